@@ -1,0 +1,137 @@
+"""Everything that a time loop needs of a model, as kernels."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from ..symbolic.equations import Equations
+from .derive import derive, unit_seeds
+from .graph import Graph, Level
+from .kernels import Kernel
+from .lower import Lowering
+from .sparse_lu import Plan
+from .time_switches import TimeSwitches
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A controller, within the loop, that reads its inputs and sets its outputs once a sample."""
+
+    controller: Equations
+    discrete: bool = False  # its states too are read once a sample
+    external: bool = False  # compiled code stands in for it
+
+
+class Program:
+    """A model lowered for simulation, with the variables in ``driven`` following signals.
+
+    The kernels share one array ``p``: the time, the start of the current segment, inputs and
+    parameters (a signal's value at that start), the signals' slopes, the held values, and then
+    what ``prepare`` and ``hold`` work out in advance.
+    """
+
+    def __init__(self, eq: Equations, driven: tuple[str, ...], sampling: Sampling | None) -> None:
+        self.equations, self.driven, self.sampling = eq, driven, sampling
+        self.graph = g = Graph()
+        self.size = 0
+        self.time, start = self._slot(Level.TIME), self._slot(Level.TIME)
+        own = sampling.controller.states if sampling and sampling.external else ()
+        self.states = tuple(name for name in eq.states if name not in own)
+        self.x = [g.variable(f"x[{i}]", Level.STATE) for i in range(len(self.states))]
+        self.names = (*eq.inputs, *eq.parameters)
+        self.slots = [self._slot(Level.TIME if k in driven else Level.PARAMETER) for k in self.names]
+        base = dict(zip(self.names, self.slots)) | dict(zip(self.states, self.x))
+        base |= dict.fromkeys(own, g.zero) | {eq.time or "": self.time}
+        for name in driven:
+            base[name] = g.add(base[name], g.mul(self._slot(Level.TIME), g.sub(self.time, start)))
+
+        self.held_at = self.size
+        self.held: dict[str, int] = {}
+        self.sampled: list[int] = []
+        self.reads: tuple[str, ...] = ()
+        outside = inside = live = Lowering(g, eq, base)
+        if sampling:
+            outside, inside = self._hold(sampling, live, base)
+        inner = sampling.controller.rates if sampling else {}
+        self.rates = [(inside if k in inner else outside).rate(k) for k in self.states]
+        held_states = [k for k in self.held if k in eq.states and k in eq.outputs]
+        self.observed = tuple(k for k in eq.outputs if k in eq.definitions or k in held_states)
+        self.outputs = [outside.named[name] for name in self.observed]
+        self.time_switches = TimeSwitches(g, self.rates, self.time)
+
+    def _slot(self, level: Level) -> int:
+        self.size += 1
+        return self.graph.variable(f"p[{self.size - 1}]", level)
+
+    def _hold(self, s: Sampling, live: Lowering, base: dict[str, int]) -> tuple[Lowering, Lowering]:
+        """Return the plant's view and the controller's view between two samples."""
+        c = s.controller
+        gives = [name for name in c.outputs if name in c.uses]
+        self.reads = (*c.inputs, *(name for name in c.parameters if name in self.driven))
+        frozen = (*c.states, *([c.time] if c.time else [])) if s.discrete else ()
+        names = gives if s.external else dict.fromkeys((*gives, *self.reads, *frozen))
+        self.held = {name: self._slot(Level.HELD) for name in names}
+        outside = Lowering(self.graph, self.equations, base | {k: self.held[k] for k in gives})
+        if s.external:
+            self.sampled = [outside.named[name] for name in self.reads]
+            return outside, outside
+        self.sampled = [live.named[name] for name in self.held]
+        seen = {k: node for k, node in self.held.items() if s.discrete or k not in c.rates}
+        return outside, Lowering(self.graph, self.equations, base | seen)
+
+    @cached_property
+    def _slopes(self) -> list[dict[Hashable, int]]:
+        """Each rate's slopes: in direction i for state i, and after those for time."""
+        return derive(self.graph, self.rates, unit_seeds([*self.x, self.time]))
+
+    @cached_property
+    def plan(self) -> Plan:
+        n = len(self.states)
+        return Plan([[j for j in range(n) if j in row] for row in self._slopes])
+
+    @cached_property
+    def _gaps(self) -> list[int]:
+        """For each switch that the search in time cannot foresee: its gap, then its size."""
+        g = self.graph
+        foreseen = {switch.gap for switch in self.time_switches.switches}
+        gaps = []
+        for gap, periodic, _, _ in g.switches_of(self.rates):
+            if g[gap].level >= Level.TIME and gap not in foreseen:
+                wave = g.apply("sin", g.mul(g.constant(math.pi), gap))
+                gaps += [wave, g.one] if periodic else [gap, g.size(gap)]
+        return gaps
+
+    @cached_property
+    def kernels(self) -> dict[str, Kernel]:
+        n, place = len(self.states), self.plan.place
+        jacobian = {k: self._slopes[i][j] for (i, j), k in place.items() if j in self._slopes[i]}
+        jacobian |= {len(place) + i: row[n] for i, row in enumerate(self._slopes) if n in row}
+        results = {
+            "rates": dict(enumerate(self.rates)),
+            "observe": dict(enumerate(self.outputs)),
+            "sample": dict(enumerate(self.sampled)),
+            "switches": dict(enumerate(self._gaps)),
+            "jacobian": jacobian,
+        }
+        g = self.graph
+        stored: dict[int, str] = {}
+        kernels = {}
+        roots = [node for result in results.values() for node in result.values()]
+        for name, level in (("hold", Level.HELD), ("prepare", Level.PARAMETER)):
+            faster = (node for node in g.needed(roots) if g[node].level > level)
+            wanted = {*roots, *(arg for node in faster for arg in g[node].args)}
+            nodes = sorted(n for n in wanted if g[n].args and g[n].level == level)
+            slots = {self.size + i: node for i, node in enumerate(nodes)}
+            self.size += len(slots)
+            stored |= {node: f"p[{slot}]" for slot, node in slots.items()}
+            kernels[name] = slots
+        constants = {node: stored[node] for node in kernels["prepare"].values()}
+        return {
+            "prepare": Kernel(g, kernels["prepare"]),
+            "hold": Kernel(g, kernels["hold"], constants),
+            **{name: Kernel(g, result, stored) for name, result in results.items()},
+        }
+
+
+program = lru_cache(maxsize=64)(Program)

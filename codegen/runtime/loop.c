@@ -1,0 +1,145 @@
+/* The time loop. A segment runs to the next breakpoint, switch in time, or sample. */
+
+void release(State *s)
+{
+    if (s) free(s->memory), free(s->dense), free(s->swaps), free(s->cursor), free(s);
+}
+
+State *begin(Job *j)
+{
+    State *s = calloc(1, sizeof *s);
+    if (!s) return 0;
+    s->job = j;
+    s->blocks = (j->n * LANES + 3) / 4;
+    const long n = s->blocks * 4 / LANES, gaps = (j->gaps + 3) / 4 * 4;
+    const long entries = (j->entries + n + 7) / 4 * 4, spare = j->observed + j->held + j->reads;
+    real **const vectors[] = {&s->x, &s->y, &s->stage, &s->error, &s->atol, &s->f, s->k, s->k + 1,
+                              s->k + 2, s->k + 3, s->k + 4, s->k + 5, s->k + 6, s->k + 7};
+    s->memory = calloc(15 * n + 2 * gaps + 2 * entries + j->slots + spare + 8, sizeof(real));
+    s->dense = malloc((LANES * n * n + 1) * sizeof(double));
+    s->swaps = malloc((LANES * n + 1) * sizeof(long));
+    s->cursor = calloc(j->signals + 1, sizeof(long));
+    if (!s->memory || !s->dense || !s->swaps || !s->cursor) return release(s), (State *)0;
+
+    real *next = (real *)(((size_t)s->memory + 31) / 32 * 32);
+    for (int m = 0; m < 14; m++) *vectors[m] = next, next += n;
+    s->gap = next, s->new_gap = next += gaps, s->jacobian = next += gaps;
+    s->lu = next += entries, s->p = next += entries, s->scratch = next + j->slots;
+
+    for (long i = 0; i < n; i++) s->atol[i] = R(1.0);
+    memcpy(s->atol, j->atol, j->n * sizeof(real));
+    memcpy(s->x, j->x0, j->n * sizeof(real));
+    memcpy(s->p, j->p0, j->slots * sizeof(real));
+    j->prepare(s->x, s->p, s->p);
+    s->segment_end = j->start;
+    s->stiff = j->method == STIFF;
+    s->patience = 4;
+    return s;
+}
+
+/* Set each signal's value and slope from t on. Returns whether any of them jumps. */
+static int follow_signals(State *s, double t, double just_after)
+{
+    const Job *j = s->job;
+    int jumps = 0;
+    for (long i = 0; i < j->signals; i++) {
+        const double *const times = j->signal_times[i], *const values = j->signal_values[i];
+        const long length = j->signal_length[i];
+        long c = s->cursor[i];
+        while (c < length && times[c] <= just_after) c++;
+        jumps |= c - s->cursor[i] > !j->signal_holds[i];
+        s->cursor[i] = c;
+        double value = values[c ? c - 1 : 0], slope = 0;
+        if (c > 0 && c < length && !j->signal_holds[i]) {
+            slope = (values[c] - value) / (times[c] - times[c - 1]);
+            if (t > times[c - 1]) value += slope * (t - times[c - 1]);
+        }
+        s->p[j->signal_slot[i]] = R(value);
+        s->p[j->held_at - j->signals + i] = R(slope);
+        if (c < length && times[c] < s->segment_end) s->segment_end = times[c];
+    }
+    return jumps;
+}
+
+static void take_sample(State *s, double t)
+{
+    const Job *j = s->job;
+    real *const held = s->p + j->held_at;
+    /* Compiled code is asked twice: what it reads may depend directly on what it gives. */
+    for (int commit = !j->hook; commit < 2; commit++) {
+        j->sample(s->x, s->p, s->scratch);
+        if (j->hook) j->hook(j->context, t, (double *)s->scratch, (double *)held, commit);
+        else memcpy(held, s->scratch, j->held * sizeof(real));
+    }
+    j->hold(s->x, s->p, s->p);
+}
+
+static void enter_segment(State *s)
+{
+    const Job *j = s->job;
+    const double t = s->segment_end, just_after = t + instant(j, t);
+    s->segment_end = j->finish;
+    int jumps = follow_signals(s, t, just_after) || t == j->start;
+    while (s->next_stop < j->stops && j->stop_times[s->next_stop] <= just_after) {
+        s->next_stop++, jumps = 1;
+    }
+    if (s->next_stop < j->stops) s->segment_end = fmin(s->segment_end, j->stop_times[s->next_stop]);
+    const int sample = j->dt > 0 && j->start + s->next_sample * j->dt <= just_after;
+    s->next_sample += sample;
+    if (j->dt > 0) s->segment_end = fmin(s->segment_end, j->start + s->next_sample * j->dt);
+    if (j->finish - s->segment_end <= instant(j, j->finish)) s->segment_end = j->finish;
+
+    s->earliest = j->frozen ? 0 : just_after;
+    s->latest = j->frozen ? 0 : fmax(s->segment_end - instant(j, s->segment_end), just_after);
+    s->t = s->p[1] = R(t);
+    set_time(s, s->t);
+    if (sample) take_sample(s, t);
+    if (jumps || sample) {
+        rates(s, s->t, s->x, s->f);
+        s->gaps_known = 0;
+    }
+    s->segment_steps = 0;
+    EACH_LANE s->active[l] = j->status[l] == FINE, s->checkpoint[l] = t;
+    if (t > j->start) return;
+
+    const real size = r_max(mean_square(s, s->x), R(1.0)), speed = mean_square(s, s->f);
+    EACH_LANE {
+        const double guess = 0.01 * sqrt(LANE(size, l) / LANE(speed, l)), span = j->finish - t;
+        LANE(s->wanted, l) = guess > 0 ? fmin(guess, span) : span;
+    }
+}
+
+/* Give up on a lane whose pace would need some hundred million steps for this segment. */
+static void check_pace(State *s)
+{
+    EACH_LANE if (s->active[l]) {
+        const double t = LANE(s->t, l);
+        if ((t - s->checkpoint[l]) * 2e3 < s->segment_end - t) fail(s, l, TOO_MANY_STEPS);
+        s->checkpoint[l] = t;
+    }
+}
+
+/* Take at most `budget` steps, so that the caller can notice Ctrl-C. Returns 1 when done. */
+int advance(State *s, long budget)
+{
+    Job *j = s->job;
+    while (budget-- > 0) {
+        int running = 0, alive = 0;
+        EACH_LANE running |= s->active[l], alive |= j->status[l] == FINE;
+        if (!alive) return 1;
+        if (!running) {
+            const int finished = s->segment_end >= j->finish;
+            enter_segment(s);
+            while (finished) {
+                int due[LANES], any = 0;
+                EACH_LANE any |= due[l] = s->active[l] && s->next_output[l] < j->outputs;
+                if (!any) return 1;
+                record(s, due, s->t, s->x);
+            }
+        }
+        try_step(s);
+        if (++s->segment_steps % 200000 == 0) check_pace(s);
+        if (j->steps == j->most_steps) EACH_LANE if (j->status[l] == FINE) fail(s, l, TOO_MANY_STEPS);
+    }
+    return 0;
+}

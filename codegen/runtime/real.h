@@ -1,0 +1,64 @@
+/* The number type of kernels: one double, or one for each of LANES runs. */
+#include <math.h>
+
+typedef double block __attribute__((vector_size(32), aligned(8), may_alias));
+
+#if LANES == 1
+typedef double real;
+#define R(value) (value)
+#define LANE(value, l) (value)
+#define WHERE(test, a, b) ((test) ? (a) : (b))
+#define LIFT1(f) static inline real r_##f(real a) { return f(a); }
+#define LIFT2(f) static inline real r_##f(real a, real b) { return f(a, b); }
+#else
+typedef block real;
+typedef long long mask __attribute__((vector_size(32)));
+#define R(value) ((real){value, value, value, value})
+#define LANE(value, l) ((value)[l])
+#define WHERE(test, a, b) ((real)(((mask)(test) & (mask)(a)) | (~(mask)(test) & (mask)(b))))
+#define LIFT1(f) \
+    static inline real r_##f(real a) { return (real){f(a[0]), f(a[1]), f(a[2]), f(a[3])}; }
+#define LIFT2(f) \
+    static inline real r_##f(real a, real b) \
+    { return (real){f(a[0], b[0]), f(a[1], b[1]), f(a[2], b[2]), f(a[3], b[3])}; }
+#endif
+
+/* The result takes the sign of b, as in sympy and NumPy. */
+static inline double mod(double a, double b)
+{
+    const double r = fmod(a, b);
+    return r != 0 && (r < 0) != (b < 0) ? r + b : r;
+}
+
+LIFT1(exp) LIFT1(expm1) LIFT1(log) LIFT1(log1p) LIFT1(sqrt) LIFT1(floor)
+LIFT1(sin) LIFT1(cos) LIFT1(tan) LIFT1(asin) LIFT1(acos) LIFT1(atan)
+LIFT1(sinh) LIFT1(cosh) LIFT1(tanh) LIFT1(asinh) LIFT1(acosh) LIFT1(atanh)
+LIFT2(pow) LIFT2(atan2) LIFT2(mod)
+
+#if LANES == 1
+LIFT1(fabs)
+#else
+static inline real r_fabs(real a) { return (real)((mask)a & ~(mask)R(-0.0)); }
+#endif
+
+/* Unlike fmin and fmax, these pass NaN on. */
+static inline real r_min(real a, real b) { return WHERE((a < b) | (a != a), a, b); }
+static inline real r_max(real a, real b) { return WHERE((a > b) | (a != a), a, b); }
+
+static inline real r_gate(real a, real b)
+{
+    return WHERE((a == R(0.0)) | (b == R(0.0)), R(0.0), a * b);
+}
+
+static inline real r_pick(real s, real above, real at, real below)
+{
+    return WHERE(s > R(0.0), above, WHERE(s < R(0.0), below, WHERE(s == R(0.0), at, s)));
+}
+
+#define KERNEL(name) void name(const real *x, const real *p, real *restrict out)
+
+#define BATCH(name) \
+    void name##_batch(const real *x, const real *p, real *out, long count, long nx, long np, long n) \
+    { \
+        for (long i = 0; i < count; i++) name(x + i * nx, p + i * np, out + i * n); \
+    }

@@ -1,0 +1,1 @@
+"""Equilibria, linearisation, decomposition, gains, observers and certificates."""

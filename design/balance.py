@@ -1,0 +1,165 @@
+"""The equations of an equilibrium, and Newton's method on them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..codegen.numeric import evaluator, pack
+from ..symbolic.model import Model
+from ..symbolic.names import Array
+
+TOLERANCE = 1e-11  # of each equation, relative to the size of its terms
+_EPS = float(np.finfo(float).eps)
+
+
+class Balance:
+    """``F(z) = 0``, where z holds the states that are not fixed, then the ``free`` variables.
+
+    The rows are the rates, then the fixed outputs less their targets.
+    """
+
+    def __init__(self, model: Model, fix: Mapping[str, float], free: Sequence[str]) -> None:
+        eq = model._equations
+        self.model, self.fix, self.free = model, fix, tuple(free)
+        extra = [name for name in free if name in model.parameters]
+        self.evaluator = evaluator(model, extra)
+        self._x = np.array([fix.get(k, value) for k, value in model.initial.items()])
+        self._p = pack(model)
+        self.moving = np.array([i for i, k in enumerate(eq.states) if k not in fix], dtype=int)
+        self._slots = [(*eq.inputs, *eq.parameters).index(name) for name in free]
+        self.names = [*(eq.states[i] for i in self.moving), *free]
+
+        n, outputs = len(eq.states), [name for name in fix if name not in eq.rates]
+        self.equations = [*eq.states, *outputs]
+        self._rows = np.array([*range(n), *(n + eq.outputs.index(k) for k in outputs)], dtype=int)
+        self._targets = np.array([0.0] * n + [fix[name] for name in outputs])
+        columns = [n + (*eq.inputs, *extra).index(name) for name in free]
+        self._cells = np.ix_(self._rows, np.array([*self.moving, *columns], dtype=int))
+
+        self.low, self.high = np.array([model._range(k) for k in self.names]).reshape(-1, 2).T
+        self.guess = np.clip(np.r_[self._x[self.moving], self._p[self._slots]], self.low, self.high)
+        self.typical = np.where(self.guess == 0, 1.0, np.abs(self.guess))
+
+    def arguments(self, z: Array) -> tuple[Array, Array]:
+        x, p = self._x.copy(), self._p.copy()
+        x[self.moving], p[self._slots] = z[: len(self.moving)], z[len(self.moving) :]
+        return x, p
+
+    def values(self, z: Array) -> tuple[Array, Array]:
+        """Return F, and the size of its terms."""
+        value, size, _, _ = self.evaluator.values(*self.arguments(z))
+        return value[self._rows] - self._targets, size[self._rows]
+
+    def jacobian(self, z: Array) -> Array:
+        J = self.evaluator.slopes(*self.arguments(z))[self._cells]
+        return np.where(np.isfinite(J), J, 0.0)
+
+    def residuals(self, z: Array, J: Array, values: tuple[Array, Array] | None = None) -> Array:
+        """Return each equation's imbalance as a share of its terms."""
+        F, size = values or self.values(z)
+        # The slope counts too, for terms such as sin(x) at π, in which the cancellation is hidden.
+        share = np.abs(F) / (np.maximum(size, np.abs(J) @ np.abs(z)) + 1e-300)
+        return np.where(np.isfinite(share), share, np.inf)
+
+    @cached_property
+    def conserved(self) -> Array:
+        """The rows w for which ``w z`` never changes, seen from the rates at scattered points."""
+        n = len(self._x)
+        random = np.random.default_rng(0)
+        points = self.typical * random.uniform(0.3, 1.7, (2 * n + 8, len(self.typical)))
+        points = np.clip(np.where(self.guess < 0, -points, points), self.low, self.high)
+        F, size = np.array([self.values(z) for z in points]).transpose(1, 2, 0)[:, :n]
+        finite = np.isfinite(F).all(axis=0) & np.isfinite(size).all(axis=0)
+        if finite.sum() <= n:
+            return np.empty((0, len(self.names)))
+        scale = np.linalg.norm(size[:, finite], axis=1)
+        scale[scale == 0] = 1.0
+        U, singular, _ = np.linalg.svd(F[:, finite] / scale[:, None])
+        W = U[:, singular < 10 * _EPS].T
+        W = np.where(np.abs(W) < 1e-12, 0.0, W) / scale
+        W = W[~np.delete(W, self.moving, axis=1).any(axis=1)]  # a fixed state overrules its sum
+        return np.c_[W[:, self.moving], np.zeros((len(W), len(self.free)))]
+
+    def _inverse(self, z: Array, J: Array) -> tuple[Callable[[Array, Array], Array], bool]:
+        """Return the Newton step as a function of z and F, and whether J is regular."""
+        columns = np.maximum(np.abs(z), 1e-3 * self.typical)
+        scaled, rows = _equilibrate(J * columns)
+        if J.shape[0] == J.shape[1]:
+            lu, pivots, _ = lapack.dgetrf(scaled)
+            diagonal = np.abs(lu.diagonal())
+            if diagonal.min() > 1e-9 or (diagonal.min() > 0 and not len(self.conserved)):
+                return lambda _, F: -columns * lapack.dgetrs(lu, pivots, F / rows)[0], True
+        # Of a family of roots, take the one with the conserved quantities of the guess.
+        W = self.conserved
+        if len(W) and len(self.names) - np.linalg.matrix_rank(scaled, 1e-13) < len(W):
+            W = W[:0]
+        scaled, rows = _equilibrate(np.r_[J, W] * columns)
+        inverse = np.linalg.pinv(scaled, 1e-14)
+        return lambda z, F: -columns * (inverse @ (np.r_[F, W @ (z - self.guess)] / rows)), False
+
+    def _move(self, z: Array, step: Array) -> Array:
+        new = z + step
+        new[np.abs(new) < 1e-14 * np.abs(z)] = 0.0
+        edge = np.clip(new, self.low, self.high)
+        # A wild step stops short of the bound, where washout or a singularity waits.
+        wild = np.abs(new - edge) > 0.01 * np.abs(z - edge)
+        return np.where(wild, edge + 0.1 * (z - edge), edge)
+
+    def _snap(self, z: Array) -> Array:
+        """Put on zero, or on its bound, what only rounding keeps off it."""
+        for edge in (self.low, self.high, np.clip(0.0, self.low, self.high)):
+            z = np.where(np.abs(z - edge) < 1e-11 * self.typical, edge, z)
+        return z
+
+    @np.errstate(all="ignore")
+    def newton(self, z: Array, iterations: int = 150) -> Array | None:
+        """Return the root that damped steps reach from z, within the bounds, or None."""
+        values = self.values(z)
+        if not len(z):
+            return z if (np.abs(values[0]) <= TOLERANCE * values[1]).all() else None
+        before = np.inf
+        for _ in range(iterations):
+            if not np.isfinite(values[0]).all():
+                return None
+            J = self.jacobian(z)
+            solve, regular = self._inverse(z, J)
+            step = solve(z, values[0])
+            residual = self.residuals(z, J, values).max()
+            scale = np.maximum(np.abs(z), 1e-6 * self.typical)
+            length = np.abs(step / scale).max()
+            if residual <= TOLERANCE and (length < 1e-13 or length > before / 1.2):
+                return z if self._pinned(z, solve, values[1], regular, length) else None
+            if residual > TOLERANCE and length < 1e-5 and ((snapped := self._snap(z)) != z).any():
+                near = self.values(snapped)
+                if self.residuals(snapped, self.jacobian(snapped), near).max() <= TOLERANCE:
+                    z, values, before = snapped, near, 0.0
+                    continue
+            before = length
+            scale = np.maximum(scale, np.abs(step))
+            norm = np.linalg.norm(step / scale)
+            for damping in 0.3 ** np.arange(8):
+                trial = self._move(z, damping * step)
+                values = self.values(trial)
+                # Deuflhard's test: the next step must be shorter. Units do not affect it.
+                shorter = np.linalg.norm(solve(trial, values[0]) / scale) < (1 - damping / 4) * norm
+                if shorter or (length < 1e-5 and np.isfinite(values[0]).all()):
+                    break
+            else:
+                return z if residual <= TOLERANCE and length < 1e-3 else None
+            z = trial
+        return None
+
+    def _pinned(self, z: Array, solve: Callable, size: Array, regular: bool, length: float) -> bool:
+        """Tell a root from a point so far out that the imbalance is lost in rounding."""
+        if not regular:
+            return bool(length < 1e-3 and (np.abs(z) < 1e9 * self.typical.max()).all())
+        doubt = np.abs(solve(z, _EPS * size)) / np.maximum(np.abs(z), self.typical)
+        return bool(length < 1e-3 and doubt.max() < 1e-3)
+
+
+def _equilibrate(M: Array) -> tuple[Array, Array]:
+    rows = np.abs(M).max(axis=1)
+    rows[rows == 0] = 1.0
+    return M / rows[:, None], rows

@@ -1,0 +1,191 @@
+"""Following an equilibrium as an input or parameter moves, through folds."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..symbolic.display import Block, Result, Table, count, label
+from ..symbolic.errors import DesignError, ModelError
+from ..symbolic.names import Array, Name, names_of, number, resolve
+from .balance import TOLERANCE, Balance
+from .equilibrium import point_at
+from .point import OperatingPoint
+
+_LONGEST = 0.02  # step, in units of the span and of each state's size
+_MOST_POINTS = 3000
+
+
+class Event(NamedTuple):
+    """``kind`` is "fold", "Hopf", "exchange of stability" or "bound"."""
+
+    kind: str
+    point: OperatingPoint
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Branch(Result):
+    """Equilibria in order along a curve. ``branch[name]`` gives a variable at each."""
+
+    variable: str
+    points: tuple[OperatingPoint, ...]
+    events: tuple[Event, ...]
+
+    def __getitem__(self, name: Name) -> Array:
+        return np.array([point[name] for point in self.points])
+
+    @property
+    def stable(self) -> Array:
+        return np.array([point.stable for point in self.points])
+
+    def plot(self, names: Iterable[Name] | None = None, axes: Any = None) -> Any:
+        """Draw stable parts solid and the others dashed, and return the figure."""
+        import matplotlib.pyplot as plt
+
+        model = self.points[0].model
+        shown = names_of(names) or list(model.outputs)[:6]
+        if axes is None:
+            size = (6.4, 1.2 + 2 * len(shown))
+            _, axes = plt.subplots(len(shown), sharex=True, figsize=size, layout="constrained")
+        along, stable = self[self.variable], self.stable
+        unstable = ~stable | np.r_[~stable[1:], False] | np.r_[False, ~stable[:-1]]
+        for axis, name in zip(np.ravel(axes), shown):
+            values = self[name]
+            axis.plot(along, np.where(stable, values, np.nan), "C0")
+            axis.plot(along, np.where(unstable, values, np.nan), "C3--")
+            for kind, point in self.events:
+                at = point[self.variable], point[name]
+                axis.plot(*at, "ko", markersize=4)
+                axis.annotate(kind, at, (4, 4), textcoords="offset points", fontsize=8)
+            axis.set_ylabel(label(name, model.units.get(name)))
+            axis.grid(alpha=0.3)
+        axis.set_xlabel(label(self.variable, model.units.get(self.variable)))
+        np.ravel(axes)[0].set_title("solid: stable, dashed: not stable", fontsize=9)
+        return axis.figure
+
+    def _blocks(self) -> list[Block]:
+        names = [self.variable, *list(self.points[0].model.initial)[:6]]
+        marks = [("start", self.points[0]), *self.events, ("end", self.points[-1])]
+        rows = [[kind, *(point[k] for k in names)] for kind, point in marks]
+        title = f"Branch along {self.variable}: {count(len(self.points), 'point')}"
+        return [Table(f"{title}, {self.stable.sum()} stable", ["", *names], rows)]
+
+
+def continuation(point: OperatingPoint, variable: Name, span: tuple[float, float]) -> Branch:
+    """Follow the equilibrium both ways while ``variable`` is in ``span`` and states in bounds.
+
+    Raises
+    ------
+    DesignError
+        If the curve is lost on the way, as at a jump in the equations.
+    """
+    if not isinstance(point, OperatingPoint):
+        raise ModelError("a branch starts at an operating point, from equilibrium(model).")
+    model = point.model
+    name = resolve(variable, (*model.inputs, *model.parameters), "input or parameter")
+    low, high = sorted(number(end, "an end of the span") for end in span)
+    if not low <= point[name] <= high or low == high:
+        raise ModelError(f"the span, {low:g} to {high:g}, must hold {name} = {point[name]:g}.")
+    tracer = _Tracer(Balance(model, {}, [name]), low, high, point._conserved > 0)
+    ahead, later, closed = tracer.trace(1.0)
+    behind, earlier, _ = ([], [], True) if closed else tracer.trace(-1.0)
+    return Branch(name, (*behind[::-1], point, *ahead), (*earlier[::-1], *later))
+
+
+class _Stop(NamedTuple):
+    z: Array
+    tangent: Array  # in z's own units
+    point: OperatingPoint
+    traits: tuple[bool, bool, int]  # inside, rising, the number of unstable poles
+
+
+class _Tracer:
+    """Pseudo-arclength continuation: predict along the tangent, correct across it."""
+
+    def __init__(self, balance: Balance, low: float, high: float, conserved: bool) -> None:
+        self.balance = balance
+        self.low, self.high = np.r_[balance.low[:-1], low], np.r_[balance.high[:-1], high]
+        self.scale = np.r_[balance.typical[:-1], high - low]
+        self.W = balance.conserved if conserved else np.empty((0, len(self.scale)))
+
+    def _solve(self, z: Array, across: Array, right: Array) -> Array:
+        M = np.vstack([self.balance.jacobian(z), self.W, across / self.scale**2]) * self.scale
+        rows = np.maximum(np.abs(M).max(axis=1), 1e-300)
+        right = np.r_[right[:-1], np.zeros(len(self.W)), right[-1]]
+        return self.scale * np.linalg.lstsq(M / rows[:, None], right / rows, rcond=1e-14)[0]
+
+    def _stop(self, z: Array, heading: Array) -> _Stop:
+        tangent = self._solve(z, heading, np.eye(len(z))[-1])
+        tangent /= np.linalg.norm(tangent / self.scale)
+        point = point_at(self.balance, z)
+        inside = bool(((z >= self.low) & (z <= self.high)).all())
+        unstable = (point.poles.real > 1e-12 * np.abs(point.poles).max()).sum()
+        return _Stop(z, tangent, point, (inside, bool(tangent[-1] > 0), int(unstable)))
+
+    @np.errstate(all="ignore")
+    def _step(self, start: _Stop, length: float) -> _Stop | None:
+        z = predicted = start.z + length * start.tangent
+        for _ in range(12):
+            values = self.balance.values(z)
+            if not np.isfinite(values[0]).all():
+                return None
+            if self.balance.residuals(z, self.balance.jacobian(z), values).max() <= TOLERANCE / 100:
+                near = np.linalg.norm((z - predicted) / self.scale) < 0.2 * length + 1e-7
+                return self._stop(z, start.tangent) if near else None
+            z = z + self._solve(z, start.tangent, np.r_[-values[0], 0.0])
+            z[(start.z == 0) & (np.abs(z) < 1e-12 * self.scale)] = 0.0
+        return None
+
+    def _locate(self, start: _Stop, end: _Stop, length: float) -> tuple[_Stop, _Stop]:
+        """Return the stops just before and after the first change of traits."""
+        while length > 1e-9:
+            length /= 2
+            if (middle := self._step(start, length)) is None:
+                break
+            start, end = (middle, end) if middle.traits == start.traits else (start, middle)
+        return start, end
+
+    def trace(self, direction: float) -> tuple[list[OperatingPoint], list[Event], bool]:
+        """Return the points and events one way, and whether the curve closed on itself."""
+        first = here = self._stop(self.balance.guess, direction * np.eye(len(self.scale))[-1])
+        points: list[OperatingPoint] = []
+        events: list[Event] = []
+        length = _LONGEST
+        while len(points) < _MOST_POINTS and length > 1e-9:
+            self.scale[:-1] = np.maximum(self.scale[:-1], np.abs(here.z[:-1]))
+            here = here._replace(tangent=here.tangent / np.linalg.norm(here.tangent / self.scale))
+            if (there := self._step(here, length)) is None:
+                length /= 2
+                continue
+            if there.traits != here.traits:
+                before, _ = self._locate(here, there, length)
+                beyond = self._step(before, 1e-5) or there  # far enough for every trait to show
+                points += [before.point] if before is not first else []
+                if kind := self._kind(before, beyond):
+                    events.append(Event(kind, before.point))
+                if not beyond.traits[0]:
+                    return points, events, False
+                there = beyond
+            points.append(there.point)
+            if len(points) > 10 and np.linalg.norm((there.z - first.z) / self.scale) < length:
+                heading = (there.tangent / self.scale) @ (first.tangent / self.scale)
+                if heading > 0:
+                    return [*points, first.point], events, True
+            if (np.abs(there.z) > 1e9 * self.balance.typical.max()).any():
+                return points, events, False  # the curve runs off to infinity
+            here, length = there, min(2 * length, _LONGEST)
+        raise DesignError(
+            f"the branch was lost at {self.balance.free[0]} = {here.z[-1]:g}. The equations may "
+            "jump or end there; choose a span that stops short of it."
+        )
+
+    def _kind(self, before: _Stop, beyond: _Stop) -> str | None:
+        if before.traits[1] != beyond.traits[1] and before.traits[2] != beyond.traits[2]:
+            return "fold"
+        if before.traits[2] != beyond.traits[2]:
+            crossing = beyond.point.poles[np.argmin(np.abs(beyond.point.poles.real))]
+            return "Hopf" if crossing.imag else "exchange of stability"
+        if before.traits[1] != beyond.traits[1]:
+            return "fold"
+        return "bound" if self.low[-1] <= beyond.z[-1] <= self.high[-1] else None

@@ -1,0 +1,64 @@
+"""Taylor expansion to any order, with its remainder."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from .calculus import differentiate, substitute, symbol_names
+from .display import Block, Math, Result
+from .errors import ModelError
+from .model import plain
+from .names import Values, pairs, resolve
+
+
+@dataclass(frozen=True, repr=False)
+class Taylor(Result):
+    """``expression = polynomial + remainder``, exactly.
+
+    ``lagrange`` is the remainder in Lagrange's form: it is exact for some ``theta`` in (0, 1).
+    """
+
+    expression: sp.Expr
+    order: int
+    polynomial: sp.Expr
+    remainder: sp.Expr
+    lagrange: sp.Expr
+    theta: sp.Symbol
+
+    def _blocks(self) -> list[Block]:
+        f, p, r = sp.symbols("f p r")
+        lines = [(f, self.expression), (p, self.polynomial), (r, self.lagrange)]
+        return [Math(f"Taylor expansion of order {self.order}: f = p + r, with 0 < θ < 1", lines)]
+
+
+def taylor(expression: sp.Expr, about: Values, order: int = 1) -> Taylor:
+    """Expand ``expression`` in the variables of ``about``, around its numbers or symbols.
+
+    Raises
+    ------
+    ModelError
+        If a derivative up to that order does not exist at the point.
+    """
+    if not isinstance(order, int) or order < 0:
+        raise ModelError(f"the order must be a whole number from 0 up, not {order!r}.")
+    expression = plain(expression, "the expression")
+    symbols = {symbol.name: symbol for symbol in expression.free_symbols}
+    centre = {
+        resolve(k, symbols, "symbol"): plain(v, "the point") for k, v in pairs(about, "about")
+    }
+    steps = {name: sp.Symbol(f"step of {name}") for name in centre}
+    offsets = {steps[name].name: symbols[name] - centre[name] for name in centre}
+
+    terms, derivative = [], expression
+    for k in range(order + 1):
+        term = substitute(derivative, centre) / sp.factorial(k)
+        if term.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+            raise ModelError(f"derivative {k} of {expression} is not finite at {centre}.")
+        terms.append(substitute(term, offsets))
+        derivative = sp.Add(*[differentiate(derivative, n) * steps[n] for n in centre])
+
+    theta = sp.Symbol("vartheta" if "theta" in symbol_names(expression) else "theta")
+    between = {name: centre[name] + theta * (symbols[name] - centre[name]) for name in centre}
+    lagrange = substitute(derivative, between | offsets) / sp.factorial(order + 1)
+    polynomial = sp.Add(*terms)
+    return Taylor(expression, order, polynomial, expression - polynomial, lagrange, theta)

@@ -1,0 +1,1 @@
+"""The shipped studies. Each uses public names only, so each is an example to copy."""

@@ -1,0 +1,1 @@
+"""Simulation, metrics, requirements, sweeps and plots. No design method is known here."""

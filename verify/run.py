@@ -1,0 +1,155 @@
+"""The result of a simulation, and its metrics."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy as sp
+
+from ..codegen.graph import Graph, Level
+from ..codegen.kernels import Kernel
+from ..codegen.lower import Lowering
+from ..codegen.task import Statistics
+from ..symbolic.display import Block, Result, Table, count
+from ..symbolic.errors import ModelError
+from ..symbolic.join import Loop
+from ..symbolic.model import Model
+from ..symbolic.names import Array, Name, name_of, number, resolve
+from .signals import Signal
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Run(Result):
+    """``run[name]`` gives any variable, or any expression of them, at the times ``run.t``.
+
+    Metrics are taken over those times, with the trapezoidal rule. A ``target`` is a number, or
+    the name of a variable such as a set point.
+    """
+
+    t: Array
+    model: Model  # plant and controller together
+    statistics: Statistics
+    _columns: Mapping[str, Array]
+    _signals: Mapping[str, Signal]
+    _loop: Loop
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The states, outputs, inputs and signals."""
+        return tuple(dict.fromkeys((*self._columns, *self.model.inputs, *self._signals)))
+
+    def __contains__(self, variable: Name) -> bool:
+        return name_of(variable) in self.model._equations.names
+
+    def __getitem__(self, variable: Name | sp.Expr) -> Array:
+        eq = self.model._equations
+        if isinstance(variable, sp.Expr) and variable not in eq.symbols.values():
+            return self._evaluate(variable)
+        name = resolve(variable, (*eq.names, "t"), "variable")
+        if name in self._columns:
+            return self._columns[name]
+        if name in self._signals:
+            return self._signals[name](self.t)
+        if name in eq.definitions:
+            return self._evaluate(sp.Symbol(name))
+        if name in eq.rates:
+            raise ModelError(f"{name!r} lies inside compiled code, and was not recorded.")
+        value = self.model.inputs.get(name, self.model.parameters.get(name))
+        return self.t if value is None else np.full(len(self.t), value)
+
+    def _evaluate(self, expression: sp.Expr) -> Array:
+        eq, g = self.model._equations, Graph()
+        names = [k for k in eq.names if k in self._columns or k not in eq.definitions]
+        variables = {k: g.variable(f"x[{i}]", Level.STATE) for i, k in enumerate(names)}
+        node = Lowering(g, eq, variables).foreign(expression)
+        used = set(g.needed([node]))
+        x = [self[k] if variables[k] in used else None for k in names]
+        out = np.empty((1, len(self.t)))
+        Kernel.of(g, [node]).python()(x, out, out)  # type: ignore[arg-type]
+        return out[0]
+
+    def between(self, start: float, end: float = np.inf) -> "Run":
+        """Return the part of the run from ``start`` to ``end``, both included."""
+        slack = 1e-12 * self.t[-1]
+        first, last = np.searchsorted(self.t, [start - slack, end + slack])
+        if last <= first:
+            raise ModelError(f"the run has no output between t = {start:g} and {end:g}.")
+        columns = {name: column[first:last] for name, column in self._columns.items()}
+        return replace(self, t=self.t[first:last], _columns=columns)
+
+    def _error(self, name: Name, target: float | Name) -> Array:
+        is_name = isinstance(target, str) or (isinstance(target, sp.Expr) and not target.is_number)
+        return self[name] - (self[target] if is_name else number(target, "the target"))
+
+    def iae(self, name: Name, target: float | Name) -> float:
+        """Return ``∫ |e| dt``."""
+        return float(np.trapezoid(np.abs(self._error(name, target)), self.t))
+
+    def ise(self, name: Name, target: float | Name) -> float:
+        """Return ``∫ e² dt``."""
+        return float(np.trapezoid(self._error(name, target) ** 2, self.t))
+
+    def overshoot(self, name: Name, target: float | Name) -> float:
+        """Return how far the variable passes its target, as a share of the error at the start."""
+        error = self._error(name, target)
+        if error[0] == 0:
+            raise ModelError(f"{name} starts on its target, so it has no step to overshoot.")
+        return float(np.maximum((-error / error[0]).max(), 0.0))
+
+    def settling_time(self, name: Name, target: float | Name, band: float | None = None) -> float:
+        """Return how long the error takes to stay within ``band``; infinity if it never does.
+
+        The band is in the variable's unit. The default is 2 % of the error at the start.
+        """
+        error = np.abs(self._error(name, target))
+        band = 0.02 * error[0] if band is None else band
+        outside = np.flatnonzero(~(error <= band))
+        if not len(outside):
+            return 0.0
+        i = outside[-1]
+        if i == len(error) - 1:
+            return np.inf
+        share = (error[i] - band) / (error[i] - error[i + 1])
+        return float(self.t[i] + share * (self.t[i + 1] - self.t[i]) - self.t[0])
+
+    def time_in_saturation(self, name: Name) -> float:
+        """Return the time that an input spends on either of its bounds."""
+        values, (low, high) = self[name], self.model._range(name_of(name))
+        return float(np.trapezoid(((values <= low) | (values >= high)).astype(float), self.t))
+
+    def effort(self, name: Name, nominal: float | None = None) -> float:
+        """Return ``∫ (u - nominal)² dt``. The default is the plant's nominal input."""
+        return self.ise(name, self._loop.plant.inputs[name] if nominal is None else nominal)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """Return a column for each of ``names``, indexed by time."""
+        import pandas as pd
+
+        return pd.DataFrame({k: self[k] for k in self.names}, index=pd.Index(self.t, name="t"))
+
+    def plot(
+        self, names: Iterable[Any] | None = None, against: "Mapping[str, Run] | None" = None
+    ) -> Any:
+        """Draw a panel for each name, or for each tuple of names, and return the figure.
+
+        The default is the plant's outputs and inputs. ``against`` adds other runs, by label.
+        """
+        from .plots import plot_runs
+
+        return plot_runs({"this run": self, **(against or {})}, names)
+
+    def _blocks(self) -> list[Block]:
+        s = self.statistics
+        title = (
+            f"Run of {self.model.name} to t = {self.t[-1]:g}: {count(s.steps, 'step')}"
+            + (f", {s.stiff_steps} of them stiff, in C" if s.engine == "c" else " in SciPy")
+        )
+        columns = {name: self[name] for name in self.names}
+        rows = [
+            [k, v[0], v[-1], v.min(), v.max(), self.model.units.get(k)] for k, v in columns.items()
+        ]
+        return [Table(title, ["", "start", "end", "least", "most", "unit"], rows)]

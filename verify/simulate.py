@@ -1,0 +1,183 @@
+"""Simulation of a plant, alone or with its controller."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..codegen.integrate import integrate
+from ..codegen.program import Sampling, program
+from ..codegen.task import METHODS, Outcome, Series, Task
+from ..design.bumpless import bumpless
+from ..design.point import OperatingPoint
+from ..symbolic.errors import ModelError, warn
+from ..symbolic.join import Loop, close_loop
+from ..symbolic.model import Model
+from ..symbolic.names import Array, Values, numbers, positive
+from .run import Run
+from .signals import Signal, bind
+
+POINTS = 2001
+_MOST_SAMPLES = 2e9
+
+
+def simulate(
+    plant: Model,
+    controller: Model | None = None,
+    *,
+    t: Any,
+    initial: Values | OperatingPoint | None = None,
+    signals: Values | None = None,
+    dt: float | None = None,
+    rtol: float = 1e-6,
+    atol: float | Values | None = None,
+    method: str = "auto",
+) -> Run:
+    """Run the nonlinear plant from time zero.
+
+    Parameters
+    ----------
+    t
+        An end time, for 2001 even outputs, or the output times.
+    initial
+        States by name, over the models' own. An operating point starts the plant there and the
+        controller without a bump.
+    signals
+        A Signal or a number for any parameter or free input.
+    dt
+        Samples the controller: what it reads and gives is held for ``dt``.
+    rtol, atol
+        The error allowed in a step. ``atol`` is a number, or numbers by state. The default is
+        ``rtol / 1000``, times the state's initial size if that is below one.
+    method
+        ``"auto"``, ``"explicit"``, ``"stiff"`` or ``"scipy"``.
+
+    Raises
+    ------
+    SimulationError
+        On NaN, blow-up or a stalled step, with the state and the time.
+    """
+    setup = prepare(plant, controller, t, initial, signals, dt, rtol, atol, method)
+    run = setup.finish(next(integrate(setup.task, setup.x0[None], setup.values[None])))
+    _warn_of_doubts(run, setup.loop)
+    return run
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A simulation with every argument checked, ready to run."""
+
+    loop: Loop
+    signals: dict[str, Signal]
+    task: Task
+    x0: Array
+    values: Array  # inputs, then parameters
+
+    def finish(self, outcome: Outcome, model: Model | None = None) -> Run:
+        if outcome.error:
+            raise outcome.error
+        code = self.task.program
+        columns = dict(zip((*code.states, *code.observed), outcome.table.T))
+        model = model or self.loop.model
+        return Run(self.task.times, model, outcome.statistics, columns, self.signals, self.loop)
+
+
+def prepare(
+    plant: Model,
+    controller: Model | None,
+    t: Any,
+    initial: Values | OperatingPoint | None = None,
+    signals: Values | None = None,
+    dt: float | None = None,
+    rtol: float = 1e-6,
+    atol: float | Values | None = None,
+    method: str = "auto",
+    external: bool = False,
+) -> Setup:
+    loop = close_loop(plant, controller)
+    model, times = loop.model, output_times(t)
+    if method not in METHODS:
+        raise ModelError(f"the method is one of {', '.join(METHODS)}, not {method!r}.")
+    if not 1e-14 <= positive(rtol, "rtol") < 1:
+        raise ModelError(f"rtol must lie between 1e-14 and 1, not {rtol:g}.")
+    dt = _sample_time(loop, dt, times[-1])
+    bound = bind(signals, model)
+    driven = tuple(sorted(bound))
+    sampling = None
+    if dt and loop.controller:
+        sampling = Sampling(loop.controller._equations, loop.controller.dt is not None, external)
+    code = program(model._equations, driven, sampling)
+
+    if isinstance(initial, OperatingPoint):
+        initial = starting_at(initial, loop, bound)
+    start = model.initial._items | numbers(initial, model.initial, "state")
+    x0 = np.array([start[name] for name in code.states])
+    series = [Series(bound[k].times, bound[k].values, bound[k].kind == "hold") for k in driven]
+    floor = _absolute(atol, code.states, Task(code, 0.0, times, rtol=rtol).tolerances(x0))
+    task = Task(code, 0.0, times, series, dt, rtol, floor, method)
+    values = np.array([*model.inputs.values(), *model.parameters.values()])
+    return Setup(loop, bound, task, x0, values)
+
+
+def starting_at(point: OperatingPoint, loop: Loop, signals: dict[str, Signal]) -> dict[str, float]:
+    """Return the point's states, and those that start the controller there without a bump."""
+    start = dict(point.model.initial.items())
+    if loop.controller:
+        now = {name: float(signal(0.0)) for name, signal in signals.items()}
+        start |= bumpless(loop.controller._with_values(now), point)
+    return start
+
+
+def output_times(t: Any) -> Array:
+    if np.ndim(t) == 0:
+        return np.linspace(0.0, positive(t, "the end time t"), POINTS)
+    try:
+        times = np.array(t, dtype=float)
+    except (TypeError, ValueError):
+        times = np.empty(0)
+    if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
+        raise ModelError("t must be an end time or a list of finite output times.")
+    if times[0] < 0 or times[-1] <= 0 or (np.diff(times) < 0).any():
+        raise ModelError("the output times t must rise, from zero or later.")
+    return times
+
+
+def _sample_time(loop: Loop, dt: float | None, end: float) -> float | None:
+    if loop.plant.dt:
+        raise ModelError(f"{loop.plant.name!r} is discrete, so it can only be the controller.")
+    own = loop.controller.dt if loop.controller else None
+    if dt is None:
+        return own
+    dt = positive(dt, "dt")
+    if loop.controller is None:
+        raise ModelError("dt samples a controller, and there is none. For output times, use t.")
+    if own and not np.isclose(dt, own, rtol=1e-9, atol=0):
+        raise ModelError(f"the controller was designed for dt = {own:g}, not for {dt:g}.")
+    if end / dt > _MOST_SAMPLES:
+        raise ModelError(f"dt = {dt:g} would take {end / dt:.3g} samples to reach t = {end:g}.")
+    return dt
+
+
+def _absolute(atol: Any, states: tuple[str, ...], default: Array) -> Array | None:
+    if atol is None:
+        return None
+    if not hasattr(atol, "items"):
+        return np.full(len(states), positive(atol, "atol"))
+    given = {k: positive(v, "atol") for k, v in numbers(atol, states, "state").items()}
+    return np.array([given.get(name, value) for name, value in zip(states, default)])
+
+
+def _warn_of_doubts(run: Run, loop: Loop) -> None:
+    for name in loop.model.definitions.keys() & run._columns.keys():
+        lost = ~np.isfinite(run[name])
+        if lost.any():
+            warn(f"the output {name!r} is not finite at t = {run.t[lost][0]:g}.")
+    for name in loop.commands:
+        low, high = loop.plant._range(name)
+        least, most = run[name].min(), run[name].max()
+        slack = 1e-6 * max(abs(least), abs(most))
+        if least < low - slack or most > high + slack:
+            warn(
+                f"the controller takes {name} to {least if least < low else most:g}, outside its "
+                f"bounds of {low:g} to {high:g}. Saturate it with Min and Max."
+            )
