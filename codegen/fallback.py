@@ -33,7 +33,7 @@ class _Run:
     def __init__(self, task: Task, x0: Array, values: Array) -> None:
         self.task, self.program, self.x0 = task, task.program, x0
         self.kernels = _functions(task.program)
-        self.stops = task.stops(values)
+        self.stops, self.atol = task.stops(values), task.tolerances(x0, values)
         self.p = np.zeros(task.program.size)
         self.p[2 : 2 + len(values)] = values
         self.kernels["prepare"](x0, self.p, self.p)
@@ -117,8 +117,7 @@ class _Run:
             self.record(last, lambda _: x)  # noqa: B023
 
     def cross(self, t: float, end: float, x: Array, last: float) -> Array:
-        task = self.task
-        atol = task.tolerances(self.x0)
+        task, atol = self.task, self.atol
         # LSODA's error at a given tolerance is some ten times that of the C steppers.
         rtol = max(task.rtol / 10, 1e-13)
         solver = LSODA(self.rates, t, x, end, rtol=rtol, atol=atol / 10, jac=self.jacobian)

@@ -137,7 +137,7 @@ def _run(compiled: _Compiled, task: Task, x0: Array, values: Array) -> list[Outc
         "output_times": (task.times, float),
         "x0": (x0.T, float),
         "p0": (p0, float),
-        "atol": (task.tolerances(x0).T, float),
+        "atol": (np.transpose([*map(task.tolerances, x0, values)]), float),
         "table": (table, float),
     }
     kept = {name: np.ascontiguousarray(data, kind) for name, (data, kind) in arrays.items()}

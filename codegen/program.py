@@ -1,7 +1,7 @@
 """Everything that a time loop needs of a model, as kernels."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -84,6 +84,10 @@ class Program:
     def _slopes(self) -> list[dict[Hashable, int]]:
         """Each rate's slopes: in direction i for state i, and after those for time."""
         return derive(self.graph, self.rates, unit_seeds([*self.x, self.time]))
+
+    @cached_property
+    def rate_sizes(self) -> Callable:
+        return Kernel.of(self.graph, [*map(self.graph.size, self.rates)]).python()
 
     @cached_property
     def plan(self) -> Plan:

@@ -36,11 +36,22 @@ class Task:
     most_steps: int = 0
     hook: tuple[int, int] | None = None  # addresses of an external controller and its state
 
-    def tolerances(self, x0: Array) -> Array:
-        """By default a state is resolved to a thousandth of rtol, or finer if it starts small."""
-        if self.atol is not None:
-            return np.broadcast_to(self.atol, x0.shape)
-        return 1e-3 * self.rtol * np.where(x0 == 0, 1.0, np.clip(np.abs(x0), 1e-30, 1.0))
+    def tolerances(self, x0: Array, values: Array) -> Array:
+        """Return one run's absolute tolerances. NaN in ``atol`` stands for the default.
+
+        That is a thousandth of rtol, or less for a state that starts small, but never so little
+        that the rounding in its rate would set the step.
+        """
+        usual = 1e-3 * self.rtol
+        atol = usual * np.where(x0 == 0, 1.0, np.minimum(np.abs(x0), 1.0))
+        if (atol < 1e-3 * usual).any():
+            p = np.zeros(self.program.size)
+            p[2 : 2 + len(values)] = values
+            sizes = np.zeros(len(x0))
+            self.program.rate_sizes(x0, p, sizes)
+            rounding = 1e-15 * np.nan_to_num(sizes) * (self.times[-1] - self.start)
+            atol = np.clip(np.maximum(atol, rounding), 1e-300, usual)
+        return atol if self.atol is None else np.where(np.isnan(self.atol), atol, self.atol)
 
     def stops(self, values: Array) -> Array:
         """Return the switches in time, for one run's inputs and parameters."""

@@ -1,7 +1,7 @@
 """Following an equilibrium as an input or parameter moves, through folds."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,7 +118,7 @@ class _Tracer:
     def _stop(self, z: Array, heading: Array) -> _Stop:
         tangent = self._solve(z, heading, np.eye(len(z))[-1])
         tangent /= np.linalg.norm(tangent / self.scale)
-        point = point_at(self.balance, z)
+        point = replace(point_at(self.balance, z), _free=())
         inside = bool(((z >= self.low) & (z <= self.high)).all())
         unstable = (point.poles.real > 1e-12 * np.abs(point.poles).max()).sum()
         return _Stop(z, tangent, point, (inside, bool(tangent[-1] > 0), int(unstable)))

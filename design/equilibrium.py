@@ -104,7 +104,8 @@ def point_at(balance: Balance, z: Array) -> OperatingPoint:
     eq = model._equations
     residual = float(balance.residuals(z, J).max(initial=0.0))
     conserved = len(vars(balance).get("conserved", ()))  # sought only where J was singular
-    return OperatingPoint(model, residual, eq.inputs, eq.outputs, conserved)
+    trim = tuple(balance.fix), balance.free
+    return OperatingPoint(model, residual, eq.inputs, eq.outputs, conserved, *trim)
 
 
 def _checked(balance: Balance, z: Array) -> OperatingPoint:

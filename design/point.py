@@ -1,7 +1,7 @@
 """An operating point: an equilibrium with its exact linearisation and its evidence."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +34,9 @@ class OperatingPoint(Result):
     residual: float
     inputs: tuple[str, ...]  # those that a design may move
     outputs: tuple[str, ...]  # those that a design may measure
-    _conserved: int = field(default=0)
+    _conserved: int
+    _fixed: tuple[str, ...]
+    _free: tuple[str, ...]
 
     @cached_property
     def x(self) -> Array:
@@ -69,6 +71,10 @@ class OperatingPoint(Result):
         """Return the value here of any expression in the plant's variables."""
         return float(evaluator(self.model).expression(expression, self.x, pack(self.model)))
 
+    def _moved(self, values: dict[str, float]) -> "OperatingPoint":
+        """Return a point beside this one, to evaluate at. It is no equilibrium."""
+        return replace(self, model=self.model._with_values(values))
+
     def using(
         self, inputs: Iterable[Name] | None = None, outputs: Iterable[Name] | None = None
     ) -> "OperatingPoint":
@@ -88,8 +94,12 @@ class OperatingPoint(Result):
         return evaluator(self.model).slopes(self.x, pack(self.model, tie=TIE))
 
     def _matrices(self) -> tuple[Array, Array, Array, Array]:
+        return self._blocks_of(self._slopes, 1.0)
+
+    def _blocks_of(self, slopes: Array, own: float) -> tuple[Array, Array, Array, Array]:
+        """Pick A, B, C, D. ``own`` is the slope of a measured state in itself."""
         eq, n = self.model._equations, len(self.x)
-        J = np.vstack([self._slopes, np.eye(n, self._slopes.shape[1])])
+        J = np.vstack([slopes, own * np.eye(n, slopes.shape[1])])
         rows = [*range(n), *(n + (*eq.outputs, *eq.states).index(k) for k in self.outputs)]
         columns = [*range(n), *(n + eq.inputs.index(k) for k in self.inputs)]
         J = J[np.ix_(rows, columns)]

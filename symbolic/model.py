@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,7 +25,7 @@ class Origin:
 
     method: str
     settings: Mapping[str, Any]
-    plant: Callable[[], "Model"] | None = None  # at the design point; built only when needed
+    system: Any = None  # its .plant is the Model at the design point, built only when needed
     points: tuple[Mapping[str, float], ...] = field(default=({},))  # where the loop must be stable
 
 

@@ -8,9 +8,28 @@ __version__ = "0.1.0"
 # Each public name, by its module. They load on first use, so the command line starts quickly.
 _PUBLIC = {
     "codegen.numeric": ("numeric",),
+    "design.certificate": ("certify",),
+    "design.certified": ("certified_control",),
     "design.continuation": ("continuation",),
+    "design.coordinated": ("coordinated_lq",),
+    "design.decompose": ("decompose",),
     "design.equilibrium": ("equilibria", "equilibrium"),
+    "design.exact": ("decompose_exactly",),
+    "design.first_order": ("FirstOrder", "first_order", "fit_first_order"),
+    "design.gmc": ("gmc",),
+    "design.invariant": ("invariant_feedback",),
+    "design.linear": ("linearize",),
+    "design.lqr": ("lqr",),
+    "design.margins": ("margins",),
+    "design.multi_model": ("multi_model_pi",),
+    "design.observers": ("kalman", "observer", "reduced_observer"),
+    "design.output_feedback": ("output_feedback",),
+    "design.pi": ("pi",),
+    "design.place": ("place",),
     "design.point": ("OperatingPoint",),
+    "design.riccati": ("riccati",),
+    "design.sensitivity": ("sensitivities",),
+    "design.truncate": ("truncate",),
     "symbolic.check": ("Check",),
     "symbolic.errors": (
         "DataError",
@@ -34,10 +53,33 @@ __all__ = [*_HOMES, "plants"]
 if _TYPE_CHECKING:
     from . import plants as plants
     from .codegen.numeric import numeric as numeric
+    from .design.certificate import certify as certify
+    from .design.certified import certified_control as certified_control
     from .design.continuation import continuation as continuation
+    from .design.coordinated import coordinated_lq as coordinated_lq
+    from .design.decompose import decompose as decompose
     from .design.equilibrium import equilibria as equilibria
     from .design.equilibrium import equilibrium as equilibrium
+    from .design.exact import decompose_exactly as decompose_exactly
+    from .design.first_order import FirstOrder as FirstOrder
+    from .design.first_order import first_order as first_order
+    from .design.first_order import fit_first_order as fit_first_order
+    from .design.gmc import gmc as gmc
+    from .design.invariant import invariant_feedback as invariant_feedback
+    from .design.linear import linearize as linearize
+    from .design.lqr import lqr as lqr
+    from .design.margins import margins as margins
+    from .design.multi_model import multi_model_pi as multi_model_pi
+    from .design.observers import kalman as kalman
+    from .design.observers import observer as observer
+    from .design.observers import reduced_observer as reduced_observer
+    from .design.output_feedback import output_feedback as output_feedback
+    from .design.pi import pi as pi
+    from .design.place import place as place
     from .design.point import OperatingPoint as OperatingPoint
+    from .design.riccati import riccati as riccati
+    from .design.sensitivity import sensitivities as sensitivities
+    from .design.truncate import truncate as truncate
     from .symbolic.check import Check as Check
     from .symbolic.errors import DataError as DataError
     from .symbolic.errors import DesignError as DesignError

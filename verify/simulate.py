@@ -113,8 +113,7 @@ def prepare(
     start = model.initial._items | numbers(initial, model.initial, "state")
     x0 = np.array([start[name] for name in code.states])
     series = [Series(bound[k].times, bound[k].values, bound[k].kind == "hold") for k in driven]
-    floor = _absolute(atol, code.states, Task(code, 0.0, times, rtol=rtol).tolerances(x0))
-    task = Task(code, 0.0, times, series, dt, rtol, floor, method)
+    task = Task(code, 0.0, times, series, dt, rtol, _absolute(atol, code.states), method)
     values = np.array([*model.inputs.values(), *model.parameters.values()])
     return Setup(loop, bound, task, x0, values)
 
@@ -158,13 +157,13 @@ def _sample_time(loop: Loop, dt: float | None, end: float) -> float | None:
     return dt
 
 
-def _absolute(atol: Any, states: tuple[str, ...], default: Array) -> Array | None:
+def _absolute(atol: Any, states: tuple[str, ...]) -> Array | None:
     if atol is None:
         return None
     if not hasattr(atol, "items"):
         return np.full(len(states), positive(atol, "atol"))
     given = {k: positive(v, "atol") for k, v in numbers(atol, states, "state").items()}
-    return np.array([given.get(name, value) for name, value in zip(states, default)])
+    return np.array([given.get(name, np.nan) for name in states])
 
 
 def _warn_of_doubts(run: Run, loop: Loop) -> None:

@@ -49,7 +49,7 @@ typedef struct {
     double stiffness; /* h times the fastest rate, as the last explicit step saw it */
 
     long tally, patience, window, segment_steps;
-    double progress, explicit_rate, checkpoint[LANES];
+    double progress, explicit_rate, checkpoint[LANES], last_square[LANES];
 } State;
 
 #define EACH_LANE for (int l = 0; l < LANES; l++)

@@ -88,24 +88,28 @@ static real first_crossing(State *s, real h)
     return first;
 }
 
-/* Roughly square ** (-1/10), which is error ** (-1/5), from the bits of a float. */
-static inline double growth(double square)
+/* The factor on the step: error ** -0.17 times the last error ** 0.04, which damps the swings
+   at the edge of stability. The bits of a float are near enough to its logarithm. */
+static inline double growth(double square, double last_square)
 {
-    union { float value; int bits; } u = {(float)(square + 1e-30)};
-    u.bits = 0x3f7a3bea + (0x3f7a3bea - u.bits) / 10;
-    return u.value;
+    const int one = 0x3f7a3bea;
+    union { float value; int bits; } now = {(float)(square + 1e-30)}, last = {(float)last_square};
+    now.bits = one + (one - now.bits) / 12 + (last.bits - one) / 50;
+    return 0.9 * now.value;
 }
 
-/* Try the stiff method when stability holds the explicit one back, and keep it while it
-   covers more time for the same work. Each trial that does not pay doubles the wait. */
+/* Try the stiff method when stability holds the explicit one back, or a segment drags on, and
+   keep it while it covers more time for the same work. A failed trial doubles the wait. */
 static void choose_method(State *s, double advance, int watched)
 {
     const Job *j = s->job;
     s->progress += advance;
     s->window++;
     if (!s->stiff) {
-        if (watched) s->tally = s->stiffness > 2.5 ? s->tally + 1 : s->tally * 3 / 4;
-        if (s->tally == 0) s->progress = 0, s->window = 0;
+        if (watched) {
+            s->tally = s->stiffness > 2.5 || s->segment_steps > 200 ? s->tally + 1 : s->tally * 3 / 4;
+        }
+        if (s->window == 64) s->progress /= 2, s->window /= 2;
         if (s->tally < s->patience) return;
         s->explicit_rate = s->progress / s->window;
         s->stiff = 1;
@@ -153,7 +157,7 @@ static void try_step(State *s)
         const double step = LANE(h, l), at = LANE(crossing, l);
         /* The estimate assumes smoothness, and reads too low across a kink. */
         const double square = LANE(squares, l) * (at <= 1 ? 400 : 1);
-        double ratio = square < 1e30 ? 0.85 * growth(square) : 0;
+        double ratio = square < 1e30 ? growth(square, square > 1 ? 0.2 : s->last_square[l] + 1e-4) : 0;
         ratio = ratio < 0.2 ? 0.2 : ratio > 8 ? 8 : ratio;
         lanes++;
         if (at < 0.98 && s->cuts[l] < 6 && step > 1e3 * instant(j, LANE(s->t, l))) {
@@ -167,6 +171,7 @@ static void try_step(State *s)
             /* A step that the segment cut short says nothing against a longer one. */
             if (ratio < 8 || step * ratio > LANE(s->wanted, l)) LANE(s->wanted, l) = step * ratio;
             s->cuts[l] = s->failures[l] = 0;
+            s->last_square[l] = square;
             continue;
         } else {
             LANE(s->wanted, l) = step * ratio;

@@ -1,0 +1,94 @@
+"""The exact decomposition of a small symbolic model."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from ..symbolic.calculus import substitute, symbol_names
+from ..symbolic.deadline import within
+from ..symbolic.display import Block, Math, Result
+from ..symbolic.errors import DesignError, ModelError
+from ..symbolic.model import Model, plain
+from ..symbolic.names import positive
+from ..symbolic.structure import exact_structure
+from .point import OperatingPoint
+
+
+@dataclass(frozen=True, repr=False)
+class ExactDecomposition(Result):
+    """Kalman's form with ``x = T z``, for all values of the symbols but a few.
+
+    ``sizes`` are those of the four parts, in the order of ``decompose``. An order drops where any
+    one of ``controllability_drops``, or of ``observability_drops``, holds.
+    """
+
+    T: sp.ImmutableMatrix
+    A: sp.ImmutableMatrix
+    B: sp.ImmutableMatrix
+    C: sp.ImmutableMatrix
+    sizes: tuple[int, int, int, int]
+    controllability_drops: tuple[sp.Basic, ...]
+    observability_drops: tuple[sp.Basic, ...]
+
+    @property
+    def controllable_order(self) -> int:
+        return self.sizes[0] + self.sizes[1]
+
+    @property
+    def observable_order(self) -> int:
+        return self.sizes[1] + self.sizes[3]
+
+    @property
+    def minimal_order(self) -> int:
+        return self.sizes[1]
+
+    def _blocks(self) -> list[Block]:
+        def unless(conditions: tuple[sp.Basic, ...]) -> str:
+            texts = [
+                " and ".join(f"{part.lhs} = 0" for part in sp.And.make_args(condition))
+                for condition in conditions
+            ]
+            return f", unless {', or '.join(texts)}" if texts else ""
+
+        return [
+            f"Controllable order {self.controllable_order}{unless(self.controllability_drops)}.",
+            f"Observable order {self.observable_order}{unless(self.observability_drops)}.",
+            Math("Kalman's form, with x = T z", [(sp.Symbol(k), getattr(self, k)) for k in "TABC"]),
+        ]
+
+
+def decompose_exactly(system: Model | OperatingPoint, seconds: float = 30.0) -> ExactDecomposition:
+    """Decompose the Jacobians in exact arithmetic, with every parameter left as a symbol.
+
+    For a Model, the states are symbols too. For an operating point, its closed form is put in.
+
+    Raises
+    ------
+    DesignError
+        If the work takes longer than ``seconds``.
+    """
+    if not isinstance(system, Model | OperatingPoint):
+        raise ModelError("decompose_exactly takes a Model or an operating point.")
+    model = system.model if isinstance(system, OperatingPoint) else system
+    eq = model._equations
+    A, B, C, _ = model.jacobians()
+    values = {name: sp.Symbol(name) for name in eq.names}
+    if isinstance(system, OperatingPoint):
+        B = B[:, [eq.inputs.index(name) for name in system.inputs]]
+        rows = [(*eq.outputs, *eq.states).index(name) for name in system.outputs]
+        C = C.col_join(sp.eye(A.rows))[rows, :]
+        if any(symbol_names(M) & eq.rates.keys() for M in (A, B, C)):
+            if system.closed_form is None:
+                raise DesignError("this equilibrium has no closed form. Use decompose(point).")
+            values |= {k: substitute(plain(e, ""), values) for k, e in system.closed_form.items()}
+    matrices = [sp.Matrix(M).applyfunc(lambda e: substitute(plain(e, ""), values)) for M in (A, B, C)]
+    found = within(positive(seconds, "seconds"), exact_structure, *matrices)
+    if found is None:
+        raise DesignError(
+            f"{model.name!r} is too large to decompose exactly in {seconds:g} s. Put numbers in "
+            "for some parameters, or use decompose(point)."
+        )
+    written = {sp.Symbol(name): symbol for name, symbol in eq.symbols.items()}
+    with sp.evaluate(False):
+        drops = {k: tuple(c.xreplace(written) for c in v) for k, v in found.items() if "drops" in k}
+    return ExactDecomposition(**found | {k: found[k].xreplace(written) for k in "TABC"} | drops)

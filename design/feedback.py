@@ -1,0 +1,86 @@
+"""State feedback as a controller: saturated, with optional integral action and anti-windup."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+import sympy as sp
+
+from ..symbolic.check import Check
+from ..symbolic.display import Block, figures
+from ..symbolic.model import Model, Origin
+from ..symbolic.names import Array
+from .controllers import (
+    Design,
+    Gain,
+    Limited,
+    deviations,
+    filled,
+    limited,
+    saturated,
+    symbols,
+    template,
+    times,
+)
+from .linear import Linear
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StateFeedback(Design):
+    """``u = -K x`` in deviations from the operating point, and the closed loop's ``poles``.
+
+    With integral action, x ends with the integral of each regulated variable less its set point.
+    """
+
+    K: Array
+    poles: Array
+    checks: tuple[Check, ...]
+    _system: Linear
+    _origin: Origin
+    _integrals: tuple[str, ...] = field(default=(), kw_only=True)
+    _unwind: Array | None = field(default=None, kw_only=True)
+
+    @property
+    def gains(self) -> dict[str, Gain]:
+        columns = (*self._system.states, *(f"{name}_integral" for name in self._integrals))
+        return {"K": Gain(self.K, self._system.inputs, columns)}
+
+    @cached_property
+    def controller(self) -> Model:
+        """The law in the plant's own units, reading every state."""
+        return self._law(estimated=False)
+
+    def _law(self, estimated: bool) -> Model:
+        s, (name, gain) = self._system, next(iter(self.gains.items()))
+        shape = (s.states, s.inputs, limited(s, s.inputs), self._integrals, estimated, name)
+        values = {name: gain.values} | ({"unwind": self._unwind} if self._integrals else {})
+        texts = {f"{k}_integral": f"integral of the error in {k}" for k in self._integrals}
+        texts |= {name: "feedback gain", "unwind": "anti-windup gain"}
+        return filled(_template(*shape), s, self._origin, values, texts)
+
+    def _summary(self) -> list[Block]:
+        law = "u = F x" if "F" in self.gains else "u = -K x"
+        poles = figures(self.poles[np.argsort(-self._system.growth(self.poles), kind="stable")])
+        return [f"State feedback by {self._origin.method}: {law}. Poles, slowest first: {poles}"]
+
+
+@lru_cache(maxsize=64)
+def _template(
+    states: tuple[str, ...],
+    inputs: tuple[str, ...],
+    limits: tuple[Limited, ...],
+    integrals: tuple[str, ...],
+    estimated: bool,
+    gain: str,
+) -> Model:
+    suffix = "hat" if estimated else ""
+    action = times(gain, len(inputs), [*deviations(states, suffix), *symbols(integrals, "integral")])
+    outputs: dict[str, sp.Expr] = {}
+    for name, op, term, limit in zip(inputs, symbols(inputs, "op"), action, limits):
+        outputs |= saturated(name, op + term if gain == "F" else op - term, limit)
+    excess = [u - demand for u, demand in zip(symbols(inputs), symbols(inputs, "demand"))]
+    errors = [y - r for y, r in zip(symbols(integrals), symbols(integrals, "setpoint"))]
+    unwinding = times("unwind", len(integrals), excess)
+    rates = {f"{k}_integral": e + w for k, e, w in zip(integrals, errors, unwinding)}
+    reads = [*symbols(states, suffix), *symbols(integrals), *symbols(integrals, "setpoint")]
+    return template(rates, [symbol.name for symbol in reads], outputs)

@@ -1,0 +1,174 @@
+"""The linear system that a design works on, from an operating point or a StateSpace."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.linalg
+import sympy as sp
+
+from ..symbolic.display import figure
+from ..symbolic.errors import DesignError, ModelError, warn
+from ..symbolic.model import Model
+from ..symbolic.names import Array, listing, positive
+from .point import OperatingPoint
+
+if TYPE_CHECKING:
+    import control
+
+System = Any  # an OperatingPoint or a control.StateSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """``x' = A x + B u``, ``y = C x + D u`` in deviations; ``x⁺`` in place of ``x'`` with ``dt``."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    point: OperatingPoint | None = None
+    dt: float | None = None
+
+    def nominal(self, names: Sequence[str]) -> Array:
+        return np.array([self.point.values[k] if self.point else 0.0 for k in names])
+
+    def limits(self, name: str) -> tuple[float, float]:
+        return self.point.model._range(name) if self.point else (-np.inf, np.inf)
+
+    @property
+    def dual(self) -> "Linear":
+        A, B, C, D = self.A.T, self.C.T, self.B.T, self.D.T
+        return replace(self, A=A, B=B, C=C, D=D, inputs=self.outputs, outputs=self.inputs)
+
+    def sampled(self, dt: float | None) -> "Linear":
+        """Return the system as seen through a hold of ``dt``."""
+        if dt is None:
+            return self
+        dt = positive(dt, "dt")
+        if self.dt is not None:
+            if not np.isclose(dt, self.dt, rtol=1e-9, atol=0):
+                raise DesignError(f"the system is sampled at {self.dt:g}, not at dt = {dt:g}.")
+            return self
+        n = len(self.A)
+        hold = held(self.A, dt)
+        return replace(self, A=np.eye(n) + hold @ self.A, B=hold @ self.B, dt=dt)
+
+    def growth(self, poles: Array) -> Array:
+        """Return each pole's rate of growth per unit of time."""
+        return np.log(np.maximum(np.abs(poles), 1e-300)) / self.dt if self.dt else np.real(poles)
+
+    def continuous(self, method: str) -> "Linear":
+        if self.dt:
+            raise DesignError(f"{method} needs a continuous system; this one is sampled.")
+        return self
+
+    @cached_property
+    def plant(self) -> Model:
+        """The nonlinear plant at the point or, failing that, the matrices as a Model."""
+        if self.point:
+            return self.point.model
+        x, u = (sp.Matrix(len(k), 1, [*map(sp.Symbol, k)]) for k in (self.states, self.inputs))
+        rates = sp.Matrix(self.A) * x + sp.Matrix(self.B) * u
+        y = sp.Matrix(self.C) * x + sp.Matrix(self.D) * u
+        outputs = {k: sp.Symbol(k) if k in self.states else e for k, e in zip(self.outputs, y)}
+        return Model(dict(zip(self.states, rates)), dict.fromkeys(self.inputs, 0), outputs=outputs)
+
+    def state_space(self) -> "control.StateSpace":
+        import control
+
+        # python-control keeps the dot for "system.signal".
+        names = {
+            role: [name.replace(".", "_") for name in getattr(self, role)]
+            for role in ("states", "inputs", "outputs")
+        }
+        matrices = (self.A, self.B, self.C, self.D)
+        return control.StateSpace(*matrices, self.dt or 0, remove_useless_states=False, **names)
+
+
+def held(A: Array, dt: float) -> Array:
+    """Return ``∫ exp(A s) ds`` over one sample."""
+    n = len(A)
+    with np.errstate(all="ignore"):
+        hold = scipy.linalg.expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n, n:]
+    if not np.isfinite(hold).all():
+        raise DesignError(f"the system grows beyond any number within one sample of {dt:g}.")
+    return hold
+
+
+def as_linear(system: System) -> Linear:
+    if isinstance(system, Linear):
+        return system
+    if isinstance(system, OperatingPoint):
+        if system.model.dt:
+            raise DesignError("a discrete Model is a controller. Pass dt to the design instead.")
+        if system.kinks:
+            warn(system._kink_note())
+        states = system.model._equations.states
+        return Linear(*system._matrices(), states, system.inputs, system.outputs, system)
+    if not hasattr(system, "state_labels") or not hasattr(system, "A"):
+        hint = " Pass equilibrium(model)." if isinstance(system, Model) else ""
+        raise ModelError(
+            "a system is an operating point or a control.StateSpace, "
+            f"not a {type(system).__name__}.{hint}"
+        )
+    A, B, C, D = (matrix(getattr(system, name), name) for name in "ABCD")
+    # What linearize returned still knows its point, unless it has been changed since.
+    source: Linear | None = getattr(system, "_symloop_source", None)
+    if source and all(np.array_equal(getattr(source, k), getattr(system, k)) for k in "ABCD"):
+        return source
+    if system.dt is True:
+        raise DesignError("the StateSpace is discrete but has no sample time. Give it one.")
+    labels = (tuple(getattr(system, f"{role}_labels")) for role in ("state", "input", "output"))
+    return Linear(A, B, C, D, *labels, dt=system.dt or None)  # type: ignore[arg-type,misc]
+
+
+def linearize(point: OperatingPoint) -> "control.StateSpace":
+    """Return the exact linearisation, in deviations from the point, with the signals' names.
+
+    On a kink, the slope is the mean of the two sides, and a warning says so.
+    """
+    if not isinstance(point, OperatingPoint):
+        raise ModelError("linearize takes an operating point. Pass equilibrium(model).")
+    linear = as_linear(point)
+    system = linear.state_space()
+    system._symloop_source = linear
+    return system
+
+
+def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
+    """Return a real, finite, two-dimensional array."""
+    try:
+        M = np.array(given, ndmin=2)
+        if np.iscomplexobj(M) and M.imag.any():
+            raise TypeError
+        M = np.array(M.real, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a matrix of real numbers.") from None
+    if shape and np.ndim(given) == 1 and shape[1] == 1:
+        M = M.T
+    if M.ndim != 2 or (shape and M.shape != shape):
+        raise ModelError(f"{name} must have shape {shape or '(rows, columns)'}, not {M.shape}.")
+    if not np.isfinite(M).all():
+        raise ModelError(f"{name} holds a value that is not finite.")
+    return M
+
+
+def mostly(shares: Mapping[str, float]) -> str:
+    """Write the larger parts of a direction as a sum, such as ``level_1 - 0.5 level_2``."""
+    terms = []
+    for name, share in list(shares.items())[:5]:
+        size = "" if abs(abs(share) - 1) < 5e-3 else f"{figure(abs(share), 3)} "
+        terms.append(f"{'-' if share < 0 else '+'} {size}{name}")
+    return " ".join(terms).removeprefix("+ ") + (" …" if len(shares) > 5 else "")
+
+
+def named(noun: str, names: Sequence[str]) -> str:
+    if not names:
+        return f"any {noun}, as there is none"
+    return f"the {noun}{'s' * (len(names) > 1)} {listing(map(repr, names))}"

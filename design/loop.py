@@ -1,0 +1,47 @@
+"""A closed loop, linearised as it will really run."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from ..codegen.numeric import TIE, evaluator, pack
+from ..symbolic.errors import DesignError, ModelError
+from ..symbolic.join import close_loop
+from ..symbolic.model import Model
+from ..symbolic.names import Array, Name, listing, resolve
+from .point import OperatingPoint
+
+
+def loop_matrices(
+    plant: Model, controller: Model, points: Iterable[Mapping[str, float]] = ({},)
+) -> list[Array]:
+    """Return the loop's A at each point, which gives states and set points over the models' own."""
+    loop = close_loop(plant, controller).model
+    n, matrices = len(loop.initial), []
+    for point in points:
+        there = loop._with_values(point)
+        x = np.array([*there.initial.values()])
+        matrices.append(evaluator(there).slopes(x, pack(there, tie=TIE))[:n, :n])
+    return matrices
+
+
+def slowest(A: Array) -> float:
+    """Return the largest real part of a pole, leaving out any that is zero but for rounding."""
+    poles = np.linalg.eigvals(A)
+    moving = np.abs(poles) > 1e-13 * np.abs(poles).max(initial=0.0)
+    return float(poles.real[moving].max(initial=-np.inf))
+
+
+def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) -> OperatingPoint:
+    """Return the point with one input and one output, which need no naming if there is only one."""
+    if not isinstance(point, OperatingPoint):
+        raise ModelError("this design needs an operating point. Pass equilibrium(model).")
+    eq = point.model._equations
+
+    def choose(given: Name | None, usual: tuple[str, ...], known: tuple[str, ...], what: str) -> str:
+        if given is None and len(usual) != 1:
+            raise DesignError(f"name the {what} with {what}=, from: {listing(usual)}.")
+        return usual[0] if given is None else resolve(given, known, what)
+
+    moved = choose(input, point.inputs, eq.inputs, "input")
+    return point.using([moved], [choose(output, point.outputs, (*eq.outputs, *eq.states), "output")])

@@ -1,0 +1,139 @@
+"""PI control, plain or blended over regions, with anti-windup."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from ..symbolic.check import Check
+from ..symbolic.display import Block
+from ..symbolic.errors import DesignError
+from ..symbolic.model import Model, Origin
+from ..symbolic.names import Name, number, positive
+from .controllers import Design, Gain, Limited, filled, limited, origin_of, saturated, template
+from .controllers import verified
+from .first_order import FirstOrder, first_order
+from .linear import Linear, as_linear
+from .loop import loop_matrices, single_loop, slowest
+from .point import OperatingPoint
+
+_MEANINGS = {
+    "k_p": "proportional gain",
+    "k_i": "integral gain",
+    "bias": "input at rest",
+    "centre": "output at rest",
+    "width": "width of the weight",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PI(Design):
+    """``u = sat(u_op + k_p e + I)`` and ``I' = k_i e + (u - demand) / tracking_time``."""
+
+    k_p: float
+    k_i: float
+    model: FirstOrder | None
+    checks: tuple[Check, ...]
+    _controller: Model
+    _system: Linear
+
+    @property
+    def controller(self) -> Model:
+        return self._controller
+
+    @property
+    def gains(self) -> dict[str, Gain]:
+        return {"PI": Gain(np.array([[self.k_p, self.k_i]]), self._system.inputs, ("k_p", "k_i"))}
+
+    def _summary(self) -> list[Block]:
+        title = f"PI control of {self._system.outputs[0]} by {self._system.inputs[0]}"
+        return [title, *(self.model._blocks() if self.model else [])]
+
+
+def pi(
+    point: OperatingPoint,
+    input: Name | None = None,
+    output: Name | None = None,
+    *,
+    closed_loop_time: float | None = None,
+    model: FirstOrder | None = None,
+    gains: tuple[float, float] | None = None,
+    tracking_time: float | None = None,
+) -> PI:
+    """Return a PI controller on ``e = setpoint - output``, with an input ``<output>_setpoint``.
+
+    Give ``gains = (k_p, k_i)``, or have them tuned by IMC on ``model``, which defaults to
+    ``first_order(point)``. ``tracking_time`` is that of the anti-windup, by default ``k_p / k_i``.
+
+    Raises
+    ------
+    DesignError
+        If the loop is unstable on the linearised plant.
+    """
+    point = single_loop(point, input, output)
+    if gains is None:
+        model = model or first_order(point)
+        gains = model.imc(closed_loop_time)
+    elif model or closed_loop_time is not None or np.shape(gains) != (2,):
+        raise DesignError("give either gains=(k_p, k_i), or a model and closed_loop_time to tune by.")
+    k_p, k_i = (number(gain, "a gain") for gain in gains)
+    system = as_linear(point)
+    origin = origin_of("pi", system, k_p=k_p, k_i=k_i, tracking_time=tracking_time)
+    controller = pi_model(system, origin, [{"k_p": k_p, "k_i": k_i}], tracking_time)
+    (closed,) = loop_matrices(point.model, controller)
+    check = Check.below("slowest pole of the loop", slowest(closed), 0)
+    advice = "Check the signs of the gains, or raise closed_loop_time."
+    return PI(k_p, k_i, model, verified(check, advice=advice), controller, system)
+
+
+def pi_model(
+    system: Linear, origin: Origin, regions: Sequence[Mapping[str, float]], tracking: float | None
+) -> Model:
+    """Names start with the input's, so that several loops can be joined."""
+    (u,), (y,) = system.inputs, system.outputs
+    if tracking is None:
+        resets = [abs(r["k_p"] / r["k_i"]) for r in regions if r["k_p"] and r["k_i"]]
+        tracking = min(resets, default=1 / (np.abs(system.A.diagonal()).min() or 1.0))
+    values = {f"{u}_tracking_time": positive(tracking, "the tracking time")}
+    texts = {f"{u}_tracking_time": "anti-windup time", f"{u}_integral": f"integral part of {u}"}
+    plant = system.plant
+    units = {f"{u}_integral": plant.units.get(u), f"{u}_tracking_time": plant.time_unit}
+    for i, region in enumerate(regions):
+        for key, value in region.items():
+            name = _name(u, key, i, len(regions))
+            values[name] = value
+            texts[name] = _MEANINGS[key] + f" in region {i + 1}" * (len(regions) > 1)
+            units[name] = plant.units.get(u if key == "bias" else y) if key[0] != "k" else None
+    model = _template(u, y, *limited(system, [u]), len(regions), "bias" in regions[0])
+    return filled(model, system, origin, values, texts, units)
+
+
+def _name(u: str, key: str, region: int, regions: int) -> str:
+    return f"{u}_{key}_{region + 1}" if regions > 1 else f"{u}_{key}"
+
+
+@lru_cache(maxsize=64)
+def _template(u: str, y: str, limits: Limited, regions: int, bias: bool) -> Model:
+    def each(key: str) -> list[sp.Symbol]:
+        return [sp.Symbol(_name(u, key, i, regions)) for i in range(regions)]
+
+    def own(key: str) -> sp.Symbol:
+        return sp.Symbol(f"{u}_{key}")
+
+    error, definitions = sp.Symbol(f"{y}_setpoint") - sp.Symbol(y), {}
+    if regions > 1:
+        # Far from every centre all the weights underflow, so they are taken against the largest.
+        for d, centre, width in zip(each("distance"), each("centre"), each("width")):
+            definitions[d.name] = ((sp.Symbol(y) - centre) / width) ** 2 / 2
+        definitions[own("nearest").name] = sp.Min(*each("distance"), evaluate=False)
+        for w, d in zip(each("weight"), each("distance")):
+            definitions[w.name] = sp.exp(own("nearest") - d)
+        for key in ("k_p", "k_i", "bias")[: 2 + bias]:
+            blend = sp.Add(*[w * value for w, value in zip(each("weight"), each(key))])
+            definitions[own(key).name] = blend / sp.Add(*each("weight"))
+    demand = own("bias" if bias else "op") + own("k_p") * error + own("integral")
+    rate = own("k_i") * error + (sp.Symbol(u) - own("demand")) / own("tracking_time")
+    outputs = saturated(u, demand, limits)
+    return template({own("integral").name: rate}, [y, f"{y}_setpoint"], outputs, definitions)

@@ -1,0 +1,130 @@
+"""Pole placement, with its result checked."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..symbolic.check import Check
+from ..symbolic.display import figure
+from ..symbolic.errors import DesignError, ModelError, warn
+from ..symbolic.names import Array
+from .controllers import origin_of, verified
+from .feedback import StateFeedback
+from .linear import Linear, System, as_linear
+from .modes import Scaled, immovable
+from .point import sorted_poles
+
+MISS = 1e-6
+
+
+def place(system: System, poles: Any) -> StateFeedback:
+    """Return a gain of ``u = -K x`` that gives the closed loop these poles. They may repeat.
+
+    Raises
+    ------
+    DesignError
+        If a mode that cannot be moved is not among them, or the result misses them.
+    """
+    plant = as_linear(system)
+    K, achieved, check = assign(plant, poles)
+    origin = origin_of("place", plant, poles=pole_list(poles, len(plant.A)))
+    return StateFeedback(K, achieved, (check,), plant, origin)
+
+
+def pole_list(given: Any, length: int, what: str = "poles") -> Array:
+    """Return the poles sorted, with each complex one exactly beside its conjugate."""
+    try:
+        poles = np.array(given, dtype=complex).ravel()
+    except (TypeError, ValueError):
+        poles = np.array([np.nan])
+    if not np.isfinite(poles).all():
+        raise ModelError(f"the {what} must be a list of finite numbers, not {given!r}.")
+    if len(poles) != length:
+        raise DesignError(f"{length} {what} are needed, and {len(poles)} are given.")
+    upper, lower = np.sort_complex(poles[poles.imag > 0]), poles[poles.imag < 0].conj()
+    if len(upper) != len(lower) or not np.allclose(upper, np.sort_complex(lower), 1e-9, 0):
+        lone = next(p for p in poles if (poles == p).sum() != (poles == p.conjugate()).sum())
+        raise DesignError(
+            f"{figure(lone)} is given without its conjugate. A real gain cannot split a pair."
+        )
+    return np.r_[np.sort(poles[poles.imag == 0].real), np.c_[upper, upper.conj()].ravel()]
+
+
+def miss(achieved: Array, wanted: Array, floor: float = 0.0) -> float:
+    """Return the largest relative distance between two sets of poles.
+
+    Rounding scatters a k-fold pole by its k-th root, so close poles are compared as a group,
+    through the coefficients of their polynomial.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    if not len(wanted):
+        return 0.0
+    achieved = achieved[linear_sum_assignment(np.abs(wanted[:, None] - achieved) ** 2)[1]]
+    scale = np.where(wanted == 0, np.abs(wanted).max() or floor or 1.0, np.abs(wanted))
+    worst = 0.0
+    for pole, size in zip(wanted, scale):
+        near = np.abs(wanted - pole) <= 0.02 * size
+        got, asked = (np.poly((poles[near] - pole) / size) for poles in (achieved, wanted))
+        worst = max(worst, float(np.abs(got - asked).max()))
+    return worst
+
+
+def assign(system: Linear, poles: Any, dual: bool = False) -> tuple[Array, Array, Check]:
+    """Return K, the poles of ``A - B K``, and the check that they are those asked for."""
+    wanted = pole_list(poles, len(system.A))
+    scaled = Scaled(system)
+    part, s = scaled.controllable(), scaled.scaling
+    movable, fixed = list(wanted), []
+    for mode in scaled.hidden(part, "uncontrollable"):
+        nearest = min(movable, key=lambda pole: abs(pole - mode.pole))
+        if abs(nearest - mode.pole) > 1e-5 * abs(mode.pole) + 1e-12 * s.rate:
+            error = immovable(mode, system, dual)
+            raise DesignError(f"{error} Or keep {figure(mode.pole)} among the poles.")
+        movable.remove(nearest)
+        fixed.append(mode.pole)
+    V = part.Z[:, : part.order]
+    targets = (pole_list(movable, part.order) - scaled.shift) / s.rate
+
+    best = (np.inf, np.zeros(system.B.T.shape), wanted)
+    for gain in _gains(V.T @ scaled.A @ V, V.T @ scaled.B, targets):
+        K = s.inputs[:, None] * (gain @ V.T) / s.states
+        if np.isfinite(K).all():
+            achieved = sorted_poles(system.A - system.B @ K)
+            distance = miss(achieved, np.array([*movable, *fixed]), s.rate)
+            best = min(best, (distance, K, achieved), key=lambda trial: trial[0])
+        if best[0] < MISS / 100:
+            break
+    advice = "These poles are too sensitive to rounding. Move fewer of them, or use lqr or kalman."
+    (check,) = verified(Check.at_most("miss of the poles", best[0], MISS), advice=advice)
+    if system.growth(wanted).max(initial=-1) > 0:
+        warn("one of the poles that were asked for is unstable.")
+    return best[1], best[2], check
+
+
+def _gains(A: Array, B: Array, poles: Array) -> Iterator[Array]:
+    """Yield SciPy's robust gain where there is a choice, then Varga's, which takes any poles."""
+    from slycot import sb01bd
+    from slycot.exceptions import SlycotError
+
+    n = len(A)
+    if not n:
+        yield B.T
+        return
+    U, singular, directions = np.linalg.svd(B, full_matrices=False)
+    m = int((singular > 1e-12 * singular[0]).sum())
+    B, back = U[:, :m], directions[:m].T / singular[:m]
+    with warnings.catch_warnings(action="ignore"):
+        gains = []
+        if 1 < m and n <= 30:
+            from scipy.signal import place_poles
+
+            with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+                gains.append(place_poles(A, B, poles if poles.imag.any() else poles.real).gain_matrix)
+        with contextlib.suppress(SlycotError):
+            everything = np.linalg.eigvals(A).real.min() - 1.0
+            gains.append(-sb01bd(n, m, n, everything, A, B, poles.astype(complex), "C", 1e-300)[5])
+    yield from (back @ gain for gain in gains)
