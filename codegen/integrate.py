@@ -27,7 +27,7 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 class _Job(ctypes.Structure):
     _fields_ = (
         *_fields(ctypes.c_void_p, "prepare hold rates observe sample switches jacobian"),
-        *_fields(ctypes.c_void_p, "factor solve hook context order column first pivot end"),
+        *_fields(ctypes.c_void_p, "factor solve hook order column first pivot end"),
         *_fields(ctypes.c_long, "n slots entries observed gaps held held_at reads method"),
         ("stiff_cost", ctypes.c_double),
         ("signals", ctypes.c_long),
@@ -148,7 +148,7 @@ def _run(compiled: _Compiled, task: Task, x0: Array, values: Array) -> list[Outc
     job.start, job.finish, job.dt = task.start, task.times[-1], task.dt or 0.0
     job.time_scale, job.rtol, job.method = task.time_scale, task.rtol, METHODS.index(task.method)
     job.frozen, job.most_steps = task.frozen, task.most_steps
-    job.hook, job.context = task.hook or (None, None)
+    job.hook = task.hook
 
     state = compiled.runtime.begin(ctypes.addressof(job))
     if not state:

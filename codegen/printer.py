@@ -43,7 +43,7 @@ class Printer:
         names: Mapping[int, str] | None = None,
     ) -> list[str]:
         """Return statements that assign each result, from the text of the ``given`` nodes."""
-        names = names or {}
+        readable, names = names is not None, names or {}
         order = graph.needed((node for _, node in results), given)
         uses = Counter(node for _, node in results)
         uses.update(arg for node in order if node not in given for arg in graph[node].args)
@@ -69,9 +69,9 @@ class Printer:
                     temporaries += node not in names
                     text[node] = (names.get(node, f"t{temporaries}"), _ATOM)
                     lines.append(self.declare(text[node][0], value))
-            if not names:  # storing at once keeps the compiler's work small
+            if not readable:  # storing at once keeps the compiler's work small
                 lines += [self.assign(target, text[node][0]) for target in targets.get(node, ())]
-        if names:
+        if readable:
             lines += [self.assign(target, text[node][0]) for target, node in results]
         return lines
 

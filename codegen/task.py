@@ -34,7 +34,7 @@ class Task:
     method: str = "auto"
     frozen: bool = False  # the equations see time stand at zero
     most_steps: int = 0
-    hook: tuple[int, int] | None = None  # addresses of an external controller and its state
+    hook: int | None = None  # the address of an external controller
 
     def tolerances(self, x0: Array, values: Array) -> Array:
         """Return one run's absolute tolerances. NaN in ``atol`` stands for the default.

@@ -147,7 +147,7 @@ def certificate(
         box = _largest(outward(M), room, shape) if errors else np.empty((2, 0))
     q = np.c_[room, box].ravel()
     margins = _margins(outward(M), q)
-    own = observer.errors if isinstance(observer, ReducedObserver) else system.states
+    own = observer._own if isinstance(observer, ReducedObserver) else system.states
     names = (*system.inputs, *(f"error in {name}" for name in own[:errors]))
     faces = [f"{name}, {side}" for side in ("high", "low") for name in names]
     certified = bool((margins <= 0).all() and (q > 0).all())

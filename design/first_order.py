@@ -9,10 +9,11 @@ import scipy.linalg
 from ..codegen.integrate import integrate
 from ..codegen.program import program
 from ..codegen.task import Task
+from ..codegen.hold import held
 from ..symbolic.display import Block, Result, figure
 from ..symbolic.errors import DataError, DesignError, warn
 from ..symbolic.names import Array, Name, number, positive
-from .linear import Linear, as_linear, held, matrix
+from .linear import Linear, as_linear, matrix
 from .loop import single_loop
 from .point import OperatingPoint
 

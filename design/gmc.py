@@ -18,6 +18,7 @@ from ..symbolic.errors import DesignError, warn
 from ..symbolic.model import Model, plain
 from ..symbolic.names import Array, Name, names_of, number, positive, resolve
 from ..symbolic.taylor import Taylor, taylor
+from ..symbolic.units import composed
 from .controllers import Design, Gain, Limited, filled, limited, origin_of, saturated, template
 from .controllers import verified
 from .linear import Linear, as_linear
@@ -191,7 +192,7 @@ def gmc(
         f"{y}_integral": f"integral of the error in {y}",
     } | {k.name: f"slope in {u} at the operating point" for k in parts.curves}
     same = [name for name, copy in copies.items() if name == copy != eq.time]
-    controller = filled(model, system, origin, values, texts, copied=same)
+    controller = filled(model, system, origin, values, texts, _units(point.model, y), same)
 
     basis = scipy.linalg.null_space(system.C)
     rest = basis.T @ (system.A - system.B @ system.C @ system.A / effect) @ basis
@@ -203,6 +204,14 @@ def gmc(
     loop = Check.below("slowest pole of the loop", slowest(closed), 0)
     checks = verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")
     return GenericModelControl(constants, sorted_poles(rest), checks, parts, controller, system, point)
+
+
+def _units(plant: Model, y: str) -> dict[str, str | None]:
+    unit, clock = plant.units.get(y), plant.time_unit
+    rates = dict.fromkeys(("Theta", "eta_hat", "drive"), composed("{}/{}", unit, clock))
+    speeds = dict.fromkeys(("g_1", "tau"), composed("1/{}", clock))
+    slow = {"g_2": composed("1/{}^2", clock), f"{y}_integral": composed("{}*{}", unit, clock)}
+    return rates | speeds | slow
 
 
 _slope = lru_cache(maxsize=64)(differentiate)

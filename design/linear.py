@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.linalg
 import sympy as sp
 
+from ..codegen.hold import held
 from ..symbolic.display import figure
 from ..symbolic.errors import DesignError, ModelError, warn
 from ..symbolic.model import Model
@@ -89,16 +89,6 @@ class Linear:
         }
         matrices = (self.A, self.B, self.C, self.D)
         return control.StateSpace(*matrices, self.dt or 0, remove_useless_states=False, **names)
-
-
-def held(A: Array, dt: float) -> Array:
-    """Return ``∫ exp(A s) ds`` over one sample."""
-    n = len(A)
-    with np.errstate(all="ignore"):
-        hold = scipy.linalg.expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n, n:]
-    if not np.isfinite(hold).all():
-        raise DesignError(f"the system grows beyond any number within one sample of {dt:g}.")
-    return hold
 
 
 def as_linear(system: System) -> Linear:

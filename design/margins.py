@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ..codegen.hold import held
 from ..symbolic.display import Block, Result, Table
 from ..symbolic.errors import DesignError
 from ..symbolic.join import close_loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Named
 from .equilibrium import equilibrium
-from .linear import Linear, held
+from .linear import Linear
 from .point import OperatingPoint
 
 

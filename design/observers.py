@@ -11,6 +11,7 @@ import sympy as sp
 
 from ..codegen.numeric import TIE, evaluator, pack
 from ..symbolic.check import Check
+from ..codegen.hold import held
 from ..symbolic.display import Block, figures
 from ..symbolic.errors import DesignError
 from ..symbolic.model import Model, Origin
@@ -27,7 +28,7 @@ from .controllers import (
     times,
     verified,
 )
-from .linear import Linear, System, as_linear, held, matrix
+from .linear import Linear, System, as_linear, matrix
 from .lqr import degree_of_stability
 from .place import assign
 from .point import sorted_poles
@@ -143,13 +144,19 @@ class ReducedObserver(Observer):
     P: Array
 
     @property
-    def errors(self) -> Names:
-        """The names of z."""
+    def _own(self) -> Names:
         return tuple(f"z_{i + 1}" for i in range(len(self.D)))
 
     @property
+    def errors(self) -> dict[str, sp.Expr]:
+        """Each component of ε as an expression, so that ``run[expression]`` evaluates it."""
+        s = self._system
+        x = sp.Matrix(symbols(s.states)) - sp.Matrix(s.nominal(s.states))
+        return dict(zip(self._own, sp.Matrix(symbols(self._own)) - sp.Matrix(self.T) * x))
+
+    @property
     def gains(self) -> dict[str, Gain]:
-        x, u, y, z = self._system.states, self._system.inputs, self._system.outputs, self.errors
+        x, u, y, z = self._system.states, self._system.inputs, self._system.outputs, self._own
         shapes = {"D": (z, z), "E": (z, y), "G": (z, u), "V": (x, y), "P": (x, z)}
         return {name: Gain(getattr(self, name), *shape) for name, shape in shapes.items()}
 
@@ -158,8 +165,8 @@ class ReducedObserver(Observer):
         s = self._system
         values = {name: gain.values for name, gain in self.gains.items()}
         texts = dict.fromkeys("DEG", "z' = D z + E y + G u") | dict.fromkeys("VP", "x = V y + P z")
-        texts |= dict.fromkeys(self.errors, "observer state")
-        model = _reduced_template(s.states, s.inputs, s.outputs, self.errors)
+        texts |= dict.fromkeys(self._own, "observer state")
+        model = _reduced_template(s.states, s.inputs, s.outputs, self._own)
         return filled(model, s, self._origin, values, texts)
 
 

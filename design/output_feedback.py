@@ -11,7 +11,7 @@ from ..symbolic.errors import DesignError
 from ..symbolic.join import join
 from ..symbolic.model import Model
 from ..symbolic.names import Array, listing
-from .controllers import Design, Gain, origin_of
+from .controllers import Design, Gain
 from .feedback import StateFeedback
 from .linear import Linear
 from .observers import Observer
@@ -38,10 +38,9 @@ class OutputFeedback(Design):
     @cached_property
     def controller(self) -> Model:
         law, estimator = self.feedback._law(estimated=True), self.observer.controller
-        origins = (self.feedback._origin, self.observer._origin)
-        settings = {f"{o.method} {k}": value for o in origins for k, value in o.settings.items()}
-        origin = origin_of(" with ".join(o.method for o in origins), self._system, **settings)
-        return join(law, estimator, name=law.name)._replace(_origin=origin)
+        whole = join(law, estimator, name=law.name)
+        assert whole._origin
+        return whole._replace(_origin=replace(whole._origin, system=self.feedback._origin.system))
 
     def _summary(self) -> list[Block]:
         return [*self.feedback._summary(), *self.observer._summary()]

@@ -12,6 +12,7 @@ from ..symbolic.display import Block
 from ..symbolic.errors import DesignError
 from ..symbolic.model import Model, Origin
 from ..symbolic.names import Name, number, positive
+from ..symbolic.units import composed
 from .controllers import Design, Gain, Limited, filled, limited, origin_of, saturated, template
 from .controllers import verified
 from .first_order import FirstOrder, first_order
@@ -100,12 +101,16 @@ def pi_model(
     texts = {f"{u}_tracking_time": "anti-windup time", f"{u}_integral": f"integral part of {u}"}
     plant = system.plant
     units = {f"{u}_integral": plant.units.get(u), f"{u}_tracking_time": plant.time_unit}
+    moved, measured = plant.units.get(u), plant.units.get(y)
+    kinds = {"bias": moved, "centre": measured, "width": measured}
+    kinds["k_p"] = composed("{}/{}", moved, measured)
+    kinds["k_i"] = composed("{}/{}/{}", moved, measured, plant.time_unit)
     for i, region in enumerate(regions):
         for key, value in region.items():
             name = _name(u, key, i, len(regions))
             values[name] = value
             texts[name] = _MEANINGS[key] + f" in region {i + 1}" * (len(regions) > 1)
-            units[name] = plant.units.get(u if key == "bias" else y) if key[0] != "k" else None
+            units[name] = kinds[key]
     model = _template(u, y, *limited(system, [u]), len(regions), "bias" in regions[0])
     return filled(model, system, origin, values, texts, units)
 

@@ -9,7 +9,7 @@ import sympy as sp
 from .calculus import substitute
 from .equations import Equations
 from .errors import ModelError, warn
-from .model import Model
+from .model import Model, Origin
 from .names import Name, Named, listing, name_of, nearest, pairs, resolve
 from .units import same_unit
 
@@ -54,8 +54,19 @@ def join(*models: Model, name: str | None = None) -> Model:
         name=name or " + ".join(model.name for model in models),
         time_unit=next((model.time_unit for model in models if model.time_unit), None),
         _equations=eq,
-        _origin=None,
+        _origin=_common_origin([model._origin for model in models]),
     )
+
+
+def _common_origin(origins: list[Origin | None]) -> Origin | None:
+    """Joined controllers are still a controller, though of no one plant."""
+    parts = [origin for origin in origins if origin]
+    if len(parts) < len(origins):
+        return None
+    methods = [origin.method for origin in parts]
+    labels = [f"{m} {i + 1}" if methods.count(m) > 1 else m for i, m in enumerate(methods)]
+    settings = {f"{k}: {s}": v for k, part in zip(labels, parts) for s, v in part.settings.items()}
+    return Origin(" and ".join(methods), settings)
 
 
 def _check_same(name: str, one: str | None, other: str | None) -> None:
@@ -92,7 +103,7 @@ def rename(model: Model, names: Mapping[Name, Name]) -> Model:
     return model._replace(
         **{g: Named({new.get(k, k): v for k, v in m.items()}, m._what) for g, m in groups.items()},
         _equations=_rename(model._equations, tuple(new.items())),
-        _origin=None,
+        _origin=model._origin and Origin(model._origin.method, model._origin.settings),
     )
 
 

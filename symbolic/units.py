@@ -63,6 +63,13 @@ def convert(values: Any, source: str, target: str) -> Any:
     return converted.magnitude / other.magnitude
 
 
+def composed(pattern: str, *units: str | None) -> str | None:
+    """Return a unit such as ``{}/{}`` of others, or None if one of them is not known."""
+    if None in units:
+        return None
+    return pattern.format(*(unit if str(unit).isalnum() else f"({unit})" for unit in units))
+
+
 def same_unit(one: str, other: str) -> bool:
     return one == other or _measure(one).agrees(_measure(other))
 

@@ -43,6 +43,8 @@ _PUBLIC = {
     "symbolic.join": ("join",),
     "symbolic.model": ("Model",),
     "symbolic.taylor": ("taylor",),
+    "verify.export": ("export",),
+    "verify.in_the_loop": ("verify_export",),
     "verify.run": ("Run",),
     "verify.signals": ("Signal",),
     "verify.simulate": ("simulate",),
@@ -91,6 +93,8 @@ if _TYPE_CHECKING:
     from .symbolic.join import join as join
     from .symbolic.model import Model as Model
     from .symbolic.taylor import taylor as taylor
+    from .verify.export import export as export
+    from .verify.in_the_loop import verify_export as verify_export
     from .verify.run import Run as Run
     from .verify.signals import Signal as Signal
     from .verify.simulate import simulate as simulate

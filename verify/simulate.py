@@ -58,7 +58,7 @@ def simulate(
         On NaN, blow-up or a stalled step, with the state and the time.
     """
     setup = prepare(plant, controller, t, initial, signals, dt, rtol, atol, method)
-    run = setup.finish(next(integrate(setup.task, setup.x0[None], setup.values[None])))
+    run = setup.run()
     _warn_of_doubts(run, setup.loop)
     return run
 
@@ -72,6 +72,9 @@ class Setup:
     task: Task
     x0: Array
     values: Array  # inputs, then parameters
+
+    def run(self) -> Run:
+        return self.finish(next(integrate(self.task, self.x0[None], self.values[None])))
 
     def finish(self, outcome: Outcome, model: Model | None = None) -> Run:
         if outcome.error:

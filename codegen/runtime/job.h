@@ -11,8 +11,7 @@ enum { FINE, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS };
 /* Mirrored field for field by _Job in integrate.py. */
 typedef struct {
     Kernel prepare, hold, rates, observe, sample, switches, jacobian, factor, solve;
-    void (*hook)(void *context, double t, const double *reads, double *held, int commit);
-    void *context;
+    void (*hook)(double t, const double *reads, double *held, int commit);
     const long *order, *column, *first, *pivot, *end;
     long n, slots, entries, observed, gaps, held, held_at, reads, method;
     double stiff_cost; /* of a stiff step, in explicit steps */

@@ -68,7 +68,7 @@ static void take_sample(State *s, double t)
     /* Compiled code is asked twice: what it reads may depend directly on what it gives. */
     for (int commit = !j->hook; commit < 2; commit++) {
         j->sample(s->x, s->p, s->scratch);
-        if (j->hook) j->hook(j->context, t, (double *)s->scratch, (double *)held, commit);
+        if (j->hook) j->hook(t, (double *)s->scratch, (double *)held, commit);
         else memcpy(held, s->scratch, j->held * sizeof(real));
     }
     j->hold(s->x, s->p, s->p);

@@ -1,0 +1,74 @@
+"""Users' names as identifiers, and their text as comments, in C, C++ and Python alike."""
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from ..graph import FUNCTIONS
+
+_KEYWORDS = """
+    auto break case char const continue default do double else enum extern float for goto if
+    inline int long register restrict return short signed sizeof static struct switch typedef union
+    unsigned void volatile while alignas alignof and_eq asm bitand bitor bool catch char8_t char16_t
+    char32_t class co_await co_return co_yield compl concept const_cast consteval constexpr
+    constinit decltype delete dynamic_cast explicit export false friend mutable namespace new
+    noexcept not_eq nullptr operator or_eq private protected public reinterpret_cast requires
+    static_assert static_cast template this thread_local throw true typeid typename typeof using
+    virtual wchar_t xor xor_eq self np main
+"""
+_MACROS = """
+    I NAN INFINITY NULL EOF BUFSIZ MAXFLOAT HUGE DOMAIN SING OVERFLOW UNDERFLOW TLOSS PLOSS X_TLOSS
+    errno stdin stdout stderr linux unix i386 signgam complex imaginary math_errhandling L_tmpnam
+    P_tmpdir L_ctermid L_cuserid TMP_MAX FILENAME_MAX FOPEN_MAX
+"""
+_RESERVED = {*_KEYWORDS.split(), *_MACROS.split(), *keyword.kwlist}
+_MACRO_FAMILIES = re.compile(r"(FP_|SEEK_|MATH_|HUGE_VAL|SNAN).*|M_(E|PI|LN|LOG|SQRT|[12]_[A-Z]).*")
+
+# What a local variable must leave alone: the arguments, the temporaries and the functions.
+LOCALS = re.compile(
+    rf"p|x|i|j|w|dx|in|out|inputs|held|[tv]\d+|({'|'.join((*FUNCTIONS, 'fmod'))})f?"
+)
+
+
+def _spelt(character: str) -> str:
+    if character.isascii():
+        return character
+    words = unicodedata.name(character, "").split()
+    if words[:1] == ["GREEK"]:
+        return words[-1].capitalize() if "CAPITAL" in words else words[-1].lower()
+    return "" if unicodedata.combining(character) else "_"
+
+
+def identifiers(names: Iterable[str], avoid: re.Pattern | None = None) -> dict[str, str]:
+    """Return a different identifier for each name. A name that is fit to be one stays as it is."""
+
+    def barred(text: str) -> bool:
+        return text in _RESERVED or any(p and p.fullmatch(text) for p in (_MACRO_FAMILIES, avoid))
+
+    wanted = {}
+    for name in names:
+        text = "".join(map(_spelt, unicodedata.normalize("NFKD", name))).replace("amda", "ambda")
+        text = "_".join(re.findall(r"[A-Za-z0-9]+", text))[:48].rstrip("_") or "v"
+        text = f"v_{text}" if text[0].isdigit() else text
+        if barred(text):
+            text = f"v_{text}" if barred(f"{text}_") else f"{text}_"
+        wanted[name] = text
+    result = {name: text for name, text in wanted.items() if name == text}
+    taken = set(result)
+    for name, text in wanted.items():
+        number = 1
+        while name not in result:
+            candidate = text if number == 1 else f"{text.rstrip('_')}_{number}"
+            if candidate not in taken:
+                taken.add(candidate)
+                result[name] = candidate
+            number += 1
+    return {name: result[name] for name in wanted}
+
+
+def comment(text: str) -> str:
+    """Return text on one line that cannot open or close a comment, or form a trigraph."""
+    line = "".join(c if c.isprintable() else " " for c in text)
+    line = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line)
+    return re.sub(r"\\(?=\s*$)", "(backslash)", line).strip()

@@ -1,0 +1,121 @@
+"""The record of what an export was made from, and what has changed since."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import __version__
+from ...symbolic import storage
+from ...symbolic.display import figure
+from ...symbolic.errors import DataError
+from ...symbolic.model import Model
+from ...symbolic.names import listing
+from .folder import checksum
+
+KIND, VERSION = "symloop manifest", 1
+PATTERN = "*.manifest.json"
+_REQUIRED = {"prefix": str, "language": str, "model": dict, "design": dict, "files": dict}
+
+
+def record(model: Model) -> dict[str, Any]:
+    eq = model._equations
+    return {
+        "name": model.name,
+        "fingerprint": eq.fingerprint,
+        "equations": eq.digests,
+        "parameters": model.parameters,
+        "inputs": model.inputs,
+        "initial": model.initial,
+        "bounds": model.bounds,
+        "units": model.units,
+    }
+
+
+def sources(model: Model, plant: Model | None, dt: float | None) -> dict[str, Any]:
+    origin = model._origin
+    design = {"method": origin.method, **origin.settings} if origin else {}
+    parts = {"dt": dt, "model": record(model), "plant": plant and record(plant), "design": design}
+    return storage.plain_data(parts)
+
+
+def manifest_text(head: Mapping[str, Any], files: Mapping[str, str]) -> str:
+    sums = {name: checksum(text) for name, text in files.items()}
+    return storage.dump(KIND, VERSION, {"symloop": __version__, **head, "files": sums})
+
+
+def read(path: Path) -> dict[str, Any]:
+    return storage.load(path, KIND, VERSION, _REQUIRED)
+
+
+def owned(folder: Path) -> set[tuple[str, str]]:
+    """Return the name and checksum of each file that an export wrote into the folder."""
+    found = set()
+    for path in folder.glob(PATTERN):
+        with contextlib.suppress(DataError):
+            found |= {(name, str(digest)) for name, digest in read(path)["files"].items()}
+            found.add((path.name, checksum(path.read_bytes())))
+    return found
+
+
+def edits(path: Path) -> Iterator[str]:
+    """Yield a line for each of the manifest's files that is no longer as it was written."""
+    ours = owned(path.parent)
+    for name in read(path)["files"]:
+        file = path.parent / name
+        if not file.is_file():
+            yield f"{file} is missing"
+        elif (name, checksum(file.read_bytes())) not in ours:
+            yield f"{file} was edited"
+
+
+def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a line for each difference between a manifest and the ``sources`` of today."""
+    yield from _differences("the sample time", {"dt": old.get("dt")}, {"dt": new["dt"]})
+    yield from _differences("the design setting", old["design"], new["design"])
+    for key, who in (("plant", "the plant's"), ("model", "the controller's")):
+        before, after = old.get(key), new[key]
+        if not isinstance(before, dict) or not after:
+            continue
+        if before.get("fingerprint") != after["fingerprint"]:
+            names = _changed(before.get("equations", {}), after["equations"])
+            yield f"{who} equations changed: {listing(names) if names else 'their variables'}"
+        # The plant's states and inputs are those of the equilibrium, so they follow the rest.
+        groups = {"parameters": "parameter", "inputs": "input", "bounds": "bounds of"}
+        groups |= {"units": "unit of"} | ({"initial": "initial"} if key == "model" else {})
+        for group, what in groups.items():
+            yield from _differences(f"{who} {what}", before.get(group, {}), after[group])
+
+
+def _changed(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """Return the keys that differ by more than another machine's rounding would explain."""
+    largest: dict[str, float] = {}
+    for key, value in new.items():
+        if "[" in key and isinstance(value, float):
+            largest[key.partition("[")[0]] = max(largest.get(key.partition("[")[0], 0), abs(value))
+
+    def same(key: str) -> bool:
+        if key not in old or key not in new or old[key] == new[key]:
+            return key in old and key in new
+        try:
+            a, b = (np.array(side[key], dtype=float) for side in (old, new))
+        except (TypeError, ValueError):
+            return False
+        size = largest.get(key.partition("[")[0], np.abs(np.nan_to_num(b)).max(initial=0) * b.ndim)
+        return a.shape == b.shape and np.allclose(a, b, 1e-8, 1e-12 * size, equal_nan=True)
+
+    return [key for key in {**old, **new} if not same(key)]
+
+
+def _differences(what: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    names = _changed(old, new)
+    if len(names) > 6:
+        grouped = dict.fromkeys(name.partition("[")[0] for name in names)
+        yield f"{what} values changed: {listing(grouped)}"
+        return
+    for name in names:
+        before, after = (figure(side.get(name, "absent"), 10) for side in (old, new))
+        short = len(before) + len(after) < 80
+        yield f"{what} {name} changed" + f" from {before} to {after}" * short
