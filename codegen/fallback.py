@@ -34,6 +34,7 @@ class _Run:
         self.task, self.program, self.x0 = task, task.program, x0
         self.kernels = _functions(task.program)
         self.stops, self.atol = task.stops(values), task.tolerances(x0, values)
+        self.factors = task.factors(values)
         self.p = np.zeros(task.program.size)
         self.p[2 : 2 + len(values)] = values
         self.kernels["prepare"](x0, self.p, self.p)
@@ -86,14 +87,14 @@ class _Run:
         program, after = self.program, t + self.instant(t)
         self.window = (0, 0) if self.task.frozen else (after, max(end - self.instant(end), after))
         self.p[1] = t
-        for i, (name, (times, values, holds)) in enumerate(zip(program.driven, self.task.signals)):
+        for i, (times, values, holds, _) in enumerate(self.task.signals):
             c = int(np.searchsorted(times, after, "right"))
             value, slope = values[max(c - 1, 0)], 0.0
             if 0 < c < len(times) and not holds:
                 slope = (values[c] - value) / (times[c] - times[c - 1])
                 value += slope * max(t - times[c - 1], 0)
-            self.p[2 + program.names.index(name)] = value
-            self.p[program.held_at - len(program.driven) + i] = slope
+            self.p[2 + program.names.index(program.driven[i])] = value * self.factors[i]
+            self.p[program.held_at - len(program.driven) + i] = slope * self.factors[i]
 
     def record(self, until: float, state: Callable[[float], Array]) -> None:
         times = self.task.times

@@ -27,7 +27,7 @@ class Lowering:
     """Lowers a model's expressions, given a node for each state, input, parameter and time.
 
     A node given for a definition stands in for it. Sums along a row of one of ``matrices``
-    become products, which print as loops.
+    become products, which print as loops. ``lazily`` lowers only the definitions that get used.
     """
 
     def __init__(
@@ -36,6 +36,7 @@ class Lowering:
         equations: Equations,
         variables: Mapping[str, int],
         matrices: Mapping[str, tuple[int, int]] | None = None,
+        lazily: bool = False,
     ) -> None:
         self.graph, self.equations = graph, equations
         self.named = dict(variables)
@@ -47,7 +48,7 @@ class Lowering:
         }
         self._done: dict[sp.Basic, int] = {}
         self._owner = ""
-        for name in equations.order:
+        for name in () if lazily else equations.order:
             if name not in self.named:
                 self.named[name] = self.lower(equations.definitions[name], name)
 
@@ -58,15 +59,10 @@ class Lowering:
         self._owner = owner
         return self._node(expression)
 
-    def foreign(self, expression: sp.Expr) -> int:
-        """Lower an expression that the model has not checked."""
-        expression = plain(expression, "the expression")
-        for name in sorted(symbol_names(expression)):
-            resolve(name, self.named, "variable")
-        return self.lower(expression, str(expression))
-
     def _node(self, e: sp.Basic) -> int:
         if e.is_Symbol:
+            if e.name not in self.named:
+                self.named[e.name] = self._node(self.equations.definitions[e.name])
             return self.named[e.name]
         if e not in self._done:
             self._done[e] = self._convert(e)

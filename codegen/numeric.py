@@ -117,11 +117,6 @@ class Evaluator:
         shape = (len(self.rows), len(self.columns))
         return self.run("slopes", x, p, shape[0] * shape[1]).reshape(*x.shape[:-1], *shape)
 
-    def expression(self, expression: sp.Expr, x: Array, p: Array) -> Array:
-        """Evaluate an expression that is not part of the model."""
-        node = self.lowering.foreign(expression)
-        return Kernel.of(self.graph, [node]).evaluate(x, p)[0]
-
     def kinks(self, x: Array, p: Array) -> tuple[str, ...]:
         """Describe each switch that the point lies on."""
         if not self.switches:

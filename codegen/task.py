@@ -18,6 +18,7 @@ class Series(NamedTuple):
     times: Array
     values: Array
     holds: bool
+    relative: bool
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ class Task:
             rounding = 1e-15 * np.nan_to_num(sizes) * (self.times[-1] - self.start)
             atol = np.clip(np.maximum(atol, rounding), 1e-300, usual)
         return atol if self.atol is None else np.where(np.isnan(self.atol), atol, self.atol)
+
+    def factors(self, values: Array) -> list[float]:
+        """Return what each signal is multiplied by in one run."""
+        places = map(self.program.names.index, self.program.driven)
+        return [values[i] if signal.relative else 1.0 for i, signal in zip(places, self.signals)]
 
     def stops(self, values: Array) -> Array:
         """Return the switches in time, for one run's inputs and parameters."""

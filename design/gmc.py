@@ -151,12 +151,13 @@ def gmc(
     g_2: float,
     tau: float,
     measured: Iterable[Name] = (),
+    sensor: Name | None = None,
 ) -> GenericModelControl:
     """Return the law ``u = (-g_1 e - g_2 ∫e - known - η̂) / gain``, with ``e = y - setpoint``.
 
     η lumps the ``unknown`` terms, given as expressions or by name, with what a first-order
     expansion in the input leaves out. Its estimate follows it at the rate ``tau``. The controller
-    reads the output, and any states in ``measured``.
+    reads the output, or the ``sensor`` that measures it, and any states in ``measured``.
 
     Raises
     ------
@@ -193,6 +194,10 @@ def gmc(
     } | {k.name: f"slope in {u} at the operating point" for k in parts.curves}
     same = [name for name, copy in copies.items() if name == copy != eq.time]
     controller = filled(model, system, origin, values, texts, _units(point.model, y), same)
+
+    if sensor is not None:
+        reading = resolve(sensor, eq.names, "variable")
+        controller = controller.with_names({y: reading})._replace(_origin=origin)
 
     basis = scipy.linalg.null_space(system.C)
     rest = basis.T @ (system.A - system.B @ system.C @ system.A / effect) @ basis

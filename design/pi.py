@@ -62,11 +62,13 @@ def pi(
     model: FirstOrder | None = None,
     gains: tuple[float, float] | None = None,
     tracking_time: float | None = None,
+    setpoint: Name | None = None,
 ) -> PI:
     """Return a PI controller on ``e = setpoint - output``, with an input ``<output>_setpoint``.
 
     Give ``gains = (k_p, k_i)``, or have them tuned by IMC on ``model``, which defaults to
     ``first_order(point)``. ``tracking_time`` is that of the anti-windup, by default ``k_p / k_i``.
+    ``setpoint`` gives that input another name, so that several loops can share it.
 
     Raises
     ------
@@ -83,6 +85,9 @@ def pi(
     system = as_linear(point)
     origin = origin_of("pi", system, k_p=k_p, k_i=k_i, tracking_time=tracking_time)
     controller = pi_model(system, origin, [{"k_p": k_p, "k_i": k_i}], tracking_time)
+    if setpoint is not None:
+        controller = controller.with_names({f"{point.outputs[0]}_setpoint": setpoint})
+        controller = controller._replace(_origin=origin)
     (closed,) = loop_matrices(point.model, controller)
     check = Check.below("slowest pole of the loop", slowest(closed), 0)
     advice = "Check the signs of the gains, or raise closed_loop_time."

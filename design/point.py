@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
+from ..codegen.expression import evaluate
 from ..codegen.numeric import TIE, evaluator, pack
 from ..symbolic.check import Check
 from ..symbolic.closed_form import closed_forms
@@ -62,14 +63,15 @@ class OperatingPoint(Result):
         )
 
     def __getitem__(self, variable: Name) -> float:
+        if variable in self.values:
+            return self.values[variable]
         name = resolve(variable, self.model._equations.names, "variable")
-        if name in self.values:
-            return self.values[name]
         return self.evaluate(sp.Symbol(name))
 
     def evaluate(self, expression: sp.Expr) -> float:
         """Return the value here of any expression in the plant's variables."""
-        return float(evaluator(self.model).expression(expression, self.x, pack(self.model)))
+        values = self.model._values()
+        return float(evaluate(self.model._equations, expression, lambda k: values.get(k, 0.0)))
 
     def _moved(self, values: dict[str, float]) -> "OperatingPoint":
         """Return a point beside this one, to evaluate at. It is no equilibrium."""

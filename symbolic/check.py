@@ -31,6 +31,6 @@ def verdict(passed: bool) -> str:
     return "PASS" if passed else "FAIL"
 
 
-def check_table(checks: Iterable[Check]) -> Table:
+def check_table(checks: Iterable[Check], title: str = "Checks") -> Table:
     rows = [[verdict(c.passed), c.name, c.value, c.limit] for c in checks]
-    return Table("Checks", ["", "check", "value", "limit"], rows, digits=4)
+    return Table(title, ["", "check", "value", "limit"], rows, digits=4)

@@ -11,6 +11,7 @@ _PUBLIC = {
     "design.certificate": ("certify",),
     "design.certified": ("certified_control",),
     "design.continuation": ("continuation",),
+    "design.controllers": ("Design",),
     "design.coordinated": ("coordinated_lq",),
     "design.decompose": ("decompose",),
     "design.equilibrium": ("equilibria", "equilibrium"),
@@ -30,6 +31,9 @@ _PUBLIC = {
     "design.riccati": ("riccati",),
     "design.sensitivity": ("sensitivities",),
     "design.truncate": ("truncate",),
+    "stored": ("read_results",),
+    "study": ("Study",),
+    "sweeping": ("sweep",),
     "symbolic.check": ("Check",),
     "symbolic.errors": (
         "DataError",
@@ -40,12 +44,18 @@ _PUBLIC = {
         "SymloopError",
         "SymloopWarning",
     ),
+    "symbolic.flowsheet": ("Flowsheet",),
     "symbolic.join": ("join",),
     "symbolic.model": ("Model",),
+    "symbolic.reactions": ("Reactions",),
     "symbolic.taylor": ("taylor",),
     "verify.export": ("export",),
+    "verify.files.parameters": ("read_parameters",),
+    "verify.files.series": ("read_signals",),
     "verify.in_the_loop": ("verify_export",),
+    "verify.requirements": ("Requirement",),
     "verify.run": ("Run",),
+    "verify.scenario": ("Scenario",),
     "verify.signals": ("Signal",),
     "verify.simulate": ("simulate",),
 }
@@ -58,6 +68,7 @@ if _TYPE_CHECKING:
     from .design.certificate import certify as certify
     from .design.certified import certified_control as certified_control
     from .design.continuation import continuation as continuation
+    from .design.controllers import Design as Design
     from .design.coordinated import coordinated_lq as coordinated_lq
     from .design.decompose import decompose as decompose
     from .design.equilibrium import equilibria as equilibria
@@ -82,6 +93,9 @@ if _TYPE_CHECKING:
     from .design.riccati import riccati as riccati
     from .design.sensitivity import sensitivities as sensitivities
     from .design.truncate import truncate as truncate
+    from .stored import read_results as read_results
+    from .study import Study as Study
+    from .sweeping import sweep as sweep
     from .symbolic.check import Check as Check
     from .symbolic.errors import DataError as DataError
     from .symbolic.errors import DesignError as DesignError
@@ -90,12 +104,18 @@ if _TYPE_CHECKING:
     from .symbolic.errors import SimulationError as SimulationError
     from .symbolic.errors import SymloopError as SymloopError
     from .symbolic.errors import SymloopWarning as SymloopWarning
+    from .symbolic.flowsheet import Flowsheet as Flowsheet
     from .symbolic.join import join as join
     from .symbolic.model import Model as Model
+    from .symbolic.reactions import Reactions as Reactions
     from .symbolic.taylor import taylor as taylor
     from .verify.export import export as export
+    from .verify.files.parameters import read_parameters as read_parameters
+    from .verify.files.series import read_signals as read_signals
     from .verify.in_the_loop import verify_export as verify_export
+    from .verify.requirements import Requirement as Requirement
     from .verify.run import Run as Run
+    from .verify.scenario import Scenario as Scenario
     from .verify.signals import Signal as Signal
     from .verify.simulate import simulate as simulate
 else:

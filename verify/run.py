@@ -1,17 +1,20 @@
 """The result of a simulation, and its metrics."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
+from ..codegen.expression import evaluate
 from ..codegen.graph import Graph, Level
 from ..codegen.kernels import Kernel
 from ..codegen.lower import Lowering
 from ..codegen.task import Statistics
 from ..symbolic.display import Block, Result, Table, count
+from ..symbolic.equations import Equations
 from ..symbolic.errors import ModelError
 from ..symbolic.join import Loop
 from ..symbolic.model import Model
@@ -43,34 +46,29 @@ class Run(Result):
         return tuple(dict.fromkeys((*self._columns, *self.model.inputs, *self._signals)))
 
     def __contains__(self, variable: Name) -> bool:
-        return name_of(variable) in self.model._equations.names
+        return name_of(variable) in (*self.model._equations.names, *self._signals)
 
     def __getitem__(self, variable: Name | sp.Expr) -> Array:
+        if isinstance(variable, str) and variable in self._columns:
+            return self._columns[variable]
         eq = self.model._equations
         if isinstance(variable, sp.Expr) and variable not in eq.symbols.values():
             return self._evaluate(variable)
-        name = resolve(variable, (*eq.names, "t"), "variable")
+        name = resolve(variable, (*eq.names, *self._signals, "t"), "variable")
         if name in self._columns:
             return self._columns[name]
-        if name in self._signals:
-            return self._signals[name](self.t)
+        value = self.model.inputs.get(name, self.model.parameters.get(name))
+        if signal := self._signals.get(name):
+            return signal(self.t) * (value if signal.relative and value is not None else 1.0)
         if name in eq.definitions:
             return self._evaluate(sp.Symbol(name))
         if name in eq.rates:
             raise ModelError(f"{name!r} lies inside compiled code, and was not recorded.")
-        value = self.model.inputs.get(name, self.model.parameters.get(name))
         return self.t if value is None else np.full(len(self.t), value)
 
     def _evaluate(self, expression: sp.Expr) -> Array:
-        eq, g = self.model._equations, Graph()
-        names = [k for k in eq.names if k in self._columns or k not in eq.definitions]
-        variables = {k: g.variable(f"x[{i}]", Level.STATE) for i, k in enumerate(names)}
-        node = Lowering(g, eq, variables).foreign(expression)
-        used = set(g.needed([node]))
-        x = [self[k] if variables[k] in used else None for k in names]
-        out = np.empty((1, len(self.t)))
-        Kernel.of(g, [node]).python()(x, out, out)  # type: ignore[arg-type]
-        return out[0]
+        values = evaluate(self.model._equations, expression, self.__getitem__, tuple(self._columns))
+        return np.broadcast_to(values, self.t.shape)
 
     def between(self, start: float, end: float = np.inf) -> "Run":
         """Return the part of the run from ``start`` to ``end``, both included."""

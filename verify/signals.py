@@ -18,12 +18,14 @@ class Signal(Result):
     """Values at times, joined by lines or, with ``kind="hold"``, by steps.
 
     It keeps its end values outside its times. A time that stands twice makes a jump. ``unit`` and
-    ``time_unit`` are converted to the model's, if it has units.
+    ``time_unit`` are converted to the model's, if it has units. The values of a ``relative``
+    signal are factors on the variable's nominal value, so they follow when that changes.
     """
 
     times: Array
     values: Array
     kind: str = "linear"
+    relative: bool = field(default=False, kw_only=True)
     unit: str | None = field(default=None, kw_only=True)
     time_unit: str | None = field(default=None, kw_only=True)
     source: str | None = field(default=None, kw_only=True)  # the file that it was read from
@@ -136,4 +138,11 @@ def _converted(signal: Signal, name: str, model: Model) -> Signal:
         raise DataError(f"{signal.source or 'the signal'}, {name}: {error}") from None
     if signal.unit and not unit:
         warn(f"{name} comes in {signal.unit}, but has no unit in the model; it is used as it is.")
-    return replace(signal, **changes) if changes else signal
+    signal = replace(signal, **changes) if changes else signal
+    low, high = model._range(name)
+    if signal.source and (outside := (signal.values < low) | (signal.values > high)).any():
+        warn(
+            f"{signal.source}: {count(int(outside.sum()), 'value')} of {name}, such as "
+            f"{signal.values[outside][0]:g}, lie outside its bounds of {low:g} to {high:g}."
+        )
+    return signal

@@ -59,7 +59,7 @@ def simulate(
     """
     setup = prepare(plant, controller, t, initial, signals, dt, rtol, atol, method)
     run = setup.run()
-    _warn_of_doubts(run, setup.loop)
+    warn_of_doubts(run)
     return run
 
 
@@ -115,7 +115,7 @@ def prepare(
         initial = starting_at(initial, loop, bound)
     start = model.initial._items | numbers(initial, model.initial, "state")
     x0 = np.array([start[name] for name in code.states])
-    series = [Series(bound[k].times, bound[k].values, bound[k].kind == "hold") for k in driven]
+    series = [Series(s.times, s.values, s.kind == "hold", s.relative) for _, s in sorted(bound.items())]
     task = Task(code, 0.0, times, series, dt, rtol, _absolute(atol, code.states), method)
     values = np.array([*model.inputs.values(), *model.parameters.values()])
     return Setup(loop, bound, task, x0, values)
@@ -125,7 +125,8 @@ def starting_at(point: OperatingPoint, loop: Loop, signals: dict[str, Signal]) -
     """Return the point's states, and those that start the controller there without a bump."""
     start = dict(point.model.initial.items())
     if loop.controller:
-        now = {name: float(signal(0.0)) for name, signal in signals.items()}
+        nominal = loop.model._values()
+        now = {k: float(s(0.0)) * (nominal[k] if s.relative else 1) for k, s in signals.items()}
         start |= bumpless(loop.controller._with_values(now), point)
     return start
 
@@ -169,7 +170,8 @@ def _absolute(atol: Any, states: tuple[str, ...]) -> Array | None:
     return np.array([given.get(name, np.nan) for name in states])
 
 
-def _warn_of_doubts(run: Run, loop: Loop) -> None:
+def warn_of_doubts(run: Run) -> None:
+    loop = run._loop
     for name in loop.model.definitions.keys() & run._columns.keys():
         lost = ~np.isfinite(run[name])
         if lost.any():

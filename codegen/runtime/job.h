@@ -19,6 +19,7 @@ typedef struct {
     long signals;
     const long *signal_slot, *signal_length, *signal_holds;
     const double **signal_times, **signal_values;
+    const real *signal_factor;
     long stops, outputs;
     const double *stop_times, *output_times;
     double start, finish, dt, time_scale, rtol;

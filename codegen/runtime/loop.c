@@ -54,8 +54,8 @@ static int follow_signals(State *s, double t, double just_after)
             slope = (values[c] - value) / (times[c] - times[c - 1]);
             if (t > times[c - 1]) value += slope * (t - times[c - 1]);
         }
-        s->p[j->signal_slot[i]] = R(value);
-        s->p[j->held_at - j->signals + i] = R(slope);
+        s->p[j->signal_slot[i]] = value * j->signal_factor[i];
+        s->p[j->held_at - j->signals + i] = slope * j->signal_factor[i];
         if (c < length && times[c] < s->segment_end) s->segment_end = times[c];
     }
     return jumps;

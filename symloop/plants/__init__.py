@@ -1,8 +1,10 @@
 """The shipped plants. Time is in days."""
 
+from .asm1 import asm1
+from .bsm1 import bsm1
 from .chemostat import chemostat
 from .coordinated import coordinated
 from .nitrogen import nitrogen
 from .oxygen import oxygen
 
-__all__ = ["chemostat", "coordinated", "nitrogen", "oxygen"]
+__all__ = ["asm1", "bsm1", "chemostat", "coordinated", "nitrogen", "oxygen"]

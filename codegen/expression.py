@@ -1,0 +1,39 @@
+"""Evaluating an expression that is not one of a model's own equations."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from ..symbolic.calculus import symbol_names
+from ..symbolic.equations import Equations
+from ..symbolic.model import plain
+from ..symbolic.names import Array, resolve
+from .graph import Graph, Level
+from .kernels import Kernel
+from .lower import Lowering
+
+
+def evaluate(
+    eq: Equations, expression: sp.Expr, value: Callable[[str], Any], known: tuple[str, ...] = ()
+) -> Array:
+    """``value`` gives each state, input, parameter and time, and the definitions that are ``known``."""
+    names, kernel = _compiled(eq, known, plain(expression, "the expression"))
+    x = {i: np.asarray(value(name), dtype=float) for i, name in names.items()}
+    out = np.empty((1, *np.broadcast_shapes(*(v.shape for v in x.values()))))
+    kernel(x, None, out)
+    return out[0]
+
+
+@lru_cache(maxsize=256)
+def _compiled(eq: Equations, known: tuple[str, ...], e: sp.Expr) -> tuple[dict[int, str], Callable]:
+    for name in sorted(symbol_names(e)):
+        resolve(name, eq.names, "variable")
+    g = Graph()
+    names = [k for k in eq.names if k in known or k not in eq.definitions]
+    variables = {k: g.variable(f"x[{i}]", Level.STATE) for i, k in enumerate(names)}
+    node = Lowering(g, eq, variables, lazily=True).lower(e, str(e))
+    used = set(g.needed([node]))
+    return {i: k for i, k in enumerate(names) if variables[k] in used}, Kernel.of(g, [node]).python()

@@ -1,0 +1,16 @@
+"""The shipped studies, known without importing any of them."""
+
+SHIPPED = {
+    "nitrogen-lqr": "LQR with a Kalman filter on a 12-state nitrogen removal plant",
+    "nitrogen": "the same plant under a controller with a positive-invariance certificate",
+    "oxygen": "generic model control of dissolved oxygen, with an uncertainty observer",
+    "chemostat": "multi-model PI control of a continuous bioreactor",
+    "coordinated": "decentralised LQ control of a basin and its settler",
+    "bsm1": "the IWA benchmark BSM1 under its default PI loops",
+    "bsm1-ammonium": "BSM1 with an ammonium cascade over the oxygen loops",
+    "cart-pole": "an inverted pendulum, from sympy.physics.mechanics",
+}
+
+
+def module_of(study: str) -> str:
+    return f"symloop.studies.{study.replace('-', '_')}"

@@ -1,0 +1,70 @@
+"""Whatever a study's design function returned, in one shape."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .design.controllers import Design, Gain
+from .design.equilibrium import equilibrium
+from .design.loop import loop_matrices
+from .design.point import OperatingPoint
+from .symbolic.check import Check
+from .symbolic.errors import ModelError
+from .symbolic.join import close_loop, join
+from .symbolic.model import Model, Origin
+from .verify.scenario import Contender
+
+
+class Designed:
+    def __init__(self, returned: Any, plant: Model) -> None:
+        self.returned, self.plant = returned, plant
+        self.parts = list(returned) if isinstance(returned, list | tuple) else [returned]
+        if not self.parts or not all(isinstance(part, Design | Model) for part in self.parts):
+            raise ModelError(
+                "a study's design function must return a design, a controller Model or a list of "
+                f"them, not {type(returned).__name__}."
+            )
+        self.designs = [part for part in self.parts if isinstance(part, Design)]
+
+    @cached_property
+    def controller(self) -> Model:
+        models = [part.controller if isinstance(part, Design) else part for part in self.parts]
+        models = [m if m._origin else m._replace(_origin=Origin(m.name, {})) for m in models]
+        return models[0] if len(models) == 1 else join(*models, name=models[0].name)
+
+    @cached_property
+    def point(self) -> OperatingPoint:
+        """The first design's point on this plant, or else where the loop comes to rest."""
+        for design in self.designs:
+            if design.point and design.point.model._equations is self.plant._equations:
+                return design.point
+        rest = equilibrium(close_loop(self.plant, self.controller).model)
+        held = {name: rest[name] for name in (*self.plant.initial, *self.plant.inputs)}
+        return equilibrium(self.plant._with_values(held))
+
+    @property
+    def contender(self) -> Contender:
+        return Contender(self.controller, self.point)
+
+    def _label(self, design: Design, name: str) -> str:
+        return f"{', '.join(design._system.inputs)}: {name}" if len(self.designs) > 1 else name
+
+    @property
+    def gains(self) -> dict[str, Gain]:
+        return {self._label(d, k): gain for d in self.designs for k, gain in d.gains.items()}
+
+    @property
+    def checks(self) -> tuple[Check, ...]:
+        own = (replace(c, name=self._label(d, c.name)) for d in self.designs for c in d.checks)
+        return (*self.point.checks, *own)
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        """Those of the whole loop, as the controller's equations have it."""
+        return np.sort_complex(np.linalg.eigvals(loop_matrices(self.point.model, self.controller)[0]))
+
+    def sample_time(self, given: float | None) -> float:
+        fastest = 0.0 if given or self.controller.dt else np.abs(self.poles).max(initial=0.0)
+        return given or self.controller.dt or float(f"{0.1 / (fastest or 0.1):.1g}")

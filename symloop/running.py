@@ -1,0 +1,168 @@
+"""One run of a study, from the design to the exported code in the loop."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from .codegen import compiler
+from .codegen.export.folder import write_files
+from .comparison import OLD, Earlier
+from .designed import Designed
+from .judging import DESIGNED, Metrics, contenders, judge, loop_margins, measure, requirements_of
+from .judging import stages_for
+from .results import Results
+from .study import Study
+from .symbolic.check import Check
+from .symbolic.errors import SymloopError, SymloopWarning, warn
+from .symbolic.names import Values, names_of, positive
+from .verify.export import checked_exporter
+from .verify.in_the_loop import RTOL, in_the_loop
+from .verify.run import Run
+from .verify.scenario import Contender, Scenario, Stage, run_stages
+from .verify.simulate import prepare, warn_of_doubts
+
+FOLDERS = {"c": ("c", "double"), "c-single": ("c", "single"), "numpy": ("numpy", "double")}
+_MOST_SAMPLES = 2e6
+_NOT_RUN = "the exported C has not been run in the loop on this machine."
+
+
+@contextmanager
+def noticing() -> Iterator[list[str]]:
+    """Collect each of symloop's warnings once, and let it through once."""
+    notices: list[str] = []
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SymloopWarning)
+            yield notices
+    finally:
+        for warning in caught:
+            if warning.category is not SymloopWarning:
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+            elif str(warning.message) not in notices:
+                notices.append(str(warning.message))
+                warn(notices[-1])
+
+
+def read_data(study: Study, data: Sequence[Values | str | os.PathLike]) -> list[Values]:
+    items = [data] if isinstance(data, str | os.PathLike | Mapping) else data
+    if all(isinstance(item, Mapping) for item in items):
+        return list(items)  # type: ignore[arg-type]
+    from .verify.files.series import read_signals
+
+    return [d if isinstance(d, Mapping) else read_signals(d, columns=study.columns) for d in items]
+
+
+def run_study(
+    study: Study,
+    parameters: Values | None,
+    data: Sequence[Values | str | os.PathLike],
+    duration: float | None,
+    against: Results | str | os.PathLike | None,
+) -> Results:
+    with noticing() as notices:
+        duration = duration if duration is None else positive(duration, "the duration")
+        plant = study.plant.with_parameters(parameters or {})
+        earlier, sets = None if against is None else Earlier(against), read_data(study, data)
+        designed = Designed(study.design(plant), plant)
+        stages = {s.name: stages_for(s, designed, sets, duration) for s in study.scenarios}
+        last = stages[study.scenarios[0].name][-1]
+        for name in names_of(parameters or None):
+            if name in last.signals and not last.signals[name].relative:
+                warn(f"{name} follows a signal, so its new value acts on the design alone.")
+        exporter = checked_exporter(designed.controller, designed.sample_time(study.dt), designed.point)
+        code = {folder: exporter.files(*kind) for folder, kind in FOLDERS.items()}
+
+        field = contenders(study, designed, study.baselines)
+        if earlier and (old := earlier.controller(designed.controller)):
+            field[OLD] = Contender(old, designed.point)
+        runs = {s.name: _runs(s, stages[s.name], field) for s in study.scenarios}
+        metrics = {
+            name: {label: measure(study, run, designed) for label, run in each.items()}
+            for name, each in runs.items()
+        }
+        judged = [label for label in (DESIGNED, OLD) if label in field]
+        verdicts = {label: _verdicts(study, designed, runs, metrics, label) for label in judged}
+        checks = [*verdicts[DESIGNED], *designed.checks]
+        checks += _in_the_loop(study, designed, last, runs, metrics, code, exporter.dt or 0.0)
+        comparison = earlier and earlier.compare(designed, field.get(OLD), verdicts.get(OLD, []))
+    files = {f"{folder}/{name}": text for folder, each in code.items() for name, text in each.items()}
+    return Results(study, runs, tuple(checks), comparison, tuple(notices), designed, metrics, files)
+
+
+def _runs(scenario: Scenario, stages: list[Stage], field: dict[str, Contender]) -> dict[str, Run]:
+    runs = {}
+    for label, contender in field.items():
+        setups = contender.setups(scenario, stages)
+        (run,) = run_stages(setups, setups[0].x0[None], setups[0].values[None])
+        if not isinstance(run, SymloopError):
+            runs[label] = run
+            warn_of_doubts(run)
+        elif label == DESIGNED:
+            raise type(run)(f"in the scenario {scenario.name!r}, {run}")
+        else:
+            warn(f"{label!r} does not get through the scenario {scenario.name!r}: {run}")
+    return runs
+
+
+def _verdicts(
+    study: Study,
+    designed: Designed,
+    runs: dict[str, dict[str, Run]],
+    metrics: dict[str, dict[str, Metrics]],
+    label: str,
+) -> list[Check]:
+    checks = []
+    for scenario in study.scenarios:
+        each, wanted = metrics[scenario.name], requirements_of(study, scenario)
+        if label not in each:
+            checks.append(Check(f"gets through {scenario.name}", False, np.nan, "to its end"))
+            continue
+        each[label] |= loop_margins(wanted, runs[scenario.name][label], designed.point)
+        checks += judge(wanted, each[label], each)
+    return checks
+
+
+def _in_the_loop(
+    study: Study,
+    designed: Designed,
+    stage: Stage,
+    runs: dict[str, dict[str, Run]],
+    metrics: dict[str, dict[str, Metrics]],
+    code: dict[str, dict[str, str]],
+    dt: float,
+) -> list[Check]:
+    """Run the exported C through the first scenario, and judge that run by the requirements too."""
+    scenario = study.scenarios[0]
+    continuous, each = runs[scenario.name][DESIGNED], metrics[scenario.name]
+    if continuous.statistics.engine != "c":
+        warn(_NOT_RUN)
+        return []
+    times = stage.times[stage.times <= max(_MOST_SAMPLES * dt, stage.times[1])]
+    if len(times) < len(stage.times):
+        warn(f"the exported C was run in the loop until t = {times[-1]:.6g}, two million samples.")
+    start = {name: continuous[name][0] for name in continuous.model.initial}
+    signals = {k: s for k, s in continuous._signals.items() if k in continuous.model._equations.names}
+    arguments = (designed.point.model, designed.controller, times, start, signals, dt, RTOL)
+    sampled, setup, checks = prepare(*arguments).run(), prepare(*arguments, external=True), []
+    for precision, name in (("double", "c"), ("single", "c-single")):
+        record = {"dt": dt, "precision": precision, "prefix": next(iter(code[name])).removesuffix(".h")}
+        with tempfile.TemporaryDirectory() as folder:
+            write_files(Path(folder), code[name], (), overwrite=False)
+            try:
+                checks += in_the_loop(Path(folder), record, designed.controller, setup, sampled).checks
+            except compiler.NoCompilerError:
+                warn(_NOT_RUN)
+                return []
+    wanted = requirements_of(study, scenario)
+    if len(times) == len(stage.times):
+        each["sampled"] = each[DESIGNED] | measure(study, sampled, designed)
+        pairs = zip(judge(wanted, each[DESIGNED], each), judge(wanted, each["sampled"], each))
+        lost = sum(before.passed and not after.passed for before, after in pairs)
+        checks += [Check.at_most("requirements lost by sampling", lost, 0)] * bool(wanted)
+    return checks

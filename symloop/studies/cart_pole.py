@@ -1,0 +1,63 @@
+"""An inverted pendulum on a cart, derived by Lagrange's method and balanced by LQG."""
+
+import sympy as sp
+from sympy.physics import mechanics
+
+import symloop as sl
+
+x, theta, F = mechanics.dynamicsymbols("x theta F")
+M, m, l, g, b = sp.symbols("M m l g b")
+
+ground = mechanics.ReferenceFrame("N")
+origin = mechanics.Point("O")
+origin.set_vel(ground, 0)
+cart = origin.locatenew("cart", x * ground.x)
+tip = cart.locatenew("tip", l * (sp.sin(theta) * ground.x + sp.cos(theta) * ground.y))
+bob = mechanics.Particle("bob", tip, m)
+bob.potential_energy = m * g * l * sp.cos(theta)
+lagrangian = mechanics.Lagrangian(ground, mechanics.Particle("body", cart, M), bob)
+push = [(cart, (F - b * x.diff()) * ground.x)]
+method = mechanics.LagrangesMethod(lagrangian, [x, theta], forcelist=push, frame=ground)
+method.form_lagranges_equations()
+
+plant = sl.Model(
+    name="cart_pole",
+    states=dict(zip([x, theta, x.diff(), theta.diff()], method.rhs())),
+    inputs={F: 0},
+    parameters={M: 1.0, m: 0.2, l: 0.5, g: 9.81, b: 0.1},
+    outputs=[x, theta],
+    bounds={F: (-15, 15)},
+    units={"t": "s", x: "m", theta: "rad", "x_dot": "m/s", "theta_dot": "rad/s", F: "N"}
+    | {M: "kg", m: "kg", l: "m", g: "m/s^2", b: "N*s/m"},
+)
+
+
+def design(plant: sl.Model) -> sl.Design:
+    upright = sl.equilibrium(plant, fix={x: 0, theta: 0})
+    feedback = sl.lqr(upright, Q={x: 10, theta: 50}, R={F: 0.1})
+    estimator = sl.kalman(upright, Q={"x_dot": 10, "theta_dot": 100}, R={x: 1e-5, theta: 1e-5})
+    return sl.output_feedback(feedback, estimator)
+
+
+def metrics(run: sl.Run, point: sl.OperatingPoint) -> dict[str, float]:
+    return {
+        "settling_time": run.settling_time(theta, 0),
+        "travel": abs(run[x]).max(),
+        "time_in_saturation": run.time_in_saturation(F),
+    }
+
+
+study = sl.Study(
+    plant,
+    design,
+    scenarios=[sl.Scenario("tilted by 0.2 rad", t=6, initial={theta: 0.2})],
+    requirements=[
+        sl.Requirement("settling_time", at_most=3),
+        sl.Requirement("travel", at_most=0.6),
+        sl.Requirement("phase_margin", at_least=25),
+    ],
+    metrics=metrics,
+    baselines={},
+    dt=0.002,
+    name="cart-pole",
+)

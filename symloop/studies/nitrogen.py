@@ -1,0 +1,62 @@
+"""A certified observer-based regulator for the nitrogen removal plant, after Mesquine and Bakka."""
+
+from typing import Any
+
+import numpy as np
+
+import symloop as sl
+
+plant = sl.plants.nitrogen()
+PAPERS_START = dict(zip(plant.states, (100, 300, 15, 1, 10, 2.25, 74, 200, 22, 200, 100, 300)))
+DAYS = 120 * np.linspace(0, 1, 2001) ** 2  # the first hours are the fastest
+
+
+def deficit(point: sl.OperatingPoint) -> dict[str, float]:
+    return {name: 0.85 * point[name] for name in plant.states if name.startswith("X_")}
+
+
+def design(plant: sl.Model) -> sl.Design:
+    point = sl.equilibrium(plant)
+    return sl.certified_control(point, initial=deficit(point))
+
+
+def metrics(run: sl.Run, point: sl.OperatingPoint) -> dict[str, float]:
+    settled = (run.settling_time(k, point[k], band=0.05 * point[k]) for k in plant.states)
+    return {
+        "settling_time": max(settled),
+        "time_in_saturation": max(run.time_in_saturation(name) for name in plant.inputs),
+        "biomass_at_end": run["X_rec"][-1] / point["X_rec"],
+    }
+
+
+def plots(design: Any) -> dict[str, list]:
+    errors = zip(design.observer.errors.items(), *design.certificate.error_box)
+    return {
+        "inputs and their limits": list(plant.inputs),
+        "states and their estimates": [{k: k, "estimate": f"{k}_hat"} for k in plant.states],
+        "errors and their box": [
+            {f"error in {name}": error, "low": low, "high": high}
+            for (name, error), low, high in errors
+        ],
+    }
+
+
+study = sl.Study(
+    plant,
+    design,
+    scenarios=[
+        sl.Scenario("biomass deficit", t=DAYS, initial=deficit),
+        sl.Scenario("the paper's start", t=DAYS, initial=PAPERS_START),
+    ],
+    requirements=[
+        sl.Requirement("settling_time", at_most=40),
+        sl.Requirement("time_in_saturation", at_most=0),
+        sl.Requirement("settling_time", at_most=60, scenario="the paper's start"),
+    ],
+    metrics=metrics,
+    plots=plots,
+    dt=1 / 1440,
+    name="nitrogen",
+    description="The certificate covers a 15 % biomass deficit, on the linear model. "
+    "The paper's start lies outside its box, so only the nonlinear run speaks for that.",
+)

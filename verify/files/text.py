@@ -1,0 +1,83 @@
+"""Opening a user's file: its size, its kind and its encoding."""
+
+import codecs
+import zipfile
+from pathlib import Path
+from typing import TextIO
+
+from ...symbolic.errors import DataError
+
+MOST_BYTES = 4 * 2**30  # of text; ten years of minutes in ten columns take about 0.6 GB
+MOST_WORKBOOK_BYTES = 2**30  # unpacked
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def head_of(path: Path, most: int = MOST_BYTES) -> bytes:
+    """Return the first bytes of a file that exists, is not empty and is not too large."""
+    try:
+        if path.is_dir():
+            raise DataError(f"{path} is a folder, not a file.")
+        size = path.stat().st_size
+        if size > most:
+            raise DataError(
+                f"{path} has {size / 2**20:,.0f} MB, and the limit is {most / 2**20:,.0f} MB. "
+                "Split it, or thin it out."
+            )
+        with path.open("rb") as file:
+            head = file.read(2**20)
+    except FileNotFoundError:
+        raise DataError(f"the file {path} does not exist.") from None
+    except OSError as error:
+        raise DataError(f"cannot read {path}: {error.strerror}.") from None
+    if not head.strip():
+        raise DataError(f"{path} is empty.")
+    return head
+
+
+def is_workbook(path: Path, head: bytes) -> bool:
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError(f"{path} is an old or an encrypted Excel file. Save it as .xlsx or .csv.")
+    if not head.startswith(b"PK\x03\x04"):
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+    except zipfile.BadZipFile:
+        raise DataError(f"{path} is a damaged workbook or archive.") from None
+    if size > MOST_WORKBOOK_BYTES:
+        raise DataError(f"{path} unpacks to {size / 2**30:.1f} GB; the limit is 1 GB. Save it as CSV.")
+    return True
+
+
+def open_text(path: Path, head: bytes, encoding: str | None) -> TextIO:
+    """Open by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252, with any line end."""
+    try:
+        file = path.open(encoding=encoding or _encoding(head), errors="replace")
+    except LookupError:
+        raise DataError(f"there is no encoding named {encoding!r}.") from None
+    start = file.read(4096)
+    if "\0" in start.rstrip("\0") or head.startswith((b"\x1f\x8b", b"%PDF")):
+        file.close()
+        raise DataError(f"{path} is not a text file or an .xlsx workbook.")
+    file.seek(0)
+    return file
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    even, odd = head[0:400:2], head[1:400:2]
+    if max(even.count(0), odd.count(0)) > 0.6 * len(even):
+        return "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"

@@ -1,0 +1,123 @@
+"""Scenarios, and running many starts or parameter sets through one of them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..codegen.integrate import integrate
+from ..design.point import OperatingPoint
+from ..symbolic.errors import SymloopError, warn
+from ..symbolic.join import close_loop
+from ..symbolic.model import Model
+from ..symbolic.names import Array, Values, pairs
+from .run import Run
+from .signals import Signal, bind
+from .simulate import Setup, output_times, prepare
+
+_MOST_OUTPUTS = 200_001
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A run to judge a controller by.
+
+    Parameters
+    ----------
+    t, signals
+        As in ``simulate``.
+    initial
+        States over those of the operating point. Or a function of that point, which returns such
+        states, or another operating point to start at without a bump.
+    data
+        Further sets of signals, each run for ``t`` from where the last ended. The metrics come
+        from the last. Files given to the study take their place.
+    """
+
+    name: str
+    t: Any
+    _: KW_ONLY
+    signals: Values | None = None
+    initial: Values | Callable[[OperatingPoint], Values | OperatingPoint] | None = None
+    data: Sequence[Values] = ()
+
+    def __post_init__(self) -> None:
+        output_times(self.t)
+        if isinstance(self.data, Mapping):
+            object.__setattr__(self, "data", [self.data])
+
+
+@dataclass(frozen=True)
+class Stage:
+    times: Array
+    signals: dict[str, Signal]
+
+
+def stages_of(
+    scenario: Scenario, loop: Model, data: Sequence[Values] = (), duration: float | None = None
+) -> list[Stage]:
+    """Bind the signals to the loop. A file that runs longer than the scenario extends its run."""
+    own, stages = bind(scenario.signals, loop), []
+    for extra in data or scenario.data or [{}]:
+        signals, times = own | bind(extra, loop), output_times(scenario.t)
+        read = [signal for signal in signals.values() if signal.source]
+        last = max((signal.times[-1] for signal in read), default=0.0)
+        end = duration or max(times[-1], last)
+        if end != times[-1]:
+            points = int(np.clip(round((len(times) - 1) * end / times[-1]) + 1, 201, _MOST_OUTPUTS))
+            times = output_times(np.linspace(0, end, points))
+        _report_cover({k: s for k, s in signals.items() if s.source}, end)
+        stages.append(Stage(times, signals))
+    return stages
+
+
+def _report_cover(signals: Mapping[str, Signal], end: float) -> None:
+    for signal in signals.values():
+        first, last = signal.times[[0, -1]]
+        step = 1.01 * (last - first) / max(len(signal.times) - 1, 1)
+        if last < end - step:
+            warn(f"{signal.source}: data end at t = {last:.6g}, and are held until the run ends at {end:.6g}.")
+        if first > step:
+            warn(f"{signal.source}: data begin at t = {first:.6g}, and are held back to the start at 0.")
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A controller, or none, with the operating point that it was designed for."""
+
+    controller: Model | None
+    point: OperatingPoint
+    foreign: bool = False  # a baseline, which may lack some states of the designed controller
+
+    def setups(self, scenario: Scenario, stages: Sequence[Stage], **options: Any) -> list[Setup]:
+        plant = self.point.model
+        loop = close_loop(plant, self.controller).model
+        start = scenario.initial(self.point) if callable(scenario.initial) else scenario.initial
+        if self.foreign and not isinstance(start, OperatingPoint):
+            start = {k: v for k, v in pairs(start, "initial") if k in loop.initial}
+        setups = []
+        for stage in stages:
+            # A baseline lacks the set points of the controller, but its metrics may need them.
+            own = {k: s for k, s in stage.signals.items() if k in loop.inputs or k in loop.parameters}
+            own = {k: replace(s, source=None, unit=None) if s.source else s for k, s in own.items()}
+            setup = prepare(plant, self.controller, stage.times, start, own, **options)
+            others = {k: s for k, s in stage.signals.items() if k not in loop._equations.names}
+            setups.append(replace(setup, signals=setup.signals | others))
+        return setups
+
+
+def run_stages(
+    setups: Sequence[Setup], x0: Array, values: Array, lanes: int = 1
+) -> list[Run | SymloopError]:
+    """Run each row of states and of values through the stages, and return its last run."""
+    errors: dict[int, SymloopError] = {}
+    for setup in setups:
+        outcomes = list(integrate(setup.task, x0, values, lanes))
+        errors = {i: o.error for i, o in enumerate(outcomes) if o.error} | errors
+        x0 = np.array([x if o.error else o.table[-1, : len(x)] for x, o in zip(x0, outcomes)])
+    names, model = setup.task.program.names, setup.loop.model
+    return [
+        errors.get(i) or setup.finish(outcome, model._with_values(dict(zip(names, row.tolist()))))
+        for i, (outcome, row) in enumerate(zip(outcomes, values))
+    ]
