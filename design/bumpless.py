@@ -4,6 +4,7 @@ import numpy as np
 
 from ..codegen.numeric import numeric
 from ..symbolic.model import Model
+from ..symbolic.names import Array
 from .point import OperatingPoint
 
 
@@ -21,16 +22,24 @@ def bumpless(controller: Model, point: OperatingPoint) -> dict[str, float]:
     z = np.array([*controller.initial.values()])
     scale = np.where(z == 0, 1.0, np.abs(z))
     for _ in range(12):
-        A, _, C, _ = functions.jacobians(z, u)
+        A, B, C, _ = functions.jacobians(z, u)
         A, C = A * scale, C[rows] * scale
         inverse = np.linalg.pinv(C)
         step = inverse @ (target - functions.outputs(z, u)[rows])
         _, singular, directions = np.linalg.svd(C)
         spare = directions[(singular > 1e-14 * singular.max(initial=0)).sum() :].T
         rest = -(functions.rhs(z, u) + A @ step)
-        weights = 1 / np.maximum(np.abs(A).max(axis=1), 1e-300) * A.any(axis=1)
-        step += spare @ np.linalg.lstsq(weights[:, None] * A @ spare, weights * rest, rcond=1e-12)[0]
+        terms = np.abs(np.c_[A, B * u]).max(axis=1)  # so that a slope of mere rounding counts as none
+        weights = 1 / np.where(terms > 0, terms, np.inf)
+        step += spare @ _least_change(weights[:, None] * A @ spare, weights * rest)
         z = z + scale * step
         if np.abs(scale * step).max() <= 1e-12 * np.abs(z).max():
             break
     return dict(zip(controller.initial, z.tolist()))
+
+
+def _least_change(M: Array, target: Array) -> Array:
+    """Solve by least squares, leaving alone what M, whose rows are of size one, hardly sees."""
+    U, singular, directions = np.linalg.svd(M, full_matrices=False)
+    seen = singular > 1e-12
+    return directions[seen].T @ (U[:, seen].T @ target / singular[seen])

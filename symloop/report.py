@@ -5,6 +5,7 @@ import html
 import io
 from collections.abc import Iterator, Mapping
 from importlib.resources import files
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import jinja2
@@ -13,6 +14,7 @@ from . import __version__
 from .symbolic.check import check_table
 from .symbolic.display import Block, Table, as_html
 from .symbolic.errors import DesignError
+from .symbolic.names import Array
 from .verify.plots import plot_poles, plot_runs
 
 if TYPE_CHECKING:
@@ -45,7 +47,6 @@ def report(results: "Results") -> str:
     study, designed, point = results.study, results._designed, results.point
     plant = designed.plant
     values = [[k, v, plant.units.get(k), plant.descriptions.get(k)] for k, v in plant.parameters.items()]
-    poles = {"plant": point.poles, "closed loop": designed.poles}
     sections: dict[str, list[Any]] = {
         "Verdicts": [
             check_table(results.checks),
@@ -56,7 +57,7 @@ def report(results: "Results") -> str:
         "Equations": [plant._mathematics(), Table("Parameters", ["", "value", "unit", "meaning"], values)],
         "Equilibrium": point._blocks(),
         "Matrices": list(_matrices(results)),
-        "Poles": [("The plant and the closed loop", plot_poles(poles))] if len(point.poles) else [],
+        "Poles": _poles(point.poles, designed.poles),
         "Design and gains": [block for design in designed.designs for block in design._blocks()[:-1]]
         or [designed.controller._mathematics()],
         "Plots": [
@@ -66,6 +67,15 @@ def report(results: "Results") -> str:
         ],
     }
     return page(study.name, results._verdict(), results.passed, sections, study.description)
+
+
+def _poles(plant: Array, loop: Array) -> list[Any]:
+    if not len(plant):
+        return []
+    rows = list(zip_longest(plant[::-1][:30], loop[::-1][:30]))
+    figure = plot_poles({"plant": plant, "closed loop": loop})
+    title = "Slowest first" if len(loop) <= 30 else "The slowest 30"
+    return [("The plant and the closed loop", figure), Table(title, ["plant", "closed loop"], rows)]
 
 
 def _matrices(results: "Results") -> Iterator[Block]:

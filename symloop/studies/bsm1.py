@@ -54,12 +54,16 @@ plant = sl.join(
 )
 
 
+def nitrate_loop(point: sl.OperatingPoint) -> sl.Design:
+    gains = (10000, 10000 / 0.025)
+    return sl.pi(point, "Q_a_command", "SNO_2_measured", gains=gains, tracking_time=0.015)
+
+
 def design(plant: sl.Model) -> list[sl.Design]:
     point = sl.equilibrium(plant, {"SO_5": 2, "SNO_2": 1}, free=["KLa_5_command", "Q_a_command"])
-    return [
-        sl.pi(point, "KLa_5_command", "SO_5_measured", gains=(25, 25 / 0.002), tracking_time=0.001),
-        sl.pi(point, "Q_a_command", "SNO_2_measured", gains=(1e4, 1e4 / 0.025), tracking_time=0.015),
-    ]
+    gains = (25, 25 / 0.002)
+    oxygen = sl.pi(point, "KLa_5_command", "SO_5_measured", gains=gains, tracking_time=0.001)
+    return [oxygen, nitrate_loop(point)]
 
 
 def quality(run: sl.Run, stream: str, bod_share: float) -> dict[str, np.ndarray]:
