@@ -38,6 +38,19 @@ def _find(chosen: str, path: str) -> tuple[str, ...] | None:
     return None
 
 
+def works() -> bool:
+    return _works(command(), cache_folder())
+
+
+@cache
+def _works(*_: object) -> bool:
+    try:
+        load("#include <math.h>\ndouble probe(double x) { return exp(x); }\n", ())
+    except NoCompilerError:
+        return False
+    return True
+
+
 def notice() -> None:
     """Say, once, that the slower path is in use."""
     if command() not in _noticed:

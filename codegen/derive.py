@@ -13,7 +13,7 @@ _KINKED = {"min", "max", "gate"}
 def derive(
     graph: Graph, roots: Sequence[int], seeds: Mapping[int, Tangents], tie: int | None = None
 ) -> list[Tangents]:
-    """Return the tangents of each root, given those of the variables.
+    """Return the tangents of each root, given those of the variables or of other nodes.
 
     On a kink the slope is the mean of the two sides. ``tie`` is a node that holds the relative
     distance within which a point counts as on it, so that rounding does not choose the side.
@@ -21,9 +21,9 @@ def derive(
     g = graph
     tangents: dict[int, Tangents] = {}
     steep: set[int] = set()
-    for node in g.needed(roots):
+    for node in g.needed(roots, seeds):
         op, args, data, _ = g[node]
-        if not args:
+        if not args or node in seeds:
             tangents[node] = seeds.get(node, {})
             continue
         parts = [tangents[arg] for arg in args]

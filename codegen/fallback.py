@@ -35,8 +35,7 @@ class _Run:
         self.kernels = _functions(task.program)
         self.stops, self.atol = task.stops(values), task.tolerances(x0, values)
         self.factors = task.factors(values)
-        self.p = np.zeros(task.program.size)
-        self.p[2 : 2 + len(values)] = values
+        self.p = task.slots(x0, values)
         self.kernels["prepare"](x0, self.p, self.p)
         self.table = np.empty((len(task.times), len(x0) + len(task.program.observed)))
         self.recorded = self.steps = 0
@@ -94,7 +93,7 @@ class _Run:
                 slope = (values[c] - value) / (times[c] - times[c - 1])
                 value += slope * max(t - times[c - 1], 0)
             self.p[2 + program.names.index(program.driven[i])] = value * self.factors[i]
-            self.p[program.held_at - len(program.driven) + i] = slope * self.factors[i]
+            self.p[program.carried_at - len(program.driven) + i] = slope * self.factors[i]
 
     def record(self, until: float, state: Callable[[float], Array]) -> None:
         times = self.task.times

@@ -16,7 +16,7 @@ from .program import Program
 from .task import METHODS, Outcome, Statistics, Task, failure
 
 _FLAGS = ("-march=native", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-w")
-_FILES = ("real.h", "job.h", "dopri.c", "linear.c", "rodas.c", "step.c", "loop.c")
+_FILES = ("real.h", "job.h", "dopri.c", "linear.c", "rodas.c", "step.c", "short.c", "loop.c")
 _building = Lock()
 
 
@@ -26,9 +26,9 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 class _Job(ctypes.Structure):
     _fields_ = (
-        *_fields(ctypes.c_void_p, "prepare hold rates observe sample switches jacobian"),
+        *_fields(ctypes.c_void_p, "prepare hold rates observe sample drive switches jacobian"),
         *_fields(ctypes.c_void_p, "factor solve hook order column first pivot end"),
-        *_fields(ctypes.c_long, "n slots entries observed gaps held held_at reads method"),
+        *_fields(ctypes.c_long, "n slots entries observed gaps held held_at reads method carried drives"),
         ("stiff_cost", ctypes.c_double),
         ("signals", ctypes.c_long),
         *_fields(ctypes.c_void_p, "signal_slot signal_length signal_holds"),
@@ -37,7 +37,7 @@ class _Job(ctypes.Structure):
         *_fields(ctypes.c_void_p, "stop_times output_times"),
         *_fields(ctypes.c_double, "start finish dt time_scale rtol"),
         *_fields(ctypes.c_long, "frozen most_steps"),
-        *_fields(ctypes.c_void_p, "x0 p0 atol table"),
+        *_fields(ctypes.c_void_p, "x0 p0 atol update table"),
         *_fields(ctypes.c_long * 4, "status culprit"),
         *_fields(ctypes.c_double * 4, "failed_at failed_value"),
         *_fields(ctypes.c_long, "steps rejected stiff_steps pivoted"),
@@ -78,7 +78,7 @@ class _Compiled:
             self.functions = parts[0].result() | parts[1].result()
             self.runtime = runtime.result()
 
-        n, entries = len(program.states), len(plan.place)
+        n, entries = len(program.x), len(plan.place)
         self.tables = {k: np.array(v, dtype=ctypes.c_long) for k, v in plan.tables().items()}
         explicit = 6 * kernels["rates"].cost + 15 * n + 200
         algebra = (2 * plan.cost + 16 * entries) * (1 if plan.unrolled else 2)
@@ -94,6 +94,8 @@ class _Compiled:
             held=len(program.held),
             held_at=program.held_at,
             reads=len(program.reads),
+            carried=len(program.carried),
+            drives=len(kernels["drive"].results),
             stiff_cost=self.stiff_work / explicit,
         )
 
@@ -123,10 +125,12 @@ def integrate(task: Task, x0: Array, values: Array, lanes: int = 1) -> Iterator[
 
 def _run(compiled: _Compiled, task: Task, x0: Array, values: Array) -> list[Outcome]:
     program, lanes = task.program, len(x0)
-    p0 = np.zeros((program.size, lanes))
-    p0[2 : 2 + len(program.names)] = values.T
+    p0, carried = np.transpose([*map(task.slots, x0, values)]), len(program.carried)
+    update = np.zeros((compiled.job.drives, -(-carried * lanes // 4) * 4 // lanes, lanes))
+    for lane, p in enumerate(p0.T if carried else ()):
+        update[:, :carried, lane] = program.linear.update(p, task.dt or 0.0).T
     stops = np.unique(np.concatenate([task.stops(row) for row in values]))
-    table = np.empty((lanes, len(task.times), len(program.states) + len(program.observed)))
+    table = np.empty((lanes, len(task.times), len(program.x) + len(program.observed)))
     arrays = {
         "signal_slot": ([2 + program.names.index(k) for k in program.driven], ctypes.c_long),
         "signal_length": ([len(s.times) for s in task.signals], ctypes.c_long),
@@ -139,6 +143,7 @@ def _run(compiled: _Compiled, task: Task, x0: Array, values: Array) -> list[Outc
         "x0": (x0.T, float),
         "p0": (p0, float),
         "atol": (np.transpose([*map(task.tolerances, x0, values)]), float),
+        "update": (update, float),
         "table": (table, float),
     }
     kept = {name: np.ascontiguousarray(data, kind) for name, (data, kind) in arrays.items()}

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from ..symbolic.equations import Equations
 from .derive import derive, unit_seeds
 from .graph import Graph, Level
 from .kernels import Kernel
+from .linear_part import LinearPart
 from .lower import Lowering
 from .sparse_lu import Plan
 from .time_switches import TimeSwitches
@@ -21,14 +22,16 @@ class Sampling:
     controller: Equations
     discrete: bool = False  # its states too are read once a sample
     external: bool = False  # compiled code stands in for it
+    exact: bool = False  # its states leave the integration, to be advanced once a sample
 
 
 class Program:
     """A model lowered for simulation, with the variables in ``driven`` following signals.
 
     The kernels share one array ``p``: the time, the start of the current segment, inputs and
-    parameters (a signal's value at that start), the signals' slopes, the held values, and then
-    what ``prepare`` and ``hold`` work out in advance.
+    parameters (a signal's value at that start), the signals' slopes, the states that are
+    ``carried`` from sample to sample, the held values, and then what ``prepare`` and ``hold`` work
+    out in advance. ``x`` holds the other ``states``, which come first.
     """
 
     def __init__(self, eq: Equations, driven: tuple[str, ...], sampling: Sampling | None) -> None:
@@ -36,9 +39,11 @@ class Program:
         self.graph = g = Graph()
         self.size = 0
         self.time, start = self._slot(Level.TIME), self._slot(Level.TIME)
-        own = sampling.controller.states if sampling and sampling.external else ()
-        self.states = tuple(name for name in eq.states if name not in own)
-        self.x = [g.variable(f"x[{i}]", Level.STATE) for i in range(len(self.states))]
+        own = sampling.controller.states if sampling and (sampling.external or sampling.exact) else ()
+        self.carried = own if sampling and sampling.exact else ()
+        moving = [name for name in eq.states if name not in own]
+        self.states = (*moving, *self.carried)
+        self.x = [g.variable(f"x[{i}]", Level.STATE) for i in range(len(moving))]
         self.names = (*eq.inputs, *eq.parameters)
         self.slots = [self._slot(Level.TIME if k in driven else Level.PARAMETER) for k in self.names]
         base = dict(zip(self.names, self.slots)) | dict(zip(self.states, self.x))
@@ -46,6 +51,8 @@ class Program:
         for name in driven:
             base[name] = g.add(base[name], g.mul(self._slot(Level.TIME), g.sub(self.time, start)))
 
+        self.carried_at = self.size
+        base |= {name: self._slot(Level.HELD) for name in self.carried}
         self.held_at = self.size
         self.held: dict[str, int] = {}
         self.sampled: list[int] = []
@@ -54,11 +61,18 @@ class Program:
         if sampling:
             outside, inside = self._hold(sampling, live, base)
         inner = sampling.controller.rates if sampling else {}
-        self.rates = [(inside if k in inner else outside).rate(k) for k in self.states]
+        self.rates = [(inside if k in inner else outside).rate(k) for k in moving]
+        self.linear = LinearPart(g, [*map(inside.rate, self.carried)], [base[k] for k in self.carried])
         held_states = [k for k in self.held if k in eq.states and k in eq.outputs]
-        self.observed = tuple(k for k in eq.outputs if k in eq.definitions or k in held_states)
+        shown = (k for k in eq.outputs if k in eq.definitions or k in held_states)
+        self.observed = tuple(dict.fromkeys((*self.carried, *shown)))
         self.outputs = [outside.named[name] for name in self.observed]
         self.time_switches = TimeSwitches(g, self.rates, self.time)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names in a row of output. They start with ``states``."""
+        return (*self.states[: len(self.x)], *self.observed)
 
     def _slot(self, level: Level) -> int:
         self.size += 1
@@ -71,6 +85,9 @@ class Program:
         self.reads = (*c.inputs, *(name for name in c.parameters if name in self.driven))
         frozen = (*c.states, *([c.time] if c.time else [])) if s.discrete else ()
         names = gives if s.external else dict.fromkeys((*gives, *self.reads, *frozen))
+        # A carried state stands still for the plant as it is.
+        gives = [name for name in gives if name not in self.carried]
+        names = [name for name in names if s.discrete or name not in self.carried]
         self.held = {name: self._slot(Level.HELD) for name in names}
         outside = Lowering(self.graph, self.equations, base | {k: self.held[k] for k in gives})
         if s.external:
@@ -91,7 +108,7 @@ class Program:
 
     @cached_property
     def plan(self) -> Plan:
-        n = len(self.states)
+        n = len(self.x)
         return Plan([[j for j in range(n) if j in row] for row in self._slopes])
 
     @cached_property
@@ -108,34 +125,40 @@ class Program:
 
     @cached_property
     def kernels(self) -> dict[str, Kernel]:
-        n, place = len(self.states), self.plan.place
+        n, place = len(self.x), self.plan.place
         jacobian = {k: self._slopes[i][j] for (i, j), k in place.items() if j in self._slopes[i]}
         jacobian |= {len(place) + i: row[n] for i, row in enumerate(self._slopes) if n in row}
         results = {
             "rates": dict(enumerate(self.rates)),
             "observe": dict(enumerate(self.outputs)),
-            "sample": dict(enumerate(self.sampled)),
+            "drive": dict(enumerate([*self.linear.states, *self.linear.drives, self.graph.one])),
             "switches": dict(enumerate(self._gaps)),
             "jacobian": jacobian,
         }
         g = self.graph
-        stored: dict[int, str] = {}
-        kernels = {}
         roots = [node for result in results.values() for node in result.values()]
-        for name, level in (("hold", Level.HELD), ("prepare", Level.PARAMETER)):
-            faster = (node for node in g.needed(roots) if g[node].level > level)
-            wanted = {*roots, *(arg for node in faster for arg in g[node].args)}
-            nodes = sorted(n for n in wanted if g[n].args and g[n].level == level)
-            slots = {self.size + i: node for i, node in enumerate(nodes)}
-            self.size += len(slots)
-            stored |= {node: f"p[{slot}]" for slot, node in slots.items()}
-            kernels[name] = slots
-        constants = {node: stored[node] for node in kernels["prepare"].values()}
+        hold = self._hoisted(roots, Level.HELD)
+        prepare = self._hoisted([*roots, *self.sampled], Level.PARAMETER)
+        constants, held = ({node: f"p[{slot}]" for slot, node in s.items()} for s in (prepare, hold))
         return {
-            "prepare": Kernel(g, kernels["prepare"]),
-            "hold": Kernel(g, kernels["hold"], constants),
-            **{name: Kernel(g, result, stored) for name, result in results.items()},
+            "prepare": Kernel(g, prepare),
+            "sample": Kernel(g, dict(enumerate(self.sampled)), constants),  # it runs before hold
+            "hold": Kernel(g, hold, constants),
+            **{name: Kernel(g, result, constants | held) for name, result in results.items()},
         }
 
+    def _hoisted(self, roots: list[int], level: Level) -> dict[int, int]:
+        """Give a slot to each node of this level that faster work needs."""
+        g = self.graph
+        faster = (node for node in g.needed(roots) if g[node].level > level)
+        wanted = {*roots, *(arg for node in faster for arg in g[node].args)}
+        nodes = sorted(node for node in wanted if g[node].args and g[node].level == level)
+        self.size += len(nodes)
+        return dict(enumerate(nodes, self.size - len(nodes)))
 
-program = lru_cache(maxsize=64)(Program)
+
+@lru_cache(maxsize=64)
+def program(eq: Equations, driven: tuple[str, ...], sampling: Sampling | None) -> Program:
+    """Return the program. A controller with no exact update is integrated with the plant."""
+    made = Program(eq, driven, sampling)
+    return made if made.linear.found else Program(eq, driven, sampling and replace(sampling, exact=False))

@@ -46,13 +46,20 @@ class Task:
         usual = 1e-3 * self.rtol
         atol = usual * np.where(x0 == 0, 1.0, np.minimum(np.abs(x0), 1.0))
         if (atol < 1e-3 * usual).any():
-            p = np.zeros(self.program.size)
-            p[2 : 2 + len(values)] = values
             sizes = np.zeros(len(x0))
-            self.program.rate_sizes(x0, p, sizes)
+            self.program.rate_sizes(x0, self.slots(x0, values), sizes)
             rounding = 1e-15 * np.nan_to_num(sizes) * (self.times[-1] - self.start)
             atol = np.clip(np.maximum(atol, rounding), 1e-300, usual)
         return atol if self.atol is None else np.where(np.isnan(self.atol), atol, self.atol)
+
+    def slots(self, x0: Array, values: Array) -> Array:
+        """Return one run's ``p`` at the start."""
+        program = self.program
+        _ = program.kernels  # which add the slots for their own use
+        p = np.zeros(program.size)
+        p[2 : 2 + len(values)] = values
+        p[program.carried_at : program.held_at] = x0[len(program.x) :]
+        return p
 
     def factors(self, values: Array) -> list[float]:
         """Return what each signal is multiplied by in one run."""

@@ -124,7 +124,7 @@ def _nonlinear_step(point: OperatingPoint, step: float, times: Array) -> Array:
     table, _, error = next(integrate(Task(code, 0.0, times, rtol=1e-9), point.x[None], values))
     if error:
         raise error
-    return table[:, (*code.states, *code.observed).index(y)]
+    return table[:, code.columns.index(y)]
 
 
 def fit_first_order(times: Any, inputs: Any, outputs: Any) -> FirstOrder:

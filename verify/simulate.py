@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..codegen import compiler
 from ..codegen.integrate import integrate
 from ..codegen.program import Sampling, program
 from ..codegen.task import METHODS, Outcome, Series, Task
@@ -80,7 +81,7 @@ class Setup:
         if outcome.error:
             raise outcome.error
         code = self.task.program
-        columns = dict(zip((*code.states, *code.observed), outcome.table.T))
+        columns = dict(zip(code.columns, outcome.table.T))
         model = model or self.loop.model
         return Run(self.task.times, model, outcome.statistics, columns, self.signals, self.loop)
 
@@ -108,7 +109,8 @@ def prepare(
     driven = tuple(sorted(bound))
     sampling = None
     if dt and loop.controller:
-        sampling = Sampling(loop.controller._equations, loop.controller.dt is not None, external)
+        exact = method != "scipy" and not external and compiler.works()
+        sampling = Sampling(loop.controller._equations, loop.controller.dt is not None, external, exact)
     code = program(model._equations, driven, sampling)
 
     if isinstance(initial, OperatingPoint):

@@ -10,10 +10,10 @@ enum { FINE, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS };
 
 /* Mirrored field for field by _Job in integrate.py. */
 typedef struct {
-    Kernel prepare, hold, rates, observe, sample, switches, jacobian, factor, solve;
+    Kernel prepare, hold, rates, observe, sample, drive, switches, jacobian, factor, solve;
     void (*hook)(double t, const double *reads, double *held, int commit);
     const long *order, *column, *first, *pivot, *end;
-    long n, slots, entries, observed, gaps, held, held_at, reads, method;
+    long n, slots, entries, observed, gaps, held, held_at, reads, method, carried, drives;
     double stiff_cost; /* of a stiff step, in explicit steps */
 
     long signals;
@@ -25,6 +25,7 @@ typedef struct {
     double start, finish, dt, time_scale, rtol;
     long frozen, most_steps;
     const double *x0, *p0, *atol;
+    const real *update; /* a column for each drive: one sample's change of the carried states */
     double *table; /* by lane, output time, then state or observed value */
 
     long status[4], culprit[4];
@@ -36,7 +37,7 @@ typedef struct {
     Job *job;
     long blocks; /* in a vector of states */
     real *x, *y, *stage, *error, *atol, *f, *k[8], *p, *gap, *new_gap, *scratch;
-    real *jacobian, *lu;
+    real *jacobian, *lu, *coming; /* the carried states of the next sample */
     double *dense; /* the pivoted factors of each lane that needs them */
     long *swaps, *cursor;
     void *memory;
@@ -45,7 +46,8 @@ typedef struct {
     double segment_end, earliest, latest;
     long next_stop, next_sample, next_output[LANES];
     int active[LANES], cuts[LANES], failures[LANES], use_dense[LANES];
-    int stiff, in_segment, gaps_known;
+    int stiff, rates_known, gaps_known;
+    long short_wait, short_patience;
     double stiffness; /* h times the fastest rate, as the last explicit step saw it */
 
     long tally, patience, window, segment_steps;

@@ -12,10 +12,11 @@ State *begin(Job *j)
     s->job = j;
     s->blocks = (j->n * LANES + 3) / 4;
     const long n = s->blocks * 4 / LANES, gaps = (j->gaps + 3) / 4 * 4;
-    const long entries = (j->entries + n + 7) / 4 * 4, spare = j->observed + j->held + j->reads;
+    const long entries = (j->entries + n + 7) / 4 * 4, carried = (j->carried + 3) / 4 * 4;
+    const long spare = j->observed + j->held + j->reads + j->drives;
     real **const vectors[] = {&s->x, &s->y, &s->stage, &s->error, &s->atol, &s->f, s->k, s->k + 1,
                               s->k + 2, s->k + 3, s->k + 4, s->k + 5, s->k + 6, s->k + 7};
-    s->memory = calloc(15 * n + 2 * gaps + 2 * entries + j->slots + spare + 8, sizeof(real));
+    s->memory = calloc(15 * n + 2 * gaps + 2 * entries + carried + j->slots + spare + 8, sizeof(real));
     s->dense = malloc((LANES * n * n + 1) * sizeof(double));
     s->swaps = malloc((LANES * n + 1) * sizeof(long));
     s->cursor = calloc(j->signals + 1, sizeof(long));
@@ -24,18 +25,22 @@ State *begin(Job *j)
     real *next = (real *)(((size_t)s->memory + 31) / 32 * 32);
     for (int m = 0; m < 14; m++) *vectors[m] = next, next += n;
     s->gap = next, s->new_gap = next += gaps, s->jacobian = next += gaps;
-    s->lu = next += entries, s->p = next += entries, s->scratch = next + j->slots;
+    s->lu = next += entries, s->coming = next += entries;
+    s->p = next += carried, s->scratch = next + j->slots;
 
     for (long i = 0; i < n; i++) s->atol[i] = R(1.0);
     memcpy(s->atol, j->atol, j->n * sizeof(real));
     memcpy(s->x, j->x0, j->n * sizeof(real));
     memcpy(s->p, j->p0, j->slots * sizeof(real));
+    memcpy(s->coming, s->p + j->held_at - j->carried, j->carried * sizeof(real));
     j->prepare(s->x, s->p, s->p);
     s->segment_end = j->start;
     s->stiff = j->method == STIFF;
-    s->patience = 4;
+    s->patience = 4, s->short_patience = 1;
     return s;
 }
+
+static inline double least(double a, double b) { return a < b ? a : b; }
 
 /* Set each signal's value and slope from t on. Returns whether any of them jumps. */
 static int follow_signals(State *s, double t, double just_after)
@@ -55,7 +60,7 @@ static int follow_signals(State *s, double t, double just_after)
             if (t > times[c - 1]) value += slope * (t - times[c - 1]);
         }
         s->p[j->signal_slot[i]] = value * j->signal_factor[i];
-        s->p[j->held_at - j->signals + i] = slope * j->signal_factor[i];
+        s->p[j->held_at - j->carried - j->signals + i] = slope * j->signal_factor[i];
         if (c < length && times[c] < s->segment_end) s->segment_end = times[c];
     }
     return jumps;
@@ -63,15 +68,37 @@ static int follow_signals(State *s, double t, double just_after)
 
 static void take_sample(State *s, double t)
 {
-    const Job *j = s->job;
+    Job *j = s->job;
     real *const held = s->p + j->held_at;
+    for (long i = 0; i < j->carried; i++) held[i - j->carried] = s->coming[i];
     /* Compiled code is asked twice: what it reads may depend directly on what it gives. */
     for (int commit = !j->hook; commit < 2; commit++) {
-        j->sample(s->x, s->p, s->scratch);
+        j->sample(s->x, s->p, j->hook ? s->scratch : held);
         if (j->hook) j->hook(t, (double *)s->scratch, (double *)held, commit);
-        else memcpy(held, s->scratch, j->held * sizeof(real));
     }
     j->hold(s->x, s->p, s->p);
+    if (!j->carried) return;
+
+    j->drive(s->x, s->p, s->scratch);
+    const long blocks = (j->carried * LANES + 3) / 4;
+    block lost = {0};
+    for (long b = 0; b < blocks; b++) {
+        const block *column = (const block *)j->update + b;
+        block even = {0}, odd = {0}; /* two sums, so that neither waits for the other */
+        long d = j->drives % 2;
+        if (d) even = column[0] * s->scratch[0];
+        for (; d < j->drives; d += 2) {
+            even += column[d * blocks] * s->scratch[d];
+            odd += column[(d + 1) * blocks] * s->scratch[d + 1];
+        }
+        AT(s->coming) += even + odd;
+        lost += AT(s->coming) - AT(s->coming);
+    }
+    EACH_LANE if (LANE(total(lost), l) != 0 && j->status[l] == FINE) {
+        long i = 0;
+        while (i + 1 < j->carried && isfinite(LANE(s->coming[i], l))) i++;
+        give_up(s, l, NOT_FINITE, j->n + i, LANE(held[i - j->carried], l));
+    }
 }
 
 static void enter_segment(State *s)
@@ -83,21 +110,20 @@ static void enter_segment(State *s)
     while (s->next_stop < j->stops && j->stop_times[s->next_stop] <= just_after) {
         s->next_stop++, jumps = 1;
     }
-    if (s->next_stop < j->stops) s->segment_end = fmin(s->segment_end, j->stop_times[s->next_stop]);
+    if (s->next_stop < j->stops) s->segment_end = least(s->segment_end, j->stop_times[s->next_stop]);
     const int sample = j->dt > 0 && j->start + s->next_sample * j->dt <= just_after;
     s->next_sample += sample;
-    if (j->dt > 0) s->segment_end = fmin(s->segment_end, j->start + s->next_sample * j->dt);
+    if (j->dt > 0) s->segment_end = least(s->segment_end, j->start + s->next_sample * j->dt);
     if (j->finish - s->segment_end <= instant(j, j->finish)) s->segment_end = j->finish;
 
     s->earliest = j->frozen ? 0 : just_after;
-    s->latest = j->frozen ? 0 : fmax(s->segment_end - instant(j, s->segment_end), just_after);
+    s->latest = j->frozen ? 0 : -least(instant(j, s->segment_end) - s->segment_end, -just_after);
     s->t = s->p[1] = R(t);
     set_time(s, s->t);
     if (sample) take_sample(s, t);
-    if (jumps || sample) {
-        rates(s, s->t, s->x, s->f);
-        s->gaps_known = 0;
-    }
+    if (jumps || sample || !s->rates_known) j->rates(s->x, s->p, s->f);
+    s->gaps_known &= !jumps && !sample;
+    s->rates_known = 1;
     s->segment_steps = 0;
     EACH_LANE s->active[l] = j->status[l] == FINE, s->checkpoint[l] = t;
     if (t > j->start) return;
@@ -136,6 +162,7 @@ int advance(State *s, long budget)
                 if (!any) return 1;
                 record(s, due, s->t, s->x);
             }
+            if (short_step(s)) continue;
         }
         try_step(s);
         if (++s->segment_steps % 200000 == 0) check_pace(s);

@@ -86,7 +86,7 @@ static void stiff_step(State *s, real h)
     }
 }
 
-static void stiff_dense(State *s, real theta, real *out)
+static void stiff_dense(State *s, real h, real theta, real *out)
 {
     const real rest = 1.0 - theta;
     EACH_BLOCK {

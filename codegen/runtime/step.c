@@ -7,9 +7,19 @@ static inline double instant(const Job *j, double t)
     return 64 * DBL_EPSILON * size;
 }
 
-static void fail(State *s, int l, int status)
+static void give_up(State *s, int l, int status, long culprit, double value)
 {
     Job *j = s->job;
+    j->status[l] = status;
+    j->culprit[l] = culprit;
+    j->failed_at[l] = LANE(s->t, l);
+    j->failed_value[l] = value;
+    s->active[l] = 0;
+}
+
+static void fail(State *s, int l, int status)
+{
+    const Job *j = s->job;
     /* Blame the first state whose rate is lost, or else the one with the largest error. */
     const real *const trail[] = {s->f, s->k[0], s->k[1], s->k[2], s->k[3], s->k[4], s->k[5], s->y};
     long culprit = -1;
@@ -23,11 +33,7 @@ static void fail(State *s, int l, int status)
         const double error = fabs(LANE(s->error[i], l)) / allowed;
         if (!(error <= worst)) worst = error, culprit = i;
     }
-    j->status[l] = status;
-    j->culprit[l] = culprit;
-    j->failed_at[l] = LANE(s->t, l);
-    j->failed_value[l] = LANE(s->x[culprit], l);
-    s->active[l] = 0;
+    give_up(s, l, status, culprit, LANE(s->x[culprit], l));
 }
 
 static void record(State *s, const int *lanes, real t, const real *x)
@@ -42,8 +48,10 @@ static void record(State *s, const int *lanes, real t, const real *x)
     }
 }
 
+typedef void (*Dense)(State *s, real h, real theta, real *out);
+
 /* An output at the very end of a segment waits for the next, so it shows the new held values. */
-static void record_step(State *s, const int *accepted, real h)
+static void record_step(State *s, const int *accepted, real h, Dense dense)
 {
     const Job *j = s->job;
     const double last = s->segment_end - instant(j, s->segment_end);
@@ -57,8 +65,7 @@ static void record_step(State *s, const int *accepted, real h)
             if (due[l] && next > LANE(t, l)) LANE(t, l) = next;
         }
         if (!any) return;
-        if (s->stiff) stiff_dense(s, (t - s->t) / h, s->stage);
-        else explicit_dense(s, h, (t - s->t) / h, s->stage);
+        dense(s, h, (t - s->t) / h, s->stage);
         record(s, due, t, s->stage);
     }
 }
@@ -182,7 +189,7 @@ static void try_step(State *s)
         j->rejected++;
         all = 0;
     }
-    record_step(s, accepted, h);
+    record_step(s, accepted, h, s->stiff ? stiff_dense : explicit_dense);
 
     if (s->stiff) rates(s, s->t + h, s->y, s->k[6]);
     real **const now[] = {&s->x, &s->f, &s->gap}, **const next[] = {&s->y, &s->k[6], &s->new_gap};
