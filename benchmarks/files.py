@@ -15,8 +15,10 @@ def main(data):
     print("\nReading four columns of one-minute data")
     for form, (stamp, options) in FORMS.items():
         for years in (1, 10):
-            for year in range(years):  # in parts, since a child's peak memory starts at ours
-                times = pd.date_range("2010", periods=525_600, freq="min") + pd.Timedelta(days=365 * year)
+            for year in range(years):
+                times = pd.date_range("2010", periods=525_600, freq="min") + pd.Timedelta(
+                    days=365 * year
+                )
                 values = np.random.default_rng(year).uniform(10, 30000, (len(times), 4)).round(2)
                 table = pd.DataFrame(values, times.rename("time"), list("abcd"))
                 first = {"mode": "a", "header": False} if year else {}

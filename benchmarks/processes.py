@@ -4,21 +4,24 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
+
+# A child starts with its parent's peak memory, so a small process in between does the measuring.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run([sys.executable, *sys.argv[1:]], capture_output=True, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
 
 
 def measured(*arguments, cold=False):
     """Run Python with these arguments, and return the seconds and the megabytes that it took."""
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | ({"SYMLOOP_CACHE": cache} if cold else {})
-        start = time.perf_counter()
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        process = subprocess.Popen([sys.executable, *arguments], env=environment, **quiet)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            raise RuntimeError(f"{arguments} ended with status {process.returncode}")
-        return time.perf_counter() - start, usage.ru_maxrss / 1024
+        output = subprocess.check_output(
+            [sys.executable, "-c", LAUNCHER, *arguments], env=environment
+        )
+    return tuple(map(float, output.split()))
 
 
 def report(title, *arguments, cold=False, rounds=1):

@@ -18,7 +18,8 @@ def exact_gain(plant, value, near):
     eq = peers.Equations(plant.with_parameters({"mu_A_max": value}), list(plant.inputs))
     u, rates, n = list(plant.inputs.values()), sp.Matrix(eq.rates), len(eq.x)
     f, A, B = (
-        sp.lambdify([eq.x, eq.u], M, "mpmath") for M in (rates, rates.jacobian(eq.x), rates.jacobian(eq.u))
+        sp.lambdify([eq.x, eq.u], M, "mpmath")
+        for M in (rates, rates.jacobian(eq.x), rates.jacobian(eq.u))
     )
     with mpmath.workdps(40):
         x, K = mpmath.matrix(near.point.x), mpmath.matrix(near.K)

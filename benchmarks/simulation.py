@@ -79,9 +79,14 @@ def main(data):
     sampled = ours(plant, controller, inputs, plant.states, dt=1 / 1440)
     reference, rk4 = sampled(1e-11)(), peers.sampled_rk4(plant, design, T, inputs, DRIVEN, 15)
     call, error = tuned(sampled, reference)
-    errors = {"symloop": error, "CasADi RK4, compiled, one step a sample": error_of(rk4(), reference)}
+    errors = {
+        "symloop": error,
+        "CasADi RK4, compiled, one step a sample": error_of(rk4(), reference),
+    }
     show("Sampled each minute", race(dict(zip(errors, (call, rk4)))), errors)
 
     long = chain(loop, 12)
-    twelve = contest("A chain of 12: 288 states", long, ours(long, None, inputs, long.states), inputs)
+    twelve = contest(
+        "A chain of 12: 288 states", long, ours(long, None, inputs, long.states), inputs
+    )
     print(f"  which is {twelve / single:.1f} times one plant")

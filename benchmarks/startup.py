@@ -15,5 +15,7 @@ def main(data):
     report("symloop --help", "-m", "symloop", "--help", rounds=3)
     report("12 states: model, LQR and a run, cold cache", "-c", FIRST, cold=True, rounds=3)
     report("the same, warm cache", "-c", FIRST, rounds=3)
-    report("symloop run nitrogen-lqr, cold cache", "-m", "symloop", "run", "nitrogen-lqr", cold=True)
+    report(
+        "symloop run nitrogen-lqr, cold cache", "-m", "symloop", "run", "nitrogen-lqr", cold=True
+    )
     report("the same, warm cache", "-m", "symloop", "run", "nitrogen-lqr", rounds=2)

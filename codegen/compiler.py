@@ -17,6 +17,7 @@ import platformdirs
 
 from ..symbolic.errors import ExportError, warn
 
+NATIVE = ("-march=native", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-w")
 _noticed: set[tuple[str, ...] | None] = set()
 
 
@@ -59,7 +60,12 @@ def notice() -> None:
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("SYMLOOP_CACHE") or platformdirs.user_cache_dir("symloop"))
+    return _folder(*map(os.environ.get, ("SYMLOOP_CACHE", "XDG_CACHE_HOME", "HOME")))
+
+
+@cache
+def _folder(chosen: str | None, *_: str | None) -> Path:
+    return Path(chosen or platformdirs.user_cache_dir("symloop"))
 
 
 @cache

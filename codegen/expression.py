@@ -36,4 +36,6 @@ def _compiled(eq: Equations, known: tuple[str, ...], e: sp.Expr) -> tuple[dict[i
     variables = {k: g.variable(f"x[{i}]", Level.STATE) for i, k in enumerate(names)}
     node = Lowering(g, eq, variables, lazily=True).lower(e, str(e))
     used = set(g.needed([node]))
-    return {i: k for i, k in enumerate(names) if variables[k] in used}, Kernel.of(g, [node]).python()
+    return {i: k for i, k in enumerate(names) if variables[k] in used}, Kernel.of(
+        g, [node]
+    ).python()

@@ -15,7 +15,6 @@ from .kernels import runtime_source
 from .program import Program
 from .task import METHODS, Outcome, Statistics, Task, failure
 
-_FLAGS = ("-march=native", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-w")
 _FILES = ("real.h", "job.h", "dopri.c", "linear.c", "rodas.c", "step.c", "short.c", "loop.c")
 _building = Lock()
 
@@ -28,7 +27,9 @@ class _Job(ctypes.Structure):
     _fields_ = (
         *_fields(ctypes.c_void_p, "prepare hold rates observe sample drive switches jacobian"),
         *_fields(ctypes.c_void_p, "factor solve hook order column first pivot end"),
-        *_fields(ctypes.c_long, "n slots entries observed gaps held held_at reads method carried drives"),
+        *_fields(
+            ctypes.c_long, "n slots entries observed gaps held held_at reads method carried drives"
+        ),
         ("stiff_cost", ctypes.c_double),
         ("signals", ctypes.c_long),
         *_fields(ctypes.c_void_p, "signal_slot signal_length signal_holds"),
@@ -51,7 +52,7 @@ def widest_lanes() -> int:
 
 @lru_cache
 def _runtime(lanes: int, *_: Any) -> ctypes.CDLL:
-    library = compiler.load(runtime_source(*_FILES, lanes=lanes), ("-O2", *_FLAGS))
+    library = compiler.load(runtime_source(*_FILES, lanes=lanes), ("-O2", *compiler.NATIVE))
     library.begin.argtypes, library.begin.restype = [ctypes.c_void_p], ctypes.c_void_p
     library.advance.argtypes = [ctypes.c_void_p, ctypes.c_long]
     library.release.argtypes = [ctypes.c_void_p]
@@ -64,7 +65,9 @@ class _Compiled:
     def __init__(self, program: Program, lanes: int, *environment: Any) -> None:
         def build(names: list[str], level: str) -> dict[str, Any]:
             body = "".join(kernels[name].c_source(name) for name in names)
-            library = compiler.load(runtime_source("real.h", lanes=lanes) + body, (level, *_FLAGS))
+            library = compiler.load(
+                runtime_source("real.h", lanes=lanes) + body, (level, *compiler.NATIVE)
+            )
             return {name: getattr(library, name) for name in names}
 
         with ThreadPoolExecutor(3) as pool:

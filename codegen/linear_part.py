@@ -27,7 +27,11 @@ class LinearPart:
                 continue
             seen.add(node)
             slow = [graph[arg].level <= Level.PARAMETER for arg in args]
-            if op in ("add", "sub", "neg") or (op == "mul" and any(slow)) or (op == "div" and slow[1]):
+            if (
+                op in ("add", "sub", "neg")
+                or (op == "mul" and any(slow))
+                or (op == "div" and slow[1])
+            ):
                 stack += args
             else:
                 leaves.add(node)
@@ -40,8 +44,13 @@ class LinearPart:
         """The kernel of M. With w at zero, the rates themselves are its last column."""
         g, columns = self.graph, [*self.states, *self.drives]
         rows = derive(g, self.rates, unit_seeds(columns))
-        cells = [[*(row.get(j, g.zero) for j in range(len(columns))), rate] for row, rate in zip(rows, self.rates)]
-        return Kernel(g, dict(enumerate(np.ravel(cells).tolist())), dict.fromkeys(columns, "0.0")).python()
+        cells = [
+            [*(row.get(j, g.zero) for j in range(len(columns))), rate]
+            for row, rate in zip(rows, self.rates)
+        ]
+        return Kernel(
+            g, dict(enumerate(np.ravel(cells).tolist())), dict.fromkeys(columns, "0.0")
+        ).python()
 
     def update(self, p: Array, dt: float) -> Array:
         """Return G, such that one sample adds ``G w`` to the states."""

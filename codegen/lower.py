@@ -8,11 +8,9 @@ from itertools import groupby
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from ..symbolic.calculus import symbol_names
 from ..symbolic.equations import Equations
 from ..symbolic.errors import ModelError
-from ..symbolic.model import plain
-from ..symbolic.names import element, resolve
+from ..symbolic.names import element
 from .graph import FUNCTIONS, Graph, Switch
 
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin"}

@@ -83,7 +83,7 @@ class Evaluator:
             f"{kernel.c_source(name)}BATCH({name})\n" for name, kernel in kernels.items()
         )
         # These run a few times a design, so the compiler's time matters more than theirs.
-        level = "-O1" if kernels["slopes"].cost < 400 else "-O0"
+        level = "-O1" if kernels["slopes"].cost < 1500 else "-O0"
         try:
             library = compiler.load(source, [level, "-ffp-contract=off", "-fno-math-errno"])
         except compiler.NoCompilerError:
@@ -111,7 +111,9 @@ class Evaluator:
         rows, gaps = len(self.rows), len(self.switches)
         out = self.run("values", x, p, 2 * (rows + gaps))
         rest = out[..., 2 * rows :]
-        return Values(out[..., :rows], out[..., rows : 2 * rows], rest[..., :gaps], rest[..., gaps:])
+        return Values(
+            out[..., :rows], out[..., rows : 2 * rows], rest[..., :gaps], rest[..., gaps:]
+        )
 
     def slopes(self, x: Array, p: Array) -> Array:
         shape = (len(self.rows), len(self.columns))

@@ -39,13 +39,17 @@ class Program:
         self.graph = g = Graph()
         self.size = 0
         self.time, start = self._slot(Level.TIME), self._slot(Level.TIME)
-        own = sampling.controller.states if sampling and (sampling.external or sampling.exact) else ()
+        own = (
+            sampling.controller.states if sampling and (sampling.external or sampling.exact) else ()
+        )
         self.carried = own if sampling and sampling.exact else ()
         moving = [name for name in eq.states if name not in own]
         self.states = (*moving, *self.carried)
         self.x = [g.variable(f"x[{i}]", Level.STATE) for i in range(len(moving))]
         self.names = (*eq.inputs, *eq.parameters)
-        self.slots = [self._slot(Level.TIME if k in driven else Level.PARAMETER) for k in self.names]
+        self.slots = [
+            self._slot(Level.TIME if k in driven else Level.PARAMETER) for k in self.names
+        ]
         base = dict(zip(self.names, self.slots)) | dict(zip(self.states, self.x))
         base |= dict.fromkeys(own, g.zero) | {eq.time or "": self.time}
         for name in driven:
@@ -62,7 +66,9 @@ class Program:
             outside, inside = self._hold(sampling, live, base)
         inner = sampling.controller.rates if sampling else {}
         self.rates = [(inside if k in inner else outside).rate(k) for k in moving]
-        self.linear = LinearPart(g, [*map(inside.rate, self.carried)], [base[k] for k in self.carried])
+        self.linear = LinearPart(
+            g, [*map(inside.rate, self.carried)], [base[k] for k in self.carried]
+        )
         held_states = [k for k in self.held if k in eq.states and k in eq.outputs]
         shown = (k for k in eq.outputs if k in eq.definitions or k in held_states)
         self.observed = tuple(dict.fromkeys((*self.carried, *shown)))
@@ -139,7 +145,9 @@ class Program:
         roots = [node for result in results.values() for node in result.values()]
         hold = self._hoisted(roots, Level.HELD)
         prepare = self._hoisted([*roots, *self.sampled], Level.PARAMETER)
-        constants, held = ({node: f"p[{slot}]" for slot, node in s.items()} for s in (prepare, hold))
+        constants, held = (
+            {node: f"p[{slot}]" for slot, node in s.items()} for s in (prepare, hold)
+        )
         return {
             "prepare": Kernel(g, prepare),
             "sample": Kernel(g, dict(enumerate(self.sampled)), constants),  # it runs before hold
@@ -161,4 +169,8 @@ class Program:
 def program(eq: Equations, driven: tuple[str, ...], sampling: Sampling | None) -> Program:
     """Return the program. A controller with no exact update is integrated with the plant."""
     made = Program(eq, driven, sampling)
-    return made if made.linear.found else Program(eq, driven, sampling and replace(sampling, exact=False))
+    return (
+        made
+        if made.linear.found
+        else Program(eq, driven, sampling and replace(sampling, exact=False))
+    )

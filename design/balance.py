@@ -1,12 +1,13 @@
 """The equations of an equilibrium, and Newton's method on them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..codegen.numeric import evaluator, pack
+from ..codegen.numeric import Evaluator, evaluator
+from ..codegen.small import Polisher
 from ..symbolic.model import Model
 from ..symbolic.names import Array
 
@@ -14,46 +15,88 @@ TOLERANCE = 1e-11  # of each equation, relative to the size of its terms
 _EPS = float(np.finfo(float).eps)
 
 
+class _Shape:
+    """Which rows and columns of an evaluator a balance uses."""
+
+    def __init__(self, evaluator: Evaluator, fixed: tuple[str, ...], free: tuple[str, ...]) -> None:
+        eq = evaluator.equations
+        n, outputs = len(eq.states), [name for name in fixed if name not in eq.rates]
+        moving = [i for i, name in enumerate(eq.states) if name not in fixed]
+        self.moving, self.names = (
+            np.array(moving, dtype=int),
+            [*(eq.states[i] for i in moving), *free],
+        )
+        self.equations = [*eq.states, *outputs]
+        rows = [*range(n), *(n + eq.outputs.index(name) for name in outputs)]
+        extra = [name for name in free if name in eq.parameters]
+        columns = [*moving, *(n + (*eq.inputs, *extra).index(name) for name in free)]
+        places = [*moving, *(n + (*eq.inputs, *eq.parameters).index(name) for name in free)]
+        self.rows, self.places = np.array(rows, dtype=int), np.array(places, dtype=int)
+        self.cells = np.ix_(self.rows, np.array(columns, dtype=int))
+        self.polish = Polisher(evaluator, rows, columns, places)
+
+
+_shape = lru_cache(maxsize=128)(_Shape)
+
+
 class Balance:
     """``F(z) = 0``, where z holds the states that are not fixed, then the ``free`` variables.
 
-    The rows are the rates, then the fixed outputs less their targets.
+    The rows are the rates, then the fixed outputs less their targets. The model already has the
+    fixed states as its initial values.
     """
 
     def __init__(self, model: Model, fix: Mapping[str, float], free: Sequence[str]) -> None:
-        eq = model._equations
         self.model, self.fix, self.free = model, fix, tuple(free)
-        extra = [name for name in free if name in model.parameters]
-        self.evaluator = evaluator(model, extra)
-        self._x = np.array([fix.get(k, value) for k, value in model.initial.items()])
-        self._p = pack(model)
-        self.moving = np.array([i for i, k in enumerate(eq.states) if k not in fix], dtype=int)
-        self._slots = [(*eq.inputs, *eq.parameters).index(name) for name in free]
-        self.names = [*(eq.states[i] for i in self.moving), *free]
+        self.evaluator = evaluator(model, [name for name in free if name in model.parameters])
+        self._shape = shape = _shape(self.evaluator, tuple(fix), self.free)
+        self.moving, self.names, self.equations = shape.moving, shape.names, shape.equations
+        self._n = n = len(model.initial)
+        self._arguments = np.array([*model._values().values(), 0.0, 0.0])  # x, then p
+        self._targets = np.array([0.0] * n + [fix[name] for name in shape.equations[n:]])
 
-        n, outputs = len(eq.states), [name for name in fix if name not in eq.rates]
-        self.equations = [*eq.states, *outputs]
-        self._rows = np.array([*range(n), *(n + eq.outputs.index(k) for k in outputs)], dtype=int)
-        self._targets = np.array([0.0] * n + [fix[name] for name in outputs])
-        columns = [n + (*eq.inputs, *extra).index(name) for name in free]
-        self._cells = np.ix_(self._rows, np.array([*self.moving, *columns], dtype=int))
+    @cached_property
+    def _bounds(self) -> Array:
+        return np.array([self.model._range(name) for name in self.names]).reshape(-1, 2).T
 
-        self.low, self.high = np.array([model._range(k) for k in self.names]).reshape(-1, 2).T
-        self.guess = np.clip(np.r_[self._x[self.moving], self._p[self._slots]], self.low, self.high)
-        self.typical = np.where(self.guess == 0, 1.0, np.abs(self.guess))
+    @property
+    def low(self) -> Array:
+        return self._bounds[0]
+
+    @property
+    def high(self) -> Array:
+        return self._bounds[1]
+
+    @cached_property
+    def guess(self) -> Array:
+        return np.clip(self._arguments[self._shape.places], self.low, self.high)
+
+    @cached_property
+    def typical(self) -> Array:
+        return np.where(self.guess == 0, 1.0, np.abs(self.guess))
+
+    def polished(self) -> tuple[dict[str, float], Array, float] | None:
+        """Return the root by name, the slopes and the residual, if the guess is very near one."""
+        if (found := self._shape.polish(self._arguments, self._targets)) is None:
+            return None
+        arguments, slopes, residual = found
+        root = dict(zip(self.names, arguments[self._shape.places].tolist()))
+        bounds = self.model.bounds._items
+        inside = all(bounds[k][0] <= v <= bounds[k][1] for k, v in root.items() if k in bounds)
+        return (root, slopes, residual) if inside and residual <= TOLERANCE / 100 else None
 
     def arguments(self, z: Array) -> tuple[Array, Array]:
-        x, p = self._x.copy(), self._p.copy()
-        x[self.moving], p[self._slots] = z[: len(self.moving)], z[len(self.moving) :]
-        return x, p
+        arguments = self._arguments.copy()
+        arguments[self._shape.places] = z
+        return arguments[: self._n], arguments[self._n :]
 
     def values(self, z: Array) -> tuple[Array, Array]:
         """Return F, and the size of its terms."""
         value, size, _, _ = self.evaluator.values(*self.arguments(z))
-        return value[self._rows] - self._targets, size[self._rows]
+        return value[self._shape.rows] - self._targets, size[self._shape.rows]
 
     def jacobian(self, z: Array) -> Array:
-        J = self.evaluator.slopes(*self.arguments(z))[self._cells]
+        J = self.evaluator.slopes(*self.arguments(z))[self._shape.cells]
         return np.where(np.isfinite(J), J, 0.0)
 
     def residuals(self, z: Array, J: Array, values: tuple[Array, Array] | None = None) -> Array:
@@ -66,7 +109,7 @@ class Balance:
     @cached_property
     def conserved(self) -> Array:
         """The rows w for which ``w z`` never changes, seen from the rates at scattered points."""
-        n = len(self._x)
+        n = self._n
         random = np.random.default_rng(0)
         points = self.typical * random.uniform(0.3, 1.7, (2 * n + 8, len(self.typical)))
         points = np.clip(np.where(self.guess < 0, -points, points), self.low, self.high)

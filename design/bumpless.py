@@ -13,7 +13,9 @@ def bumpless(controller: Model, point: OperatingPoint) -> dict[str, float]:
     if not controller.initial:
         return {}
     plant, outputs = point.model, list(controller.outputs)
-    u = np.array([point[k] if k in plant._equations.names else v for k, v in controller.inputs.items()])
+    u = np.array(
+        [point[k] if k in plant._equations.names else v for k, v in controller.inputs.items()]
+    )
     commands = [name for name in outputs if name in plant.inputs or name in plant.parameters]
     # A demand is the command before saturation, so it keeps its slope where that has none.
     rows = [outputs.index(f"{k}_demand" if f"{k}_demand" in outputs else k) for k in commands]
@@ -29,7 +31,9 @@ def bumpless(controller: Model, point: OperatingPoint) -> dict[str, float]:
         _, singular, directions = np.linalg.svd(C)
         spare = directions[(singular > 1e-14 * singular.max(initial=0)).sum() :].T
         rest = -(functions.rhs(z, u) + A @ step)
-        terms = np.abs(np.c_[A, B * u]).max(axis=1)  # so that a slope of mere rounding counts as none
+        terms = np.abs(np.c_[A, B * u]).max(
+            axis=1
+        )  # so that a slope of mere rounding counts as none
         weights = 1 / np.where(terms > 0, terms, np.inf)
         step += spare @ _least_change(weights[:, None] * A @ spare, weights * rest)
         z = z + scale * step

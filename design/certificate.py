@@ -138,7 +138,9 @@ def certificate(
     M, start = coupled(feedback.F, feedback.H, observer)
     errors = len(M) - m
     if error_box is not None:
-        low, high = (matrix(side, "each side of the error box", (1, errors))[0] for side in error_box)
+        low, high = (
+            matrix(side, "each side of the error box", (1, errors))[0] for side in error_box
+        )
         box = np.array([high, -low])
         if (box <= 0).any():
             raise DesignError("the error box must be (low, high), with low < 0 < high throughout.")

@@ -68,7 +68,9 @@ class Coordinated(Design):
 
     def _summary(self) -> list[Block]:
         rows = [[method, *score] for method, score in self.scores.items()]
-        return [Table("Coordinated LQ control", ["", "slowest pole", "cost ratio", "stable"], rows, 5)]
+        return [
+            Table("Coordinated LQ control", ["", "slowest pole", "cost ratio", "stable"], rows, 5)
+        ]
 
 
 def coordinated_lq(

@@ -74,7 +74,11 @@ class Decomposition(Result):
             f"{self.observable_order} observable and {self.minimal_order} both. The system is "
             f"{'' if self.stabilizable else 'not '}stabilisable and "
             f"{'' if self.detectable else 'not '}detectable.",
-            *([Table("Hidden modes", ["pole", "kind", "stable", "states"], modes)] if modes else []),
+            *(
+                [Table("Hidden modes", ["pole", "kind", "stable", "states"], modes)]
+                if modes
+                else []
+            ),
             Table("Rank decisions", Decision._fields, self.decisions, digits=2),
             check_table(self.checks),
         ]
@@ -124,7 +128,10 @@ def decompose(system: System, tolerance: float | None = None) -> Decomposition:
     return Decomposition(
         *(s.states[:, None] * T, A, B, C, blocks),
         *(controllable.order, observable.order, both.order),
-        (*scaled.hidden(controllable, "uncontrollable"), *scaled.hidden(observable, "unobservable")),
+        (
+            *scaled.hidden(controllable, "uncontrollable"),
+            *scaled.hidden(observable, "unobservable"),
+        ),
         tuple(decisions),
         (check,),
         replace(linear, A=A[core, core], B=B[core], C=C[:, core], states=names, point=None),

@@ -34,6 +34,11 @@ def equilibrium(
         If there is none, with the least residual and the equation that has it.
     """
     balance = _balance(model, fix, free, guess)
+    if near := balance.polished():
+        root, slopes, residual = near
+        point = _point(balance, root, residual)
+        vars(point).update(_slopes=slopes, kinks=())  # what it would work out later
+        return point
     z = balance.newton(balance.guess)
     if z is not None and _distance(z, balance.guess) < 0.05:
         return _checked(balance, z)
@@ -83,6 +88,8 @@ def _balance(
 ) -> Balance:
     if not isinstance(model, Model):
         raise ModelError(f"an equilibrium needs a Model, not a {type(model).__name__}.")
+    if fix is None and free is None and guess is None:
+        return Balance(model, {}, ())
     eq = model._equations
     settable = (*eq.inputs, *eq.parameters)
     loose = list(dict.fromkeys(resolve(k, settable, "input or parameter") for k in names_of(free)))
@@ -99,10 +106,13 @@ def _balance(
 
 @np.errstate(all="ignore")
 def point_at(balance: Balance, z: Array) -> OperatingPoint:
-    J = balance.jacobian(z)
-    model = balance.model._with_values(dict(zip(balance.names, z.tolist())))
+    residual = float(balance.residuals(z, balance.jacobian(z)).max(initial=0.0))
+    return _point(balance, dict(zip(balance.names, z.tolist())), residual)
+
+
+def _point(balance: Balance, root: dict[str, float], residual: float) -> OperatingPoint:
+    model = balance.model._with_values(root)
     eq = model._equations
-    residual = float(balance.residuals(z, J).max(initial=0.0))
     conserved = len(vars(balance).get("conserved", ()))  # sought only where J was singular
     trim = tuple(balance.fix), balance.free
     return OperatingPoint(model, residual, eq.inputs, eq.outputs, conserved, *trim)
@@ -183,7 +193,9 @@ def _settled(balance: Balance, z: Array) -> Iterator[Array]:
         z = np.clip(np.r_[x[balance.moving], z[len(balance.moving) :]], balance.low, balance.high)
         rate = balance.evaluator.values(x, p).value[: len(x)]
         scale = np.maximum(np.abs(x), 1e-6 * np.abs(old))
-        if (np.abs(x - old) <= 1e-3 * scale).all() or (np.abs(rate) * horizon <= 1e-3 * scale).all():
+        if (np.abs(x - old) <= 1e-3 * scale).all() or (
+            np.abs(rate) * horizon <= 1e-3 * scale
+        ).all():
             yield z
         horizon *= 10
     yield z

@@ -81,7 +81,9 @@ def decompose_exactly(system: Model | OperatingPoint, seconds: float = 30.0) -> 
             if system.closed_form is None:
                 raise DesignError("this equilibrium has no closed form. Use decompose(point).")
             values |= {k: substitute(plain(e, ""), values) for k, e in system.closed_form.items()}
-    matrices = [sp.Matrix(M).applyfunc(lambda e: substitute(plain(e, ""), values)) for M in (A, B, C)]
+    matrices = [
+        sp.Matrix(M).applyfunc(lambda e: substitute(plain(e, ""), values)) for M in (A, B, C)
+    ]
     found = within(positive(seconds, "seconds"), exact_structure, *matrices)
     if found is None:
         raise DesignError(

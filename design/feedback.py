@@ -74,7 +74,9 @@ def _template(
     gain: str,
 ) -> Model:
     suffix = "hat" if estimated else ""
-    action = times(gain, len(inputs), [*deviations(states, suffix), *symbols(integrals, "integral")])
+    action = times(
+        gain, len(inputs), [*deviations(states, suffix), *symbols(integrals, "integral")]
+    )
     outputs: dict[str, sp.Expr] = {}
     for name, op, term, limit in zip(inputs, symbols(inputs, "op"), action, limits):
         outputs |= saturated(name, op + term if gain == "F" else op - term, limit)

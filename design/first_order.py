@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from ..codegen.hold import held
 from ..codegen.integrate import integrate
 from ..codegen.program import program
 from ..codegen.task import Task
-from ..codegen.hold import held
 from ..symbolic.display import Block, Result, figure
 from ..symbolic.errors import DataError, DesignError, warn
 from ..symbolic.names import Array, Name, number, positive
@@ -38,7 +38,9 @@ class FirstOrder(Result):
     def imc(self, closed_loop_time: float | None = None) -> tuple[float, float]:
         """Return ``k_p = τ / (K (λ + θ))`` and ``k_i = k_p / τ``. By default ``λ = max(τ, θ)``."""
         usual = max(self.time_constant, self.dead_time)
-        wanted = positive(usual if closed_loop_time is None else closed_loop_time, "closed_loop_time")
+        wanted = positive(
+            usual if closed_loop_time is None else closed_loop_time, "closed_loop_time"
+        )
         k_p = self.time_constant / (self.gain * (wanted + self.dead_time))
         return k_p, k_p / self.time_constant
 
@@ -91,7 +93,9 @@ def _exact(system: Linear, gain: float) -> FirstOrder | None:
     if system.D.any() or slope * gain <= 0:
         return None
     s = 1j * np.abs(np.linalg.eigvals(system.A))[:: max(len(system.A) // 8, 1)]
-    response = system.C @ np.linalg.solve(s[:, None, None] * np.eye(len(system.A)) - system.A, system.B)
+    response = system.C @ np.linalg.solve(
+        s[:, None, None] * np.eye(len(system.A)) - system.A, system.B
+    )
     same = np.allclose(response.ravel(), gain / (gain / slope * s + 1), rtol=1e-8, atol=0)
     return FirstOrder(gain, gain / slope) if same else None
 
@@ -130,7 +134,9 @@ def _nonlinear_step(point: OperatingPoint, step: float, times: Array) -> Array:
 def fit_first_order(times: Any, inputs: Any, outputs: Any) -> FirstOrder:
     """Fit a measured step test: the plant at rest, one step in the input, and the response."""
     t = matrix(times, "the times").ravel()
-    u, y = (matrix(np.ravel(v), "the inputs and outputs", (1, len(t)))[0] for v in (inputs, outputs))
+    u, y = (
+        matrix(np.ravel(v), "the inputs and outputs", (1, len(t)))[0] for v in (inputs, outputs)
+    )
     if len(t) < 6 or (np.diff(t) <= 0).any():
         raise DataError("a step test needs six or more samples, at rising times.")
     k = int(np.argmax(np.abs(np.diff(u)))) + 1
@@ -153,7 +159,11 @@ def _fit(t: Array, y: Array, start: float, step: float, known_start: bool) -> Fi
         sizes = np.linalg.lstsq(basis, y, rcond=None)[0]
         return (basis @ sizes - y) / (np.ptp(y) or 1.0), sizes
 
-    grid = [(np.log(tau), theta) for tau in np.geomspace(0.003, 1, 8) for theta in (1e-3, 0.03, 0.1, 0.3)]
+    grid = [
+        (np.log(tau), theta)
+        for tau in np.geomspace(0.003, 1, 8)
+        for theta in (1e-3, 0.03, 0.1, 0.3)
+    ]
     guess = min(grid, key=lambda shape: np.linalg.norm(fitted(shape)[0]))
     best = least_squares(lambda shape: fitted(shape)[0], guess, bounds=([-12, 0], [3, 0.9]))
     size, tau, theta = fitted(best.x)[1][0], np.exp(best.x[0]) * span, best.x[1] * span

@@ -19,8 +19,17 @@ from ..symbolic.model import Model, plain
 from ..symbolic.names import Array, Name, names_of, number, positive, resolve
 from ..symbolic.taylor import Taylor, taylor
 from ..symbolic.units import composed
-from .controllers import Design, Gain, Limited, filled, limited, origin_of, saturated, template
-from .controllers import verified
+from .controllers import (
+    Design,
+    Gain,
+    Limited,
+    filled,
+    limited,
+    origin_of,
+    saturated,
+    template,
+    verified,
+)
 from .linear import Linear, as_linear
 from .loop import loop_matrices, single_loop, slowest
 from .point import OperatingPoint, sorted_poles
@@ -119,9 +128,13 @@ class GenericModelControl(Design):
         A = np.array([[-g_1, -g_2], [1.0, 0.0]])
         poles = np.linalg.eigvals(A)
         end = 25 / np.abs(poles.real).min()
-        t = np.union1d(np.linspace(0, end, 2000), np.geomspace(0.01 / np.abs(poles).max(), end, 2000))
+        t = np.union1d(
+            np.linspace(0, end, 2000), np.geomspace(0.01 / np.abs(poles).max(), end, 2000)
+        )
         speed, position = scipy.linalg.expm(A * t[:, None, None])[:, :, 0].T
-        regulation = estimation * np.abs(np.diff(position)).sum() + noise * np.abs(np.diff(speed)).sum()
+        regulation = (
+            estimation * np.abs(np.diff(position)).sum() + noise * np.abs(np.diff(speed)).sum()
+        )
         best = (rate / (2 * noise)) ** 0.5 if noise else np.inf
         return ErrorBounds(estimation, float(regulation), best)
 
@@ -135,7 +148,8 @@ class GenericModelControl(Design):
         return [
             Math(f"The balance of {y}", [*lines, (eta, s.eta)]),
             *([Math(f"The slope in {u}, taken at the operating point", slopes)] * bool(slopes)),
-            *[f"The expansion holds to 5 % for {u} from {figure(low)} to {figure(high)}."] * bool(slopes),
+            *[f"The expansion holds to 5 % for {u} from {figure(low)} to {figure(high)}."]
+            * bool(slopes),
             Math("The observer and the law", law),
             f"Poles of the remaining states, with {y} held: {figures(self.zeros[::-1])}",
         ]
@@ -169,7 +183,9 @@ def gmc(
     system, eq = as_linear(point), point.model._equations
     (u,), (y,) = point.inputs, point.outputs
     listed = [unknown] if isinstance(unknown, str | sp.Expr) else unknown
-    terms = tuple(plain(point.model.symbol(k) if isinstance(k, str) else k, "unknown") for k in listed)
+    terms = tuple(
+        plain(point.model.symbol(k) if isinstance(k, str) else k, "unknown") for k in listed
+    )
     seen = frozenset(resolve(k, eq.states, "state") for k in names_of(measured))
     parts, model, copies = _derive(eq, y, u, terms, seen, *limited(system, [u]))
 
@@ -208,7 +224,9 @@ def gmc(
     (closed,) = loop_matrices(point.model, controller)
     loop = Check.below("slowest pole of the loop", slowest(closed), 0)
     checks = verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")
-    return GenericModelControl(constants, sorted_poles(rest), checks, parts, controller, system, point)
+    return GenericModelControl(
+        constants, sorted_poles(rest), checks, parts, controller, system, point
+    )
 
 
 def _units(plant: Model, y: str) -> dict[str, str | None]:
@@ -224,7 +242,12 @@ _slope = lru_cache(maxsize=64)(differentiate)
 
 @lru_cache(maxsize=32)
 def _derive(
-    eq: Equations, y: str, u: str, unknown: tuple[sp.Expr, ...], seen: frozenset[str], limits: Limited
+    eq: Equations,
+    y: str,
+    u: str,
+    unknown: tuple[sp.Expr, ...],
+    seen: frozenset[str],
+    limits: Limited,
 ) -> tuple[Split, Model, dict[str, str]]:
     """Return the split, the controller's template, and its name for each variable of the plant."""
     degree = relative_degree(eq, y, u)
@@ -246,13 +269,18 @@ def _derive(
     Y, U, integral = sp.Symbol(y), sp.Symbol(u), sp.Symbol(f"{y}_integral")
     error = Y - sp.Symbol(f"{y}_setpoint")
     outputs = saturated(u, drive * gain / sp.Max(gain**2, floor**2, evaluate=False), limits)
-    outputs |= {"eta_hat": Theta + tau * Y, "drive": -g_1 * error - g_2 * integral - known - eta_hat}
+    outputs |= {
+        "eta_hat": Theta + tau * Y,
+        "drive": -g_1 * error - g_2 * integral - known - eta_hat,
+    }
     rates = {
         # Whatever the input fails to deliver, in saturation or near zero gain, unwinds it.
         integral.name: error + (drive - gain * U) * g_1 / g_2,
         "Theta": -tau * (known + gain * U + eta_hat),
     }
-    reads = dict.fromkeys([y, *(k for k in used if k in eq.rates or k in eq.inputs), f"{y}_setpoint"])
+    reads = dict.fromkeys(
+        [y, *(k for k in used if k in eq.rates or k in eq.inputs), f"{y}_setpoint"]
+    )
     named = {"known": substitute(parts.known, renamed), "gain": substitute(parts.gain, renamed)}
     clock = eq.time if eq.time in used else None
     return parts, template(rates, list(reads), outputs, named, clock), copies

@@ -164,7 +164,9 @@ class Spectrum:
         poles = sorted_poles(system.A + system.B @ F)
         checks = verified(
             Check.at_most("residual of FA + FBF = HF", residual, 1e-8),
-            Check.at_most("miss of the poles", miss(poles, np.r_[kept, np.linalg.eigvals(H)]), MISS),
+            Check.at_most(
+                "miss of the poles", miss(poles, np.r_[kept, np.linalg.eigvals(H)]), MISS
+            ),
             stable_poles("slowest pole", system, poles),
             advice="The inputs barely act on the eigenvalues that move; choose others.",
         )

@@ -135,9 +135,9 @@ def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array
     """Return a real, finite, two-dimensional array."""
     try:
         M = np.array(given, ndmin=2)
-        if np.iscomplexobj(M) and M.imag.any():
+        if M.dtype.kind == "c" and M.imag.any():
             raise TypeError
-        M = np.array(M.real, dtype=float)
+        M = M.real.astype(float, copy=False)
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be a matrix of real numbers.") from None
     if shape and np.ndim(given) == 1 and shape[1] == 1:

@@ -38,10 +38,14 @@ def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) 
         raise ModelError("this design needs an operating point. Pass equilibrium(model).")
     eq = point.model._equations
 
-    def choose(given: Name | None, usual: tuple[str, ...], known: tuple[str, ...], what: str) -> str:
+    def choose(
+        given: Name | None, usual: tuple[str, ...], known: tuple[str, ...], what: str
+    ) -> str:
         if given is None and len(usual) != 1:
             raise DesignError(f"name the {what} with {what}=, from: {listing(usual)}.")
         return usual[0] if given is None else resolve(given, known, what)
 
     moved = choose(input, point.inputs, eq.inputs, "input")
-    return point.using([moved], [choose(output, point.outputs, (*eq.outputs, *eq.states), "output")])
+    return point.using(
+        [moved], [choose(output, point.outputs, (*eq.outputs, *eq.states), "output")]
+    )

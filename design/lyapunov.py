@@ -52,6 +52,10 @@ def _solve(matrices: Sequence[Array]) -> Array:
     settings.verbose = False
     size = len(rows) + 1
     cones = [clarabel.PSDTriangleConeT(n)] * len(blocks)
-    problem = sparse.csc_matrix((size, size)), -np.eye(size)[-1], sparse.csc_matrix(np.vstack(blocks))
+    problem = (
+        sparse.csc_matrix((size, size)),
+        -np.eye(size)[-1],
+        sparse.csc_matrix(np.vstack(blocks)),
+    )
     solution = clarabel.DefaultSolver(*problem, right, cones, settings).solve()
     return np.tensordot(solution.x[:-1], basis, 1)

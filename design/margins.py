@@ -11,7 +11,7 @@ from ..symbolic.display import Block, Result, Table
 from ..symbolic.errors import DesignError
 from ..symbolic.join import close_loop
 from ..symbolic.model import Model
-from ..symbolic.names import Array, Named
+from ..symbolic.names import Named
 from .equilibrium import equilibrium
 from .linear import Linear
 from .point import OperatingPoint
@@ -49,7 +49,11 @@ def margins(plant: Model | OperatingPoint, controller: Model) -> Margins:
     taken as continuous; sampling it uses up half a sample of the delay margin.
     """
     loop = close_loop(plant.model if isinstance(plant, OperatingPoint) else plant, controller)
-    if loop.controller is None or not loop.commands or not set(loop.commands) <= set(loop.plant.inputs):
+    if (
+        loop.controller is None
+        or not loop.commands
+        or not set(loop.commands) <= set(loop.plant.inputs)
+    ):
         raise DesignError("margins need a controller that sets inputs of the plant.")
     rest = equilibrium(loop.model._replace(dt=None))
     reads = [k for k in loop.controller.inputs if k in loop.plant._equations.uses]
@@ -70,7 +74,9 @@ def margins(plant: Model | OperatingPoint, controller: Model) -> Margins:
     return Margins(*map(min, zip(*loops.values())), Named(loops, "input"))  # type: ignore[call-arg]
 
 
-def _part(rest: OperatingPoint, model: Model, inputs: list[str] | tuple, outputs: list | tuple) -> Linear:
+def _part(
+    rest: OperatingPoint, model: Model, inputs: list[str] | tuple, outputs: list | tuple
+) -> Linear:
     there = model._with_values({k: rest[k] for k in (*model.initial, *model.inputs)})
     point = OperatingPoint(there, 0.0, tuple(inputs), tuple(outputs), 0, (), ())
     return Linear(*point._matrices(), (), point.inputs, point.outputs)
@@ -94,7 +100,9 @@ def _each(closed: Linear) -> list[Margin]:
     for i in range(len(closed.inputs)):
         # The loop at this input, with the others closed, is 1/S - 1 for its own entry S.
         b, c, direct = closed.B[:, [i]] / d[:, None], closed.C[[i]] * d, closed.D[i, i]
-        loop = control.ss(A - b @ c / direct, b / direct, -c / direct, 1 / direct - 1, closed.dt or 0)
+        loop = control.ss(
+            A - b @ c / direct, b / direct, -c / direct, 1 / direct - 1, closed.dt or 0
+        )
         L = loop.frequency_response(omega).complex
         if np.abs(L).max() < 1e-9:  # nothing comes back round this loop
             found.append(Margin(np.inf, np.inf, 2.0, np.inf))

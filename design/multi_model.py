@@ -67,14 +67,17 @@ class MultiModelPI(Design):
     def _summary(self) -> list[Block]:
         (u,), (y,) = self._system.inputs, self._system.outputs
         columns = [u, y, "width", "gain", "time constant", "dead time"]
-        rows = [[*r[:3], r.model.gain, r.model.time_constant, r.model.dead_time] for r in self.regions]
+        rows = [
+            [*r[:3], r.model.gain, r.model.time_constant, r.model.dead_time] for r in self.regions
+        ]
         found = "One" if self.lyapunov is not None else "No"
         tried = len(self._loops[0]) <= MOST_STATES
         return [
             Table(f"Multi-model PI control of {y} by {u}", columns, rows),
             f"The linearised loop is stable at {len(self.checked)} points, for {u} from "
             f"{figure(self.checked[0], 4)} to {figure(self.checked[-1], 4)}. "
-            + f"{found} quadratic Lyapunov function was found that serves them all." * tried,
+            + f"{found} quadratic Lyapunov function was found that serves them all."
+            * tried,
         ]
 
 
@@ -113,7 +116,11 @@ def multi_model_pi(
     """
     point = single_loop(point, input, output)
     (u,), (y,) = point.inputs, point.outputs
-    given = None if regions is None or isinstance(regions, int) else [number(r, "a region") for r in regions]
+    given = (
+        None
+        if regions is None or isinstance(regions, int)
+        else [number(r, "a region") for r in regions]
+    )
     course = _Map(point, span, given)
     levels = course.propose(regions) if given is None else given  # type: ignore[arg-type]
     points = [course.at(level) for level in levels]
@@ -125,12 +132,17 @@ def multi_model_pi(
     centres = np.array([there[y] for there in points])
     widths = _widths(centres) if widths is None else [positive(w, "a width") for w in widths]
     models = models or [first_order(there) for there in points]
-    found = [Region(*r, *r[3].imc(closed_loop_time)) for r in zip(levels, centres.tolist(), widths, models)]
+    found = [
+        Region(*r, *r[3].imc(closed_loop_time))
+        for r in zip(levels, centres.tolist(), widths, models)
+    ]
 
     def rest(there: OperatingPoint) -> dict[str, float]:
         """Return the loop's state and set point when it rests at ``there``."""
         distances = ((there[y] - centres) / widths) ** 2 / 2
-        offset = np.average(levels, weights=np.exp(distances.min() - distances)) if bias else point[u]
+        offset = (
+            np.average(levels, weights=np.exp(distances.min() - distances)) if bias else point[u]
+        )
         own = {f"{u}_integral": there[u] - offset, f"{y}_setpoint": there[y]}
         return there.model.initial._items | own
 
@@ -145,9 +157,13 @@ def multi_model_pi(
 
     loops = loop_matrices(point.model, controller, rests)
     poles = np.array([slowest(A) for A in loops])
-    advice = f"That is at {u} = {checked[poles.argmax()]:g}. Add a region, or raise closed_loop_time."
+    advice = (
+        f"That is at {u} = {checked[poles.argmax()]:g}. Add a region, or raise closed_loop_time."
+    )
     checks = verified(Check.below("slowest pole along the span", poles.max(), 0), advice=advice)
-    return MultiModelPI(tuple(found), course.branch, checked, poles, checks, loops, controller, system)
+    return MultiModelPI(
+        tuple(found), course.branch, checked, poles, checks, loops, controller, system
+    )
 
 
 def _widths(centres: Array) -> list[float]:
@@ -178,7 +194,9 @@ class _Map:
         self.branch = continuation(point, self.u, ends)
 
         points = self.branch.points
-        self.events = {points.index(e.point): e.kind for e in self.branch.events if e.point in points}
+        self.events = {
+            points.index(e.point): e.kind for e in self.branch.events if e.point in points
+        }
         here = points.index(point)
         first = max((i for i in self.events if i < here), default=0)
         last = min((i for i in self.events if i > here), default=len(points) - 1)
@@ -189,7 +207,9 @@ class _Map:
         usual = self.inputs[0] + inset, self.inputs[-1] - inset
         self.span = (min(wanted), max(wanted)) if span or levels else usual
 
-        inside = (self.inputs >= min(*self.span, *reach[2:])) & (self.inputs <= max(*self.span, *reach[2:]))
+        inside = (self.inputs >= min(*self.span, *reach[2:])) & (
+            self.inputs <= max(*self.span, *reach[2:])
+        )
         rise = np.sign(np.diff([there[y] for there in self.points]))[inside[1:] & inside[:-1]]
         if {-1.0, 1.0} <= set(rise):
             raise DesignError(
@@ -203,7 +223,9 @@ class _Map:
             edge = self.points[side]
             sizes = zip(edge.model.initial, edge.x, self.point.x)
             gone = [name for name, there, here in sizes if abs(there) < 1e-5 * abs(here)]
-            cause = f"washout of {gone[0]}" if gone and self.ends[side] != "bound" else self.ends[side]
+            cause = (
+                f"washout of {gone[0]}" if gone and self.ends[side] != "bound" else self.ends[side]
+            )
             raise DesignError(
                 f"{self.u} = {level:g} lies beyond the {cause} at {self.u} = {edge[self.u]:.6g}, "
                 "where this branch of stable equilibria ends. Keep regions and span short of it."
@@ -219,4 +241,6 @@ class _Map:
         change = np.r_[0, np.cumsum(np.abs(np.diff(logs, axis=0)).max(axis=1) + 1e-9)]
         if number_of is None:
             number_of = int(np.clip(np.ceil(change[-1] / np.log(3)), 1, 8))
-        return np.interp((np.arange(number_of) + 0.5) / number_of * change[-1], change, levels).tolist()
+        return np.interp(
+            (np.arange(number_of) + 0.5) / number_of * change[-1], change, levels
+        ).tolist()

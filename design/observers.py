@@ -9,9 +9,9 @@ import numpy as np
 import scipy.linalg
 import sympy as sp
 
+from ..codegen.hold import held
 from ..codegen.numeric import TIE, evaluator, pack
 from ..symbolic.check import Check
-from ..codegen.hold import held
 from ..symbolic.display import Block, figures
 from ..symbolic.errors import DesignError
 from ..symbolic.model import Model, Origin
@@ -74,10 +74,14 @@ class Observer(Design):
 def _full_template(states: Names, inputs: Names, outputs: Names, direct: bool) -> Model:
     n, p, x, u = len(states), len(outputs), deviations(states, "hat"), deviations(inputs)
     predicted = [c + d for c, d in zip(times("C", p, x), times("D", p, u if direct else []))]
-    innovations = {f"{k}_innovation": y - e for k, y, e in zip(outputs, deviations(outputs), predicted)}
+    innovations = {
+        f"{k}_innovation": y - e for k, y, e in zip(outputs, deviations(outputs), predicted)
+    }
     terms = zip(times("A", n, x), times("B", n, u), times("L", n, symbols(list(innovations))))
     rates = {f"{name}_hat": sp.Add(*parts) for name, parts in zip(states, terms)}
-    return template(rates, (*outputs, *inputs), dict(zip(rates, symbols(states, "hat"))), innovations)
+    return template(
+        rates, (*outputs, *inputs), dict(zip(rates, symbols(states, "hat"))), innovations
+    )
 
 
 def kalman(
@@ -229,7 +233,9 @@ def reduced_observer(
     achieved = sorted_poles(D)
     checks += [Check.at_most("residual of TA - EC = DT", residual, 1e-8)]
     passed = verified(*checks, stable_poles("slowest pole", s, achieved), advice="Give poles.")
-    origin = origin_of("reduced_observer", s, poles=None if poles is None else achieved, modal=modal)
+    origin = origin_of(
+        "reduced_observer", s, poles=None if poles is None else achieved, modal=modal
+    )
     return ReducedObserver(L, achieved, passed, s, origin, T, D, E, G, V, P)
 
 

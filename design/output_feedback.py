@@ -51,7 +51,9 @@ def output_feedback(feedback: StateFeedback, observer: Observer) -> OutputFeedba
     require_same_plant(feedback, observer)
     unmeasured = [k for k in feedback._integrals if k not in observer._system.outputs]
     if unmeasured:
-        raise DesignError(f"integral action needs {listing(unmeasured)} among the measured outputs.")
+        raise DesignError(
+            f"integral action needs {listing(unmeasured)} among the measured outputs."
+        )
     observed = (replace(check, name=f"observer: {check.name}") for check in observer.checks)
     return OutputFeedback(feedback, observer, (*feedback.checks, *observed), feedback._system)
 

@@ -13,8 +13,17 @@ from ..symbolic.errors import DesignError
 from ..symbolic.model import Model, Origin
 from ..symbolic.names import Name, number, positive
 from ..symbolic.units import composed
-from .controllers import Design, Gain, Limited, filled, limited, origin_of, saturated, template
-from .controllers import verified
+from .controllers import (
+    Design,
+    Gain,
+    Limited,
+    filled,
+    limited,
+    origin_of,
+    saturated,
+    template,
+    verified,
+)
 from .first_order import FirstOrder, first_order
 from .linear import Linear, as_linear
 from .loop import loop_matrices, single_loop, slowest
@@ -80,7 +89,9 @@ def pi(
         model = model or first_order(point)
         gains = model.imc(closed_loop_time)
     elif model or closed_loop_time is not None or np.shape(gains) != (2,):
-        raise DesignError("give either gains=(k_p, k_i), or a model and closed_loop_time to tune by.")
+        raise DesignError(
+            "give either gains=(k_p, k_i), or a model and closed_loop_time to tune by."
+        )
     k_p, k_i = (number(gain, "a gain") for gain in gains)
     system = as_linear(point)
     origin = origin_of("pi", system, k_p=k_p, k_i=k_i, tracking_time=tracking_time)

@@ -123,7 +123,9 @@ def _gains(A: Array, B: Array, poles: Array) -> Iterator[Array]:
             from scipy.signal import place_poles
 
             with contextlib.suppress(ValueError, np.linalg.LinAlgError):
-                gains.append(place_poles(A, B, poles if poles.imag.any() else poles.real).gain_matrix)
+                gains.append(
+                    place_poles(A, B, poles if poles.imag.any() else poles.real).gain_matrix
+                )
         with contextlib.suppress(SlycotError):
             everything = np.linalg.eigvals(A).real.min() - 1.0
             gains.append(-sb01bd(n, m, n, everything, A, B, poles.astype(complex), "C", 1e-300)[5])

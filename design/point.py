@@ -100,12 +100,14 @@ class OperatingPoint(Result):
 
     def _blocks_of(self, slopes: Array, own: float) -> tuple[Array, Array, Array, Array]:
         """Pick A, B, C, D. ``own`` is the slope of a measured state in itself."""
-        eq, n = self.model._equations, len(self.x)
-        J = np.vstack([slopes, own * np.eye(n, slopes.shape[1])])
-        rows = [*range(n), *(n + (*eq.outputs, *eq.states).index(k) for k in self.outputs)]
-        columns = [*range(n), *(n + eq.inputs.index(k) for k in self.inputs)]
-        J = J[np.ix_(rows, columns)]
-        for i, j in np.argwhere(~np.isfinite(J))[:1]:
+        eq, n = self.model._equations, len(self.model.initial)
+        J = slopes[:, : n + len(eq.inputs)]
+        if (self.inputs, self.outputs) != (eq.inputs, eq.outputs):
+            rows = [*range(n), *(n + (*eq.outputs, *eq.states).index(k) for k in self.outputs)]
+            columns = [*range(n), *(n + eq.inputs.index(k) for k in self.inputs)]
+            J = np.vstack([J, own * np.eye(n, J.shape[1])])[np.ix_(rows, columns)]
+        if not np.isfinite(J).all():
+            i, j = np.argwhere(~np.isfinite(J))[0]
             row, column = (*eq.states, *self.outputs)[i], (*eq.states, *self.inputs)[j]
             raise DesignError(
                 f"the equation of {row!r} has no finite slope in {column!r} at {column} = "

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import lapack
 
+from ..codegen import small
 from ..symbolic.check import Check, check_table
 from ..symbolic.display import Block, Result, Table, figure, figures
 from ..symbolic.errors import DesignError
@@ -20,6 +21,7 @@ from .weights import definite, symmetric
 RESIDUAL = 1e-9  # relative to the size of the equation's terms
 ERROR = 1e-6  # of P and of the gain, as Newton's next correction estimates it
 _EPS = float(np.finfo(float).eps)
+_NEAR_EDGE = 1e-6  # of the fastest pole
 _WIDE = np.longdouble
 
 
@@ -72,7 +74,9 @@ def solve(system: Linear, Q: Array, R: Array, degree: float = 0.0, dual: bool = 
         raise DesignError(f"the system has no {'outputs' if dual else 'inputs'}, or no states.")
     stretch = np.exp(degree * system.dt) if system.dt else 1.0
     shift = 0.0 if system.dt else degree
-    A = system.A * stretch + shift * np.eye(len(system.A))
+    A = system.A * stretch + shift * np.eye(len(system.A)) if degree else system.A
+    if not system.dt and (found := _short_cut(A, system.B, Q, R, shift)):
+        return found
     with np.errstate(all="ignore"):
         equation = _Equation(A, system.B * stretch, Q, R, bool(system.dt))
         found = next(filter(None, map(equation.refine, equation.estimates())), None)
@@ -85,6 +89,22 @@ def solve(system: Linear, Q: Array, R: Array, degree: float = 0.0, dual: bool = 
             "the weights closer together, or design on truncate(system).reduced."
         )
     return replace(found, poles=found.poles / stretch - shift)
+
+
+def _short_cut(A: Array, B: Array, Q: Array, R: Array, shift: float) -> Riccati | None:
+    """Take the compiled solution if it is accurate and its poles are far from the edge."""
+    if (found := small.riccati(A, B, Q, R)) is None:
+        return None
+    P, K, closed, residual, error = found
+    real, imaginary, _, _, failed = lapack.dgeev(closed, compute_vl=False, compute_vr=False)
+    poles = real - shift + 1j * imaginary
+    poles.sort()
+    clear = real.max() < -_NEAR_EDGE * np.hypot(real, imaginary).max()
+    return (
+        Riccati(P, K, poles, residual, error)
+        if clear and residual <= RESIDUAL and not failed
+        else None
+    )
 
 
 def _diagnose(system: Linear, Q: Array, degree: float, dual: bool) -> None:
@@ -206,14 +226,16 @@ class _Equation:
             if error < 1e-12 or (count > 3 and before / 2 < error < ERROR):
                 break
             before = error
-        if self.margin(poles) < 1e-4 * norm:
+        if self.margin(poles) < _NEAR_EDGE * norm:
             # Near a marginal solution the iteration rests anywhere that rounding lets it.
             noise = 100 * np.finfo(_WIDE).eps * _norm(np.abs(self.A.T) @ np.abs(P) * outer)
             shaken = self._terms(P + step(noise * np.diag(d**-2.0)))[0]
             if abs(self.margin(self._lyapunov(shaken)[1]) / self.margin(poles) - 1) > 0.2:
                 return None
         _, residual, size = self._terms(P.astype(float).astype(_WIDE))
-        found = Riccati(P.astype(float), K.astype(float), poles, _norm(residual) / (size or 1), error)
+        found = Riccati(
+            P.astype(float), K.astype(float), poles, _norm(residual) / (size or 1), error
+        )
         return found if found.residual <= RESIDUAL and error <= ERROR else None
 
 

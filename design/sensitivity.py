@@ -107,7 +107,9 @@ def _derivatives(eq: Equations) -> tuple[Evaluator, Callable]:
     """Return the slopes in every variable, and their change along the directions that follow x."""
     evaluator = Evaluator(eq, eq.parameters, "numpy")
     g, n = evaluator.graph, len(eq.states)
-    seeds = {v: {0: g.variable(f"x[{n + i}]", Level.STATE)} for i, v in enumerate(evaluator.columns)}
+    seeds = {
+        v: {0: g.variable(f"x[{n + i}]", Level.STATE)} for i, v in enumerate(evaluator.columns)
+    }
     wanted = {k: v for k, v in evaluator.entries.items() if k % len(seeds) < n + len(eq.inputs)}
     changes = derive(g, list(wanted.values()), seeds, evaluator.tie)  # type: ignore[arg-type]
     return evaluator, Kernel(g, {k: d[0] for k, d in zip(wanted, changes) if d}).python()
@@ -151,7 +153,9 @@ def _poles(A: Array, changes: list[Array]) -> tuple[Array, Array]:
     poles, left, right = scipy.linalg.eig(A, left=True)
     with np.errstate(all="ignore"):
         scale = (left.conj() * right).sum(axis=0)
-        slopes = np.reshape([(left.conj() * (dA @ right)).sum(axis=0) / scale for dA in changes], (-1, len(A))).T
+        slopes = np.reshape(
+            [(left.conj() * (dA @ right)).sum(axis=0) / scale for dA in changes], (-1, len(A))
+        ).T
     slopes[(np.abs(poles[:, None] - poles) <= 1e-7 * np.abs(poles)).sum(axis=0) > 1] = np.nan
     order = np.lexsort((poles.imag, poles.real))
     return poles[order], slopes[order]

@@ -20,7 +20,11 @@ class Scaling(NamedTuple):
 
     def apply(self, A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
         rows = self.states[:, None] * self.rate
-        return A * self.states / rows, B * self.inputs / rows, C * self.states / self.outputs[:, None]
+        return (
+            A * self.states / rows,
+            B * self.inputs / rows,
+            C * self.states / self.outputs[:, None],
+        )
 
 
 def unit_free(A: Array, B: Array, C: Array) -> Scaling:

@@ -24,8 +24,12 @@ def weights(given: Weights, what: str, names: Sequence[str], strictly: bool = Fa
             )
         given = [values.get(name, 0.0) for name in names]
     M = matrix(given, what)
-    if np.ndim(given) < 2 and M.size in (1, len(names)):
+    if len(M) == 1 and np.ndim(given) < 2 and M.size in (1, len(names)):
         M = np.eye(len(names)) * M
+    if M.shape == (len(names),) * 2 and np.count_nonzero(M) == np.count_nonzero(M.diagonal() > 0):
+        return (
+            M if not strictly or np.count_nonzero(M) == len(M) else definite(M, what, names, True)
+        )
     return definite(symmetric(matrix(M, what, (len(names),) * 2), what), what, names, strictly)
 
 

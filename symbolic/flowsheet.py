@@ -40,7 +40,9 @@ class Flowsheet:
         self._initial: dict[sp.Symbol, float] = {}
         self._inputs: dict[sp.Symbol, float] = {}
         self._parameters: dict[Name, float] = dict(reactions.parameters.items())
-        self._units: dict[Name, str] = {k: u for k, u in reactions.units.items() if k not in reactions.components}
+        self._units: dict[Name, str] = {
+            k: u for k, u in reactions.units.items() if k not in reactions.components
+        }
         self._made: list[str] = []
         self._used: list[str] = []
 
@@ -50,7 +52,9 @@ class Flowsheet:
             self._units[symbol] = unit
         return symbol
 
-    def _stream(self, name: str, flow: Any, contents: Mapping[str, Any], group: dict, flows: dict) -> None:
+    def _stream(
+        self, name: str, flow: Any, contents: Mapping[str, Any], group: dict, flows: dict
+    ) -> None:
         if name in self._made:
             raise ModelError(f"two units both make the stream {name!r}.")
         self._made.append(name)
@@ -98,7 +102,9 @@ class Flowsheet:
         left = flow - self._draw(flows, contents)
         self._stream(rest, left, contents, self._definitions, self._definitions)
 
-    def tank(self, name: str, feeds: str | Sequence[str], volume: float, KLa: float | None = None) -> None:
+    def tank(
+        self, name: str, feeds: str | Sequence[str], volume: float, KLa: float | None = None
+    ) -> None:
         """Add a mixed tank, whose contents are the states and its outflow. ``KLa`` is an input."""
         reactions, own = self.reactions, self._contents(name)
         flow, loads = self._take(feeds)
@@ -109,7 +115,9 @@ class Flowsheet:
             for k, c in own.items()
         }
         for i, (rate, stoichiometry) in enumerate(reactions.processes.values()):
-            rho = self._add(self._definitions, _at(f"rho_{i + 1}", name), substitute(rate, own), None)
+            rho = self._add(
+                self._definitions, _at(f"rho_{i + 1}", name), substitute(rate, own), None
+            )
             for component in stoichiometry.keys() & own.keys():
                 rates[component] += substitute(stoichiometry[component], own) * rho
         if KLa is not None:
@@ -161,7 +169,9 @@ class Flowsheet:
                 if j + 1 == feed_layer:
                     carried = flow / A * (_at(what, feed) - state)
                 else:
-                    carried = up * (c[j + 1] - state) if j < feed_layer else down * (c[j - 1] - state)
+                    carried = (
+                        up * (c[j + 1] - state) if j < feed_layer else down * (c[j - 1] - state)
+                    )
                 gained = carried + (settling[j] - settling[j + 1] if what == "TSS" else 0)
                 unit = "g/m^3" if what == "TSS" else reactions.units.get(what)
                 self._add(self._states, state, sp.Mul(layers, 1 / H, gained), unit)
@@ -175,14 +185,18 @@ class Flowsheet:
         overflow = flow - self._draw(underflows, leaving(-1))
         self._stream(effluent, overflow, leaving(0), self._definitions, self._definitions)
 
-    def _fluxes(self, name: str, X: list[sp.Symbol], feed: sp.Symbol, feed_layer: int) -> list[sp.Symbol]:
+    def _fluxes(
+        self, name: str, X: list[sp.Symbol], feed: sp.Symbol, feed_layer: int
+    ) -> list[sp.Symbol]:
         """Return the flux of solids from each layer to the one below it."""
         v0_max, v0, r_h, r_p, f_ns, X_t = (
             self._add(self._parameters, _at(key, name), *value) for key, value in _SETTLING.items()
         )
         G, J = [], []
         for j, solids in enumerate(X, 1):
-            excess = self._add(self._definitions, _at("settleable", f"{name}_{j}"), solids - f_ns * feed, None)
+            excess = self._add(
+                self._definitions, _at("settleable", f"{name}_{j}"), solids - f_ns * feed, None
+            )
             speed = v0 * (sp.exp(-r_h * excess) - sp.exp(-r_p * excess))
             speed = sp.Max(0, sp.Min(v0_max, speed, evaluate=False), evaluate=False)
             G.append(self._add(self._definitions, _at("G", f"{name}_{j}"), speed * solids, None))
@@ -193,7 +207,9 @@ class Flowsheet:
             J.append(self._add(self._definitions, _at("J", f"{name}_{j}"), flux, None))
         return J
 
-    def model(self, outputs: Values | Iterable[Name] | None = None, bounds: Values | None = None) -> Model:
+    def model(
+        self, outputs: Values | Iterable[Name] | None = None, bounds: Values | None = None
+    ) -> Model:
         """Return the plant. States and inputs are at least zero, unless ``bounds`` says more."""
         for stream in self._used:
             resolve(stream, self._made, "stream")

@@ -1,6 +1,5 @@
 """The Model: equations declared once, with the values that go with them."""
 
-import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -141,15 +140,16 @@ class Model:
 
     def _with_values(self, values: Mapping[str, float]) -> "Model":
         """Set states, inputs and parameters from checked numbers; other names are passed over."""
-        model = copy.copy(self)
+        groups = {}
         for group in ("initial", "inputs", "parameters"):
             old = getattr(self, group)
-            setattr(model, group, Named({k: values.get(k, v) for k, v in old.items()}, old._what))
-        return model
+            if changed := {k: values[k] for k in values if k in old._items}:
+                groups[group] = Named(old._items | changed, old._what)
+        return self._replace(**groups)
 
     def _replace(self, **fields: Any) -> "Model":
-        model = copy.copy(self)
-        model.__dict__.update(fields)
+        model = object.__new__(type(self))
+        model.__dict__ = self.__dict__ | fields
         return model
 
     def _values(self) -> dict[str, float]:

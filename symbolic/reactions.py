@@ -62,7 +62,9 @@ class Reactions(Result):
         self.components = Named(numbers(components, None, "component"), "component")
         self.parameters = Named(numbers(parameters, None, "parameter"), "parameter")
         self._species = (*self.components, *names_of(untracked))
-        self.particulates = [resolve(k, self.components, "component") for k in names_of(particulates)]
+        self.particulates = [
+            resolve(k, self.components, "component") for k in names_of(particulates)
+        ]
         self.oxygen = None if oxygen is None else resolve(oxygen, self.components, "component")
         self.solids = None if solids is None else self._checked(solids, "the solids")
         known = (*self.components, *self.parameters, "t")
@@ -70,11 +72,17 @@ class Reactions(Result):
         found = {}
         for label, process in pairs(processes, "processes"):
             if not isinstance(process, tuple | list) or len(process) != 2:
-                raise ModelError(f"give the process {label!r} as (rate, {{component: coefficient}}).")
+                raise ModelError(
+                    f"give the process {label!r} as (rate, {{component: coefficient}})."
+                )
             where = f"the process {label!r}"
-            found[str(label)] = Process(self._checked(process[0], where), self._row(process[1], where))
+            found[str(label)] = Process(
+                self._checked(process[0], where), self._row(process[1], where)
+            )
         self.processes = Named(found, "process")
-        contents = {k: self._row(row, f"the {k} content") for k, row in pairs(composition, "composition")}
+        contents = {
+            k: self._row(row, f"the {k} content") for k, row in pairs(composition, "composition")
+        }
         self.balances = {
             (label, quantity): self._balance(process, content)
             for label, process in found.items()
@@ -96,12 +104,17 @@ class Reactions(Result):
         expression = plain(expression, where)
         names = symbol_names(expression)
         for name in sorted(names):
-            resolve(name, (*self.components, *self.parameters), f"component or parameter, in {where},")
+            resolve(
+                name, (*self.components, *self.parameters), f"component or parameter, in {where},"
+            )
         return substitute(expression, {name: sp.Symbol(name) for name in names})
 
     def _row(self, row: Values, where: str) -> dict[str, sp.Expr]:
         items = pairs(row, where)
-        return {resolve(name_of(k), self._species, "component"): self._checked(v, where) for k, v in items}
+        return {
+            resolve(name_of(k), self._species, "component"): self._checked(v, where)
+            for k, v in items
+        }
 
     @staticmethod
     def _terms(process: Process, content: Mapping[str, sp.Expr]) -> list[sp.Expr]:
@@ -114,7 +127,9 @@ class Reactions(Result):
     def _rounded(self, process: Process, content: Mapping[str, sp.Expr]) -> bool:
         """Whether the imbalance is small here and elsewhere, so that no chance value hides it."""
         values = {**self.components, **self.parameters}
-        elsewhere = {k: (v or 0.1) * (0.7 + 0.05 * (i % 5)) for i, (k, v) in enumerate(values.items())}
+        elsewhere = {
+            k: (v or 0.1) * (0.7 + 0.05 * (i % 5)) for i, (k, v) in enumerate(values.items())
+        }
         for at in (values, elsewhere):
             given = {name: sp.Float(value) for name, value in at.items()}
             terms = [complex(substitute(term, given)) for term in self._terms(process, content)]
@@ -130,7 +145,13 @@ class Reactions(Result):
 
     def _blocks(self) -> list[Block]:
         rows = [
-            [label, *("exact" if self.balances[label, k] == 0 else "to rounding" for k in self._quantities)]
+            [
+                label,
+                *(
+                    "exact" if self.balances[label, k] == 0 else "to rounding"
+                    for k in self._quantities
+                ),
+            ]
             for label in self.processes
         ]
         rates = [(sp.Symbol(f"rho_{i + 1}"), p.rate) for i, p in enumerate(self.processes.values())]
@@ -139,4 +160,6 @@ class Reactions(Result):
 
 
 def _exact(expression: sp.Expr) -> sp.Expr:
-    return expression.xreplace({f: sp.nsimplify(f, rational=True) for f in expression.atoms(sp.Float)})
+    return expression.xreplace(
+        {f: sp.nsimplify(f, rational=True) for f in expression.atoms(sp.Float)}
+    )

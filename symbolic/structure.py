@@ -26,7 +26,9 @@ def exact_structure(*matrices: sp.Matrix) -> dict:
     a, b, c = (M.clear_denoms(convert=True)[1] for M in (A, B, C))
     n = A.shape[0]
     reached, shown = _krylov(a, b), _krylov(a.transpose(), c.transpose())
-    poles = [factor for M in (A, B, C) for factor, _ in M.clear_denoms()[0].element.factor_list()[1]]
+    poles = [
+        factor for M in (A, B, C) for factor, _ in M.clear_denoms()[0].element.factor_list()[1]
+    ]
     controllable, observable = _basis(reached), _basis(shown)
     first = controllable * _null_space(observable.transpose() * controllable)
     unseen = _null_space(observable.transpose())
@@ -42,7 +44,10 @@ def exact_structure(*matrices: sp.Matrix) -> dict:
     form = {"T": T, "A": inverse * A * T, "B": inverse * B, "C": C * T}
     back = {dummy: e for e, dummy in stand_ins.items()}
     return {
-        **{k: M.to_Matrix().applyfunc(sp.factor).xreplace(back).as_immutable() for k, M in form.items()},
+        **{
+            k: M.to_Matrix().applyfunc(sp.factor).xreplace(back).as_immutable()
+            for k, M in form.items()
+        },
         "sizes": tuple(sizes),
         "controllability_drops": _drops(reached, controllable.shape[1], poles, back),
         "observability_drops": _drops(shown, observable.shape[1], poles, back),

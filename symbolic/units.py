@@ -101,7 +101,9 @@ class _Measure:
     def versus(self, other: "_Measure") -> str:
         ratio = self * other**-1
         if not ratio.powers:
-            return f"their units differ by a factor of {max(ratio.scales[0], 1 / ratio.scales[0]):g}"
+            return (
+                f"their units differ by a factor of {max(ratio.scales[0], 1 / ratio.scales[0]):g}"
+            )
         powers = " ".join(f"{k}^{p:g}" if p != 1 else k for k, p in sorted(ratio.powers.items()))
         return f"their dimensions differ by {powers}"
 

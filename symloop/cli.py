@@ -25,11 +25,19 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, text: str, study: bool = True) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         if study:
-            sub.add_argument("study", metavar="STUDY", help="a shipped study's name, or a Python file")
+            sub.add_argument(
+                "study", metavar="STUDY", help="a shipped study's name, or a Python file"
+            )
             _repeated(sub, "--set", "NAME=VALUE", "change a parameter or a nominal input")
-            sub.add_argument("--params", metavar="FILE", help="parameters in TOML, JSON, CSV or xlsx")
-            sub.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a file's decimal mark")
-            sub.add_argument("--encoding", help="a file's encoding, if it is not UTF or Windows-1252")
+            sub.add_argument(
+                "--params", metavar="FILE", help="parameters in TOML, JSON, CSV or xlsx"
+            )
+            sub.add_argument(
+                "--decimal", choices=[".", ","], metavar="MARK", help="a file's decimal mark"
+            )
+            sub.add_argument(
+                "--encoding", help="a file's encoding, if it is not UTF or Windows-1252"
+            )
             sub.add_argument("--sheet", help="the sheet of a workbook")
         return sub
 
@@ -39,12 +47,16 @@ def _parser() -> argparse.ArgumentParser:
 
     sweep = command("sweep", "run a study over many parameter sets or initial states")
     _data_options(sweep, "sweep")
-    ranges = "1,2,3 or LOW:HIGH:COUNT, or uniform(LOW,HIGH), normal(MEAN,SD), lognormal(MEDIAN,SIGMA)"
+    ranges = (
+        "1,2,3 or LOW:HIGH:COUNT, or uniform(LOW,HIGH), normal(MEAN,SD), lognormal(MEDIAN,SIGMA)"
+    )
     _repeated(sweep, "--vary", "NAME=VALUES", ranges)
     sweep.add_argument("--table", metavar="FILE", help="a row for each sample, in place of --vary")
     sweep.add_argument("--samples", type=int, metavar="N", help="how many to draw (default: 256)")
     sweep.add_argument("--seed", type=int, default=0, help="of the draws (default: 0)")
-    sweep.add_argument("--sampler", default="random", help="random (default), sobol, halton or latin")
+    sweep.add_argument(
+        "--sampler", default="random", help="random (default), sobol, halton or latin"
+    )
     sweep.add_argument("--scenario", help="the scenario to run (default: the first)")
     sweep.add_argument("--redesign", action="store_true", help="design anew for each sample")
     sweep.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
@@ -53,7 +65,9 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("folder", metavar="DIR", help="a run's folder, or one with exported code")
 
     show = command("show", "print a study's variables, values, units and bounds")
-    show.add_argument("--write", metavar="FILE", help="write a parameter file: .toml, .json, .csv, .xlsx")
+    show.add_argument(
+        "--write", metavar="FILE", help="write a parameter file: .toml, .json, .csv, .xlsx"
+    )
 
     new = command("new", "write a study that runs as it is", study=False)
     new.add_argument("file", metavar="FILE.py", nargs="?", help="where to write it")
@@ -71,10 +85,14 @@ def _data_options(parser: argparse.ArgumentParser, out: str) -> None:
     _repeated(parser, "--signals", "FILE", "time series; several files run one after another")
     _repeated(parser, "--column", "OLD=NEW", "give a column a model's name; OLD= leaves it out")
     parser.add_argument("--time", metavar="COLUMN", help="the column that holds the time")
-    parser.add_argument("--date-order", choices=["dmy", "mdy", "ymd"], help="of day, month and year")
+    parser.add_argument(
+        "--date-order", choices=["dmy", "mdy", "ymd"], help="of day, month and year"
+    )
     parser.add_argument("--timezone", metavar="ZONE", help="of local time stamps, as Europe/Berlin")
     parser.add_argument("--duration", type=float, metavar="T", help="how long to run each scenario")
-    parser.add_argument("--out", default=out, metavar="DIR", help=f"where to write (default: {out})")
+    parser.add_argument(
+        "--out", default=out, metavar="DIR", help=f"where to write (default: {out})"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace files that were edited")
 
 
@@ -114,7 +132,9 @@ def _explained(error: Exception, study: str) -> str:
     own = isinstance(error, SymloopError)
     message = str(error) if own else f"{type(error).__name__}: {error}"
     if isinstance(error, SyntaxError) and error.filename:
-        return f"{error.filename}, line {error.lineno}: {error.msg}\n    {(error.text or '').strip()}"
+        return (
+            f"{error.filename}, line {error.lineno}: {error.msg}\n    {(error.text or '').strip()}"
+        )
     frames = traceback.extract_tb(error.__traceback__)
     for frame in reversed([frame for frame in frames if Path(frame.filename) == Path(study)]):
         return f"{study}, line {frame.lineno}: {message}\n    {frame.line}"

@@ -53,7 +53,9 @@ def _data(a: Namespace, study: "Study") -> list[Any]:
     from .verify.files.series import read_signals
 
     renamed = _pairs(a.column, "--column", "OLD=NEW")
-    options = {k: getattr(a, k) for k in ("time", "decimal", "date_order", "timezone", "encoding", "sheet")}
+    options = {
+        k: getattr(a, k) for k in ("time", "decimal", "date_order", "timezone", "encoding", "sheet")
+    }
     return [read_signals(path, columns=renamed or study.columns, **options) for path in a.signals]
 
 
@@ -93,16 +95,22 @@ def sweep_command(a: Namespace) -> int:
     _check_out(a)
     if bool(a.vary) == bool(a.table):
         raise DataError("give the samples either by --vary NAME=VALUES, or by --table FILE.")
-    varied = {k: _values(v, f"--vary {k}") for k, v in _pairs(a.vary, "--vary", "NAME=VALUES").items()}
+    varied = {
+        k: _values(v, f"--vary {k}") for k, v in _pairs(a.vary, "--vary", "NAME=VALUES").items()
+    }
     study, parameters = _loaded(a)
     if a.table:
         from .verify.files.parameters import read_table
 
         varied = read_table(a.table, study.plant, a.decimal)
     checkpoint = Path(a.out, "checkpoint.sqlite")
-    options = {k: getattr(a, k) for k in ("seed", "sampler", "scenario", "redesign", "workers", "duration")}
+    options = {
+        k: getattr(a, k) for k in ("seed", "sampler", "scenario", "redesign", "workers", "duration")
+    }
     study = replace(study, plant=study.plant.with_parameters(parameters))
-    result = sweep(study, varied, n=a.samples, data=_data(a, study), checkpoint=checkpoint, **options)
+    result = sweep(
+        study, varied, n=a.samples, data=_data(a, study), checkpoint=checkpoint, **options
+    )
     result.save(a.out, a.overwrite)
     checkpoint.unlink()
     print(result, f"Report: {Path(a.out, 'sweep.html')}", sep="\n")
@@ -121,7 +129,9 @@ def check_command(a: Namespace) -> int:
     study, parameters = _loaded(a)
     plant = study.plant.with_parameters(parameters)
     designed = Designed(study.design(plant), plant)
-    now = manifest.sources(designed.controller, designed.point.model, designed.sample_time(study.dt))
+    now = manifest.sources(
+        designed.controller, designed.point.model, designed.sample_time(study.dt)
+    )
     lines = [line for record in records for line in manifest.changes(record, now)]
     lines += [line for path in paths for line in manifest.edits(path)]
     print(f"{folder} is stale:" if lines else f"{folder} is up to date with {study.name}.")
@@ -145,7 +155,13 @@ def show_command(a: Namespace) -> int:
     groups |= {"Parameters": plant.parameters, "Outputs": dict.fromkeys(plant.outputs)}  # type: ignore[dict-item]
     for title, values in groups.items():
         rows = [
-            [k, v, plant.units.get(k), *(b if abs(b) < float("inf") else None for b in plant._range(k)), plant.descriptions.get(k)]
+            [
+                k,
+                v,
+                plant.units.get(k),
+                *(b if abs(b) < float("inf") else None for b in plant._range(k)),
+                plant.descriptions.get(k),
+            ]
             for k, v in values.items()
         ]
         columns = ["name", "value", "unit", "low", "high", "meaning"]
@@ -174,7 +190,9 @@ def _write_new(path: Path, content: bytes) -> None:
         with path.open("xb") as file:
             file.write(content)
     except FileExistsError:
-        raise DataError(f"{path} exists already, and was left as it is. Choose another name.") from None
+        raise DataError(
+            f"{path} exists already, and was left as it is. Choose another name."
+        ) from None
     except OSError as error:
         raise DataError(f"cannot write {path}: {error.strerror}.") from None
     print(f"Wrote {path}")

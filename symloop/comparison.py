@@ -51,7 +51,10 @@ class Comparison(Result):
             return Table(title, ["", "old", "new", "change"], rows) if rows else f"{title}: none"
 
         verdicts = check_table(self.checks, "The old controller on the new plant")
-        moved = [table("Parameters that moved", self.parameters), table("Gains that moved", self.gains)]
+        moved = [
+            table("Parameters that moved", self.parameters),
+            table("Gains that moved", self.gains),
+        ]
         return [*moved, *[verdicts] * bool(self.checks)]
 
 
@@ -72,7 +75,9 @@ class Earlier:
         except (KeyError, TypeError, ModelError) as error:
             raise DataError(f"the earlier results.json has a damaged controller: {error}") from None
 
-    def compare(self, designed: Designed, old: Contender | None, verdicts: list[Check]) -> Comparison:
+    def compare(
+        self, designed: Designed, old: Contender | None, verdicts: list[Check]
+    ) -> Comparison:
         now = designed.plant._values()
         before = {**self.data["parameters"], **self.data.get("inputs", {})}
         parameters = [_change(k, v, now[k]) for k, v in before.items() if now.get(k, v) != v]

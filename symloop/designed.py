@@ -63,7 +63,9 @@ class Designed:
     @cached_property
     def poles(self) -> np.ndarray:
         """Those of the whole loop, as the controller's equations have it."""
-        return np.sort_complex(np.linalg.eigvals(loop_matrices(self.point.model, self.controller)[0]))
+        return np.sort_complex(
+            np.linalg.eigvals(loop_matrices(self.point.model, self.controller)[0])
+        )
 
     def sample_time(self, given: float | None) -> float:
         fastest = 0.0 if given or self.controller.dt else np.abs(self.poles).max(initial=0.0)

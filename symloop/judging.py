@@ -12,7 +12,6 @@ from .designed import Designed
 from .symbolic.check import Check
 from .symbolic.errors import ModelError
 from .symbolic.join import close_loop
-from .symbolic.model import Model
 from .symbolic.names import Values, name_of, pairs
 from .verify.requirements import MARGINS, Requirement
 from .verify.run import Run
@@ -33,12 +32,17 @@ def contenders(study: "Study", designed: Designed, labels: Iterable[str]) -> dic
         function = study.baselines[label]
         plant = designed.plant._with_values(designed.point.model.initial._items)
         other = Designed(function(plant), plant) if function else None
-        found[label] = Contender(other and other.controller, (other or designed).point, foreign=True)
+        found[label] = Contender(
+            other and other.controller, (other or designed).point, foreign=True
+        )
     return found
 
 
 def stages_for(
-    scenario: Scenario, designed: Designed, data: Iterable[Values] = (), duration: float | None = None
+    scenario: Scenario,
+    designed: Designed,
+    data: Iterable[Values] = (),
+    duration: float | None = None,
 ) -> list[Stage]:
     loop = close_loop(designed.point.model, designed.controller).model
     return stages_of(scenario, loop, list(data), duration)
@@ -83,5 +87,7 @@ def requirements_of(study: "Study", scenario: Scenario) -> list[Requirement]:
     return [r for r in study.requirements if (r.scenario or first) == scenario.name]
 
 
-def judge(requirements: Iterable[Requirement], own: Metrics, others: Mapping[str, Metrics]) -> list[Check]:
+def judge(
+    requirements: Iterable[Requirement], own: Metrics, others: Mapping[str, Metrics]
+) -> list[Check]:
     return [r.check(own, others.get(r.relative_to or "")) for r in requirements]

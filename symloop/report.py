@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 _LARGEST_MATRIX = 18
 
 
-def page(title: str, verdict: str, passed: bool, sections: Mapping[str, list[Any]], lead: str = "") -> str:
+def page(
+    title: str, verdict: str, passed: bool, sections: Mapping[str, list[Any]], lead: str = ""
+) -> str:
     """Return the page. A section holds blocks and figures."""
     template = files("symloop").joinpath("report.html.j2").read_text(encoding="utf-8")
     parts = {name: "\n".join(map(_part, items)) for name, items in sections.items() if items}
@@ -46,7 +48,9 @@ def _part(item: Any) -> str:
 def report(results: "Results") -> str:
     study, designed, point = results.study, results._designed, results.point
     plant = designed.plant
-    values = [[k, v, plant.units.get(k), plant.descriptions.get(k)] for k, v in plant.parameters.items()]
+    values = [
+        [k, v, plant.units.get(k), plant.descriptions.get(k)] for k, v in plant.parameters.items()
+    ]
     sections: dict[str, list[Any]] = {
         "Verdicts": [
             check_table(results.checks),
@@ -54,16 +58,23 @@ def report(results: "Results") -> str:
             *(results._metric_table(scenario.name) for scenario in study.scenarios),
         ],
         "Against the earlier run": results.comparison._blocks() if results.comparison else [],
-        "Equations": [plant._mathematics(), Table("Parameters", ["", "value", "unit", "meaning"], values)],
+        "Equations": [
+            plant._mathematics(),
+            Table("Parameters", ["", "value", "unit", "meaning"], values),
+        ],
         "Equilibrium": point._blocks(),
         "Matrices": list(_matrices(results)),
         "Poles": _poles(point.poles, designed.poles),
-        "Design and gains": [block for design in designed.designs for block in design._blocks()[:-1]]
+        "Design and gains": [
+            block for design in designed.designs for block in design._blocks()[:-1]
+        ]
         or [designed.controller._mathematics()],
         "Plots": [
             (f"{scenario}: {title}", plot_runs(runs, panels, detached=True))
             for scenario, runs in results.runs.items()
-            for title, panels in (study.plots(results.design) if study.plots else {"outputs and inputs": ()}).items()
+            for title, panels in (
+                study.plots(results.design) if study.plots else {"outputs and inputs": ()}
+            ).items()
         ],
     }
     return page(study.name, results._verdict(), results.passed, sections, study.description)

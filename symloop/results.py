@@ -68,7 +68,9 @@ class Results(Result):
         }
 
     def _path(self, scenario: str, label: str) -> list[str]:
-        return [scenario] * (scenario != self.study.scenarios[0].name) + [label] * (label != DESIGNED)
+        return [scenario] * (scenario != self.study.scenarios[0].name) + [label] * (
+            label != DESIGNED
+        )
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> list[Path]:
         """Write the report, ``results.json``, the trajectories and the code: all, or nothing."""
@@ -77,7 +79,11 @@ class Results(Result):
         files = {"report.html": report(self), **self._code}
         for scenario, each in self.runs.items():
             for label, run in each.items():
-                name = re.sub(r"[^a-z0-9]+", "-", "-".join(["trajectory", *self._path(scenario, label)]).lower())
+                name = re.sub(
+                    r"[^a-z0-9]+",
+                    "-",
+                    "-".join(["trajectory", *self._path(scenario, label)]).lower(),
+                )
                 while f"{name}.csv" in files:
                     name += "-2"
                 table = run.to_dataframe().rename(columns=spreadsheet_safe)
@@ -119,7 +125,11 @@ class Results(Result):
 
     def _verdict(self) -> str:
         failed = sum(not check.passed for check in self.checks)
-        how = f"{failed} of {len(self.checks)} checks FAIL" if failed else f"all {len(self.checks)} checks pass"
+        how = (
+            f"{failed} of {len(self.checks)} checks FAIL"
+            if failed
+            else f"all {len(self.checks)} checks pass"
+        )
         return f"{self.study.name}: {how}"
 
     def _metric_table(self, scenario: str, most: int | None = None) -> Table:

@@ -13,8 +13,16 @@ from .codegen import compiler
 from .codegen.export.folder import write_files
 from .comparison import OLD, Earlier
 from .designed import Designed
-from .judging import DESIGNED, Metrics, contenders, judge, loop_margins, measure, requirements_of
-from .judging import stages_for
+from .judging import (
+    DESIGNED,
+    Metrics,
+    contenders,
+    judge,
+    loop_margins,
+    measure,
+    requirements_of,
+    stages_for,
+)
 from .results import Results
 from .study import Study
 from .symbolic.check import Check
@@ -43,7 +51,9 @@ def noticing() -> Iterator[list[str]]:
     finally:
         for warning in caught:
             if warning.category is not SymloopWarning:
-                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+                warnings.warn_explicit(
+                    warning.message, warning.category, warning.filename, warning.lineno
+                )
             elif str(warning.message) not in notices:
                 notices.append(str(warning.message))
                 warn(notices[-1])
@@ -75,7 +85,9 @@ def run_study(
         for name in names_of(parameters or None):
             if name in last.signals and not last.signals[name].relative:
                 warn(f"{name} follows a signal, so its new value acts on the design alone.")
-        exporter = checked_exporter(designed.controller, designed.sample_time(study.dt), designed.point)
+        exporter = checked_exporter(
+            designed.controller, designed.sample_time(study.dt), designed.point
+        )
         code = {folder: exporter.files(*kind) for folder, kind in FOLDERS.items()}
 
         field = contenders(study, designed, study.baselines)
@@ -91,7 +103,9 @@ def run_study(
         checks = [*verdicts[DESIGNED], *designed.checks]
         checks += _in_the_loop(study, designed, last, runs, metrics, code, exporter.dt or 0.0)
         comparison = earlier and earlier.compare(designed, field.get(OLD), verdicts.get(OLD, []))
-    files = {f"{folder}/{name}": text for folder, each in code.items() for name, text in each.items()}
+    files = {
+        f"{folder}/{name}": text for folder, each in code.items() for name, text in each.items()
+    }
     return Results(study, runs, tuple(checks), comparison, tuple(notices), designed, metrics, files)
 
 
@@ -147,15 +161,23 @@ def _in_the_loop(
     if len(times) < len(stage.times):
         warn(f"the exported C was run in the loop until t = {times[-1]:.6g}, two million samples.")
     start = {name: continuous[name][0] for name in continuous.model.initial}
-    signals = {k: s for k, s in continuous._signals.items() if k in continuous.model._equations.names}
+    signals = {
+        k: s for k, s in continuous._signals.items() if k in continuous.model._equations.names
+    }
     arguments = (designed.point.model, designed.controller, times, start, signals, dt, RTOL)
     sampled, setup, checks = prepare(*arguments).run(), prepare(*arguments, external=True), []
     for precision, name in (("double", "c"), ("single", "c-single")):
-        record = {"dt": dt, "precision": precision, "prefix": next(iter(code[name])).removesuffix(".h")}
+        record = {
+            "dt": dt,
+            "precision": precision,
+            "prefix": next(iter(code[name])).removesuffix(".h"),
+        }
         with tempfile.TemporaryDirectory() as folder:
             write_files(Path(folder), code[name], (), overwrite=False)
             try:
-                checks += in_the_loop(Path(folder), record, designed.controller, setup, sampled).checks
+                checks += in_the_loop(
+                    Path(folder), record, designed.controller, setup, sampled
+                ).checks
             except compiler.NoCompilerError:
                 warn(_NOT_RUN)
                 return []

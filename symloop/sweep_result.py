@@ -54,7 +54,11 @@ class Sweep(Result):
     def worst(self) -> pd.Series:
         """The row with the least slack, among those that ran to their end if any did."""
         table = self.table
-        by = table["slack"] if self._job.requirements or not self._job.metrics else -table.iloc[:, len(self._job.names)]
+        by = (
+            table["slack"]
+            if self._job.requirements or not self._job.metrics
+            else -table.iloc[:, len(self._job.names)]
+        )
         return table.loc[by.idxmin() if by.notna().any() else 0]
 
     def replay(self, index: int | None = None) -> Run:
@@ -73,7 +77,9 @@ class Sweep(Result):
         axes, lines, model = panels_of(len(names), detached), {}, self.nominal.model
         for axis, name in zip(axes, names):
             bounds = self.envelopes[resolve(name, self.envelopes, "envelope")]
-            lines["all samples"] = axis.fill_between(self.nominal.t, *bounds, alpha=0.25, linewidth=0)
+            lines["all samples"] = axis.fill_between(
+                self.nominal.t, *bounds, alpha=0.25, linewidth=0
+            )
             for (title, run), colour in zip(runs.items(), ("C0", "C3")):
                 (lines[title],) = axis.plot(run.t, run[name], colour, linewidth=1)
             axis.set_title(label(name, model.units.get(name)), fontsize=10, loc="left")
@@ -96,11 +102,16 @@ class Sweep(Result):
         }
         record = {"symloop": __version__, "study": name, "samples": len(self.table)}
         record |= {"pass_rate": self.pass_rate, "confidence_interval": self.confidence_interval()}
-        record |= {"worst": self.worst.to_dict(), "files": {k: checksum(v) for k, v in files.items()}}
+        record |= {
+            "worst": self.worst.to_dict(),
+            "files": {k: checksum(v) for k, v in files.items()},
+        }
         files[NAME] = storage.dump(KIND, VERSION, record)
         ours = set()
         with contextlib.suppress(DataError):
-            ours = set(storage.load(Path(folder, NAME), KIND, VERSION, {"files": dict})["files"].items())
+            ours = set(
+                storage.load(Path(folder, NAME), KIND, VERSION, {"files": dict})["files"].items()
+            )
             ours.add((NAME, checksum(Path(folder, NAME).read_bytes())))
         return write_files(Path(folder), files, ours, overwrite)
 
@@ -119,8 +130,14 @@ class Sweep(Result):
             if column.notna().any()
         ]
         blocks: list[Block] = [self._verdict()]
-        blocks += [Table("Samples and metrics", ["", "least", "median", "most", "worst case"], rows, 4)]
-        blocks += [f"The worst case is row {worst.name}: {worst['reason']}."] * bool(worst["reason"])
+        blocks += [
+            Table("Samples and metrics", ["", "least", "median", "most", "worst case"], rows, 4)
+        ]
+        blocks += [f"The worst case is row {worst.name}: {worst['reason']}."] * bool(
+            worst["reason"]
+        )
         for index, reason in table["reason"][table["slack"].isna()].head(1).items():
-            blocks.append(f"{table['slack'].isna().sum()} did not finish, such as row {index}: {reason}")
+            blocks.append(
+                f"{table['slack'].isna().sum()} did not finish, such as row {index}: {reason}"
+            )
         return blocks

@@ -76,7 +76,9 @@ def sweep(
         warnings.simplefilter("ignore", SymloopWarning)  # the nominal run has given them once
         whole = work_through(job, rows, job.blank(0), store, pool, progress)
     figures = pd.DataFrame(whole.figures, columns=[*job.metrics, "slack"])
-    table = table.join(figures, rsuffix=" (metric)").assign(passed=figures["slack"] >= 0, reason=whole.reasons)
+    table = table.join(figures, rsuffix=" (metric)").assign(
+        passed=figures["slack"] >= 0, reason=whole.reasons
+    )
     return Sweep(table, job.nominal_run, dict(zip(job.traced, whole.envelope.swapaxes(0, 1))), job)
 
 
@@ -102,7 +104,9 @@ class Job:
         self.study, self.scenario, self.names, self.redesign = study, scenario, names, redesign
         self.lanes: int | None = None  # as many as the processor that runs it has
         self.requirements = requirements_of(study, scenario)
-        self.baselines = list(dict.fromkeys(r.relative_to for r in self.requirements if r.relative_to))
+        self.baselines = list(
+            dict.fromkeys(r.relative_to for r in self.requirements if r.relative_to)
+        )
         self.stages = stages_for(scenario, study._nominal, data, duration)
         if not redesign:
             self._require_effect()
@@ -175,16 +179,22 @@ class Job:
                 each[label] = run
         return found
 
-    def _judged(self, case: _Case, runs: dict[str, Run | SymloopError]) -> tuple[dict[str, float], float, str]:
+    def _judged(
+        self, case: _Case, runs: dict[str, Run | SymloopError]
+    ) -> tuple[dict[str, float], float, str]:
         """Return the metrics, the least slack of a requirement, and why the sample fails."""
         if isinstance(run := runs[DESIGNED], SymloopError):
             raise run
-        each = {k: measure(self.study, r, case.designed) for k, r in runs.items() if isinstance(r, Run)}
+        each = {
+            k: measure(self.study, r, case.designed) for k, r in runs.items() if isinstance(r, Run)
+        }
         with _designing:
             each[DESIGNED] |= loop_margins(self.requirements, run, case.designed.point)
         checks = judge(self.requirements, each[DESIGNED], each)
         slacks = [r.slack(check.value) for r, check in zip(self.requirements, checks)]
-        reason = "; ".join(f"{c.name} is {c.value:.4g}, not {c.limit}" for c in checks if not c.passed)
+        reason = "; ".join(
+            f"{c.name} is {c.value:.4g}, not {c.limit}" for c in checks if not c.passed
+        )
         return each[DESIGNED], min(slacks, default=np.inf), reason
 
     def blank(self, rows: int) -> Chunk:

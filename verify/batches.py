@@ -45,7 +45,10 @@ def work_through(
 
     def take(first: int, chunk: Chunk) -> None:
         rows = slice(first, first + len(chunk.reasons))
-        figures[rows], reasons[rows] = np.reshape(chunk.figures, (len(chunk.reasons), -1)), chunk.reasons
+        figures[rows], reasons[rows] = (
+            np.reshape(chunk.figures, (len(chunk.reasons), -1)),
+            chunk.reasons,
+        )
         bounds = np.reshape(chunk.envelope, envelope.shape)
         envelope[0], envelope[1] = np.fmin(envelope[0], bounds[0]), np.fmax(envelope[1], bounds[1])
         del left[first]
@@ -54,8 +57,13 @@ def work_through(
         take(first, chunk)
     done = len(samples) - sum(len(samples[first : first + CHUNK]) for first in left)
     tasks = ((first, samples[first : first + CHUNK]) for first in list(left))
-    results = _on_threads(work, tasks, pool) if isinstance(pool, int) else _on_dask(work, tasks, pool)
-    with closing(results), tqdm(total=len(samples), initial=done, unit="run", disable=not progress) as bar:
+    results = (
+        _on_threads(work, tasks, pool) if isinstance(pool, int) else _on_dask(work, tasks, pool)
+    )
+    with (
+        closing(results),
+        tqdm(total=len(samples), initial=done, unit="run", disable=not progress) as bar,
+    ):
         for first, chunk in results:
             take(first, chunk)
             store.add(first, chunk._replace(envelope=envelope))
@@ -158,7 +166,10 @@ class Checkpoint:
         if self.connection:
             (envelope,) = self.connection.execute("SELECT envelope FROM sweep").fetchone()
             for first, figures, reasons in self.connection.execute("SELECT * FROM chunk"):
-                yield first, Chunk(np.frombuffer(figures), json.loads(reasons), np.frombuffer(envelope))
+                yield (
+                    first,
+                    Chunk(np.frombuffer(figures), json.loads(reasons), np.frombuffer(envelope)),
+                )
 
     def add(self, first: int, chunk: Chunk) -> None:
         if self.connection:

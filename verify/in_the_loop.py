@@ -68,12 +68,16 @@ def verify_export(
     fingerprint = controller._equations.fingerprint if isinstance(controller, Model) else None
     record = next((m for m in found if m["model"].get("fingerprint") == fingerprint), None)
     if record is None:
-        raise ExportError(f"{folder} holds no C export of a model with this controller's equations.")
+        raise ExportError(
+            f"{folder} holds no C export of a model with this controller's equations."
+        )
     if not record["dt"]:
         raise ExportError("the export has no sample time to run it at. Export it with dt.")
     arguments = (plant, controller, t, initial, signals, record["dt"], RTOL)
     designed = prepare(*arguments).run()
-    return in_the_loop(Path(folder), record, controller, prepare(*arguments, external=True), designed)
+    return in_the_loop(
+        Path(folder), record, controller, prepare(*arguments, external=True), designed
+    )
 
 
 def in_the_loop(

@@ -46,7 +46,9 @@ def finish(axes: list[Any], time_unit: str | None, lines: Mapping[str, Any]) -> 
         axis.set_xlabel(axis.get_xlabel() and label("t", time_unit))
     figure = axes[0].figure
     if len(lines) > 1:
-        figure.legend(lines.values(), map(label, lines), loc="outside upper center", ncols=6, frameon=False)
+        figure.legend(
+            lines.values(), map(label, lines), loc="outside upper center", ncols=6, frameon=False
+        )
     return figure
 
 
@@ -88,10 +90,14 @@ def plot_runs(runs: Mapping[str, Run], panels: Iterable[Any] | None, detached: b
             axis.axhline(limit, color="0.3", linestyle=":", linewidth=1.2)
         curves = [(k, v) for k, v in others if not isinstance(v, Real)]
         for (name, member), dashes in zip(curves, ("--", "-.", ":") * len(curves)):
-            axis.plot(first.t, first[member], f"k{dashes}", linewidth=1, label=label(name), zorder=4)
+            axis.plot(
+                first.t, first[member], f"k{dashes}", linewidth=1, label=label(name), zorder=4
+            )
         if curves:
             axis.legend(fontsize=8, loc="best" if len(first.t) < 5000 else "upper right")
-        axis.set_title(label(title, single and first.model.units.get(single)), fontsize=10, loc="left")
+        axis.set_title(
+            label(title, single and first.model.units.get(single)), fontsize=10, loc="left"
+        )
     return finish(axes, first.model.time_unit, lines)
 
 

@@ -33,7 +33,9 @@ class Requirement:
         for limit in (self.at_most, self.at_least):
             number(0 if limit is None else limit, f"a limit on {self.metric!r}")
 
-    def check(self, metrics: Mapping[str, float], baseline: Mapping[str, float] | None = None) -> Check:
+    def check(
+        self, metrics: Mapping[str, float], baseline: Mapping[str, float] | None = None
+    ) -> Check:
         """Judge the metrics of a run, and of its baseline if it has one. NaN fails."""
         value = float(metrics[resolve(self.metric, metrics, "metric")])
         name = self.metric

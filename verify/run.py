@@ -1,20 +1,15 @@
 """The result of a simulation, and its metrics."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
 from ..codegen.expression import evaluate
-from ..codegen.graph import Graph, Level
-from ..codegen.kernels import Kernel
-from ..codegen.lower import Lowering
 from ..codegen.task import Statistics
 from ..symbolic.display import Block, Result, Table, count
-from ..symbolic.equations import Equations
 from ..symbolic.errors import ModelError
 from ..symbolic.join import Loop
 from ..symbolic.model import Model
@@ -142,9 +137,8 @@ class Run(Result):
 
     def _blocks(self) -> list[Block]:
         s = self.statistics
-        title = (
-            f"Run of {self.model.name} to t = {self.t[-1]:g}: {count(s.steps, 'step')}"
-            + (f", {s.stiff_steps} of them stiff, in C" if s.engine == "c" else " in SciPy")
+        title = f"Run of {self.model.name} to t = {self.t[-1]:g}: {count(s.steps, 'step')}" + (
+            f", {s.stiff_steps} of them stiff, in C" if s.engine == "c" else " in SciPy"
         )
         columns = {name: self[name] for name in self.names}
         rows = [

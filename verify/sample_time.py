@@ -45,7 +45,9 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
         )
     step = 1.2
     while step > 1.0005:
-        good, step = (good * step, step) if good * step < dt and stable(good * step) else (good, step**0.5)
+        good, step = (
+            (good * step, step) if good * step < dt and stable(good * step) else (good, step**0.5)
+        )
     unit = 10.0 ** np.floor(np.log10(good) - 2)
     raise ExportError(
         f"the sampled loop is unstable at dt = {dt:g}. The largest sample time that works is "
@@ -92,5 +94,10 @@ def _kernels(code: Program) -> tuple[Callable, Callable]:
     """Return the held values, and the slopes of the rates and of those in the states and in them."""
     columns = [*code.x, *code.held.values()]
     rows = derive(code.graph, [*code.rates, *code.sampled], unit_seeds(columns))
-    cells = {i * len(columns) + j: row[j] for i, row in enumerate(rows) for j in range(len(columns)) if j in row}
+    cells = {
+        i * len(columns) + j: row[j]
+        for i, row in enumerate(rows)
+        for j in range(len(columns))
+        if j in row
+    }
     return Kernel.of(code.graph, code.sampled).python(), Kernel(code.graph, cells).python()

@@ -16,9 +16,13 @@ _MOST = 10_000_000
 _SEQUENCES = {"sobol": "Sobol", "halton": "Halton", "latin": "LatinHypercube"}
 
 
-def sample_table(given: Any, known: Collection[str], n: int | None, seed: int, sampler: str) -> pd.DataFrame:
+def sample_table(
+    given: Any, known: Collection[str], n: int | None, seed: int, sampler: str
+) -> pd.DataFrame:
     """Return a row for each sample. Every draw is combined with every point of the grid."""
-    columns = {resolve(k, known, "parameter, input or state"): v for k, v in pairs(given, "the samples")}
+    columns = {
+        resolve(k, known, "parameter, input or state"): v for k, v in pairs(given, "the samples")
+    }
     if sampler not in ("random", *_SEQUENCES):
         raise ModelError(f"the sampler is one of random, {', '.join(_SEQUENCES)}, not {sampler!r}.")
     drawn = {k: v for k, v in columns.items() if hasattr(v, "ppf") or hasattr(v, "icdf")}
@@ -33,7 +37,9 @@ def sample_table(given: Any, known: Collection[str], n: int | None, seed: int, s
     n = (256 if n is None else n) if drawn else 1
     total = len(given) if is_table else n * math.prod(map(len, lists.values()))
     if not columns or not 0 < total <= _MOST:
-        raise ModelError(f"a sweep takes from 1 to {_MOST:,} samples, not {total * bool(columns):,}.")
+        raise ModelError(
+            f"a sweep takes from 1 to {_MOST:,} samples, not {total * bool(columns):,}."
+        )
     if is_table:
         return pd.DataFrame(lists)
     grid = np.reshape([*itertools.product(*lists.values())], (total // n, len(lists)))

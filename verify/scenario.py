@@ -77,9 +77,13 @@ def _report_cover(signals: Mapping[str, Signal], end: float) -> None:
         first, last = signal.times[[0, -1]]
         step = 1.01 * (last - first) / max(len(signal.times) - 1, 1)
         if last < end - step:
-            warn(f"{signal.source}: data end at t = {last:.6g}, and are held until the run ends at {end:.6g}.")
+            warn(
+                f"{signal.source}: data end at t = {last:.6g}, and are held until the run ends at {end:.6g}."
+            )
         if first > step:
-            warn(f"{signal.source}: data begin at t = {first:.6g}, and are held back to the start at 0.")
+            warn(
+                f"{signal.source}: data begin at t = {first:.6g}, and are held back to the start at 0."
+            )
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,9 @@ class Contender:
         setups = []
         for stage in stages:
             # A baseline lacks the set points of the controller, but its metrics may need them.
-            own = {k: s for k, s in stage.signals.items() if k in loop.inputs or k in loop.parameters}
+            own = {
+                k: s for k, s in stage.signals.items() if k in loop.inputs or k in loop.parameters
+            }
             own = {k: replace(s, source=None, unit=None) if s.source else s for k, s in own.items()}
             setup = prepare(plant, self.controller, stage.times, start, own, **options)
             others = {k: s for k, s in stage.signals.items() if k not in loop._equations.names}

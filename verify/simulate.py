@@ -110,14 +110,18 @@ def prepare(
     sampling = None
     if dt and loop.controller:
         exact = method != "scipy" and not external and compiler.works()
-        sampling = Sampling(loop.controller._equations, loop.controller.dt is not None, external, exact)
+        sampling = Sampling(
+            loop.controller._equations, loop.controller.dt is not None, external, exact
+        )
     code = program(model._equations, driven, sampling)
 
     if isinstance(initial, OperatingPoint):
         initial = starting_at(initial, loop, bound)
     start = model.initial._items | numbers(initial, model.initial, "state")
     x0 = np.array([start[name] for name in code.states])
-    series = [Series(s.times, s.values, s.kind == "hold", s.relative) for _, s in sorted(bound.items())]
+    series = [
+        Series(s.times, s.values, s.kind == "hold", s.relative) for _, s in sorted(bound.items())
+    ]
     task = Task(code, 0.0, times, series, dt, rtol, _absolute(atol, code.states), method)
     values = np.array([*model.inputs.values(), *model.parameters.values()])
     return Setup(loop, bound, task, x0, values)

@@ -29,7 +29,9 @@ class _Printer(CPrinter):
         if not self.single:
             return c_number(value)
         if abs(value) > float(_SINGLE.max):
-            raise ExportError(f"{value:g} is too large for single precision. Rescale, or use double.")
+            raise ExportError(
+                f"{value:g} is too large for single precision. Rescale, or use double."
+            )
         return f"{np.float32(value if abs(value) >= float(_SINGLE.tiny) else 0)!s}f"
 
     def function(self, op: str) -> str:
@@ -87,7 +89,9 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
     if d.scheme == "exact":
         bodies["slope"] = body("p w", array("dx", d.slopes))
     if d.is_plant and d.jacobians:
-        cells = [(f"out->{k}[{i}][{j}]", n) for k, M in d.jacobians.items() for (i, j), n in M.items()]
+        cells = [
+            (f"out->{k}[{i}][{j}]", n) for k, M in d.jacobians.items() for (i, j), n in M.items()
+        ]
         bodies["jacobians"] = body("p x in", cells)
     for f in d.parameters:
         if single and np.ndim(f.value) == 0 and 0 < abs(f.value) < float(_SINGLE.tiny):

@@ -50,6 +50,9 @@ class Exporter:
         elif precision == "single":
             raise ExportError("the NumPy code is in double precision. Single is for C.")
         else:
-            files = {f"{d.prefix}.py": numpy_module(d), f"{d.prefix}_vectors.csv": self.vectors.csv(d)}
+            files = {
+                f"{d.prefix}.py": numpy_module(d),
+                f"{d.prefix}_vectors.csv": self.vectors.csv(d),
+            }
         head = {"prefix": d.prefix, "language": language, "precision": precision, **self.sources}
         return files | {f"{d.prefix}.{language}.manifest.json": manifest_text(head, files)}

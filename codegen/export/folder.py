@@ -45,11 +45,15 @@ def write_files(
                 f"{listing(foreign)} in {folder} was edited, or not written by symloop, so nothing "
                 "was written. Use another folder, or overwrite=True (--overwrite) to replace it."
             )
-        inside = [name for name in outdated if (folder / name).resolve().is_relative_to(folder.resolve())]
+        inside = [
+            name for name in outdated if (folder / name).resolve().is_relative_to(folder.resolve())
+        ]
         _swap(folder, files, [name for name in inside if name not in files and untouched(name)])
     except OSError as error:
         where = error.filename or folder
-        raise ExportError(f"cannot write to {folder}: {error.strerror or error} ({where}).") from None
+        raise ExportError(
+            f"cannot write to {folder}: {error.strerror or error} ({where})."
+        ) from None
     return [folder / name for name in files]
 
 

@@ -46,7 +46,9 @@ def numpy_module(d: Description) -> str:
     if d.scheme == "exact":
         bodies["slope"] = body(rates, d.slopes)
     if d.is_plant and d.jacobians:
-        cells = {f"out.{k}[..., {i}, {j}]": n for k, M in d.jacobians.items() for (i, j), n in M.items()}
+        cells = {
+            f"out.{k}[..., {i}, {j}]": n for k, M in d.jacobians.items() for (i, j), n in M.items()
+        }
         bodies["jacobians"] = body(list(cells), list(cells.values()))
     helpers = [source for name, source in NUMPY_HELPERS.items() if name in printer.helpers]
     return render("py.j2", d=d, py=printer, bodies=bodies, helpers=helpers)

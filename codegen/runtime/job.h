@@ -81,9 +81,8 @@ static inline real total(block v)
 
 static inline block tolerance(const State *s, long b)
 {
-    typedef long long bits __attribute__((vector_size(32)));
-    const bits x = (bits)AT(s->x) & 0x7fffffffffffffff, y = (bits)AT(s->y) & 0x7fffffffffffffff;
-    const bits larger = (bits)((block)x > (block)y);
+    const mask x = (mask)AT(s->x) & 0x7fffffffffffffff, y = (mask)AT(s->y) & 0x7fffffffffffffff;
+    const mask larger = (mask)((block)x > (block)y);
     return AT(s->atol) + s->job->rtol * (block)((x & larger) | (y & ~larger));
 }
 

@@ -2,6 +2,7 @@
 #include <math.h>
 
 typedef double block __attribute__((vector_size(32), aligned(8), may_alias));
+typedef long long mask __attribute__((vector_size(32)));
 
 #if LANES == 1
 typedef double real;
@@ -12,7 +13,6 @@ typedef double real;
 #define LIFT2(f) static inline real r_##f(real a, real b) { return f(a, b); }
 #else
 typedef block real;
-typedef long long mask __attribute__((vector_size(32)));
 #define R(value) ((real){value, value, value, value})
 #define LANE(value, l) ((value)[l])
 #define WHERE(test, a, b) ((real)(((mask)(test) & (mask)(a)) | (~(mask)(test) & (mask)(b))))

@@ -55,9 +55,8 @@ static void stiff_step(State *s, real h)
     j->jacobian(s->x, s->p, s->jacobian);
     /* An infinite slope, as of sqrt at zero, is left out; error control covers for it. */
     for (long e = 0; e < j->entries + j->n; e += 4 / LANES) {
-        typedef long long bits __attribute__((vector_size(32)));
         block *const slope = (block *)(s->jacobian + e);
-        *slope = (block)((bits)*slope & (bits)(*slope - *slope == 0.0));
+        *slope = (block)((mask)*slope & (mask)(*slope - *slope == 0.0));
     }
     factor(s, inverse / GAMMA);
 

@@ -55,7 +55,16 @@ def asm1() -> Reactions:
     }
     speeds = {mu_H: 4.0, mu_A: 0.5, b_H: 0.3, b_A: 0.05, k_h: 3.0}
     affinities = {K_S: 10, K_OH: 0.2, K_NO: 0.5, K_NH: 1.0, K_OA: 0.4}
-    ratios = {K_X: 0.1, eta_g: 0.8, eta_h: 0.8, Y_H: 0.67, Y_A: 0.24, f_P: 0.08, i_XB: 0.08, i_XP: 0.06}
+    ratios = {
+        K_X: 0.1,
+        eta_g: 0.8,
+        eta_h: 0.8,
+        Y_H: 0.67,
+        Y_A: 0.24,
+        f_P: 0.08,
+        i_XB: 0.08,
+        i_XP: 0.06,
+    }
     return Reactions(
         name="ASM1",
         components=dict(zip(components, (30, 5, 1000, 100, 2000, 100, 400, 1, 5, 5, 1, 5, 5))),

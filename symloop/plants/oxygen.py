@@ -15,7 +15,9 @@ def oxygen() -> Model:
     Q_0, mu_max, k_d, k_La, growth = sp.symbols("Q_0 mu_max k_d k_La growth")
     V, V_s, Q_f, Q_r, Q_w, S_f, O_f, O_sat = sp.symbols("V V_s Q_f Q_r Q_w S_f O_f O_sat")
     b, c, K_s, K_OH, k_d20, Y_xs, Y_O2, f_n = sp.symbols("b c K_s K_OH k_d20 Y_xs Y_O2 f_n")
-    k_ev, k_La_max, Q_La, h, c_air, T_air, T_env = sp.symbols("k_ev k_La_max Q_La h c_air T_air T_env")
+    k_ev, k_La_max, Q_La, h, c_air, T_air, T_env = sp.symbols(
+        "k_ev k_La_max Q_La h c_air T_air T_env"
+    )
 
     volumes = {V: 15000, V_s: 750}
     flows = {Q_f: 7300, Q_r: 2000, Q_w: 873, Q_La: 23040}

@@ -33,7 +33,10 @@ def lags(name: str, chain: list[str], minutes: float, **more: Any) -> sl.Model:
 
 def sensor(name: str, order: int, minutes: float, top: float) -> sl.Model:
     """Return lags, then noise, then the range, giving ``<name>_measured``."""
-    chain, noise = [name, *(f"{name}_lag_{i + 1}" for i in range(order))], sp.Symbol(f"{name}_noise")
+    chain, noise = (
+        [name, *(f"{name}_lag_{i + 1}" for i in range(order))],
+        sp.Symbol(f"{name}_noise"),
+    )
     reading = sp.Min(sp.Max(sp.Symbol(chain[-1]) + noise, 0), top)
     return lags(name, chain, minutes, parameters={noise: 0}, outputs={f"{name}_measured": reading})
 
@@ -109,7 +112,10 @@ def indices(run: sl.Run, point: sl.OperatingPoint) -> dict[str, float]:
     for name in ("SO_5", "SNO_2"):
         if f"{name}_measured_setpoint" in run:
             error = np.abs(run[f"{name}_measured_setpoint"] - run[name])
-            found[f"IAE_{name}"], found[f"ISE_{name}"] = days * error.mean(), days * np.mean(error**2)
+            found[f"IAE_{name}"], found[f"ISE_{name}"] = (
+                days * error.mean(),
+                days * np.mean(error**2),
+            )
             found[f"largest_error_{name}"] = error.max()
     return found
 
@@ -124,7 +130,9 @@ rhythm = np.cos(2 * np.pi * (days - 0.55)) + 0.35 * np.cos(4 * np.pi * (days - 0
 swings = {"Q": 0.28} | dict.fromkeys(["SS", "XS", "XI", "XBH", "SNH", "SND", "XND"], 0.15)
 # The load, not the concentration, keeps its daily mean.
 made_up = {
-    f"{name}_in": sl.Signal(days, (1 + swing * rhythm) / (1 if name == "Q" else 1.024), relative=True)
+    f"{name}_in": sl.Signal(
+        days, (1 + swing * rhythm) / (1 if name == "Q" else 1.024), relative=True
+    )
     for name, swing in swings.items()
 }
 sensor_noise = {"SO_5_noise": noise(0.25, seed=1), "SNO_2_noise": noise(0.5, seed=2)}

@@ -19,7 +19,9 @@ def at_set_point(plant: sl.Model) -> sl.OperatingPoint:
 
 def gmc(plant: sl.Model, tau: float = 1.0) -> Any:
     point = at_set_point(plant)
-    return sl.gmc(point, "Q_air", "O", unknown=["growth"], g_1=20, g_2=10, tau=tau, sensor="O_probe")
+    return sl.gmc(
+        point, "Q_air", "O", unknown=["growth"], g_1=20, g_2=10, tau=tau, sensor="O_probe"
+    )
 
 
 def pi(fair: bool) -> Callable[[sl.Model], sl.Design]:
@@ -27,7 +29,11 @@ def pi(fair: bool) -> Callable[[sl.Model], sl.Design]:
 
     def design(plant: sl.Model) -> sl.Design:
         point = at_set_point(plant)
-        gain = sl.linearize(point.using(outputs=["O"])).B[list(plant.states).index("O"), 0] if fair else 1
+        gain = (
+            sl.linearize(point.using(outputs=["O"])).B[list(plant.states).index("O"), 0]
+            if fair
+            else 1
+        )
         return sl.pi(point, "Q_air", "O_probe", gains=(20 / gain, 10 / gain), setpoint="O_setpoint")
 
     return design

@@ -9,7 +9,7 @@ from ...symbolic.errors import DataError
 from ...symbolic.units import is_unit
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\0"))
-_PLAIN = _INVISIBLE | str.maketrans("−–‐‑’“”", "----'\"\"")
+_PLAIN = _INVISIBLE | str.maketrans("−–‐‑’“”", '----\'""')
 _PLAIN |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _NUMBER = re.compile(r"([+-]?) ?(\d(?:[\d.,]|[' _](?=\d{3}))*|[.,]\d+)(?:[eEdD]([+-]?\d+))?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")

@@ -141,7 +141,15 @@ def _flattened(data: Any, path: Path, name: str | None = None) -> Iterator[Entry
 def _pair_share(rows: Rows) -> float:
     """Reward rows that split into plain words and whole numbers."""
     filled = [[cell for cell in row if cell] for row in rows]
-    clean = (row for row in filled if len(row) > 1 and not re.search(r"[;\t|=,]", row[0]) or row and is_value(row[0]) and len(row) > 1)
+    clean = (
+        row
+        for row in filled
+        if len(row) > 1
+        and not re.search(r"[;\t|=,]", row[0])
+        or row
+        and is_value(row[0])
+        and len(row) > 1
+    )
     return sum(any(map(is_value, row)) for row in clean)
 
 
@@ -162,10 +170,15 @@ def _tabled(source: Source, model: Model) -> list[Entry]:
     rows = [i for i, row in enumerate(source.rows) if any(row) and not row[0].startswith("#")]
     for i, below in zip(rows, rows[1:]):
         titles = [(j, title) for j, title in enumerate(source.rows[i]) if title]
-        if not any(is_value(title) for _, title in titles) and sum(named(t) for _, t in titles) > 1 - (len(titles) == 1 and is_value(source.rows[below][0])):
+        if not any(is_value(title) for _, title in titles) and sum(
+            named(t) for _, t in titles
+        ) > 1 - (len(titles) == 1 and is_value(source.rows[below][0])):
             if below != rows[-1]:
                 raise DataError(f"{source.path} has several rows of values. Use a sweep for those.")
-            return [(name, cell(below, j), unit) for j, (name, unit) in ((j, name_and_unit(t)) for j, t in titles)]
+            return [
+                (name, cell(below, j), unit)
+                for j, (name, unit) in ((j, name_and_unit(t)) for j, t in titles)
+            ]
 
     names, values, units, start = _long_columns(source, rows, named)
     entries: list[Entry] = []
@@ -176,7 +189,12 @@ def _tabled(source: Source, model: Model) -> list[Entry]:
                 warn(f"{source.path}, line {source.line_after[i]}, is ignored: {row[0]!r}.")
             continue  # a heading or a note
         after = str(cell(i, values + 1))
-        if source.separator == "," and after.isdigit() and str(cell(i, values)).lstrip("-").isdigit() and (start == 0 or len(row) > len(source.rows[start - 1])):
+        if (
+            source.separator == ","
+            and after.isdigit()
+            and str(cell(i, values)).lstrip("-").isdigit()
+            and (start == 0 or len(row) > len(source.rows[start - 1]))
+        ):
             raise source.too_wide(source.line_after[i])
         name, unit = name_and_unit(str(cell(i, names)))
         beside = after if start == 0 and after and not is_value(after) and is_unit(after) else None
@@ -191,11 +209,19 @@ def _long_columns(source: Source, rows: list[int], named: Any) -> tuple[int, int
     names = max(range(width), key=lambda j: sum(named(padded[i][j]) for i in rows))
     first = next((i for i in rows if named(padded[i][names])), rows[-1] + 1 if rows else 0)
     for i in reversed([i for i in rows if i < first]):
-        values, units = (next((j for j, c in enumerate(padded[i]) if p.fullmatch(c)), None) for p in (_VALUE, _UNIT))
+        values, units = (
+            next((j for j, c in enumerate(padded[i]) if p.fullmatch(c)), None)
+            for p in (_VALUE, _UNIT)
+        )
         if values is not None:
             return names, values, units, i + 1
     numeric = [j for j in range(width) if j != names and any(is_value(padded[i][j]) for i in rows)]
-    return names, next((j for j in numeric if j > names), numeric[0] if numeric else names + 1), None, 0
+    return (
+        names,
+        next((j for j in numeric if j > names), numeric[0] if numeric else names + 1),
+        None,
+        0,
+    )
 
 
 def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None) -> pd.DataFrame:
@@ -204,10 +230,18 @@ def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None
     layout = layout_of(source, least=1)
     if layout.names is None:
         raise DataError(f"{path} needs a header that names its columns.")
-    texts = [j for j in range(layout.width) if not any(is_value("".join(row[j : j + 1])) for row in source.rows[layout.start :])]
+    texts = [
+        j
+        for j in range(layout.width)
+        if not any(is_value("".join(row[j : j + 1])) for row in source.rows[layout.start :])
+    ]
     kept = [j for j in range(layout.width) if j not in texts and layout.names[j]]
-    mark = decimal or decimal_mark(source.text_cells(layout.start, kept), source.separator, str(path))
-    found = {j: Column(f"{path}, column {layout.names[j]!r}", mark or ".", layout.units[j]) for j in kept}
+    mark = decimal or decimal_mark(
+        source.text_cells(layout.start, kept), source.separator, str(path)
+    )
+    found = {
+        j: Column(f"{path}, column {layout.names[j]!r}", mark or ".", layout.units[j]) for j in kept
+    }
     lines = []
     for chunk in source.chunks(layout.start, layout.width, [], mark or "."):
         for line in chunk.iloc[:, layout.width :].dropna(how="all").index[:1]:

@@ -79,7 +79,9 @@ def read_signals(
         if mark:
             raise
         times, time_unit, found = read(",")  # the first rows held whole numbers only
-    return _signals(str(path), times, time_unit, {names[j]: c for j, c in found.items()}, kind, dated)
+    return _signals(
+        str(path), times, time_unit, {names[j]: c for j, c in found.items()}, kind, dated
+    )
 
 
 def _names(source: Source, layout: Layout, columns: Mapping | Sequence[str] | None) -> list[str]:
@@ -126,9 +128,19 @@ def _time_columns(source: Source, layout: Layout, names: list[str], time: str | 
         named.sort(key=lambda j: names[j] == "T")  # which may be a temperature
         dates = [j for j, kind in enumerate(kinds) if kind == "date"]
         first = next(iter(dates + named), next((j for j, kind in enumerate(kinds) if kind), 0))
-        if kinds[first] == "number" and layout.names and (first not in named or (first and names[first] == "T")):
-            rising = pd.to_numeric(pd.Series(_sample(source, layout, first)).str.replace(",", "."), errors="coerce").dropna()
-            if not (rising.is_monotonic_increasing and rising.is_unique and (first in named or rising.iloc[:1].eq(0).all())):
+        if (
+            kinds[first] == "number"
+            and layout.names
+            and (first not in named or (first and names[first] == "T"))
+        ):
+            rising = pd.to_numeric(
+                pd.Series(_sample(source, layout, first)).str.replace(",", "."), errors="coerce"
+            ).dropna()
+            if not (
+                rising.is_monotonic_increasing
+                and rising.is_unique
+                and (first in named or rising.iloc[:1].eq(0).all())
+            ):
                 raise DataError(
                     f"{source.path} has no column that is clearly the time, among {listing(names)}. "
                     "Name it with --time (time= in Python)."
@@ -160,10 +172,14 @@ def _read(
             if any(is_value(tidy(cell)) for cell in row) and is_value(tidy(chunk.at[line, first])):
                 raise source.too_wide(line)
         if stamps:
-            parts = [chunk[j].dropna().map(str) if source.frame is not None else chunk[j] for j in clock]
+            parts = [
+                chunk[j].dropna().map(str) if source.frame is not None else chunk[j] for j in clock
+            ]
             text = parts[0].reindex(chunk.index).astype(object)
             if len(parts) > 1:
-                text = text.str.strip().str.removesuffix(" 00:00:00") + " " + parts[1].astype(object)
+                text = (
+                    text.str.strip().str.removesuffix(" 00:00:00") + " " + parts[1].astype(object)
+                )
             stamps.add("2000-01-01 " + text if only_clock else text)
         else:
             plain.add(chunk[first])
@@ -187,7 +203,11 @@ def _numeric_time(column: Column, name: str) -> tuple[Array, str | None]:
         except Exception as error:
             raise DataError(f"{column.where}: {error}") from None
     low, high = np.nanmin(times), np.nanmax(times)
-    if 1.9e7 < low <= high < 2.1e7 or 1.9e11 < low <= high < 2.1e11 or 1.9e13 < low <= high < 2.1e13:
+    if (
+        1.9e7 < low <= high < 2.1e7
+        or 1.9e11 < low <= high < 2.1e11
+        or 1.9e13 < low <= high < 2.1e13
+    ):
         digits = pd.Series(times).map("{:.0f}".format).str.ljust(14, "0")
         stamps = pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")
         if stamps.notna().sum() == np.isfinite(times).sum():
@@ -236,16 +256,23 @@ def _signals(
         each = listing(f"{number} in {name}" for name, (number, _) in dropped.items())
         seen = listing(dict.fromkeys(repr(e) for _, some in dropped.values() for e in some), 4)
         total = count(sum(number for number, _ in dropped.values()), "cell")
-        warn(f"{path}: dropped {total} without a number: {each}." + f" Seen: {seen}." * (seen != "none"))
+        warn(
+            f"{path}: dropped {total} without a number: {each}."
+            + f" Seen: {seen}." * (seen != "none")
+        )
     if empty:
         warn(f"{path}: ignored {count(len(empty), 'column')} without numbers: {listing(empty)}.")
     if gaps:
         length, start = max(gaps.values())
-        warn(f"{path}: a long gap in {listing(gaps)} is bridged by a line: {length:.4g} from t = {start:.6g}.")
+        warn(
+            f"{path}: a long gap in {listing(gaps)} is bridged by a line: {length:.4g} from t = {start:.6g}."
+        )
     return signals
 
 
-def _without_repeats(path: str, name: str, t: Array, values: Array, jumps: bool) -> tuple[Array, Array]:
+def _without_repeats(
+    path: str, name: str, t: Array, values: Array, jumps: bool
+) -> tuple[Array, Array]:
     """Drop repeated rows. Two values at one time are a jump only in a table written that way."""
     again = t[1:] == t[:-1]
     if not again.any():

@@ -62,7 +62,9 @@ def _formats(example: str) -> dict[str, str] | None:
     first, mark, last, space, seconds, fraction, half, zone = found.groups()
     clock = f"{space}%{'I' if half else 'H'}:%M" if space else ""
     clock += ":%S" * bool(seconds) + ".%f" * bool(fraction)
-    clock += "".join(" " * part.startswith(" ") + code for part, code in ((half, "%p"), (zone, "%z")) if part)
+    clock += "".join(
+        " " * part.startswith(" ") + code for part, code in ((half, "%p"), (zone, "%z")) if part
+    )
     if len(first) == 4:
         return dict.fromkeys(ORDERS, f"%Y{mark}%m{mark}%d{clock}")
     year = "%Y" if len(last) == 4 else "%y"
@@ -73,7 +75,9 @@ def _formats(example: str) -> dict[str, str] | None:
 def _respelt(text: str) -> str:
     """Rewrite month names, weekdays, zone names and the like in the plain numeric form."""
     text = re.sub(r"[年月]", "-", text).replace("日", "")
-    text = re.sub(r"(?i)\b([ap])\.m\.?", r"\1m", re.sub(r"(?i)(?<=\d)(st|nd|rd|th)\b| at| Uhr", "", text))
+    text = re.sub(
+        r"(?i)\b([ap])\.m\.?", r"\1m", re.sub(r"(?i)(?<=\d)(st|nd|rd|th)\b| at| Uhr", "", text)
+    )
     clock = re.search(rf"(?i)[T ,_]*({_CLOCK}) ?([A-Z]*)([+-]\d[\d:]*)?(?:\[.*\])?$", text)
     date, time = (text[: clock.start()], " " + clock[1].replace(",", ".")) if clock else (text, "")
     if clock and (clock[2] or clock[3]):
@@ -107,10 +111,14 @@ class Stamps:
         left = left.map(tidy)
         left = left[left.map(is_date).astype(bool)]
         late = left.str.contains(" 24:00|T24:00") if len(left) else left  # the end of the day
-        rest = self._parse(left.map(_respelt).map(lambda s: s.replace(" 24:00", " 00:00")), found, True)
+        rest = self._parse(
+            left.map(_respelt).map(lambda s: s.replace(" 24:00", " 00:00")), found, True
+        )
         read = np.any([values != MISSING for values in found.values()], axis=0)
         for i in rest.index[:1]:
-            raise DataError(f"{self.where}, line {text.index[i]}: {text.iloc[i]!r} is not a valid date.")
+            raise DataError(
+                f"{self.where}, line {text.index[i]}: {text.iloc[i]!r} is not a valid date."
+            )
         for order, values in found.items():
             values[late.index[late.astype(bool)]] += int(DAY)
             lost = read & (values == MISSING)
@@ -168,7 +176,9 @@ class Stamps:
         if re.match(r"\d\d?\.\d\d?\.", self.example) and "dmy" in times:
             return "dmy"  # nobody puts the month first with dots
         first, *others = times
-        if all(np.array_equal(times[k] - times[k][0], times[first] - times[first][0]) for k in others):
+        if all(
+            np.array_equal(times[k] - times[k][0], times[first] - times[first][0]) for k in others
+        ):
             return first
         steps = {k: np.diff(np.unique(stamps)) / DAY for k, stamps in times.items()}
         likely = [k for k in steps if steps[k].max(initial=0) < 360] or list(steps)

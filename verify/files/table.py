@@ -75,7 +75,9 @@ class Source:
         cells = self.frame.iloc[start : start + SAMPLE_ROWS, columns].to_numpy().ravel()
         return (tidy(cell) for cell in cells if isinstance(cell, str))
 
-    def chunks(self, start: int, width: int, text: list[int], decimal: str) -> Iterator[pd.DataFrame]:
+    def chunks(
+        self, start: int, width: int, text: list[int], decimal: str
+    ) -> Iterator[pd.DataFrame]:
         """Yield the rows from ``start`` on, indexed by line. The ``text`` columns are not parsed."""
         first = self.line_after[start - 1] if start else 0
         if self.frame is not None:
@@ -110,7 +112,9 @@ class Source:
 
     def too_wide(self, line: int) -> DataError:
         hint = " Decimal commas need quotes, or another separator." * (self.separator == ",")
-        return DataError(f"{self.path}, line {line}, has more cells than the header has names.{hint}")
+        return DataError(
+            f"{self.path}, line {line}, has more cells than the header has names.{hint}"
+        )
 
 
 def _as_text(frame: pd.DataFrame) -> Rows:
@@ -156,15 +160,20 @@ def layout_of(source: Source, least: int = 2) -> Layout:
     rows = source.rows
     data = [i for i, row in enumerate(rows[:300]) if sum(map(is_value, row)) >= least]
     if not data:
-        raise DataError(f"{source.path} holds no table: no row has {least} or more numbers or dates.")
+        raise DataError(
+            f"{source.path} holds no table: no row has {least} or more numbers or dates."
+        )
     leads = {i: next(j for j, cell in enumerate(rows[i]) if is_value(cell)) for i in data}
     lead = Counter(leads.values()).most_common(1)[0][0]
     width = Counter(_width(rows[i]) for i in data).most_common(1)[0][0]
-    first = next(i for i in data if leads[i] <= lead and 2 * _width(rows[i]) > width - 1 or i == data[-1])
+    first = next(
+        i for i in data if leads[i] <= lead and 2 * _width(rows[i]) > width - 1 or i == data[-1]
+    )
     words = [
         i
         for i, row in enumerate(rows[:first])
-        if sum(bool(re.search(r"[^\W\d_]|%", cell)) for cell in row) >= min(least, max(width - 1, 1))
+        if sum(bool(re.search(r"[^\W\d_]|%", cell)) for cell in row)
+        >= min(least, max(width - 1, 1))
         and not (lead < len(row) and is_value(row[lead]))
     ]
     if not words:
@@ -191,7 +200,9 @@ def _are_units(row: list[str]) -> bool:
 def _regrouped(header: list[str], row: list[str]) -> list[str]:
     """Mend a header that was split at spaces: units belong to names, a clock to its date."""
     text = " ".join(header).lstrip("#% ")
-    cells = re.findall(r"\S+(?: [\[(][^\])]*[\])])?", text) if " " not in "".join(header) else header
+    cells = (
+        re.findall(r"\S+(?: [\[(][^\])]*[\])])?", text) if " " not in "".join(header) else header
+    )
     if len(cells) == len(row) - 1 and is_clock(row[1]):
         return [cells[0], "time", *cells[1:]]
     return cells

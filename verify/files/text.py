@@ -51,7 +51,9 @@ def is_workbook(path: Path, head: bytes) -> bool:
     except zipfile.BadZipFile:
         raise DataError(f"{path} is a damaged workbook or archive.") from None
     if size > MOST_WORKBOOK_BYTES:
-        raise DataError(f"{path} unpacks to {size / 2**30:.1f} GB; the limit is 1 GB. Save it as CSV.")
+        raise DataError(
+            f"{path} unpacks to {size / 2**30:.1f} GB; the limit is 1 GB. Save it as CSV."
+        )
     return True
 
 
