@@ -12,7 +12,8 @@ from symloop.studies import bsm1
 FIRST = """
 import symloop as sl
 plant = sl.plants.bsm1()
-sl.simulate(plant, t=14, initial=sl.equilibrium(plant), signals={"Q_in": sl.Signal([0, 1], [18446, 2e4])})
+flow = sl.Signal([0, 1], [18446, 20000])
+sl.simulate(plant, t=14, initial=sl.equilibrium(plant), signals={"Q_in": flow})
 """
 COMPONENTS = list(sl.plants.asm1().components)
 

@@ -30,7 +30,7 @@ def tuned(run, reference):
 
 
 def race(calls, rounds=5):
-    """Return each call's best time. They take turns, so that drift in the machine hits all alike."""
+    """Return each call's best time. They take turns, so that any drift hits all alike."""
     best = dict.fromkeys(calls, np.inf)
     for _ in range(rounds):
         for name, call in calls.items():

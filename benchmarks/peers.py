@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import sympy as sp
 from scipy.integrate import solve_ivp
+from sympy.printing.lambdarepr import LambdaPrinter
 
 JIT = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O2", "-march=native"]}}
 
@@ -27,19 +28,18 @@ class Equations:
 
     def casadi(self, expressions):
         x, u = casadi.SX.sym("x", len(self.x)), casadi.SX.sym("u", len(self.u))
-        names = {"Min": casadi.fmin, "Max": casadi.fmax}
-        printer = sp.printing.lambdarepr.LambdaPrinter
-        printer = type("Printer", (printer,), {
-            f"_print_{name}": lambda self, e, name=name: _nested(name, [self._print(a) for a in e.args])
-            for name in names
-        })  # fmt: skip
-        f = sp.lambdify([self.x, self.u], expressions, [names], printer=printer, cse=True)
+        names = {"fmin": casadi.fmin, "fmax": casadi.fmax}
+        f = sp.lambdify([self.x, self.u], expressions, [names], printer=_Printer, cse=True)
         result = casadi.cse(casadi.vertcat(*f(casadi.vertsplit(x), casadi.vertsplit(u))))
         return casadi.Function("f", [x, u], [result])
 
 
-def _nested(name, parts):
-    return parts[0] if len(parts) == 1 else f"{name}({parts[0]}, {_nested(name, parts[1:])})"
+class _Printer(LambdaPrinter):
+    def _print_Min(self, e):
+        return f"fmin({', '.join(map(self._print, e.args))})"
+
+    def _print_Max(self, e):
+        return f"fmax({', '.join(map(self._print, e.args))})"
 
 
 def _interpolator(t, inputs):

@@ -19,7 +19,7 @@ from .lower import Lowering
 def evaluate(
     eq: Equations, expression: sp.Expr, value: Callable[[str], Any], known: tuple[str, ...] = ()
 ) -> Array:
-    """``value`` gives each state, input, parameter and time, and the definitions that are ``known``."""
+    """``value`` gives each variable that has no definition, and those that are ``known``."""
     names, kernel = _compiled(eq, known, plain(expression, "the expression"))
     x = {i: np.asarray(value(name), dtype=float) for i, name in names.items()}
     out = np.empty((1, *np.broadcast_shapes(*(v.shape for v in x.values()))))

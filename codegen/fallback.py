@@ -73,7 +73,7 @@ class _Run:
         breaks = np.unique(np.concatenate([self.stops, *(s.times for s in task.signals), [finish]]))
         while t < finish:
             after = t + self.instant(t)
-            end = breaks[min(np.searchsorted(breaks, after, "right"), len(breaks) - 1)]
+            end = breaks[min(int(np.searchsorted(breaks, after, "right")), len(breaks) - 1)]
             due = bool(task.dt and task.start + samples * task.dt <= after)
             samples += due
             end = min(end, task.start + samples * task.dt) if task.dt else end

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from functools import reduce
 from itertools import groupby
+from typing import Any
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean
@@ -111,7 +112,7 @@ class Lowering:
             return lambda a: g.div(g.one, g.apply(_RECIPROCALS[name], a))
         if name in _OF_RECIPROCAL:
             return lambda a: g.apply(_OF_RECIPROCAL[name], g.div(g.one, a))
-        rules: dict[str, Callable[..., int]] = {
+        rules: dict[str, Any] = {
             "Min": lambda *args: reduce(extreme, sorted(args, key=lambda n: -g[n].level)),
             "Abs": lambda a: switch(g.abs(a), a),
             "sign": lambda a: switch(g.step(a, 1, 0, -1), a),
@@ -140,7 +141,8 @@ class Lowering:
     def _rows(self, e: sp.Add) -> tuple[list[sp.Expr], list[int]]:
         """Split a sum into whole rows of matrix products, and the other terms."""
         g = self.graph
-        rest, rows, found = [], [], {}  # type: ignore[var-annotated]
+        rest, rows = [], []
+        found: dict[tuple[str, int, int], list] = {}
         for term in e.args:
             cell = next((f for f in sp.Mul.make_args(term) if str(f) in self._cells), None)
             if cell is None:

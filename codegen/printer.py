@@ -130,7 +130,8 @@ class NumPyPrinter(Printer):
     def declare(self, name: str, value: str) -> str:
         return f"{name} = {value}"
 
-    assign = declare
+    def assign(self, target: str, value: str) -> str:
+        return self.declare(target, value)
 
 
 def _arc(op: str) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
+import sympy as sp
+
 from ..symbolic.equations import Equations
 from .derive import derive, unit_seeds
 from .graph import Graph, Level
@@ -119,14 +121,15 @@ class Program:
 
     @cached_property
     def _gaps(self) -> list[int]:
-        """For each switch that the search in time cannot foresee: its gap, then its size."""
+        """For each switch that the search in time cannot foresee: its gap, and a kink's size."""
         g = self.graph
         foreseen = {switch.gap for switch in self.time_switches.switches}
         gaps = []
-        for gap, periodic, _, _ in g.switches_of(self.rates):
+        for gap, periodic, _, expression in g.switches_of(self.rates):
             if g[gap].level >= Level.TIME and gap not in foreseen:
                 wave = g.apply("sin", g.mul(g.constant(math.pi), gap))
-                gaps += [wave, g.one] if periodic else [gap, g.size(gap)]
+                kink = isinstance(expression, sp.Min | sp.Max | sp.Abs)
+                gaps += [wave if periodic else gap, g.size(gap) if kink else g.zero]
         return gaps
 
     @cached_property

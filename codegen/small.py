@@ -13,7 +13,7 @@ from .kernels import runtime_source
 from .numeric import Evaluator
 
 MOST = 32
-_Doubles = ctypes.c_double * 0  # a view of a buffer is quicker to make than its address
+_Doubles: Any = ctypes.c_double * 0  # a view of a buffer is quicker to make than its address
 
 
 @cache

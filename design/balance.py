@@ -194,10 +194,19 @@ class Balance:
             z = trial
         return None
 
+    def _underflows(self, z: Array) -> bool:
+        """Whether a smooth equation is exactly flat here, though not everywhere, like exp(-x)."""
+        if self.evaluator.switches:
+            return False
+        beside = z + 1e-3 * np.maximum(np.abs(z), self.typical) * np.linspace(1, 2, len(z))
+        flat = ~self.jacobian(beside).any(axis=1)
+        return bool(self.jacobian(1.1 * self.typical)[flat].any())
+
     def _pinned(self, z: Array, solve: Callable, size: Array, regular: bool, length: float) -> bool:
         """Tell a root from a point so far out that the imbalance is lost in rounding."""
         if not regular:
-            return bool(length < 1e-3 and (np.abs(z) < 1e9 * self.typical.max()).all())
+            near = (np.abs(z) < 1e9 * self.typical.max()).all()
+            return bool(length < 1e-3 and near and not self._underflows(z))
         doubt = np.abs(solve(z, _EPS * size)) / np.maximum(np.abs(z), self.typical)
         return bool(length < 1e-3 and doubt.max() < 1e-3)
 

@@ -151,7 +151,7 @@ def filled(
     known = {*system.states, *system.inputs, *system.outputs, *copied}
     # A matrix is described at its first element.
     texts = {
-        element(k, 0, 0) if np.ndim(values.get(k)) == 2 else k: text
+        element(k, 0, 0) if np.ndim(values.get(k, 0)) == 2 else k: text
         for k, text in (descriptions or {}).items()
     }
     texts = {k: text for k, text in texts.items() if k in model._equations.symbols}

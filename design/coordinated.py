@@ -187,7 +187,7 @@ class _Cost:
         return float(np.trace(self._matrix(K))) if stable else np.inf
 
     def structured(self, starts: list[Array], mask: Array) -> Array | None:
-        """Return a local minimum over the mask. If no start is stable, ease the plant until one is."""
+        """Return a local minimum over the mask. If no start is stable, ease the plant first."""
         K = min(starts, key=lambda K: (self(K), self._growth(K)))
         for _ in range(60):
             if np.isfinite(self(K)):

@@ -35,8 +35,8 @@ def equilibrium(
     """
     balance = _balance(model, fix, free, guess)
     if near := balance.polished():
-        root, slopes, residual = near
-        point = _point(balance, root, residual)
+        named, slopes, residual = near
+        point = _point(balance, named, residual)
         vars(point).update(_slopes=slopes, kinks=())  # what it would work out later
         return point
     z = balance.newton(balance.guess)
@@ -77,7 +77,7 @@ def equilibria(
         if not any(_same(balance, z, root) for root in roots):
             roots.append(z)
     points = [point_at(balance, z) for z in roots]
-    return sorted(points, key=lambda point: (not point.stable, *np.float32(point.x)))
+    return sorted(points, key=lambda point: (not point.stable, *point.x.astype(np.float32)))
 
 
 def _balance(

@@ -117,7 +117,7 @@ class GenericModelControl(Design):
         return edge(low), edge(high)
 
     def error_bounds(self, rate: float, noise: float = 0.0) -> ErrorBounds:
-        """Bound the errors, without saturation, if ``|η'| ≤ rate`` and the noise is within ``noise``.
+        """Bound the errors, without saturation, for ``|η'| ≤ rate`` and noise up to ``noise``.
 
         The estimation error tends to at most ``rate / τ + 2 τ noise``.
         """
@@ -254,7 +254,7 @@ def _derive(
     if degree != 1:
         found = f"does not depend on {u!r}" if degree is None else f"has relative degree {degree}"
         raise DesignError(
-            f"{y!r} {found}, and generic model control needs relative degree one: {u!r} must appear "
+            f"{y!r} {found}, and generic model control needs relative degree one: {u!r} must be "
             "in the output's own balance, and not in the output. Control a state that it acts on."
         )
     for name in sorted({k for term in unknown for k in symbol_names(term)} - set(eq.names)):

@@ -83,7 +83,7 @@ class Spectrum:
     def choices(self, degree: float = 0.0) -> Iterator[tuple[int, ...]]:
         """Yield sets of m eigenvalues that hold all not left of ``-degree``, slowest sets first."""
         m, poles = len(self.system.inputs), self.poles
-        must = tuple(np.flatnonzero(poles.real >= -degree - self.edge))
+        must = tuple(np.flatnonzero(poles.real >= -degree - self.edge).tolist())
         if len(must) > m:
             what = f"at or right of {-degree:g}" if degree else "that are not stable"
             raise DesignError(

@@ -23,7 +23,7 @@ System = Any  # an OperatingPoint or a control.StateSpace
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """``x' = A x + B u``, ``y = C x + D u`` in deviations; ``x⁺`` in place of ``x'`` with ``dt``."""
+    """``x' = A x + B u``, ``y = C x + D u`` in deviations; with ``dt``, ``x⁺`` for ``x'``."""
 
     A: Array
     B: Array
@@ -87,8 +87,15 @@ class Linear:
             role: [name.replace(".", "_") for name in getattr(self, role)]
             for role in ("states", "inputs", "outputs")
         }
-        matrices = (self.A, self.B, self.C, self.D)
-        return control.StateSpace(*matrices, self.dt or 0, remove_useless_states=False, **names)
+        if self.inputs or not self.states:
+            matrices = (self.A, self.B, self.C, self.D)
+            return control.StateSpace(*matrices, self.dt or 0, remove_useless_states=False, **names)
+        # It cannot be built with one row and no column, so a spare input is taken off afterwards.
+        spare = replace(self, B=np.ones((len(self.A), 1)), D=np.zeros((len(self.C), 1)))
+        system = replace(spare, inputs=("spare",)).state_space()
+        system.B, system.D = self.B, self.D
+        system.set_inputs(0)
+        return system
 
 
 def as_linear(system: System) -> Linear:

@@ -146,7 +146,7 @@ def multi_model_pi(
         own = {f"{u}_integral": there[u] - offset, f"{y}_setpoint": there[y]}
         return there.model.initial._items | own
 
-    checked = np.union1d(np.linspace(*course.span, _CHECKED_POINTS), levels)
+    checked = np.union1d(course.across(_CHECKED_POINTS), np.array(levels))
     rests = tuple(rest(course.at(level)) for level in checked)
     system = as_linear(point)
     settings = {"closed_loop_time": closed_loop_time, "widths": list(widths), "bias": bias}
@@ -217,6 +217,9 @@ class _Map:
                 "no PI can serve all of it. Give a span on one side of the turn."
             )
 
+    def across(self, points: int) -> Array:
+        return np.linspace(self.span[0], self.span[1], points)
+
     def at(self, level: float) -> OperatingPoint:
         if not self.inputs[0] <= level <= self.inputs[-1]:
             side = -1 if level > self.inputs[-1] else 0
@@ -235,7 +238,7 @@ class _Map:
 
     def propose(self, number_of: int | None) -> list[float]:
         """Space the regions evenly in the change of the logarithms of gain and time constant."""
-        levels = np.linspace(*self.span, 25)
+        levels = self.across(25)
         models = [first_order(self.at(level)) for level in levels]
         logs = np.log([(abs(m.gain), m.time_constant + m.dead_time) for m in models])
         change = np.r_[0, np.cumsum(np.abs(np.diff(logs, axis=0)).max(axis=1) + 1e-9)]

@@ -138,7 +138,7 @@ def observer(system: System, poles: Any) -> Observer:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ReducedObserver(Observer):
-    """``z' = D z + E y + G u`` and ``x̂ = V y + P z``. The error ``ε = z - T x`` obeys ``ε' = D ε``."""
+    """``z' = D z + E y + G u`` and ``x̂ = V y + P z``, with ``ε' = D ε`` for ``ε = z - T x``."""
 
     T: Array
     D: Array

@@ -119,7 +119,7 @@ def _gains(A: Array, B: Array, poles: Array) -> Iterator[Array]:
     B, back = U[:, :m], directions[:m].T / singular[:m]
     with warnings.catch_warnings(action="ignore"):
         gains = []
-        if 1 < m and n <= 30:
+        if m > 1 and n <= 30:
             from scipy.signal import place_poles
 
             with contextlib.suppress(ValueError, np.linalg.LinAlgError):

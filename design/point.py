@@ -58,7 +58,7 @@ class OperatingPoint(Result):
         outputs = evaluator(model).values(self.x, pack(model)).value[len(self.x) :]
         return Named(
             {**dict(zip(model.initial, self.x.tolist())), **model.inputs._items}
-            | {k: v for k, v in zip(model._equations.outputs, outputs.tolist())},
+            | dict(zip(model._equations.outputs, outputs.tolist())),
             "state, input or output",
         )
 

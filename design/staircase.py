@@ -1,5 +1,6 @@
 """The part of a system that its inputs reach, by balanced orthogonal transformations."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,11 @@ def unit_free(A: Array, B: Array, C: Array) -> Scaling:
     rows, columns = np.nonzero(M)
     sizes = np.log(np.abs(M[rows, columns])) - np.log(rate or 1.0) * (rows < n)
     # Each entry asks that log(row scale) - log(column scale) + log(rate) be its size.
-    terms = [(rows, 1.0), (columns, -1.0), (np.full(len(rows), len(M)), (rows < n) * (rate == 0.0))]
+    terms: list[tuple[Array, Array | float]] = [
+        (rows, 1.0),
+        (columns, -1.0),
+        (np.full(len(rows), len(M)), (rows < n) * (rate == 0.0)),
+    ]
     weights = np.ones(len(rows))
     for _ in range(6):
         normal, right = np.zeros((len(M) + 1, len(M) + 1)), np.zeros(len(M) + 1)
@@ -114,7 +119,7 @@ def _staircase(A: Array, B: Array, tolerance: float) -> tuple[Array, int, float]
     _, _, order, steps, sizes, Z, _ = ab01nd(n, m, A.copy(), B.copy(), jobz="I", tol=tolerance)
     edges = np.r_[0, np.cumsum(sizes[:steps])]
     stairs, links, source = Z.T @ A @ Z, [], Z.T @ B
-    for start, end in zip(edges, edges[1:]):
+    for start, end in pairwise(edges):
         links.append(np.linalg.svd(source[start:end], compute_uv=False)[end - start - 1])
         if links[-1] <= tolerance:  # slycot judges a block by its own size, not by the system's
             return Z, int(start), min(links[:-1], default=np.inf)

@@ -56,7 +56,8 @@ def symmetric(M: Array, what: str) -> Array:
     allowed = 1e-10 * (np.outer(size, size) + np.abs(M)) + 1e-15 * np.abs(M).max(initial=0.0)
     for i, j in np.argwhere(np.abs(M - M.T) > allowed)[:1]:
         raise DesignError(
-            f"{what} must be symmetric, but [{i}, {j}] is {M[i, j]:g} and [{j}, {i}] is {M[j, i]:g}."
+            f"{what} must be symmetric, but [{i}, {j}] is {M[i, j]:g} "
+            f"and [{j}, {i}] is {M[j, i]:g}."
         )
     return (M + M.T) / 2
 

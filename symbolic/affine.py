@@ -47,7 +47,7 @@ def split(
     slopes = {x: differentiate(y, x) for x in eq.states}
     balance = sp.Add(*[slope * written_out(eq.rates[x]) for x, slope in slopes.items() if slope])
     balance += differentiate(y, eq.time) if eq.time else 0
-    patterns = []
+    patterns: list[sp.Expr] = []
     for given in unknown:
         whole = written_out(given)
         parts = [whole] if _holds(balance, whole) else sp.Add.make_args(whole)
@@ -72,7 +72,7 @@ def split(
 
 
 def _factors(e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
-    return {base: power for base, power in e.as_coeff_Mul()[1].as_powers_dict().items()}
+    return dict(e.as_coeff_Mul()[1].as_powers_dict())
 
 
 def _divides(term: sp.Expr, pattern: sp.Expr) -> bool:

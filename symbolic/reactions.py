@@ -96,8 +96,8 @@ class Reactions(Result):
         ]
         if faults:
             raise ModelError(
-                f"the process {'; the process '.join(faults)}. Check the coefficients, or name what "
-                "leaves the model, such as nitrogen gas, in untracked."
+                f"the process {'; the process '.join(faults)}. Check the coefficients, or name "
+                "what leaves the model, such as nitrogen gas, in untracked."
             )
 
     def _checked(self, expression: sp.Expr, where: str) -> sp.Expr:

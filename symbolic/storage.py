@@ -42,7 +42,7 @@ def load(path: Path, kind: str, version: int, required: Mapping[str, type]) -> d
     found = data.get("format_version")
     if not isinstance(found, int) or found > version:
         raise DataError(
-            f"{path} has format version {found}, and this symloop reads up to {version}. Upgrade it."
+            f"{path} has format version {found}, and this symloop reads up to {version}."
         )
     for key, expected in required.items():
         if not isinstance(data.get(key), expected):

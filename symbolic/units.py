@@ -146,8 +146,8 @@ def check_units(eq: Equations, units: Mapping[str, str], time_unit: str | None) 
             if not found.agrees(state * clock**-1):
                 raise ModelError(
                     f"the equation of {name!r} does not give {units[name]} per "
-                    f"{time_unit or 'unit of time'}: {found.versus(state * clock**-1)}. A number in "
-                    "a product counts as pure; if it has a unit, make it a parameter."
+                    f"{time_unit or 'unit of time'}: {found.versus(state * clock**-1)}. A number "
+                    "in a product counts as pure; if it has a unit, make it a parameter."
                 )
     return time_unit
 

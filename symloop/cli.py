@@ -1,4 +1,4 @@
-"""The command line: its arguments, and errors as messages. The work is imported only when needed."""
+"""The command line: its arguments, and errors as messages. The work is imported late."""
 
 import argparse
 import os

@@ -86,7 +86,7 @@ class Earlier:
             values = np.array(self.data["gains"].get(name, []), dtype=float)
             if values.shape == gain.values.shape:
                 size = np.abs(np.c_[values, gain.values]).max(axis=1, keepdims=True) + 1e-300
-                shares = np.abs(gain.values - values) / size
+                shares = np.abs(gain.values - values) / np.maximum(size, 1e-4 * size.max())
                 for i, j in np.argwhere(shares > 1e-9):
                     label = f"{name}[{gain.rows[i]}, {gain.columns[j]}]"
                     moved.append((-shares[i, j], _change(label, values[i, j], gain.values[i, j])))

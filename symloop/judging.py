@@ -33,7 +33,7 @@ def contenders(study: "Study", designed: Designed, labels: Iterable[str]) -> dic
         plant = designed.plant._with_values(designed.point.model.initial._items)
         other = Designed(function(plant), plant) if function else None
         found[label] = Contender(
-            other and other.controller, (other or designed).point, foreign=True
+            other.controller if other else None, (other or designed).point, foreign=True
         )
     return found
 
@@ -61,7 +61,7 @@ def measure(study: "Study", run: Run, designed: Designed) -> Metrics:
 
 
 def usual_metrics(run: Run, point: OperatingPoint) -> Metrics:
-    metrics = {}
+    metrics: Metrics = {}
     for name in point.model.outputs:
         target = f"{name}_setpoint" if f"{name}_setpoint" in run else point[name]
         metrics |= {f"IAE_{name}": run.iae(name, target), f"ISE_{name}": run.ise(name, target)}

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Results(Result):
-    """``runs[scenario][label]`` is each run; the study's own controller has the label "designed"."""
+    """``runs[scenario][label]`` is each run; the study's controller has the label "designed"."""
 
     study: "Study"
     runs: Mapping[str, Mapping[str, Run]]

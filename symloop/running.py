@@ -102,7 +102,9 @@ def run_study(
         verdicts = {label: _verdicts(study, designed, runs, metrics, label) for label in judged}
         checks = [*verdicts[DESIGNED], *designed.checks]
         checks += _in_the_loop(study, designed, last, runs, metrics, code, exporter.dt or 0.0)
-        comparison = earlier and earlier.compare(designed, field.get(OLD), verdicts.get(OLD, []))
+        comparison = (
+            earlier.compare(designed, field.get(OLD), verdicts.get(OLD, [])) if earlier else None
+        )
     files = {
         f"{folder}/{name}": text for folder, each in code.items() for name, text in each.items()
     }
@@ -165,7 +167,8 @@ def _in_the_loop(
         k: s for k, s in continuous._signals.items() if k in continuous.model._equations.names
     }
     arguments = (designed.point.model, designed.controller, times, start, signals, dt, RTOL)
-    sampled, setup, checks = prepare(*arguments).run(), prepare(*arguments, external=True), []
+    sampled, setup = prepare(*arguments).run(), prepare(*arguments, external=True)
+    checks: list[Check] = []
     for precision, name in (("double", "c"), ("single", "c-single")):
         record = {
             "dt": dt,

@@ -28,7 +28,7 @@ KIND, VERSION, NAME = "symloop sweep", 1, "sweep.json"
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep(Result):
-    """``table`` has a row for each sample: its values, metrics, ``slack``, ``passed`` and ``reason``.
+    """``table`` has a row a sample: its values, metrics, ``slack``, ``passed`` and ``reason``.
 
     The slack is the room to the nearest requirement, as a share of its limit. ``envelopes`` hold
     the least and the most of each output and command, at the times of the ``nominal`` run.
@@ -86,7 +86,7 @@ class Sweep(Result):
         return finish(axes, model.time_unit, lines)
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> list[Path]:
-        """Write ``sweep.html``, ``sweep.csv``, ``sweep.json``, and the worst sample as ``worst.csv``."""
+        """Write ``sweep.html``, ``sweep.csv``, ``sweep.json`` and ``worst.csv``."""
         from .report import page
 
         def csv(table: pd.DataFrame) -> str:
@@ -94,7 +94,10 @@ class Sweep(Result):
             return safe.to_csv(index=False, lineterminator="\n")
 
         name, figure = self._job.study.name, self._plot(list(self.envelopes), detached=True)
-        sections = {"Figures": self._blocks()[1:], "Envelopes": [("Outputs and inputs", figure)]}
+        sections: dict[str, list] = {
+            "Figures": self._blocks()[1:],
+            "Envelopes": [("Outputs and inputs", figure)],
+        }
         files = {
             "sweep.html": page(f"Sweep of {name}", self._verdict(), self.pass_rate == 1, sections),
             "sweep.csv": csv(self.table),

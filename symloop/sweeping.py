@@ -75,10 +75,10 @@ def sweep(
     with Checkpoint(checkpoint, job.key(rows)) as store, warnings.catch_warnings():
         warnings.simplefilter("ignore", SymloopWarning)  # the nominal run has given them once
         whole = work_through(job, rows, job.blank(0), store, pool, progress)
-    figures = pd.DataFrame(whole.figures, columns=[*job.metrics, "slack"])
-    table = table.join(figures, rsuffix=" (metric)").assign(
-        passed=figures["slack"] >= 0, reason=whole.reasons
-    )
+    taken = {*table, "slack", "passed", "reason"}
+    metrics = [f"{name} (metric)" if name in taken else name for name in job.metrics]
+    figures = pd.DataFrame(whole.figures, columns=[*metrics, "slack"])
+    table = table.join(figures).assign(passed=figures["slack"] >= 0, reason=whole.reasons)
     return Sweep(table, job.nominal_run, dict(zip(job.traced, whole.envelope.swapaxes(0, 1))), job)
 
 

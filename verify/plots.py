@@ -83,7 +83,7 @@ def plot_runs(runs: Mapping[str, Run], panels: Iterable[Any] | None, detached: b
                 style = {"color": f"C{i}", "linewidth": 1.0 if i else 1.3, "zorder": 3 - 0.1 * i}
                 (lines[name],) = axis.plot(run.t, run[lead], **style)
         single = next(iter(needs)) if len(needs) == 1 and str(lead) in needs else None
-        limits = [v for _, v in others if isinstance(v, Real)]
+        limits: list[Any] = [v for _, v in others if isinstance(v, Real)]
         if single and single in first._loop.commands:
             limits += [v for v in first.model._range(single) if np.isfinite(v)]
         for limit in limits:

@@ -8,6 +8,7 @@ import numpy as np
 from ..codegen.derive import derive, unit_seeds
 from ..codegen.hold import held
 from ..codegen.kernels import Kernel
+from ..codegen.numeric import TIE
 from ..codegen.program import Program, Sampling, program
 from ..design.equilibrium import equilibrium
 from ..symbolic.errors import DesignError, ExportError, warn
@@ -91,9 +92,11 @@ def _linearised(loop: Loop, point: Mapping[str, float], discrete: bool) -> list[
 
 @lru_cache(maxsize=16)
 def _kernels(code: Program) -> tuple[Callable, Callable]:
-    """Return the held values, and the slopes of the rates and of those in the states and in them."""
+    """Return the held values; and the slopes of rates and held values, in states and held ones."""
     columns = [*code.x, *code.held.values()]
-    rows = derive(code.graph, [*code.rates, *code.sampled], unit_seeds(columns))
+    rows = derive(
+        code.graph, [*code.rates, *code.sampled], unit_seeds(columns), code.graph.constant(TIE)
+    )
     cells = {
         i * len(columns) + j: row[j]
         for i, row in enumerate(rows)

@@ -78,12 +78,11 @@ def _report_cover(signals: Mapping[str, Signal], end: float) -> None:
         step = 1.01 * (last - first) / max(len(signal.times) - 1, 1)
         if last < end - step:
             warn(
-                f"{signal.source}: data end at t = {last:.6g}, and are held until the run ends at {end:.6g}."
+                f"{signal.source}: the data end at t = {last:.6g}, before the run does at "
+                f"{end:.6g}. The last values are held."
             )
         if first > step:
-            warn(
-                f"{signal.source}: data begin at t = {first:.6g}, and are held back to the start at 0."
-            )
+            warn(f"{signal.source}: the data begin at t = {first:.6g}, after the run does.")
 
 
 @dataclass(frozen=True)

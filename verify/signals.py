@@ -22,8 +22,8 @@ class Signal(Result):
     signal are factors on the variable's nominal value, so they follow when that changes.
     """
 
-    times: Array
-    values: Array
+    times: Any  # given as any sequence of numbers, kept as a read-only array
+    values: Any
     kind: str = "linear"
     relative: bool = field(default=False, kw_only=True)
     unit: str | None = field(default=None, kw_only=True)

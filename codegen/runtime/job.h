@@ -36,7 +36,7 @@ typedef struct {
 typedef struct {
     Job *job;
     long blocks; /* in a vector of states */
-    real *x, *y, *stage, *error, *atol, *f, *k[8], *p, *gap, *new_gap, *scratch;
+    real *x, *y, *stage, *error, *defect, *atol, *f, *k[8], *p, *gap, *new_gap, *scratch;
     real *jacobian, *lu, *coming; /* the carried states of the next sample */
     double *dense; /* the pivoted factors of each lane that needs them */
     long *swaps, *cursor;

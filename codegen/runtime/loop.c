@@ -15,15 +15,16 @@ State *begin(Job *j)
     const long entries = (j->entries + n + 7) / 4 * 4, carried = (j->carried + 3) / 4 * 4;
     const long spare = j->observed + j->held + j->reads + j->drives;
     real **const vectors[] = {&s->x, &s->y, &s->stage, &s->error, &s->atol, &s->f, s->k, s->k + 1,
-                              s->k + 2, s->k + 3, s->k + 4, s->k + 5, s->k + 6, s->k + 7};
-    s->memory = calloc(15 * n + 2 * gaps + 2 * entries + carried + j->slots + spare + 8, sizeof(real));
+                              s->k + 2, s->k + 3, s->k + 4, s->k + 5, s->k + 6, s->k + 7,
+                              &s->defect};
+    s->memory = calloc(16 * n + 2 * gaps + 2 * entries + carried + j->slots + spare + 8, sizeof(real));
     s->dense = malloc((LANES * n * n + 1) * sizeof(double));
     s->swaps = malloc((LANES * n + 1) * sizeof(long));
     s->cursor = calloc(j->signals + 1, sizeof(long));
     if (!s->memory || !s->dense || !s->swaps || !s->cursor) return release(s), (State *)0;
 
     real *next = (real *)(((size_t)s->memory + 31) / 32 * 32);
-    for (int m = 0; m < 14; m++) *vectors[m] = next, next += n;
+    for (int m = 0; m < 15; m++) *vectors[m] = next, next += n;
     s->gap = next, s->new_gap = next += gaps, s->jacobian = next += gaps;
     s->lu = next += entries, s->coming = next += entries;
     s->p = next += carried, s->scratch = next + j->slots;

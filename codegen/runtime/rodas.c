@@ -96,3 +96,23 @@ static void stiff_dense(State *s, real h, real theta, real *out)
         AT(out) = AT(s->x) + theta * (AT(s->y) - AT(s->x) + rest * bend);
     }
 }
+
+/* A very stiff state is right at the ends of even a long step, but need not be in between. So the
+   interpolant is put into the equations, and its defect is turned into an error like a stage. */
+static real stiff_dense_error(State *s, real h)
+{
+    const double theta = 0.3;
+    stiff_dense(s, h, R(theta), s->stage);
+    rates(s, s->t + theta * h, s->stage, s->defect);
+    EACH_BLOCK {
+        block slope = AT(s->y) - AT(s->x);
+        for (int m = 0; m < 8; m++) {
+            const double bend = DENSE[0][m] + theta * (DENSE[1][m] + theta * DENSE[2][m]);
+            const double turn = DENSE[1][m] + 2 * theta * DENSE[2][m];
+            slope += ((1 - 2 * theta) * bend + theta * (1 - theta) * turn) * AT(s->k[m]);
+        }
+        AT(s->defect) -= slope / h;
+    }
+    solve(s, s->defect, s->stage);
+    return mean_square(s, s->stage);
+}

@@ -27,7 +27,8 @@ static inline int short_step(State *s)
         AT(s->error) = h * (1.0 / 6) * (AT(k1) - 2.0 * AT(k2) + AT(k3));
         AT(s->y) = AT(x) + (h * AT(k2) + AT(s->error));
     }
-    const real squares = mean_square(s, s->error), crossing = first_crossing(s, h);
+    real second;
+    const real squares = mean_square(s, s->error), crossing = first_crossing(s, h, &second);
     int good = 1, smooth = 1;
     EACH_LANE if (s->active[l]) good &= LANE(squares, l) <= 1, smooth &= LANE(crossing, l) > 1;
     j->steps++;

@@ -70,12 +70,12 @@ static void record_step(State *s, const int *accepted, real h, Dense dense)
     }
 }
 
-/* Where in the step each lane first crosses a switch, from 0 to 1, or 2 if it crosses none.
-   A crossing right at the start is the one that the last step was cut for, so it counts as 1. */
-static real first_crossing(State *s, real h)
+/* Where in the step each lane first crosses a switch, from 0 to 1, or 2 if it crosses none;
+   and where it next crosses another. */
+static real first_crossing(State *s, real h, real *second)
 {
     const Job *j = s->job;
-    real first = R(2.0);
+    real first = *second = R(2.0);
     if (!j->gaps) return first;
     if (!s->gaps_known) {
         set_time(s, s->t);
@@ -85,14 +85,25 @@ static real first_crossing(State *s, real h)
     set_time(s, s->t + h);
     j->switches(s->y, s->p, s->new_gap);
     for (long i = 0; i < j->gaps; i += 2) {
-        const real before = s->gap[i], after = s->new_gap[i];
-        const real change = r_fabs(before - after), at = r_fabs(before) / change;
-        const real counted = WHERE(at < R(0.02), R(1.0), at);
+        const real before = s->gap[i], after = s->new_gap[i], change = r_fabs(before - after);
         /* Two nearly equal sides that trade places within the tolerance are no event. */
-        first = WHERE((before * after <= R(0.0)) & (change > j->rtol * s->gap[i + 1])
-                      & (counted < first), counted, first);
+        const real at = WHERE((before * after <= R(0.0)) & (change > j->rtol * s->gap[i + 1]),
+                              r_fabs(before) / change, R(2.0));
+        const real later = WHERE(at > first, at, first);
+        *second = WHERE((later < *second) & (r_fabs(at - first) > R(1e-9)), later, *second);
+        first = WHERE(at < first, at, first);
     }
     return first;
+}
+
+/* The share of the step to take instead, so that it ends just past a switch and before the next;
+   or 1. A step whose error says nothing may be very long, so it is placed more closely. */
+static inline double cut(double first, double second, double square)
+{
+    const double near = square < 1e-8 ? 1e-6 : 0.02, past = 1 + near / 4;
+    if (first < near) first = second, second = 2; /* the last step was cut for that one */
+    if (second <= 1) return fmin(first * past, (first + second) / 2);
+    return first >= near && first <= 1 - near ? first * past : 1;
 }
 
 /* The factor on the step: error ** -0.17 times the last error ** 0.04, which damps the swings
@@ -153,7 +164,13 @@ static void try_step(State *s)
     const int watch = j->method == AUTO && !s->stiff && s->segment_steps % 4 == 1;
     if (s->stiff) stiff_step(s, h);
     else explicit_step(s, h, watch);
-    const real squares = mean_square(s, s->error), crossing = first_crossing(s, h);
+    real squares = mean_square(s, s->error), second;
+    const real crossing = first_crossing(s, h, &second);
+    int shown = 0;
+    EACH_LANE if (s->stiff && s->active[l] && s->next_output[l] < j->outputs) {
+        shown |= j->output_times[s->next_output[l]] < LANE(s->t, l) + 0.9999 * LANE(h, l);
+    }
+    if (shown) squares = r_max(squares, stiff_dense_error(s, h));
     j->steps++;
     j->stiff_steps += s->stiff;
 
@@ -167,9 +184,10 @@ static void try_step(State *s)
         double ratio = square < 1e30 ? growth(square, square > 1 ? 0.2 : s->last_square[l] + 1e-4) : 0;
         ratio = ratio < 0.2 ? 0.2 : ratio > 8 ? 8 : ratio;
         lanes++;
-        if (at < 0.98 && s->cuts[l] < 6 && step > 1e3 * instant(j, LANE(s->t, l))) {
+        const double share = at <= 1 ? cut(at, LANE(second, l), LANE(squares, l)) : 1;
+        if (share < 1 && s->cuts[l] < 6 && step > 1e3 * instant(j, LANE(s->t, l))) {
             s->cuts[l]++;
-            LANE(s->wanted, l) = step * at * 1.005;
+            LANE(s->wanted, l) = step * share;
         } else if (square <= 1) {
             accepted[l] = 1;
             advance += step;

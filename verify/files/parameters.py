@@ -18,14 +18,12 @@ from ...symbolic.units import convert, is_unit
 from ..signals import spelt_like
 from .cells import decimal_mark, name_and_unit, split_number, tidy, to_number
 from .columns import Column
-from .table import SAMPLE_ROWS, Rows, Source, is_value, layout_of
+from .parameter_table import UNIT, VALUE, Entry, ParameterTable, pair_count
+from .table import Source, is_value, layout_of
 from .text import head_of, open_text
 
 _MOST_BYTES = 16 * 2**20
-_VALUE = re.compile(r"values?|wert|valeur|valor|waarde", re.IGNORECASE)
-_UNIT = re.compile(r"units?|einheit|unité|unidad|eenheid", re.IGNORECASE)
 _NAME = re.compile(r"names?|parameters?|symbol|variable|key", re.IGNORECASE)
-Entry = tuple[str, Any, str | None]  # a name, its value or its text, and its unit
 
 
 def read_parameters(
@@ -48,8 +46,12 @@ def read_parameters(
         with open_text(path, head, encoding) as file:
             entries = list(_flattened(_document(path, file.read()), path))
     else:
-        source = Source(path, encoding, sheet, _pair_share)
-        entries, separator = _tabled(source, model), source.separator
+        source, known = (
+            Source(path, encoding, sheet, pair_count),
+            [*model.parameters, *model.inputs],
+        )
+        entries = ParameterTable(source, lambda name: bool(spelt_like(name, known))).entries()
+        separator = source.separator
     texts = (value for _, value, _ in entries if isinstance(value, str))
     mark = decimal or decimal_mark(texts, separator, str(path)) or "."
 
@@ -119,7 +121,7 @@ def _flattened(data: Any, path: Path, name: str | None = None) -> Iterator[Entry
         role = {
             label: value
             for key, value in data.items()
-            for label, pattern in (("value", _VALUE), ("unit", _UNIT), ("name", _NAME))
+            for label, pattern in (("value", VALUE), ("unit", UNIT), ("name", _NAME))
             if pattern.fullmatch(key.strip()) and not isinstance(value, Mapping | list)
         }
         if "value" in role and (name := role.get("name", name)):
@@ -136,92 +138,6 @@ def _flattened(data: Any, path: Path, name: str | None = None) -> Iterator[Entry
     else:
         written, unit = name_and_unit(tidy(name))
         yield written, tidy(data) if isinstance(data, str) else data, unit
-
-
-def _pair_share(rows: Rows) -> float:
-    """Reward rows that split into plain words and whole numbers."""
-    filled = [[cell for cell in row if cell] for row in rows]
-    clean = (
-        row
-        for row in filled
-        if len(row) > 1
-        and not re.search(r"[;\t|=,]", row[0])
-        or row
-        and is_value(row[0])
-        and len(row) > 1
-    )
-    return sum(any(map(is_value, row)) for row in clean)
-
-
-def _tabled(source: Source, model: Model) -> list[Entry]:
-    if len(source.rows) >= SAMPLE_ROWS and any(source.rows[-1]):
-        raise DataError(f"{source.path} has more than {SAMPLE_ROWS} rows: it is no parameter file.")
-    known = [*model.parameters, *model.inputs]
-
-    def named(cell: str) -> bool:
-        return spelt_like(name_and_unit(cell)[0], known) is not None
-
-    def cell(i: int, j: int | None) -> Any:
-        if j is None or j >= len(source.rows[i]):
-            return ""
-        raw = None if source.frame is None else source.frame.iat[i, j]
-        return raw if isinstance(raw, int | float) else source.rows[i][j]
-
-    rows = [i for i, row in enumerate(source.rows) if any(row) and not row[0].startswith("#")]
-    for i, below in zip(rows, rows[1:]):
-        titles = [(j, title) for j, title in enumerate(source.rows[i]) if title]
-        if not any(is_value(title) for _, title in titles) and sum(
-            named(t) for _, t in titles
-        ) > 1 - (len(titles) == 1 and is_value(source.rows[below][0])):
-            if below != rows[-1]:
-                raise DataError(f"{source.path} has several rows of values. Use a sweep for those.")
-            return [
-                (name, cell(below, j), unit)
-                for j, (name, unit) in ((j, name_and_unit(t)) for j, t in titles)
-            ]
-
-    names, values, units, start = _long_columns(source, rows, named)
-    entries: list[Entry] = []
-    for i in (i for i in rows if i >= start):
-        row = source.rows[i]
-        if not (named(str(cell(i, names))) or is_value(str(cell(i, values)))):
-            if sum(map(bool, row)) > 1:
-                warn(f"{source.path}, line {source.line_after[i]}, is ignored: {row[0]!r}.")
-            continue  # a heading or a note
-        after = str(cell(i, values + 1))
-        if (
-            source.separator == ","
-            and after.isdigit()
-            and str(cell(i, values)).lstrip("-").isdigit()
-            and (start == 0 or len(row) > len(source.rows[start - 1]))
-        ):
-            raise source.too_wide(source.line_after[i])
-        name, unit = name_and_unit(str(cell(i, names)))
-        beside = after if start == 0 and after and not is_value(after) and is_unit(after) else None
-        entries.append((name, cell(i, values), str(cell(i, units)).strip("[]") or unit or beside))
-    return entries
-
-
-def _long_columns(source: Source, rows: list[int], named: Any) -> tuple[int, int, int | None, int]:
-    """Return the columns of the names, values and units, and the row after the header, or 0."""
-    width = max(map(len, source.rows))
-    padded = [row + [""] * (width - len(row)) for row in source.rows]
-    names = max(range(width), key=lambda j: sum(named(padded[i][j]) for i in rows))
-    first = next((i for i in rows if named(padded[i][names])), rows[-1] + 1 if rows else 0)
-    for i in reversed([i for i in rows if i < first]):
-        values, units = (
-            next((j for j, c in enumerate(padded[i]) if p.fullmatch(c)), None)
-            for p in (_VALUE, _UNIT)
-        )
-        if values is not None:
-            return names, values, units, i + 1
-    numeric = [j for j in range(width) if j != names and any(is_value(padded[i][j]) for i in rows)]
-    return (
-        names,
-        next((j for j in numeric if j > names), numeric[0] if numeric else names + 1),
-        None,
-        0,
-    )
 
 
 def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None) -> pd.DataFrame:
@@ -244,8 +160,6 @@ def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None
     }
     lines = []
     for chunk in source.chunks(layout.start, layout.width, [], mark or "."):
-        for line in chunk.iloc[:, layout.width :].dropna(how="all").index[:1]:
-            raise source.too_wide(line)
         lines += list(chunk.index)
         for j, column in found.items():
             column.add(chunk[j])

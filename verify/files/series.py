@@ -1,29 +1,19 @@
 """Time series from CSV, TSV, plain text and xlsx files."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from ...symbolic.display import count
 from ...symbolic.errors import DataError, warn
 from ...symbolic.names import Array, listing, name_of, unknown
-from ...symbolic.units import convert, is_unit
 from ..signals import Signal, spelt_like
-from .cells import decimal_mark, tidy
+from .cells import decimal_mark
 from .columns import Column, OtherMarkError
-from .stamps import Stamps, is_clock, is_date
-from .table import Layout, Source, is_value, layout_of
-
-_DATED = r"date|datum|fecha|data|(date|datum)[ _/-]*(time|zeit|uhrzeit)|time[ _]?stamp|zeitstempel"
-_TIMED = re.compile(
-    rf"(t|time|zeit|uhrzeit|temps|tiempo|tempo|tijd|tid|elapsed|days?|tage?|{_DATED})"
-    r"(?:[ _](d|days?|h|hours?|min|minutes?|s|seconds?|utc|local))?|(hours?|minutes?|seconds?)",
-    re.IGNORECASE,
-)
+from .table import Layout, Source, layout_of
+from .timing import Clock
 
 
 def read_signals(
@@ -63,25 +53,28 @@ def read_signals(
     source = Source(Path(path), encoding, sheet)
     layout = layout_of(source)
     names = _names(source, layout, columns)
-    clock = _time_columns(source, layout, names, time)
-    kept = [j for j, name in enumerate(names) if name and j not in clock]
-    dated = any(_kind(source, layout, j) in ("date", "clock") for j in clock)
-    cells = source.text_cells(layout.start, kept + clock * (not dated))
+    clock = Clock(source, layout, names, time)
+    kept = [j for j, name in enumerate(names) if name and j not in clock.columns]
+    text, numeric = (clock.columns, kept) if clock.dated else ([], kept + clock.columns)
+    cells = source.text_cells(layout.start, numeric)
     mark = decimal or decimal_mark(cells, source.separator, str(path))
 
-    def read(mark: str) -> tuple[Array, str | None, dict[int, Column]]:
-        stamps = Stamps(str(path), date_order, timezone) if dated else None
-        return _read(source, layout, names, clock, kept, mark, stamps)
+    def read(mark: str) -> dict[str, Column]:
+        clock.start(mark, date_order, timezone)
+        found = {j: Column(f"{path}, column {names[j]!r}", mark, layout.units[j]) for j in kept}
+        for chunk in source.chunks(layout.start, layout.width, text, mark):
+            clock.add(chunk)
+            for j, column in found.items():
+                column.add(chunk[j])
+        return {names[j]: column for j, column in found.items()}
 
     try:
-        times, time_unit, found = read(mark or ".")
+        found = read(mark or ".")
     except OtherMarkError:
         if mark:
             raise
-        times, time_unit, found = read(",")  # the first rows held whole numbers only
-    return _signals(
-        str(path), times, time_unit, {names[j]: c for j, c in found.items()}, kind, dated
-    )
+        found = read(",")  # the first rows held whole numbers only
+    return _signals(str(path), *clock.times(), found, kind, clock.dated)
 
 
 def _names(source: Source, layout: Layout, columns: Mapping | Sequence[str] | None) -> list[str]:
@@ -104,120 +97,6 @@ def _names(source: Source, layout: Layout, columns: Mapping | Sequence[str] | No
         if name and names.count(name) > 1:
             raise DataError(f"{source.path} has two columns named {name!r}.")
     return names
-
-
-def _sample(source: Source, layout: Layout, j: int) -> list[str]:
-    return [row[j] for row in source.rows[layout.start :][:200] if j < len(row) and row[j]]
-
-
-def _kind(source: Source, layout: Layout, j: int) -> str | None:
-    cells = _sample(source, layout, j)
-    tests = {"date": is_date, "clock": is_clock, "number": is_value}
-    return next((k for k, test in tests.items() if 2 * sum(map(test, cells)) > len(cells)), None)
-
-
-def _time_columns(source: Source, layout: Layout, names: list[str], time: str | None) -> list[int]:
-    """Return the column of the time, or those of the date and the clock."""
-    kinds = [_kind(source, layout, j) for j in range(len(names))]
-    if time is not None:
-        if (match := spelt_like(time, names)) is None:
-            raise DataError(f"{source.path}: {unknown(time, names, 'column')}")
-        first = names.index(match)
-    else:
-        named = [j for j, name in enumerate(names) if _TIMED.fullmatch(name) and kinds[j]]
-        named.sort(key=lambda j: names[j] == "T")  # which may be a temperature
-        dates = [j for j, kind in enumerate(kinds) if kind == "date"]
-        first = next(iter(dates + named), next((j for j, kind in enumerate(kinds) if kind), 0))
-        if (
-            kinds[first] == "number"
-            and layout.names
-            and (first not in named or (first and names[first] == "T"))
-        ):
-            rising = pd.to_numeric(
-                pd.Series(_sample(source, layout, first)).str.replace(",", "."), errors="coerce"
-            ).dropna()
-            if not (
-                rising.is_monotonic_increasing
-                and rising.is_unique
-                and (first in named or rising.iloc[:1].eq(0).all())
-            ):
-                raise DataError(
-                    f"{source.path} has no column that is clearly the time, among {listing(names)}. "
-                    "Name it with --time (time= in Python)."
-                )
-            if first not in named:
-                warn(f"{source.path}: the column {names[first]!r} is taken for the time.")
-    timed = any(":" in cell.removesuffix("00:00:00") for cell in _sample(source, layout, first))
-    if kinds[first] == "date" and not timed and "clock" in kinds:
-        return [first, kinds.index("clock")]
-    return [first]
-
-
-def _read(
-    source: Source,
-    layout: Layout,
-    names: list[str],
-    clock: list[int],
-    kept: list[int],
-    mark: str,
-    stamps: Stamps | None,
-) -> tuple[Array, str | None, dict[int, Column]]:
-    path, first = source.path, clock[0]
-    found = {j: Column(f"{path}, column {names[j]!r}", mark, layout.units[j]) for j in kept}
-    plain = Column(f"{path}, column {names[first]!r}", mark, layout.units[first])
-    only_clock = _kind(source, layout, first) == "clock"
-    for chunk in source.chunks(layout.start, layout.width, clock if stamps else [], mark):
-        spare = chunk.iloc[:, layout.width :].dropna(how="all")
-        for line, row in spare.iterrows():
-            if any(is_value(tidy(cell)) for cell in row) and is_value(tidy(chunk.at[line, first])):
-                raise source.too_wide(line)
-        if stamps:
-            parts = [
-                chunk[j].dropna().map(str) if source.frame is not None else chunk[j] for j in clock
-            ]
-            text = parts[0].reindex(chunk.index).astype(object)
-            if len(parts) > 1:
-                text = (
-                    text.str.strip().str.removesuffix(" 00:00:00") + " " + parts[1].astype(object)
-                )
-            stamps.add("2000-01-01 " + text if only_clock else text)
-        else:
-            plain.add(chunk[first])
-        for j, column in found.items():
-            column.add(chunk[j])
-    if stamps:
-        return stamps.days(), "d", found
-    return *_numeric_time(plain, names[first]), found
-
-
-def _numeric_time(column: Column, name: str) -> tuple[Array, str | None]:
-    """Return plain numbers as they are, and those that have a unit or count dates as days."""
-    times, title = column.values(), _TIMED.fullmatch(name)
-    unit = column.unit or (title and (title[3] or title[4]))
-    unit = "d" if name.lower() in ("day", "days", "tag", "tage") else unit
-    if unit and unit.lower() not in ("utc", "local"):
-        if not is_unit(unit) and is_unit(unit.lower()):
-            unit = unit.lower()
-        try:
-            return convert(times, unit, "d"), "d"
-        except Exception as error:
-            raise DataError(f"{column.where}: {error}") from None
-    low, high = np.nanmin(times), np.nanmax(times)
-    if (
-        1.9e7 < low <= high < 2.1e7
-        or 1.9e11 < low <= high < 2.1e11
-        or 1.9e13 < low <= high < 2.1e13
-    ):
-        digits = pd.Series(times).map("{:.0f}".format).str.ljust(14, "0")
-        stamps = pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")
-        if stamps.notna().sum() == np.isfinite(times).sum():
-            return ((stamps - stamps.min()) / pd.Timedelta(days=1)).to_numpy(), "d"
-    counts = {"spreadsheet dates": (3e4, 6e4, 1.0), "Unix seconds": (6e8, 4e9, 86400.0)}
-    for what, (least, most, day) in (counts | {"Unix milliseconds": (6e11, 4e12, 864e5)}).items():
-        if least < low <= high < most:
-            warn(f"{column.where}: read as {what}. If they are not, put their unit in the header.")
-            return (times - low) / day, "d"
-    return times, None
 
 
 def _signals(
@@ -264,9 +143,8 @@ def _signals(
         warn(f"{path}: ignored {count(len(empty), 'column')} without numbers: {listing(empty)}.")
     if gaps:
         length, start = max(gaps.values())
-        warn(
-            f"{path}: a long gap in {listing(gaps)} is bridged by a line: {length:.4g} from t = {start:.6g}."
-        )
+        where = f"{length:.4g} from t = {start:.6g}"
+        warn(f"{path}: a long gap in {listing(gaps)} is bridged by a line: {where}.")
     return signals
 
 

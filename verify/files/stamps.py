@@ -15,7 +15,8 @@ DAY = 86_400e6  # stamps are counted in microseconds
 
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
 _DATE = r"\d{1,4}([-./]) ?\d\d?\1 ?\d{1,4}|\d\d?\w{0,2}[-./ ]+[^\W\d]{3,9}[-./, ]+\d{2,4}"
-_DATE += r"|[^\W\d]{3,9}\.? \d\d?\w{0,2},? \d{4}|\d{4}[- ][^\W\d]{3,9}[- ]\d\d?|\d{8}(?=T\d)|\d{4}年\d+月\d+日"
+_DATE += r"|[^\W\d]{3,9}\.? \d\d?\w{0,2},? \d{4}|\d{4}[- ][^\W\d]{3,9}[- ]\d\d?"
+_DATE += r"|\d{8}(?=T\d)|\d{4}年\d+月\d+日"
 _STAMP = re.compile(rf"(?:[^\W\d]{{2,10}}\.?,? )?(?:{_DATE})(?:[T ,_].*)?", re.IGNORECASE)
 _ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1, "CEST": 2}
 _ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7}

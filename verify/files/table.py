@@ -78,7 +78,7 @@ class Source:
     def chunks(
         self, start: int, width: int, text: list[int], decimal: str
     ) -> Iterator[pd.DataFrame]:
-        """Yield the rows from ``start`` on, indexed by line. The ``text`` columns are not parsed."""
+        """Yield the rows from ``start`` on, by line. The ``text`` columns are not parsed."""
         first = self.line_after[start - 1] if start else 0
         if self.frame is not None:
             yield self.frame.iloc[start:].set_axis(self.frame.index[start:] + 1)
@@ -100,15 +100,21 @@ class Source:
                     skip_blank_lines=False,
                     chunksize=_CHUNK,
                     low_memory=False,
-                    float_precision="round_trip",
                     **options,
                 ):
-                    yield chunk.set_axis(chunk.index + first + 1)
+                    yield self._fitting(chunk.set_axis(chunk.index + first + 1), width)
             except pd.errors.ParserError as error:
                 line = re.search(r"fields in line (\d+)", str(error))
                 if line:
                     raise self.too_wide(int(line[1]) + first) from None
                 raise DataError(f"{self.path} cannot be read: a quote is never closed.") from None
+
+    def _fitting(self, chunk: pd.DataFrame, width: int) -> pd.DataFrame:
+        """Refuse a row of values that runs past the header. A note beside the table is harmless."""
+        for line, row in chunk.iloc[:, width:].dropna(how="all").iterrows():
+            if is_value(tidy(chunk.at[line, 0])) and any(is_value(tidy(cell)) for cell in row):
+                raise self.too_wide(line)
+        return chunk
 
     def too_wide(self, line: int) -> DataError:
         hint = " Decimal commas need quotes, or another separator." * (self.separator == ",")
@@ -166,9 +172,7 @@ def layout_of(source: Source, least: int = 2) -> Layout:
     leads = {i: next(j for j, cell in enumerate(rows[i]) if is_value(cell)) for i in data}
     lead = Counter(leads.values()).most_common(1)[0][0]
     width = Counter(_width(rows[i]) for i in data).most_common(1)[0][0]
-    first = next(
-        i for i in data if leads[i] <= lead and 2 * _width(rows[i]) > width - 1 or i == data[-1]
-    )
+    first = next((i for i in data if leads[i] <= lead and 2 * _width(rows[i]) >= width), data[0])
     words = [
         i
         for i, row in enumerate(rows[:first])
@@ -187,7 +191,7 @@ def layout_of(source: Source, least: int = 2) -> Layout:
     names, units = map(list, zip(*map(name_and_unit, header)))
     for j, cell in enumerate((below or [])[: len(units)]):
         units[j] = units[j] or cell.strip("[]() ") or None
-    return Layout(words[-1] + 1, len(names), names, units)  # type: ignore[arg-type]
+    return Layout(words[-1] + 1, len(names), names, units)
 
 
 def _are_units(row: list[str]) -> bool:
@@ -204,5 +208,5 @@ def _regrouped(header: list[str], row: list[str]) -> list[str]:
         re.findall(r"\S+(?: [\[(][^\])]*[\])])?", text) if " " not in "".join(header) else header
     )
     if len(cells) == len(row) - 1 and is_clock(row[1]):
-        return [cells[0], "time", *cells[1:]]
+        return [cells[0], "time of day", *cells[1:]]
     return cells

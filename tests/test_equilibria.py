@@ -1,0 +1,168 @@
+import numpy as np
+import pytest
+import sympy as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import symloop as sl
+from symloop.symbolic import closed_form
+
+x, y, z, u, k, S, X = sp.symbols("x y z u k S X")
+mu = 2 * S / (1 + S)
+WASHOUT = {S: 10 - S - mu * X, X: (mu - 1) * X}
+
+
+def test_the_nitrogen_plant(nitrogen):
+    computed = "69.7529 624.0071 13.5080 3.1873 10.4368 2.5717 68.9772 625.6847 20.9229 8.9313"
+    assert nitrogen.x == pytest.approx([*map(float, computed.split()), 5.2755, 1359.1521], abs=5e-5)
+    poles = [-165.808, -54.8116, -47.6050, -44.0672 - 0.1045j, -44.0672 + 0.1045j]
+    poles += [
+        -35.9865 - 3.6552j,
+        -35.9865 + 3.6552j,
+        -34.6198,
+        -30.9425,
+        -24.9347,
+        -24.8076,
+        -0.0743,
+    ]
+    assert nitrogen.poles == pytest.approx(poles, abs=7e-5, rel=3e-6)
+    linear = sl.linearize(nitrogen)
+    assert linear.input_labels == ["Q_r1", "Q_r2", "Q_air"]
+    assert np.sort_complex(linear.poles()) == pytest.approx(nitrogen.poles)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 1000))
+def test_a_rough_guess_is_enough(nitrogen, seed):
+    guess = nitrogen.x * 10 ** np.random.default_rng(seed).uniform(-1.5, 1.5, 12)
+    found = sl.equilibrium(nitrogen.model, guess=dict(zip(nitrogen.model.states, guess)))
+    assert found.x == pytest.approx(nitrogen.x, rel=1e-9)
+
+
+def test_success_means_a_root():
+    point = sl.equilibrium(sl.Model({x: x * (6 - x) - 1}, initial={x: 3}))
+    assert point[x] == pytest.approx(3 + 2 * np.sqrt(2), rel=1e-14)
+
+
+def test_no_root_is_refused_with_the_least_residual():
+    with pytest.raises(sl.DesignError, match=r"rate of x at -1, where x = (2|1\.999|2\.000)"):
+        sl.equilibrium(sl.Model({x: x * (4 - x) - 5}))
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [{x: sp.exp(-x)}, {x: 1 - x / (1 + x)}, {x: 1 - sp.tanh(x)}, {x: 1 + y - x, y: x - y}, {x: 1}],
+)
+def test_a_root_at_infinity_is_no_root(rates):
+    with pytest.raises(sl.DesignError, match="no equilibrium"):
+        sl.equilibrium(sl.Model(rates, bounds={x: (0, None)}))
+
+
+@pytest.mark.parametrize("bounds", [{}, {S: (0, None), X: (0, None)}])
+@pytest.mark.parametrize("start", [(5, 1), (10, 0.01), (0, 0), (100, 100)])
+def test_a_stable_root_is_preferred_to_washout(start, bounds):
+    point = sl.equilibrium(sl.Model(WASHOUT, initial=dict(zip(WASHOUT, start)), bounds=bounds))
+    assert (point.x, point.stable) == (pytest.approx([1, 9]), True)
+
+
+def test_an_unstable_root_near_the_guess_is_kept():
+    pendulum = sl.Model({x: y, y: sp.sin(x) - y})
+    upright = sl.equilibrium(pendulum, guess={x: 0.2})
+    assert (upright.x, upright.stable) == (pytest.approx([0, 0]), False)
+    assert sl.equilibrium(pendulum, guess={x: 3})[x] == pytest.approx(np.pi)
+    assert sl.equilibrium(sl.Model(WASHOUT), guess={S: 10, X: 0})[X] == 0
+
+
+def test_bounds_choose_the_root():
+    model = sl.Model({x: 4 - x**2}, initial={x: 1}, bounds={x: (None, 1)})
+    assert sl.equilibrium(model)[x] == pytest.approx(-2)
+
+
+def test_states_many_decades_apart():
+    rates = {x: 1e-3 * y * 1e-9 - 1e12 * x**2, y: 1e9 - y - 1e20 * x * z, z: 1e-14 - z}
+    point = sl.equilibrium(sl.Model(rates, initial=dict.fromkeys(rates, 1), bounds={x: (0, None)}))
+    assert point.x == pytest.approx([np.sqrt(1e-15), 1e9, 1e-14], rel=1e-9, abs=0)
+
+
+def test_conserved_quantities_keep_their_values():
+    binding = 2 * x * y - z
+    model = sl.Model({x: -binding, y: -binding, z: binding}, initial={x: 3, y: 1})
+    point = sl.equilibrium(model)
+    bound = (9 - np.sqrt(33)) / 4
+    assert (point.x, point.stable) == (pytest.approx([3 - bound, 1 - bound, bound]), True)
+    assert len(sl.equilibria(model.with_bounds({y: (0, None)}))) == 1
+
+
+def test_trimming_a_state_an_output_and_a_parameter(chemostat):
+    plant = chemostat.model
+    assert sl.equilibrium(plant, {"S": 40}, ["D"])["D"] == pytest.approx(1.064 * 40 / 83.9)
+    assert sl.equilibrium(plant, {"X": 100}, ["S_f"])["S_f"] == pytest.approx(353.0234, rel=1e-5)
+    model = sl.Model({x: u - x}, {u: 1}, outputs={"y": x**3}, initial={x: 1})
+    assert sl.equilibrium(model, {"y": 27}, u)[u] == pytest.approx(3)
+
+
+def test_a_trim_that_cannot_be_done_says_why(chemostat):
+    with pytest.raises(sl.DesignError, match="name as many inputs in free"):
+        sl.equilibrium(sl.Model({x: u - x}, {u: 1}), {x: 2})
+    with pytest.raises(sl.DesignError, match="bounds of u"):
+        sl.equilibrium(sl.Model({x: u - x}, {u: 1}, bounds={u: (0, 1)}), {x: 2}, [u])
+    with pytest.raises(sl.DesignError, match="family"):
+        sl.equilibrium(chemostat.model, free=["D"])
+
+
+def test_a_kink_is_reported_and_gets_the_mean_slope():
+    point = sl.equilibrium(sl.Model({x: 0.3 - x - 2 * sp.Max(x - 0.1 * 3, 0)}))
+    with pytest.warns(sl.SymloopWarning, match="lies on 1 kink"):
+        assert sl.linearize(point).A[0, 0] == -2
+
+
+def test_an_infinite_slope_has_no_linearisation():
+    point = sl.equilibrium(sl.Model({x: -sp.sqrt(x)}, bounds={x: (0, None)}))
+    with pytest.raises(sl.DesignError, match="no finite slope in 'x'"):
+        sl.linearize(point)
+
+
+def test_the_chemostat_has_two_equilibria_with_closed_forms(chemostat):
+    working, washout = sl.equilibria(sl.plants.chemostat())
+    assert (working.stable, washout.stable) == (True, False)
+    assert (working["S"], washout["S"], washout["X"]) == pytest.approx((84.4231, 500, 0), abs=1e-4)
+    K_s, D, mu_max = sp.symbols("K_s D mu_max")
+    assert sp.simplify(working.closed_form["S"] - K_s * D / (mu_max - D)) == 0
+
+
+def test_the_search_for_a_closed_form_never_hangs(nitrogen, monkeypatch):
+    monkeypatch.setattr(closed_form, "SECONDS", 1.0)
+    assert nitrogen.closed_form is None
+
+
+def test_all_roots_within_the_bounds():
+    points = sl.equilibria(sl.Model({x: sp.sin(x)}, bounds={x: (-1, 10)}))
+    assert [p[x] / np.pi for p in points] == pytest.approx([1, 3, 0, 2])
+    assert [p.stable for p in points] == [True, True, False, False]
+
+
+def test_continuation_passes_both_folds():
+    point = sl.equilibrium(sl.Model({x: k + x - x**3}, parameters={k: -1}, initial={x: -1}))
+    branch = sl.continuation(point, k, (-1, 1))
+    fold = 2 / np.sqrt(27)
+    assert [(e.kind, e.point[k]) for e in branch.events] == [
+        ("fold", pytest.approx(fold)),
+        ("fold", pytest.approx(-fold)),
+    ]
+    clear = np.abs(3 * branch[x] ** 2 - 1) > 1e-4
+    assert (branch.stable == (3 * branch[x] ** 2 > 1))[clear].all()
+    assert branch[k][-1] == pytest.approx(1)
+    assert len(branch.plot().axes) == 1
+
+
+def test_continuation_marks_washout_and_a_hopf_point(chemostat):
+    (event,) = sl.continuation(chemostat, "D", (0.1, 1.4)).events
+    assert (event.kind, event.point["D"]) == ("exchange of stability", pytest.approx(0.978121))
+    brusselator = sl.Model({x: 1 - (k + 1) * x + x**2 * y, y: k * x - x**2 * y}, parameters={k: 1})
+    (event,) = sl.continuation(sl.equilibrium(brusselator), k, (0.5, 3)).events
+    assert (event.kind, event.point[k]) == ("Hopf", pytest.approx(2))
+
+
+def test_continuation_closes_an_isola():
+    point = sl.equilibrium(sl.Model({x: 1 - x**2 - k**2}, parameters={k: 0}, initial={x: 1}))
+    assert [e.point[k] for e in sl.continuation(point, k, (-2, 2)).events] == pytest.approx([1, -1])

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+import sympy as sp
+
+import symloop as sl
+
+x, y, v, u, load = sp.symbols("x y v u load")
+GAINS = {"g_1": 20, "g_2": 10, "tau": 1}
+
+
+@pytest.fixture(scope="module")
+def design():
+    point = sl.equilibrium(sl.plants.oxygen(), {"O": 2}, ["Q_air"])
+    return sl.gmc(point, unknown=["growth"], **GAINS)
+
+
+def test_the_operating_point_and_the_derived_slope(design):
+    found = [design.point[k] for k in ("S", "X", "T", "X_r", "Q_air", "k_La")]
+    assert found == pytest.approx(
+        [105.1236, 2448.563, 36.00890, 7926.082, 7241.575, 61.47149], 5e-7
+    )
+    assert design.constants["K_bar"] == pytest.approx(0.007224440, abs=5e-10)
+    k_La = design.point.model.expand("k_La")
+    assert design.point.evaluate(k_La.diff("T")) == pytest.approx(1.217297, abs=5e-7)
+
+
+def test_the_split_is_exact_and_the_controller_reads_only_oxygen(design):
+    plant = design.point.model
+    O, O_sat, O_f, Q_f, Q_r, V, K_bar = sp.symbols("O O_sat O_f Q_f Q_r V K_bar")
+    assert sp.expand(design.known - (Q_f * O_f - (Q_f + Q_r) * O) / V) == 0
+    assert design.gain == K_bar * (O_sat - O)
+    parts = design.known + design.gain.subs(K_bar, design.constants["K_bar"]) * plant.symbol(
+        "Q_air"
+    )
+    run = sl.simulate(plant, t=1, initial={"O": 5, "T": 30}, signals={"Q_air": 20000})
+    assert run[parts + design.eta] == pytest.approx(run[plant.states["O"]], abs=1e-9)
+    assert list(design.controller.inputs) == ["O", "O_setpoint"]
+    assert "$$" in design._repr_markdown_()
+
+
+def test_the_range_of_the_expansion(design):
+    for air in design.input_range(0.02):
+        exact = 166 * (1 - np.exp(-air / 23040)) * 1.02**16.0089
+        assert 61.47149 + 0.00722444 * (air - 7241.575) == pytest.approx(1.02 * exact, rel=1e-6)
+
+
+def test_the_remaining_states_are_the_zeros(design):
+    assert design.zeros == pytest.approx(np.sort_complex(sl.linearize(design.point).zeros()))
+
+
+@pytest.fixture(scope="module")
+def car():
+    """Drag and the road's slope are unknown, and the throttle's effect flattens out."""
+    plant = sl.Model(
+        {v: 4 * sp.tanh(u) - v**2 / 400 - load}, {u: 0.2}, {load: 0}, bounds={u: (0, 1)}
+    )
+    point = sl.equilibrium(plant.with_initial({v: 20}), {v: 20}, [u])
+    return sl.gmc(point, unknown=[v**2, load], g_1=2, g_2=1, tau=5)
+
+
+def test_a_car_holds_its_speed_and_does_not_wind_up(car):
+    signals = {load: 0.5, "v_setpoint": sl.Signal([0, 100], [60, 20], "hold")}
+    run = sl.simulate(car.point.model, car.controller, t=130, signals=signals)
+    assert run.time_in_saturation(u) > 95
+    assert run.between(100).settling_time(v, 20) < 10
+    assert (run[v][-1], run["eta_hat"][-1]) == pytest.approx((20, run[car.eta][-1]), rel=1e-5)
+
+
+def test_the_error_bounds_hold_and_are_not_slack():
+    plant = sl.Model({y: u + load}, {u: 0}, {load: 0})
+    design = sl.gmc(sl.equilibrium(plant), unknown=[load], g_1=2, g_2=1, tau=5)
+    bounds = design.error_bounds(rate=1)
+    assert bounds[:2] == pytest.approx((0.2, 0.2 * 2 / np.e), rel=1e-4)
+    zigzag = sl.Signal(np.arange(5) * 15, [0, 15, 0, 15, 0])
+    run = sl.simulate(plant, design.controller, t=60, signals={load: zigzag})
+    assert np.abs(run["eta_hat"] - run[load]).max() == pytest.approx(bounds.estimation, rel=1e-3)
+    assert 0.9 * bounds.regulation < np.abs(run[y]).max() <= bounds.regulation
+    noisy = design.error_bounds(rate=1, noise=0.02)
+    assert (noisy.estimation, noisy.best_tau) == pytest.approx((0.4, 5))
+
+
+def test_the_controller_survives_a_gain_of_zero(design):
+    run = sl.simulate(design.point.model, design.controller, t=30, initial={"O": 7})
+    assert np.isfinite(run["Q_air"]).all()
+    assert run["O"][-1] == pytest.approx(2, abs=0.01)
+
+
+def test_a_plant_parameter_may_share_a_name_with_a_gain():
+    tau = sp.Symbol("tau")
+    point = sl.equilibrium(sl.Model({y: (u - y) / tau}, {u: 1}, {tau: 7}))
+    controller = sl.gmc(point, g_1=2, g_2=1, tau=5).controller
+    run = sl.simulate(point.model, controller, t=3, initial={y: 2, "Theta": -10})
+    assert run[y] == pytest.approx(1 + (1 - run.t) * np.exp(-run.t), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rates", "unknown", "message"),
+    [
+        ({y: x, x: u - x - y}, [], "relative degree 2"),
+        ({y: -y, x: u - x}, [], "does not depend on 'u'"),
+        ({y: u - y, x: y - x}, [x * y], r"unknown term x\*y is not in the balance"),
+        ({y: u - x - y, x: y - x}, [], "needs x, which is not measured"),
+        ({y: u - x - y, x: 2 * y + x}, [x], "remaining states"),
+        ({y: u**2 - y, x: -x}, [], "no effect"),
+    ],
+)
+def test_refusals_name_the_cause(rates, unknown, message):
+    point = sl.equilibrium(sl.Model(rates, {u: 0}, outputs=[y]))
+    with pytest.raises(sl.DesignError, match=message):
+        sl.gmc(point, unknown=unknown, **GAINS)
