@@ -32,7 +32,7 @@ def imported(path):
 
 
 def run_c(folder, prefix, body, flags=STRICT):
-    """Compile the export with a main that has ``s``, ``p``, ``in`` and ``out``; return its numbers."""
+    """Run the export under a main that has ``s``, ``p``, ``in`` and ``out``; return its numbers."""
     (folder / "driver.c").write_text(f"""
 #include "{prefix}.h"
 #include <math.h>

@@ -45,6 +45,21 @@ def test_the_papers_certificate_holds_for_its_own_limits_only(paper):
     assert real.margins["u[0], low"] == pytest.approx(5.40, abs=0.005)
 
 
+def test_the_papers_design_on_the_nonlinear_plant(paper, nitrogen):
+    """Its matrices take the recycles as ratios, and all signals as deviations."""
+    law, plant = sl.output_feedback(*paper).controller, nitrogen.model
+    flows = list(zip(plant.inputs, (18446, 18446, 1)))
+    readings = {f"y[{i}]": plant.symbol(k) - nitrogen[k] for i, k in enumerate(plant.outputs)}
+    demands = {k: nitrogen[k] + size * sp.Symbol(f"u[{i}]") for i, (k, size) in enumerate(flows)}
+    limited = {k: sp.Min(sp.Max(v, 0), plant.bounds[k][1]) for k, v in demands.items()}
+    ports = sl.Model(
+        {}, dict.fromkeys([*plant.outputs, "u[0]", "u[1]", "u[2]"], 0), outputs=readings | limited
+    )
+    run, days = settling(nitrogen, sl.join(law, ports), PAPERS_START)
+    assert days == pytest.approx(53, abs=1)
+    assert run.time_in_saturation("Q_r1") > 0
+
+
 def test_a_complex_pair_moves_to_a_complex_pair():
     H = np.array([[-3.0, 2], [-2, -3]])
     found = sl.invariant_feedback(OSCILLATOR, H)

@@ -3,9 +3,9 @@ import pytest
 import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from symloop.symbolic import closed_form
 
 import symloop as sl
-from symloop.symbolic import closed_form
 
 x, y, z, u, k, S, X = sp.symbols("x y z u k S X")
 mu = 2 * S / (1 + S)

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 import sympy as sp
 from helpers import shared
+from symloop.verify.files import text
 
 import symloop as sl
-from symloop.verify.files import text
 
 PLANT = sl.plants.nitrogen()
 DAYS, FLOW, AMMONIUM = [0, 0.5, 1, 1.5], [18000.5, 15200, 24100.25, 900], [31.25, 28.5, 36.75, 33]
@@ -178,7 +178,8 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, content, message):
 
 
 def test_what_is_dropped_bridged_or_ignored_is_reported(tmp_path):
-    rows = "0,1,1,ok\n1,Bad,1,ok\n2,-9999,1,ok\n3,4,1,ok\n4,5,1,ok\n5,6,1,ok\n6,7,1,ok\n90,8,1,ok\nTotal,9,1,\n"
+    rows = "0,1,1,ok\n1,Bad,1,ok\n2,-9999,1,ok\n3,4,1,ok\n4,5,1,ok\n"
+    rows += "5,6,1,ok\n6,7,1,ok\n90,8,1,ok\nTotal,9,1,\n"
     with pytest.warns(sl.SymloopWarning) as caught:
         signals = sl.read_signals(
             written(tmp_path, f"t,FT101,pH,quality\n{rows}"), columns={"ft101": "Q_in"}

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import sympy as sp
+from symloop.design.lyapunov import common_lyapunov
 
 import symloop as sl
-from symloop.design.lyapunov import common_lyapunov
 from symloop.studies import chemostat as study
 
 h, x, y, u = sp.symbols("h x y u")

@@ -70,9 +70,7 @@ def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
     assert not re.search(r"__aeabi_(d|f2d)", run("arm-none-eabi-nm ctl.o")), "a double operation"
     shutil.copytree(BOARD, tmp_path, dirs_exist_ok=True)
     run(f"arm-none-eabi-gcc {TARGET} -nostartfiles -T board.ld start.c ctl.o ctl_selftest.c -lm")
-    run(
-        "qemu-system-arm -M mps2-an386 -nographic -monitor none -nic none -semihosting -kernel a.out"
-    )
+    run("qemu-system-arm -M mps2-an386 -display none -nic none -semihosting -kernel a.out")
 
     flash, *writable = map(int, run("arm-none-eabi-size ctl.o").split()[6:9])
     state = int(re.search(r"(\w+) B state", run("arm-none-eabi-nm -S a.out"))[1], 16)

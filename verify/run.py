@@ -133,7 +133,9 @@ class Run(Result):
         """
         from .plots import plot_runs
 
-        return plot_runs({"this run": self, **(against or {})}, names)
+        return plot_runs(
+            {"designed" if self._loop.controller else "no control": self, **(against or {})}, names
+        )
 
     def _blocks(self) -> list[Block]:
         s = self.statistics

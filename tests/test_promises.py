@@ -1,0 +1,108 @@
+"""What releases have promised: the public names, the stored formats, and the layers."""
+
+import argparse
+import ast
+import dataclasses
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import ROOT
+
+import symloop as sl
+from symloop.cli import _parser
+from symloop.results import Results
+
+STORED = Path(__file__).with_name("stored")
+
+
+def signature(name, function):
+    """Yield a line for each argument, so that a later release can add to them."""
+    yield f"{name}()"
+    for i, (key, p) in enumerate(inspect.signature(function).parameters.items()):
+        place = "keyword" if p.kind is p.KEYWORD_ONLY else i
+        default = "" if p.default is p.empty else f" = {p.default!r}"
+        if key != "self":
+            yield f"{name}({place}: {key}{default})"
+
+
+def members(kind):
+    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    for key in sorted({*fields, *dir(kind)} - set(dir(tuple))):
+        member = getattr(kind, key, None)
+        if not key.startswith("_"):
+            name = f"{kind.__name__}.{key}"
+            yield from signature(name, member) if inspect.isfunction(member) else [name]
+
+
+def surface():
+    kinds = {Results}
+    for name in sl.__all__:
+        value = getattr(sl, name)
+        if name == "plants":
+            yield from (f"plants.{plant}()" for plant in value.__all__)
+        elif inspect.isfunction(value):
+            yield from signature(name, value)
+            result = value.__annotations__["return"]
+            if inspect.isclass(result) and result.__module__.startswith("symloop"):
+                kinds.add(result)
+        elif issubclass(value, Exception):
+            yield f"{name}: {value.__base__.__name__}"
+        else:
+            kinds.add(value)
+            made_by_users = value not in (sl.Run, sl.OperatingPoint, sl.Design)
+            yield from signature(name, value) if made_by_users else [name]
+    for kind in sorted(kinds, key=lambda kind: kind.__name__):
+        yield from members(kind)
+    (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for command, parser in commands.choices.items():
+        for action in parser._actions:
+            yield f"symloop {command} {(action.option_strings or [action.metavar])[-1]}"
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned, now = (
+        set(Path(__file__).with_name("public.txt").read_text().splitlines()),
+        set(surface()),
+    )
+    assert pinned - now == set(), "released names must keep working"
+    assert now - pinned == set(), "add new names to public.txt, once they are worth keeping"
+
+
+def test_each_layer_imports_only_those_above_it():
+    layers = ["symbolic", "codegen", "design", "verify"]
+    for i, layer in enumerate(layers):
+        for path in (ROOT / layer).rglob("*.py"):
+            depth = len(path.relative_to(ROOT).parts)
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    target = (node.module or node.names[0].name).split(".")[0]
+                    assert target in (*layers[:i], "__version__"), f"{path} imports {target}"
+                elif isinstance(node, ast.Import | ast.ImportFrom):
+                    assert "symloop" not in ast.unparse(node), f"{path} has an absolute import"
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.iterdir()), ids=lambda path: path.name)
+def test_what_a_release_stored_still_opens(folder, tmp_path, monkeypatch, cli):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    study, results = sl.Study.load("study.py"), sl.read_results("results.json")
+    assert results.items() >= json.loads(Path("results.json").read_text()).items()
+    for name in ("results.json", *Path().glob("values.*")):
+        assert sl.read_parameters(name, study.plant) == study.plant.parameters | study.plant.inputs
+    again = study.run(against="results.json")
+    assert again.comparison.gains == ()
+    assert again.metrics["old controller/IAE_S"] == pytest.approx(results["metrics"]["IAE_S"], 1e-4)
+    # The code itself is not kept here, so that is all that the manifest may miss.
+    _, *changes = cli("check", "study.py", ".")[1].splitlines()
+    assert {line.split(maxsplit=1)[1] for line in changes} == {"is missing"}
+    assert sl.sweep(study, "worst.csv", progress=False).save(".", overwrite=False)
+
+
+def test_a_file_from_a_later_release_is_refused_as_such(tmp_path):
+    data = json.loads((STORED / "1" / "results.json").read_text()) | {"format_version": 99}
+    (tmp_path / "results.json").write_text(json.dumps(data))
+    with pytest.raises(sl.DataError, match="format version 99"):
+        sl.read_results(tmp_path)
