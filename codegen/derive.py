@@ -21,6 +21,7 @@ def derive(
     g = graph
     tangents: dict[int, Tangents] = {}
     steep: set[int] = set()
+    huge: set[int] = set()  # may overflow, as in 1 / (1 + exp(-x)) far out
     for node in g.needed(roots, seeds):
         op, args, data, _ = g[node]
         if not args or node in seeds:
@@ -29,13 +30,17 @@ def derive(
         parts = [tangents[arg] for arg in args]
         if op in _STEEP or not steep.isdisjoint(args):
             steep.add(node)
+        if op in ("exp", "cosh", "sinh") or (op != "div" and not huge.isdisjoint(args)):
+            huge.add(node)
         result: Tangents = {}
         if op in ("pick", "product", "element"):  # linear in each argument but pick's first
             fixed = args[:1] if op == "pick" else ()
             for key in dict.fromkeys(k for part in parts[len(fixed) :] for k in part):
-                moving = (part.get(key, g.zero) for part in parts[len(fixed) :])
+                moving = [part.get(key, g.zero) for part in parts[len(fixed) :]]
+                if op == "pick" and args[1] == args[3] and key in parts[0]:
+                    moving[1] = moving[0]  # a value patched in at one point has no slope of its own
                 result[key] = g.apply(op, *fixed, *moving, data=data)
-        elif op != "floor":
+        elif op not in ("floor", "fixed"):
             for i, part in enumerate(parts):
                 slope = _partial(g, node, i, tie) if part else g.zero
                 for key, tangent in part.items():
@@ -43,6 +48,7 @@ def derive(
                     gated = op in _STEEP or op in _KINKED
                     if op in ("mul", "div") and args[i] in steep:
                         gated = key not in parts[1 - i] or args[1 - i] not in steep
+                    gated |= op == "div" and i == 1 and args[1] in huge
                     gated = gated and g[tangent].op != "constant"
                     term = g.apply("gate", slope, tangent) if gated else g.mul(slope, tangent)
                     result[key] = g.add(result.get(key, g.zero), term)

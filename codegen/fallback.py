@@ -20,8 +20,8 @@ def _functions(program: Program) -> dict[str, Callable[[Array, Array, Array], No
     return {name: kernel.python() for name, kernel in program.kernels.items()}
 
 
-def integrate_in_scipy(task: Task, x0: Array, values: Array) -> Outcome:
-    run = _Run(task, x0, values)
+def integrate_in_scipy(task: Task, x0: Array, values: Array, atol: Array) -> Outcome:
+    run = _Run(task, x0, values, atol)
     try:
         run.integrate()
     except SimulationError as error:
@@ -30,14 +30,17 @@ def integrate_in_scipy(task: Task, x0: Array, values: Array) -> Outcome:
 
 
 class _Run:
-    def __init__(self, task: Task, x0: Array, values: Array) -> None:
+    def __init__(self, task: Task, x0: Array, values: Array, atol: Array) -> None:
         self.task, self.program, self.x0 = task, task.program, x0
         self.kernels = _functions(task.program)
-        self.stops, self.atol = task.stops(values), task.tolerances(x0, values)
+        self.stops, self.atol = task.stops(values), atol
         self.factors = task.factors(values)
         self.p = task.slots(x0, values)
         self.kernels["prepare"](x0, self.p, self.p)
         self.table = np.empty((len(task.times), len(x0) + len(task.program.observed)))
+        # Switches in the states are not watched here, so no step may be long against the run.
+        switching = bool(task.program.kernels["switches"].results) and not task.frozen
+        self.longest = (task.times[-1] - task.start) / 2000 if switching else np.inf
         self.recorded = self.steps = 0
         self.window = (0.0, 0.0)
 
@@ -45,7 +48,8 @@ class _Run:
         return 64 * float(np.finfo(float).eps) * max(abs(t), self.task.time_scale)
 
     def call(self, name: str, t: float, x: Array, size: int) -> Array:
-        self.p[0] = min(max(t, self.window[0]), self.window[1])
+        exact = name in ("sample", "observe")
+        self.p[0] = t if exact else min(max(t, self.window[0]), self.window[1])
         out = np.zeros(size)
         self.kernels[name](x, self.p, out)
         return out
@@ -120,7 +124,16 @@ class _Run:
         task, atol = self.task, self.atol
         # LSODA's error at a given tolerance is some ten times that of the C steppers.
         rtol = max(task.rtol / 10, 1e-13)
-        solver = LSODA(self.rates, t, x, end, rtol=rtol, atol=atol / 10, jac=self.jacobian)
+        solver = LSODA(
+            self.rates,
+            t,
+            x,
+            end,
+            rtol=rtol,
+            atol=atol / 10,
+            jac=self.jacobian,
+            max_step=self.longest,
+        )
         checkpoint = t
         while solver.status == "running":
             with warnings.catch_warnings(action="ignore"):

@@ -12,7 +12,8 @@ FUNCTIONS = (
 #   min, max, mod       as in sympy
 #   pick(s, a, b, c)    a, b or c as s is positive, zero or negative
 #   gate(a, b)          a * b, but zero if either is zero, whatever the other is
-# and, for export only, product(vector...) of a matrix, with element(product) for a row of it.
+# fixed(a) is a, but has no slope. For export only there is product(vector...) of a matrix,
+# with element(product) for a row of it.
 HELPERS = ("min", "max", "mod", "pick", "gate")
 
 
@@ -144,7 +145,10 @@ class Graph:
             if op in ("add", "sub"):
                 sizes[node] = self.add(sizes[args[0]], sizes[args[1]])
             elif op == "mul":
-                sizes[node] = self.mul(sizes[args[0]], sizes[args[1]])
+                a, b = args
+                own = self.mul(sizes[a], self.abs(b))
+                more = self.mul(self.abs(a), self.sub(sizes[b], self.abs(b)))
+                sizes[node] = own if sizes[b] == self.abs(b) else self.add(own, more)
             elif op == "div":
                 sizes[node] = self.div(sizes[args[0]], self.abs(args[1]))
             else:

@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from threading import Lock
 from typing import Any
 
@@ -28,7 +28,8 @@ class _Job(ctypes.Structure):
         *_fields(ctypes.c_void_p, "prepare hold rates observe sample drive switches jacobian"),
         *_fields(ctypes.c_void_p, "factor solve hook order column first pivot end"),
         *_fields(
-            ctypes.c_long, "n slots entries observed gaps held held_at reads method carried drives"
+            ctypes.c_long,
+            "n slots entries observed gaps held held_at reads method carried drives curved",
         ),
         ("stiff_cost", ctypes.c_double),
         ("signals", ctypes.c_long),
@@ -97,6 +98,7 @@ class _Compiled:
             held=len(program.held),
             held_at=program.held_at,
             reads=len(program.reads),
+            curved=program.curved,
             carried=len(program.carried),
             drives=len(kernels["drive"].results),
             stiff_cost=self.stiff_work / explicit,
@@ -116,17 +118,32 @@ def integrate(task: Task, x0: Array, values: Array, lanes: int = 1) -> Iterator[
                 compiled = _compiled(task.program, lanes, *place)
         except compiler.NoCompilerError:
             compiler.notice()
-    if compiled is None:
-        from .fallback import integrate_in_scipy
-
-        yield from (integrate_in_scipy(task, *run) for run in zip(x0, values))
-        return
+    lanes, run = (lanes, partial(_run, compiled)) if compiled else (1, _run_in_scipy)
     for first in range(0, len(x0), lanes):
         rows = np.minimum(np.arange(first, first + lanes), len(x0) - 1)  # idle lanes repeat one
-        yield from _run(compiled, task, x0[rows], values[rows])[: len(x0) - first]
+        starts, numbers = x0[rows], values[rows]
+        atol = [*map(task.tolerances, starts, numbers)]
+        outcomes = run(task, starts, numbers, atol)
+        for _ in range(3):
+            finer = [*map(task.finer, starts, numbers, atol, outcomes)]
+            if all(each is None for each in finer):
+                break
+            atol = [old if new is None else new for old, new in zip(atol, finer)]
+            # A state that is all rounding cannot be followed more finely. Its first run stands.
+            again = run(task, starts, numbers, atol)
+            outcomes = [old if new.error else new for old, new in zip(outcomes, again)]
+        yield from outcomes[: len(x0) - first]
 
 
-def _run(compiled: _Compiled, task: Task, x0: Array, values: Array) -> list[Outcome]:
+def _run_in_scipy(task: Task, x0: Array, values: Array, atol: list[Array]) -> list[Outcome]:
+    from .fallback import integrate_in_scipy
+
+    return [integrate_in_scipy(task, x0[0], values[0], atol[0])]
+
+
+def _run(
+    compiled: _Compiled, task: Task, x0: Array, values: Array, atol: list[Array]
+) -> list[Outcome]:
     program, lanes = task.program, len(x0)
     p0, carried = np.transpose([*map(task.slots, x0, values)]), len(program.carried)
     update = np.zeros((compiled.job.drives, -(-carried * lanes // 4) * 4 // lanes, lanes))
@@ -145,7 +162,7 @@ def _run(compiled: _Compiled, task: Task, x0: Array, values: Array) -> list[Outc
         "output_times": (task.times, float),
         "x0": (x0.T, float),
         "p0": (p0, float),
-        "atol": (np.transpose([*map(task.tolerances, x0, values)]), float),
+        "atol": (np.transpose(atol), float),
         "update": (update, float),
         "table": (table, float),
     }

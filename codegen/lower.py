@@ -165,6 +165,9 @@ class Lowering:
     def _product(self, e: sp.Expr) -> int:
         """Multiply slow factors first, so that they can be computed once and shared."""
         g = self.graph
+        for factor in sp.Mul.make_args(e):
+            if isinstance(factor, sp.sign) and e.has(sp.Abs(factor.args[0], evaluate=False)):
+                return self._odd(factor, sp.Mul(*[f for f in e.args if f is not factor]))
         coefficient, rest = e.as_coeff_Mul()
         factors = []
         for factor in sp.Mul.make_args(rest):
@@ -188,6 +191,13 @@ class Lowering:
                 result, divisor = g.mul(result, g.div(top, bottom)), g.one
         result = g.div(result, divisor)
         return g.neg(result) if coefficient < 0 else result
+
+    def _odd(self, sign: sp.sign, rest: sp.Expr) -> int:
+        """Lower ``sign(a) f(|a|)``, whose slope at zero is that of f, unlike its factors'."""
+        g, a = self.graph, sign.args[0]
+        above, below = (self._node(rest.xreplace({sp.Abs(a, evaluate=False): s})) for s in (a, -a))
+        at = g.sub(above, g.apply("fixed", above))
+        return self._switch(g.pick(self._node(a), above, at, g.neg(below)), self._node(a), sign)
 
     def _power(self, base: int, exponent: sp.Expr) -> int:
         g = self.graph

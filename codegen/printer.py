@@ -81,6 +81,8 @@ class Printer:
 
         if op == "constant":
             return self.literal(data), 1 if data < 0 else _ATOM
+        if op == "fixed":
+            return args[0]
         if op == "element":
             return self.element(args[0][0], int(data)), _ATOM
         if op == "neg":

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
+import numpy as np
 import sympy as sp
 
 from ..symbolic.equations import Equations
@@ -75,7 +76,7 @@ class Program:
         shown = (k for k in eq.outputs if k in eq.definitions or k in held_states)
         self.observed = tuple(dict.fromkeys((*self.carried, *shown)))
         self.outputs = [outside.named[name] for name in self.observed]
-        self.time_switches = TimeSwitches(g, self.rates, self.time)
+        self.time_switches = TimeSwitches(g, self.rates, self.time, [base[k] for k in driven])
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -115,6 +116,27 @@ class Program:
         return Kernel.of(self.graph, [*map(self.graph.size, self.rates)]).python()
 
     @cached_property
+    def proportional(self) -> np.ndarray:
+        """Whether each state's rate has the state as a factor, as a population's has."""
+        g, found = self.graph, []
+        for state, rate in zip(self.x, self.rates):
+            zero = {state, g.zero}
+            for node in g.needed([rate]):
+                op, args, _, _ = g[node]
+                parts = {"add": args, "sub": args, "neg": args, "div": args[:1], "pick": args[1:]}
+                factor = op == "mul" and not zero.isdisjoint(args)
+                if factor or (op in parts and zero.issuperset(parts[op])):
+                    zero.add(node)
+            found.append(rate in zero)
+        return np.array(found + [False] * len(self.carried), dtype=bool)
+
+    @cached_property
+    def curved(self) -> bool:
+        """Whether some gap is not linear in the states, and so may swing within a smooth step."""
+        rows = derive(self.graph, self._gaps[::2], unit_seeds([*self.x, self.time]))
+        return any(self.graph[s].level == Level.STATE for row in rows for s in row.values())
+
+    @cached_property
     def plan(self) -> Plan:
         n = len(self.x)
         return Plan([[j for j in range(n) if j in row] for row in self._slopes])
@@ -128,6 +150,9 @@ class Program:
         for gap, periodic, _, expression in g.switches_of(self.rates):
             if g[gap].level >= Level.TIME and gap not in foreseen:
                 wave = g.apply("sin", g.mul(g.constant(math.pi), gap))
+                if periodic:  # one more just before it, to end a step on the top of a sawtooth
+                    early = g.mul(g.constant(math.pi), g.add(gap, g.constant(1e-5)))
+                    gaps += [g.apply("sin", early), g.zero]
                 kink = isinstance(expression, sp.Min | sp.Max | sp.Abs)
                 gaps += [wave if periodic else gap, g.size(gap) if kink else g.zero]
         return gaps

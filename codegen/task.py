@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,15 @@ class Series(NamedTuple):
     holds: bool
     relative: bool
 
+    def between(self, factor: float, low: Array, high: Array) -> tuple[Array, Array]:
+        """Return the least and the most on pieces of time that hold no breakpoint."""
+        last = np.searchsorted(self.times, low, "right")
+        a, b = (np.clip(i, 0, len(self.times) - 1) for i in (last - 1, last))
+        length = np.where((b > a) & (not self.holds), self.times[b] - self.times[a], np.inf)
+        slope = (self.values[b] - self.values[a]) / length
+        ends = factor * (self.values[a] + slope * (np.array([low, high]) - self.times[a]))
+        return ends.min(axis=0), ends.max(axis=0)
+
 
 @dataclass(frozen=True)
 class Task:
@@ -37,20 +47,36 @@ class Task:
     most_steps: int = 0
     hook: int | None = None  # the address of an external controller
 
-    def tolerances(self, x0: Array, values: Array) -> Array:
+    def tolerances(self, x0: Array, values: Array, peaks: Array | None = None) -> Array:
         """Return one run's absolute tolerances. NaN in ``atol`` stands for the default.
 
-        That is a thousandth of rtol, or less for a state that starts small, but never so little
-        that the rounding in its rate would set the step.
+        That is a thousandth of rtol, times the state's size if that is below one, but never so
+        little that the rounding in its rate would set the step. The size is that at the start or,
+        for a state that starts at zero, its ``peaks`` in a first run. A population has next to
+        none, since it may come back from almost nothing.
         """
         usual = 1e-3 * self.rtol
-        atol = usual * np.where(x0 == 0, 1.0, np.minimum(np.abs(x0), 1.0))
+        sizes = np.abs(x0 if peaks is None else np.where(x0 == 0, peaks, x0))
+        atol = usual * np.where(sizes == 0, 1.0, np.minimum(sizes, 1.0))
         if (atol < 1e-3 * usual).any():
-            sizes = np.zeros(len(x0))
-            self.program.rate_sizes(x0, self.slots(x0, values), sizes)
-            rounding = 1e-15 * np.nan_to_num(sizes) * (self.times[-1] - self.start)
+            terms = np.zeros(len(x0))
+            self.program.rate_sizes(x0, self.slots(x0, values), terms)
+            rounding = 1e-15 * np.nan_to_num(terms) * (self.times[-1] - self.start)
             atol = np.clip(np.maximum(atol, rounding), 1e-300, usual)
+        atol = np.where(self.program.proportional & (x0 != 0), 1e-30 * atol + 1e-300, atol)
         return atol if self.atol is None else np.where(np.isnan(self.atol), atol, self.atol)
+
+    def finer(self, x0: Array, values: Array, atol: Array, outcome: "Outcome") -> Array | None:
+        """Return other tolerances if a state that started at zero stayed too small for these."""
+        zero = x0 == 0
+        if outcome.error or self.hook or self.frozen or not zero.any():
+            return None
+        peaks = np.ones(len(x0))
+        peaks[zero] = np.abs(outcome.table[:, : len(x0)][:, zero]).max(axis=0)
+        if not (atol > 10 * self.rtol * peaks)[peaks > 0].any():
+            return None
+        better = self.tolerances(x0, values, peaks)
+        return better if (better < atol / 100).any() else None
 
     def slots(self, x0: Array, values: Array) -> Array:
         """Return one run's ``p`` at the start."""
@@ -72,7 +98,14 @@ class Task:
         if self.frozen or not (switches.switches or switches.peaks):
             return np.empty(0)
         given = [values[self.program.slots.index(node)] for node in switches.parameters]
-        return switches.find(self.start, float(self.times[-1]), given)
+        edges = np.array([self.start, self.times[-1]])
+        if switches.follows_signals:
+            turns = np.concatenate([edges, *(signal.times for signal in self.signals)])
+            edges = np.unique(np.clip(turns, *edges))
+        ranges = [
+            partial(s.between, factor) for s, factor in zip(self.signals, self.factors(values))
+        ]
+        return switches.find(edges, given, ranges)
 
     @property
     def time_scale(self) -> float:

@@ -1,9 +1,11 @@
 """Finding every switch in time, by interval arithmetic, so that no pulse is stepped over."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
+from ..symbolic.errors import SimulationError
 from ..symbolic.names import Array
 from .derive import derive
 from .graph import Graph, Level, Switch
@@ -13,95 +15,120 @@ Interval = tuple[Array, Array]
 _RISING = {"exp", "expm1", "log", "log1p", "sqrt", "sinh", "tanh", "floor"}
 _RISING_ARCS = {"asin", "atan", "asinh", "acosh", "atanh"}
 _SPLIT = 8
-_MOST_PIECES = 2_000_000
-_MOST_PEAK_PIECES = 100_000
+_BATCH = 50_000  # pieces at a time
+_MOST_PIECES = 2e8  # some ten seconds, for a million switches
+_MOST_PEAK_PIECES = 1e6
+Range = Callable[[Array, Array], Interval]  # a variable's bounds between two times
 
 
 class TimeSwitches:
-    """The switches that depend on time and parameters alone, and the peaks of such terms.
+    """The switches that depend on time, signals and parameters alone, and the peaks in time.
 
     A stop on each peak makes error control see a smooth pulse, however narrow it is.
     """
 
-    def __init__(self, graph: Graph, roots: Sequence[int], time: int) -> None:
-        self.graph, self.time = g, _ = graph, time
-        clock = {time}  # nodes that vary with time, and otherwise with parameters only
+    def __init__(self, graph: Graph, roots: Sequence[int], time: int, signals: list[int]) -> None:
+        self.graph, self.time, self.signals = graph, time, signals
+        g, leaves = graph, {time, *signals}
+        clock = set(leaves)  # nodes that vary with those, and otherwise with parameters only
         terms: set[int] = set()
-        for node in g.needed(roots):
+        for node in g.needed(roots, leaves):
             moving = [arg for arg in g[node].args if g[arg].level > Level.PARAMETER]
             if moving and clock.issuperset(moving):
                 clock.add(node)
-            else:
+            elif node not in leaves:
                 terms |= clock.intersection(moving)
         terms |= clock.intersection(roots)
         self.switches = [s for s in g.switches_of(roots) if s.gap in clock]
-        slopes = derive(g, sorted(terms), {time: {0: g.one}})
+        slopes = derive(g, sorted(terms), {time: {0: g.one}} | {node: {} for node in signals})
         self.peaks = [
             Switch(slope[0], False, "", None)
             for slope in slopes
             if slope and g[slope[0]].level > Level.PARAMETER
         ]
-        gaps = g.needed(s.gap for s in (*self.switches, *self.peaks))
+        gaps = g.needed((s.gap for s in (*self.switches, *self.peaks)), leaves)
         self.parameters = [n for n in gaps if g[n].op == "variable" and n != time]
+        self.follows_signals = not set(signals).isdisjoint(gaps)
         self._last: tuple[tuple, Array] = ((), np.empty(0))
 
-    def find(self, start: float, end: float, values: Sequence[float]) -> Array:
-        """Return the times to stop at, given the value of each of ``parameters``."""
+    def find(self, edges: Array, values: Sequence[float], signals: Sequence[Range]) -> Array:
+        """Return the times to stop at, given each of ``parameters`` and of ``signals``.
+
+        ``edges`` are the start, the end, and between them the times at which a signal turns.
+        """
         key, times = self._last
-        if key != (start, end, *values):
-            given = dict(zip(self.parameters, values))
-            width = 4 * np.spacing(max(abs(start), abs(end)))
-            jumps = self._search(self.switches, start, end, given, width, _MOST_PIECES)
-            coarse = max(width, 1e-9 * (end - start))
-            peaks = self._search(self.peaks, start, end, given, coarse, _MOST_PEAK_PIECES)
-            times = np.union1d(jumps, peaks)
-            self._last = ((start, end, *values), times)
+        if self.follows_signals or key != (*edges, *values):
+            ranges: dict[int, Range] = dict(zip(self.signals, signals))
+            ranges |= {n: partial(_steady, np.float64(v)) for n, v in zip(self.parameters, values)}
+            ranges[self.time] = lambda low, high: (low, high)
+            width = 4 * np.spacing(np.abs(edges).max())
+            jumps, done = self._search(self.switches, edges, ranges, width, _MOST_PIECES)
+            if not done:
+                raise SimulationError(
+                    f"{self.switches[0].expression} in {self.switches[0].owner!r}, or another "
+                    "switch in time, turns too often to follow. Use its mean, or a shorter run."
+                )
+            coarse = max(width, 1e-9 * np.ptp(edges))
+            times = np.union1d(
+                jumps, self._search(self.peaks, edges, ranges, coarse, _MOST_PEAK_PIECES)[0]
+            )
+            self._last = (() if self.follows_signals else (*edges, *values), times)
         return times
 
     def _search(
         self,
         switches: list[Switch],
-        start: float,
-        end: float,
-        given: dict[int, float],
+        edges: Array,
+        given: dict[int, Range],
         width: float,
-        most: int,
-    ) -> Array:
-        """Split the pieces in which a switch may happen, and drop the others."""
-        if not switches:
-            return np.empty(0)
-        low, high = np.array([start]), np.array([end])
-        nodes = self.graph.needed(switch.gap for switch in switches)
-        while len(low) and (high - low).max() > width and len(low) * _SPLIT <= most:
-            edges = low[:, None] + np.outer(high - low, np.linspace(0, 1, _SPLIT + 1))
-            edges[:, -1] = high
-            low, high = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-            bounds = {node: (np.float64(v), np.float64(v)) for node, v in given.items()}
-            ranges = _enclose(self.graph, nodes, {**bounds, self.time: (low, high)})
+        most: float,
+    ) -> tuple[Array, bool]:
+        """Split the pieces in which a switch may happen, and drop the others.
+
+        Also returns whether that was finished. If not, every piece that is left gets its stops.
+        """
+        nodes = self.graph.needed((switch.gap for switch in switches), given)
+        waiting, found = [np.c_[edges[:-1], edges[1:]]] * bool(switches), [np.empty((0, 2))]
+        while waiting and most > 0:
+            pieces = waiting.pop()
+            waiting += [pieces[_BATCH:]] * (len(pieces) > _BATCH)
+            low, high = pieces[:_BATCH].T
+            ranges = _enclose(
+                self.graph, nodes, {n: given[n](low, high) for n in nodes if n in given}
+            )
             doubtful = np.zeros(len(low), dtype=bool)
             for switch in switches:
                 side = np.floor if switch.periodic else np.sign
                 a, b = ranges[switch.gap]
                 doubtful |= (side(a) != side(b)) & ~(np.isnan(a) & np.isnan(b))
-            low, high = low[doubtful], high[doubtful]
-        if not len(low):
-            return low
-        if (high - low).max() > width:  # gave up: every piece that is left gets a stop
-            return np.union1d(low, high)
+            most -= len(low)
+            wide = doubtful & (high - low > width)
+            found.append(np.c_[low, high][doubtful & ~wide])
+            cuts = low[wide, None] + np.outer((high - low)[wide], np.linspace(0, 1, _SPLIT + 1))
+            cuts[:, -1] = high[wide]
+            waiting += [np.c_[cuts[:, :-1].ravel(), cuts[:, 1:].ravel()]] * bool(wide.any())
+        low, high = np.sort(np.concatenate(found), axis=0).T
         apart = low[1:] - high[:-1] > width
-        return np.union1d(low[np.r_[True, apart]], high[np.r_[apart, True]])
+        ends = [low[:1], low[1:][apart], high[:-1][apart], high[-1:], *map(np.ravel, waiting)]
+        return np.unique(np.concatenate(ends)), not waiting
+
+
+def _steady(value: Array, low: Array, high: Array) -> Interval:
+    return value, value
 
 
 @np.errstate(all="ignore")
 def _enclose(graph: Graph, nodes: list[int], ranges: dict) -> dict[int, Interval]:
     for node in nodes:
         op, args, data, _ = graph[node]
+        if node in ranges:
+            continue
         if op == "constant":
             ranges[node] = (np.float64(data), np.float64(data))
         elif op == "mul" and args[0] == args[1]:
             low, high = _apply("fabs", ranges[args[0]])
             ranges[node] = (low * low, high * high)
-        elif op != "variable":
+        else:
             ranges[node] = _apply(op, *(ranges[arg] for arg in args))
     return ranges
 
@@ -126,6 +153,8 @@ def _apply(op: str, x: Interval, *rest: Interval) -> Interval:
             return a + c, b + d
         case "sub":
             return a - d, b - c
+        case "fixed":
+            return x
         case "neg":
             return -b, -a
         case "mul" | "gate":

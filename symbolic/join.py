@@ -20,7 +20,8 @@ def join(*models: Model, name: str | None = None) -> Model:
     """Return one model in which each input is fed by the variable of the same name.
 
     An input or a parameter is fed by another model's state, output or definition. Those that
-    nothing feeds stay inputs and parameters, and are shared by name.
+    nothing feeds stay inputs and parameters, and are shared by name. A shared input takes its
+    nominal value from the first model that has it.
 
     Raises
     ------

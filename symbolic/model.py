@@ -42,7 +42,7 @@ class Model:
     initial
         The start of a run, and the first guess of an equilibrium. The default is zero.
     bounds
-        ``(low, high)`` by variable, with None for no limit. Inputs saturate at them.
+        ``(low, high)`` by variable, with None for no limit. Designs saturate inputs at them.
     definitions
         Named intermediate expressions, such as a growth rate, which other equations may use.
     units, descriptions

@@ -1,6 +1,8 @@
 """Taylor expansion to any order, with its remainder."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 
 import sympy as sp
 
@@ -15,7 +17,8 @@ from .names import Values, pairs, resolve
 class Taylor(Result):
     """``expression = polynomial + remainder``, exactly.
 
-    ``lagrange`` is the remainder in Lagrange's form: it is exact for some ``theta`` in (0, 1).
+    ``lagrange`` is the remainder in Lagrange's form: it is exact for some ``theta`` in (0, 1),
+    if no kink lies between the point and the variable.
     """
 
     expression: sp.Expr
@@ -29,6 +32,17 @@ class Taylor(Result):
         f, p, r = sp.symbols("f p r")
         lines = [(f, self.expression), (p, self.polynomial), (r, self.lagrange)]
         return [Math(f"Taylor expansion of order {self.order}: f = p + r, with 0 < θ < 1", lines)]
+
+
+def _gaps(expression: sp.Expr) -> Iterator[sp.Expr]:
+    """Yield expressions that are zero where this one switches."""
+    for e in sp.preorder_traversal(expression):
+        if isinstance(e, sp.Abs | sp.sign | sp.Heaviside):
+            yield e.args[0]
+        elif isinstance(e, sp.Min | sp.Max | sp.Rel):
+            yield from (a - b for a, b in combinations(e.args, 2))
+        elif isinstance(e, sp.floor | sp.ceiling | sp.Mod):
+            yield e if isinstance(e, sp.Mod) else e - e.args[0]
 
 
 def taylor(expression: sp.Expr, about: Values, order: int = 1) -> Taylor:
@@ -49,11 +63,15 @@ def taylor(expression: sp.Expr, about: Values, order: int = 1) -> Taylor:
     steps = {name: sp.Symbol(f"step of {name}") for name in centre}
     offsets = {steps[name].name: symbols[name] - centre[name] for name in centre}
 
+    for gap in _gaps(expression):
+        if symbol_names(gap) & centre.keys() and substitute(gap, centre).is_zero:
+            raise ModelError(f"{expression} has a kink or a jump at {centre}, so no expansion.")
+
     terms, derivative = [], expression
     for k in range(order + 1):
         term = substitute(derivative, centre) / sp.factorial(k)
-        if term.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
-            raise ModelError(f"derivative {k} of {expression} is not finite at {centre}.")
+        if term.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I):
+            raise ModelError(f"derivative {k} of {expression} is not finite and real at {centre}.")
         terms.append(substitute(term, offsets))
         derivative = sp.Add(*[differentiate(derivative, n) * steps[n] for n in centre])
 

@@ -71,7 +71,7 @@ def composed(pattern: str, *units: str | None) -> str | None:
 
 
 def same_unit(one: str, other: str) -> bool:
-    return one == other or _measure(one).agrees(_measure(other))
+    return one == other or (_measure(one).agrees(_measure(other)) and convert(0.0, one, other) == 0)
 
 
 @dataclass(frozen=True)

@@ -137,9 +137,7 @@ def test_a_failed_requirement_gives_status_one(here, cli):
     ],
 )
 def test_bad_input_gives_one_message_and_leaves_the_output(here, cli, arguments, message):
-    Path("runaway.py").write_text(
-        Path("study.py").read_text().replace("(mu - D) * X", "mu_max * S_f")
-    )
+    Path("runaway.py").write_text(Path("study.py").read_text().replace("(mu - D) * X", "X / X"))
     before = contents(here)
     status, output = cli("run", *arguments)
     assert (status, output.count("error:"), "Traceback" in output) == (2, 1, False)

@@ -207,6 +207,8 @@ NASTY += [
     "NAN",
     "M_PI",
     "9",
+    "Outputs",
+    "F_STATES",
     "_",
     "hold",
     "f_min",
@@ -251,3 +253,27 @@ def test_any_text_stays_text(tmp_path):
 def test_bad_arguments(lqg, tmp_path, options, message):
     with pytest.raises(sl.SymloopError, match=message):
         sl.export(lqg.controller, tmp_path, **options)
+
+
+def test_the_fixed_step_suits_the_whole_range_of_the_inputs(tmp_path):
+    model = sl.Model({x: u * (1 - x)}, {u: 0}, bounds={u: (0, 30)}, name="f")
+    sl.export(model, tmp_path, dt=0.1)
+    found = run_c(tmp_path, "f", "in.u = 30; N(step)(&s, &p, &in, &out); SHOW(s.x.x);")
+    assert found == pytest.approx(1 - np.exp(-3), rel=1e-4)
+
+
+def test_a_batch_of_parameters(tmp_path):
+    model = sl.Model({x: -k * x, z: x - z}, parameters={k: 1}, name="f")
+    f = imported(sl.export(model, tmp_path, "numpy", dt=0.1)[0])
+    p = f.Parameters(k=np.array([1, 20]))
+    assert f.jacobians(p, f.Variables(), f.Inputs()).A[:, 0, 0].tolist() == [-1, -20]
+    with pytest.raises(ValueError, match="cannot be a batch"):
+        f.update_hold(p)
+
+
+def test_a_controller_that_switches_in_time_verifies(tmp_path):
+    plant = sl.Model({x: u - x}, {u: 0})
+    command = sp.Piecewise((1, t > 1), (0, True)) - z
+    controller = sl.Model({z: x}, {x: 0}, outputs={u: command}, time=t)
+    sl.export(controller, tmp_path, dt=0.1, plant=plant)
+    assert sl.verify_export(tmp_path, plant, controller, t=[0.5, 2, 3], initial={x: 1}).passed

@@ -44,6 +44,9 @@ CASES = {
     ),
     "digits": ((1 + 2**-50) * S - 1, 1, {}, 2**-50, 1 + 2**-50),
     "a sharp slope": (-S / (1e-6 + S), 0, {}, 0, -1e6),
+    "an odd saturation": (sp.sign(S) * sp.Min(sp.Abs(S), 1), 0, {}, 0, 1),
+    "an orifice": (sp.sign(S) * sp.sqrt(sp.Abs(S)), -4, {}, -2, 0.25),
+    "a steep sigmoid": (1 / (1 + sp.exp(-K * S)), -1, {K: 1000}, 0, 0),
     "on a kink": (sp.Max(S, 3 * S - 2), 1, {}, 1, 2),
 }
 

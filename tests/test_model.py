@@ -79,6 +79,11 @@ def test_join_refuses_to_choose_between_two_values():
         sl.join(sl.Model({x: k}, parameters={k: 1}), sl.Model({y: k}, parameters={k: 2}))
 
 
+def test_join_refuses_units_that_differ_by_an_offset():
+    with pytest.raises(sl.ModelError, match="degC in one model and in K"):
+        sl.join(sl.Model({x: 0}, units={x: "degC"}), sl.Model({y: x}, {x: 0}, units={x: "K"}))
+
+
 def test_a_controller_keeps_its_own_parameters():
     plant = sl.Model({x: u - k * x}, {u: 0}, {k: 1}, initial={x: 1})
     controller = sl.Model({}, {x: 0}, {k: 2}, {u: -k * x})
@@ -109,6 +114,8 @@ def test_taylor_in_two_variables():
     )
     with pytest.raises(sl.ModelError, match="not finite"):
         sl.taylor(sp.sqrt(x), {x: 0})
+    with pytest.raises(sl.ModelError, match="kink"):
+        sl.taylor(abs(x), {x: 0})
 
 
 def test_equations_show_as_mathematics():

@@ -237,3 +237,62 @@ def test_bad_arguments(arguments, message):
 def test_bad_signals(arguments):
     with pytest.raises(sl.DataError):
         sl.Signal(*arguments)
+
+
+@pytest.mark.parametrize("method", ["auto", "scipy"])
+@pytest.mark.parametrize(
+    ("rate", "signal", "total"),
+    [
+        (sp.Piecewise((1, sp.Mod(t, k) > 0.9), (0, True)), 1, 1.4),
+        (sp.exp(-(((t - k) * 100) ** 2)), 7.3, np.sqrt(np.pi) / 100),
+        (sp.Piecewise((1, (k - 7) ** 2 < 0.01), (0, True)), sl.Signal([0, 14], [0, 14]), 0.2),
+    ],
+)
+def test_pulses_that_depend_on_a_signal(rate, signal, total, method):
+    model = sl.Model({x: rate}, parameters={k: 0}, time=t)
+    assert sl.simulate(model, t=[14], signals={k: signal}, method=method)[x] == pytest.approx(
+        total, 1e-4
+    )
+
+
+def test_a_long_train_of_pulses():
+    model = sl.Model({x: sp.Piecewise((1, sp.Mod(t, 60) < 1), (0, True))}, time=t)
+    assert sl.simulate(model, t=[100 * 86400])[x] == pytest.approx(144_000)
+
+
+@pytest.mark.parametrize("method", ["auto", "scipy"])
+@pytest.mark.parametrize(
+    ("rates", "total"),
+    [
+        (
+            {y: 2 * sp.pi, x: sp.Piecewise((1, sp.sin(y) > 0.9), (0, True))},
+            14 * np.arccos(0.9) / np.pi,
+        ),
+        ({y: 1, x: sp.Piecewise((24, sp.Mod(y, 1) > 1 - HOUR), (0, True))}, 14),
+    ],
+)
+def test_switches_on_a_state_that_keeps_time(rates, total, method):
+    assert sl.simulate(sl.Model(rates), t=[14], method=method)[x] == pytest.approx(total, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "scipy"])
+def test_accuracy_does_not_depend_on_the_size_of_a_state(method):
+    run = sl.simulate(sl.Model({x: y, y: u - x}, {u: 1e-12}), t=20, method=method)
+    assert 1e12 * run[x] == pytest.approx(1 - np.cos(run.t), abs=1e-4)
+    comeback = sl.Model({x: x * sp.sign(t - 40)}, initial={x: 1}, time=t)
+    assert sl.simulate(comeback, t=[80], method=method)[x] == pytest.approx(1, rel=1e-3)
+
+
+def test_slow_chatter_is_given_up_promptly():
+    with pytest.raises(sl.SimulationError, match="stalled on 'x' at t = 1"):
+        sl.simulate(sl.Model({x: -sp.sign(x)}, initial={x: 1}), t=2)
+
+
+def test_outputs_see_the_exact_time():
+    model = sl.Model({}, outputs={"a": sp.sqrt(1 - t)}, time=t)
+    assert sl.simulate(model, t=[0, 1])["a"].tolist() == [1, 0]
+
+
+def test_a_metric_on_too_few_outputs_is_doubted():
+    with pytest.warns(sl.SymloopWarning, match="too far apart"):
+        sl.simulate(sl.Model({x: -1000 * x}, initial={x: 1}), t=100).iae(x, 0)

@@ -93,7 +93,7 @@ def in_the_loop(
         files = [folder / f"{d.prefix}.c", folder / f"{d.prefix}_selftest.c", harness]
         flags = ["-std=c99", "-O1", f"-I{folder}"]
         library = ctypes.CDLL(str(compiler.compile_library(files, flags, Path(scratch, "loop.so"))))
-    library.start((ctypes.c_double * len(own.initial))(*(designed[k][0] for k in own.initial)))
+    library.start((ctypes.c_double * len(own.initial))(*(setup.start[k] for k in own.initial)))
     hook = ctypes.cast(library.hook, ctypes.c_void_p).value
     run = replace(setup, task=replace(setup.task, hook=hook)).run()
 

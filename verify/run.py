@@ -10,7 +10,7 @@ import sympy as sp
 from ..codegen.expression import evaluate
 from ..codegen.task import Statistics
 from ..symbolic.display import Block, Result, Table, count
-from ..symbolic.errors import ModelError
+from ..symbolic.errors import ModelError, warn
 from ..symbolic.join import Loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, name_of, number, resolve
@@ -76,7 +76,14 @@ class Run(Result):
 
     def _error(self, name: Name, target: float | Name) -> Array:
         is_name = isinstance(target, str) or (isinstance(target, sp.Expr) and not target.is_number)
-        return self[name] - (self[target] if is_name else number(target, "the target"))
+        values = self[name]
+        error = values - (self[target] if is_name else number(target, "the target"))
+        # If half the outputs give another integral, all of them are too few as well.
+        odd = len(error) - 1 + len(error) % 2
+        fine, coarse = (np.trapezoid(np.abs(error[:odd:k]), self.t[:odd:k]) for k in (1, 2))
+        if abs(fine - coarse) > 0.1 * fine and np.abs(error).max() > 1e-4 * np.abs(values).max():
+            warn(f"the output times are too far apart to measure {name} well. Give more in t.")
+        return error
 
     def iae(self, name: Name, target: float | Name) -> float:
         """Return ``∫ |e| dt``."""
@@ -96,10 +103,10 @@ class Run(Result):
     def settling_time(self, name: Name, target: float | Name, band: float | None = None) -> float:
         """Return how long the error takes to stay within ``band``; infinity if it never does.
 
-        The band is in the variable's unit. The default is 2 % of the error at the start.
+        The band is in the variable's unit. The default is 2 % of the largest error.
         """
         error = np.abs(self._error(name, target))
-        band = 0.02 * error[0] if band is None else band
+        band = 0.02 * error.max() if band is None else band
         outside = np.flatnonzero(~(error <= band))
         if not len(outside):
             return 0.0

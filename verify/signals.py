@@ -35,6 +35,8 @@ class Signal(Result):
             raise DataError(f"a signal's kind is 'linear' or 'hold', not {self.kind!r}.")
         for what in ("times", "values"):
             object.__setattr__(self, what, _series(getattr(self, what), what))
+        if self.relative and self.unit:
+            raise DataError("a relative signal holds factors, so it has no unit.")
         if len(self.times) != len(self.values):
             raise DataError(f"a signal has {len(self.times)} times but {len(self.values)} values.")
         for i in np.flatnonzero(self.times[1:] < self.times[:-1])[:1]:
@@ -59,7 +61,11 @@ class Signal(Result):
 def _series(given: Any, what: str) -> Array:
     """Return a read-only array of floats, copying unless it is one already."""
     try:
-        array = np.asarray(given)
+        array = (
+            np.ma.filled(given.astype(float), np.nan)
+            if np.ma.is_masked(given)
+            else np.asarray(given)
+        )
         if array.dtype.kind in "mMUSc":
             raise TypeError
         if array.flags.writeable or array.dtype != float or not array.flags.c_contiguous:
@@ -140,9 +146,9 @@ def _converted(signal: Signal, name: str, model: Model) -> Signal:
         warn(f"{name} comes in {signal.unit}, but has no unit in the model; it is used as it is.")
     signal = replace(signal, **changes) if changes else signal
     low, high = model._range(name)
-    if signal.source and (outside := (signal.values < low) | (signal.values > high)).any():
+    if not signal.relative and (outside := (signal.values < low) | (signal.values > high)).any():
         warn(
-            f"{signal.source}: {count(int(outside.sum()), 'value')} of {name}, such as "
-            f"{signal.values[outside][0]:g}, lie outside its bounds of {low:g} to {high:g}."
+            f"the signal of {name} leaves its bounds of {low:g} to {high:g}, with "
+            f"{signal.values[outside][0]:g} at t = {signal.times[outside][0]:g}."
         )
     return signal

@@ -49,7 +49,7 @@ def simulate(
         Samples the controller: what it reads and gives is held for ``dt``.
     rtol, atol
         The error allowed in a step. ``atol`` is a number, or numbers by state. The default is
-        ``rtol / 1000``, times the state's initial size if that is below one.
+        ``rtol / 1000``, times the state's size if that is below one.
     method
         ``"auto"``, ``"explicit"``, ``"stiff"`` or ``"scipy"``.
 
@@ -73,6 +73,7 @@ class Setup:
     task: Task
     x0: Array
     values: Array  # inputs, then parameters
+    start: dict[str, float]  # every state, those of an external controller too
 
     def run(self) -> Run:
         return self.finish(next(integrate(self.task, self.x0[None], self.values[None])))
@@ -124,7 +125,7 @@ def prepare(
     ]
     task = Task(code, 0.0, times, series, dt, rtol, _absolute(atol, code.states), method)
     values = np.array([*model.inputs.values(), *model.parameters.values()])
-    return Setup(loop, bound, task, x0, values)
+    return Setup(loop, bound, task, x0, values, start)
 
 
 def starting_at(point: OperatingPoint, loop: Loop, signals: dict[str, Signal]) -> dict[str, float]:
@@ -138,7 +139,7 @@ def starting_at(point: OperatingPoint, loop: Loop, signals: dict[str, Signal]) -
 
 
 def output_times(t: Any) -> Array:
-    if np.ndim(t) == 0:
+    if not np.iterable(t):
         return np.linspace(0.0, positive(t, "the end time t"), POINTS)
     try:
         times = np.array(t, dtype=float)

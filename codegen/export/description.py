@@ -50,7 +50,7 @@ class Description:
         self.states = self._fields(model.initial)
         self.inputs = self._fields(model.inputs._items | ({eq.time: 0.0} if eq.time else {}))
         self.outputs = self._fields(dict.fromkeys(eq.outputs, 0.0))
-        self.parameters = self._fields(self._grouped(), re.compile("hold"))
+        self.parameters = self._fields(self._grouped(), "hold")
 
         self.graph = g = Graph()
         self.variables = {
@@ -77,8 +77,9 @@ class Description:
         self.slopes = [slope.get(0, g.zero) for slope in derive(g, self.rates, seeds)]  # type: ignore[arg-type]
         self.scheme = self._scheme()
 
-    def _fields(self, values: Mapping[str, Any], avoid: re.Pattern | None = None) -> list[Field]:
-        names = identifiers(values, avoid)
+    def _fields(self, values: Mapping[str, Any], avoid: str = "") -> list[Field]:
+        macros = rf"{self.prefix.upper()}_(H|SAMPLE_TIME|STATES|OK|BAD_INPUT|BAD_RESULT)|{avoid}"
+        names = identifiers(values, re.compile(macros))
         return [Field(k, names[k], value, self._note(k, names[k])) for k, value in values.items()]
 
     def _note(self, name: str, identifier: str) -> str:
@@ -164,6 +165,11 @@ class Description:
         return {k: s for k, s in zip("ABCD", ((n, n), (n, m), (p, n), (p, m))) if all(s)}
 
     @property
+    def switches_in_time(self) -> bool:
+        g, time = self.graph, self.variables.get(self.model._equations.time or "")
+        return any(time in g.needed([switch.gap]) for switch in g.switches_of(self.rates))
+
+    @property
     def output_nodes(self) -> list[int]:
         return [self.live.named[f.name] for f in self.outputs]
 
@@ -171,7 +177,7 @@ class Description:
         """Print assignments. ``place`` gives the text of a variable from its owner and name."""
         g, eq = self.graph, self.model._equations
         given = {i: place(*node.data) for i, node in enumerate(g.nodes) if node.op == "variable"}
-        barred = re.compile(f"{LOCALS.pattern}|{self.prefix}_.*")
+        barred = re.compile(f"{LOCALS.pattern}|{self.prefix}_.*|{self.prefix.upper()}_.*")
         own = identifiers(eq.definitions, barred)
         targets = {node for _, node in results}
         names = {

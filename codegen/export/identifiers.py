@@ -27,7 +27,8 @@ _MACRO_FAMILIES = re.compile(r"(FP_|SEEK_|MATH_|HUGE_VAL|SNAN).*|M_(E|PI|LN|LOG|
 
 # What a local variable must leave alone: the arguments, the temporaries and the functions.
 LOCALS = re.compile(
-    rf"p|x|i|j|w|dx|in|out|inputs|held|[tv]\d+|({'|'.join((*FUNCTIONS, 'fmod'))})f?"
+    r"p|x|i|j|w|dx|in|out|inputs|held|Outputs|Matrices|[tv]\d+|"
+    rf"({'|'.join((*FUNCTIONS, 'fmod'))})f?"
 )
 
 

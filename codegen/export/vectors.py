@@ -55,13 +55,16 @@ def make_vectors(d: Description) -> Vectors:
 
 
 def _inputs(d: Description) -> Array:
-    """Return small swings, one lost measurement, and then large swings, exact in a float."""
+    """Return small swings, one lost measurement, large swings and the bounds, exact in a float."""
     k = np.arange(_SAMPLES)
     columns = []
     for j, f in enumerate(d.inputs):
         swing = np.where(k < _SAMPLES // 2, 0.02, 0.5) * np.round(np.sin(0.7 * k + 2.1 * j), 3)
         column = np.clip(f.value + (abs(f.value) or 1.0) * swing, *d.model._range(f.name))
-        columns.append(k * (d.dt or 1.0) if f.name == d.model._equations.time else column)
+        for rows, limit in zip((slice(-4, -2), slice(-8, -6)), d.model._range(f.name)):
+            column[rows] = limit if np.isfinite(limit) else column[rows]
+        # Off the grid of samples, where a switch in time would hang on rounding.
+        columns.append((k + 0.137) * (d.dt or 1.0) if f.name == d.model._equations.time else column)
     inputs = np.reshape(columns, (-1, _SAMPLES)).T
     with np.errstate(over="ignore"):
         rounded = inputs.astype(np.float32).astype(float)

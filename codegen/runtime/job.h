@@ -13,7 +13,7 @@ typedef struct {
     Kernel prepare, hold, rates, observe, sample, drive, switches, jacobian, factor, solve;
     void (*hook)(double t, const double *reads, double *held, int commit);
     const long *order, *column, *first, *pivot, *end;
-    long n, slots, entries, observed, gaps, held, held_at, reads, method, carried, drives;
+    long n, slots, entries, observed, gaps, held, held_at, reads, method, carried, drives, curved;
     double stiff_cost; /* of a stiff step, in explicit steps */
 
     long signals;
@@ -36,7 +36,7 @@ typedef struct {
 typedef struct {
     Job *job;
     long blocks; /* in a vector of states */
-    real *x, *y, *stage, *error, *defect, *atol, *f, *k[8], *p, *gap, *new_gap, *scratch;
+    real *x, *y, *stage, *error, *defect, *atol, *f, *k[8], *p, *gap, *new_gap, *inner_gap, *scratch;
     real *jacobian, *lu, *coming; /* the carried states of the next sample */
     double *dense; /* the pivoted factors of each lane that needs them */
     long *swaps, *cursor;
@@ -50,7 +50,7 @@ typedef struct {
     long short_wait, short_patience;
     double stiffness; /* h times the fastest rate, as the last explicit step saw it */
 
-    long tally, patience, window, segment_steps;
+    long tally, patience, window, segment_steps, crossings[LANES];
     double progress, explicit_rate, checkpoint[LANES], last_square[LANES];
 } State;
 

@@ -1,5 +1,7 @@
 /* The time loop. A segment runs to the next breakpoint, switch in time, or sample. */
 
+enum { PACE = 100000 }; /* steps between two looks at whether the run will ever end */
+
 void release(State *s)
 {
     if (s) free(s->memory), free(s->dense), free(s->swaps), free(s->cursor), free(s);
@@ -17,7 +19,7 @@ State *begin(Job *j)
     real **const vectors[] = {&s->x, &s->y, &s->stage, &s->error, &s->atol, &s->f, s->k, s->k + 1,
                               s->k + 2, s->k + 3, s->k + 4, s->k + 5, s->k + 6, s->k + 7,
                               &s->defect};
-    s->memory = calloc(16 * n + 2 * gaps + 2 * entries + carried + j->slots + spare + 8, sizeof(real));
+    s->memory = calloc(16 * n + 3 * gaps + 2 * entries + carried + j->slots + spare + 8, sizeof(real));
     s->dense = malloc((LANES * n * n + 1) * sizeof(double));
     s->swaps = malloc((LANES * n + 1) * sizeof(long));
     s->cursor = calloc(j->signals + 1, sizeof(long));
@@ -25,7 +27,8 @@ State *begin(Job *j)
 
     real *next = (real *)(((size_t)s->memory + 31) / 32 * 32);
     for (int m = 0; m < 15; m++) *vectors[m] = next, next += n;
-    s->gap = next, s->new_gap = next += gaps, s->jacobian = next += gaps;
+    s->gap = next, s->new_gap = next += gaps, s->inner_gap = next += gaps,
+    s->jacobian = next += gaps;
     s->lu = next += entries, s->coming = next += entries;
     s->p = next += carried, s->scratch = next + j->slots;
 
@@ -120,13 +123,14 @@ static void enter_segment(State *s)
     s->earliest = j->frozen ? 0 : just_after;
     s->latest = j->frozen ? 0 : -least(instant(j, s->segment_end) - s->segment_end, -just_after);
     s->t = s->p[1] = R(t);
-    set_time(s, s->t);
+    s->p[0] = s->t;
     if (sample) take_sample(s, t);
+    set_time(s, s->t);
     if (jumps || sample || !s->rates_known) j->rates(s->x, s->p, s->f);
     s->gaps_known &= !jumps && !sample;
     s->rates_known = 1;
     s->segment_steps = 0;
-    EACH_LANE s->active[l] = j->status[l] == FINE, s->checkpoint[l] = t;
+    EACH_LANE s->active[l] = j->status[l] == FINE, s->checkpoint[l] = t, s->crossings[l] = 0;
     if (t > j->start) return;
 
     const real size = r_max(mean_square(s, s->x), R(1.0)), speed = mean_square(s, s->f);
@@ -136,13 +140,15 @@ static void enter_segment(State *s)
     }
 }
 
-/* Give up on a lane whose pace would need some hundred million steps for this segment. */
+/* Give up on a lane whose pace would need some hundred million steps for this segment, or some
+   million if it spends them on switching to and fro. */
 static void check_pace(State *s)
 {
     EACH_LANE if (s->active[l]) {
         const double t = LANE(s->t, l);
-        if ((t - s->checkpoint[l]) * 2e3 < s->segment_end - t) fail(s, l, TOO_MANY_STEPS);
-        s->checkpoint[l] = t;
+        const double most = s->crossings[l] > PACE / 4 ? 5e6 : 4e8;
+        if ((t - s->checkpoint[l]) * most / PACE < s->segment_end - t) fail(s, l, TOO_MANY_STEPS);
+        s->checkpoint[l] = t, s->crossings[l] = 0;
     }
 }
 
@@ -166,7 +172,7 @@ int advance(State *s, long budget)
             if (short_step(s)) continue;
         }
         try_step(s);
-        if (++s->segment_steps % 200000 == 0) check_pace(s);
+        if (++s->segment_steps % PACE == 0) check_pace(s);
         if (j->steps == j->most_steps) EACH_LANE if (j->status[l] == FINE) fail(s, l, TOO_MANY_STEPS);
     }
     return 0;

@@ -65,7 +65,7 @@ static double invert(int n, Matrix A)
 
 /* Newton's method from a guess within a few per cent. `w` holds x, p, the targets, and room for
    the values and the slopes. `at` holds the sizes, then each unknown's row, column and place in w.
-   Returns the residual as Balance.residuals has it, or infinity. */
+   Returns the largest imbalance as a share of its equation's terms, or infinity. */
 double polish(Kernel values, Kernel slopes, const long *at, double *w)
 {
     const int n = at[0], nx = at[1], np = at[2], rows = at[3], width = at[4];
@@ -87,7 +87,7 @@ double polish(Kernel values, Kernel slopes, const long *at, double *w)
             }
             right[i] = (F[row[i]] - target[i]) / largest;
             FOR(b, (n + 3) / 4) ROW(M, i)[b] *= 1 / largest;
-            const double share = fabs(F[row[i]] - target[i]) / fmax(size, F[rows + row[i]]);
+            const double share = fabs(F[row[i]] - target[i]) / F[rows + row[i]];
             if (!(share <= residual)) residual = share;
             if (!isfinite(share + size)) return INFINITY;
         }

@@ -39,7 +39,7 @@ static void fail(State *s, int l, int status)
 static void record(State *s, const int *lanes, real t, const real *x)
 {
     const Job *j = s->job;
-    set_time(s, t);
+    s->p[0] = t;
     j->observe(x, s->p, s->scratch);
     EACH_LANE if (lanes[l]) {
         double *row = j->table + (l * j->outputs + s->next_output[l]++) * (j->n + j->observed);
@@ -94,6 +94,27 @@ static real first_crossing(State *s, real h, real *second)
         first = WHERE(at < first, at, first);
     }
     return first;
+}
+
+/* Not zero if a gap bends so much within the step that its ends may hide two crossings. */
+static real swings(State *s, real h, Dense dense)
+{
+    const Job *j = s->job;
+    real found = R(0.0);
+    for (double theta = 0.29; theta < 1; theta += 0.38) { /* one point would miss an S shape */
+        dense(s, h, R(theta), s->stage);
+        set_time(s, s->t + theta * h);
+        j->switches(s->stage, s->p, s->inner_gap);
+        for (long i = 0; i < j->gaps; i += 2) {
+            const real before = s->gap[i], after = s->new_gap[i];
+            const real chord = before + theta * (after - before);
+            const real bend = r_fabs(s->inner_gap[i] - chord);
+            real room = 0.2 * r_max(r_fabs(before), r_fabs(after));
+            room = WHERE(before * after > R(0.0), r_min(room, 0.4 * r_fabs(chord)), room);
+            found = WHERE(bend > r_max(room, 1e3 * j->rtol * s->gap[i + 1]), R(1.0), found);
+        }
+    }
+    return found;
 }
 
 /* The share of the step to take instead, so that it ends just past a switch and before the next;
@@ -154,7 +175,7 @@ static void try_step(State *s)
     int ends[LANES], accepted[LANES], lanes = 0, all = 1;
     EACH_LANE {
         const double left = s->segment_end - LANE(s->t, l), pieces = left / LANE(h, l);
-        ends[l] = pieces <= 1.05;
+        ends[l] = pieces <= (s->cuts[l] ? 1 : 1.05);
         if (!s->active[l]) continue;
         /* Equal steps to the end of the segment leave no sliver. */
         if (ends[l]) LANE(h, l) = left;
@@ -166,6 +187,8 @@ static void try_step(State *s)
     else explicit_step(s, h, watch);
     real squares = mean_square(s, s->error), second;
     const real crossing = first_crossing(s, h, &second);
+    const Dense dense = s->stiff ? stiff_dense : explicit_dense;
+    const real swinging = j->curved ? swings(s, h, dense) : R(0.0);
     int shown = 0;
     EACH_LANE if (s->stiff && s->active[l] && s->next_output[l] < j->outputs) {
         shown |= j->output_times[s->next_output[l]] < LANE(s->t, l) + 0.9999 * LANE(h, l);
@@ -184,8 +207,11 @@ static void try_step(State *s)
         double ratio = square < 1e30 ? growth(square, square > 1 ? 0.2 : s->last_square[l] + 1e-4) : 0;
         ratio = ratio < 0.2 ? 0.2 : ratio > 8 ? 8 : ratio;
         lanes++;
-        const double share = at <= 1 ? cut(at, LANE(second, l), LANE(squares, l)) : 1;
-        if (share < 1 && s->cuts[l] < 6 && step > 1e3 * instant(j, LANE(s->t, l))) {
+        double share = at <= 1 ? cut(at, LANE(second, l), LANE(squares, l)) : 1;
+        if (LANE(swinging, l) != 0 && share == 1) share = 0.4;
+        if (j->curved && ratio > 2) ratio = 2;
+        s->crossings[l] += at <= 1;
+        if (share < 1 && s->cuts[l] < 12 && step > 1e3 * instant(j, LANE(s->t, l))) {
             s->cuts[l]++;
             LANE(s->wanted, l) = step * share;
         } else if (square <= 1) {
@@ -207,7 +233,7 @@ static void try_step(State *s)
         j->rejected++;
         all = 0;
     }
-    record_step(s, accepted, h, s->stiff ? stiff_dense : explicit_dense);
+    record_step(s, accepted, h, dense);
 
     if (s->stiff) rates(s, s->t + h, s->y, s->k[6]);
     real **const now[] = {&s->x, &s->f, &s->gap}, **const next[] = {&s->y, &s->k[6], &s->new_gap};
