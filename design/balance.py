@@ -77,7 +77,8 @@ class Balance:
 
     def polished(self) -> tuple[dict[str, float], Array, float] | None:
         """Return the root by name, the slopes and the residual, if the guess is very near one."""
-        if (found := self._shape.polish(self._arguments, self._targets)) is None:
+        found = self._shape.polish(self._arguments, self._targets)
+        if found is None or self._bounded_outputs:
             return None
         arguments, slopes, residual = found
         root = dict(zip(self.names, arguments[self._shape.places].tolist()))
@@ -107,23 +108,37 @@ class Balance:
         return np.where(np.isfinite(share), share, np.inf)
 
     @cached_property
-    def conserved(self) -> Array:
-        """The rows w for which ``w z`` never changes, seen from the rates at scattered points."""
-        n = self._n
+    def _scattered_rates(self) -> tuple[Array, Array]:
+        """The rates at scattered points, a row for each, and the scale each row was divided by."""
         random = np.random.default_rng(0)
-        points = self.typical * random.uniform(0.3, 1.7, (2 * n + 8, len(self.typical)))
+        points = self.typical * random.uniform(0.3, 1.7, (2 * self._n + 8, len(self.typical)))
         points = np.clip(np.where(self.guess < 0, -points, points), self.low, self.high)
-        F, size = np.array([self.values(z) for z in points]).transpose(1, 2, 0)[:, :n]
+        F, size = np.array([self.values(z) for z in points]).transpose(1, 2, 0)[:, : self._n]
         finite = np.isfinite(F).all(axis=0) & np.isfinite(size).all(axis=0)
-        if finite.sum() <= n:
-            return np.empty((0, len(self.names)))
         scale = np.linalg.norm(size[:, finite], axis=1)
         scale[scale == 0] = 1.0
-        U, singular, _ = np.linalg.svd(F[:, finite] / scale[:, None])
+        return F[:, finite] / scale[:, None], scale
+
+    @cached_property
+    def conserved(self) -> Array:
+        """The rows w for which ``w z`` never changes."""
+        F, scale = self._scattered_rates
+        if F.shape[1] <= self._n:
+            return np.empty((0, len(self.names)))
+        U, singular, _ = np.linalg.svd(F)
         W = U[:, singular < 10 * _EPS].T
         W = np.where(np.abs(W) < 1e-12, 0.0, W) / scale
         W = W[~np.delete(W, self.moving, axis=1).any(axis=1)]  # a fixed state overrules its sum
         return np.c_[W[:, self.moving], np.zeros((len(W), len(self.free)))]
+
+    @cached_property
+    def _drifts(self) -> bool:
+        """Whether some sum of the states changes at a constant rate, so that nothing can rest."""
+        F, _ = self._scattered_rates
+        if self.evaluator.switches or F.shape[1] <= self._n + 1:
+            return False
+        rank = np.linalg.matrix_rank
+        return bool(rank(F, 100 * _EPS) > rank(F - F[:, :1], 10 * _EPS))
 
     def _inverse(self, z: Array, J: Array) -> tuple[Callable[[Array, Array], Array], bool]:
         """Return the Newton step as a function of z and F, and whether J is regular."""
@@ -173,7 +188,8 @@ class Balance:
             scale = np.maximum(np.abs(z), 1e-6 * self.typical)
             length = np.abs(step / scale).max()
             if residual <= TOLERANCE and (length < 1e-13 or length > before / 1.2):
-                return z if self._pinned(z, solve, values[1], regular, length) else None
+                sure = length < 1e-3 and self._pinned(z, solve, values, regular)
+                return z if sure and self._allowed(z) else None
             if residual > TOLERANCE and length < 1e-5 and ((snapped := self._snap(z)) != z).any():
                 near = self.values(snapped)
                 if self.residuals(snapped, self.jacobian(snapped), near).max() <= TOLERANCE:
@@ -187,10 +203,13 @@ class Balance:
                 values = self.values(trial)
                 # Deuflhard's test: the next step must be shorter. Units do not affect it.
                 shorter = np.linalg.norm(solve(trial, values[0]) / scale) < (1 - damping / 4) * norm
-                if shorter or (length < 1e-5 and np.isfinite(values[0]).all()):
+                if shorter or (residual <= TOLERANCE / 100 and np.isfinite(values[0]).all()):
                     break
             else:
-                return z if residual <= TOLERANCE and length < 1e-3 else None
+                if length > 1e-5:
+                    return None
+                trial = self._move(z, step)  # this near, a kink or rounding is in the way
+                values = self.values(trial)
             z = trial
         return None
 
@@ -202,13 +221,61 @@ class Balance:
         flat = ~self.jacobian(beside).any(axis=1)
         return bool(self.jacobian(1.1 * self.typical)[flat].any())
 
-    def _pinned(self, z: Array, solve: Callable, size: Array, regular: bool, length: float) -> bool:
-        """Tell a root from a point so far out that the imbalance is lost in rounding."""
+    def _pinned(
+        self, z: Array, solve: Callable, values: tuple[Array, Array], regular: bool
+    ) -> bool:
+        """Tell a root from a pole, and from a point where the imbalance is lost in rounding."""
+        F, size = values
+        steep = np.abs(F) > TOLERANCE * size
+        if steep.any():  # these pass by their slope alone, so they must grow on the way out
+            beside = self.values(z * (1 + 1e-7 * np.linspace(1, 2, len(z))))[0]
+            if (np.abs(beside) < np.abs(F))[steep].any():
+                return False
         if not regular:
             near = (np.abs(z) < 1e9 * self.typical.max()).all()
-            return bool(length < 1e-3 and near and not self._underflows(z))
+            exact = self.residuals(z, self.jacobian(z), values).max() <= TOLERANCE / 100
+            return bool(near and exact and not self._drifts and not self._underflows(z))
         doubt = np.abs(solve(z, _EPS * size)) / np.maximum(np.abs(z), self.typical)
-        return bool(length < 1e-3 and doubt.max() < 1e-3)
+        return bool(doubt.max() < 1e-3)
+
+    @cached_property
+    def _bounded_outputs(self) -> list[tuple[int, float, float]]:
+        eq, bounds = self.model._equations, self.model.bounds._items
+        rows = enumerate(eq.outputs, self._n)
+        return [(i, *bounds[k]) for i, k in rows if k in bounds and k in eq.definitions]
+
+    def _allowed(self, z: Array) -> bool:
+        if not self._bounded_outputs:
+            return True
+        y, size, _, _ = self.evaluator.values(*self.arguments(z))
+        slack = TOLERANCE * size
+        return all(a - slack[i] <= y[i] <= b + slack[i] for i, a, b in self._bounded_outputs)
+
+    @np.errstate(all="ignore")
+    def loose(self, z: Array) -> bool:
+        """Whether the root is one of a continuum, conserved quantities aside."""
+        scale, W = np.maximum(np.abs(z), self.typical), self.conserved
+        rows = np.nan_to_num(self.values(z + 0.1 * scale)[1]) + 1e-300
+        kept = _equilibrate(W * scale)[0]
+
+        def slopes(z: Array) -> Array:
+            return np.r_[self.jacobian(z) * scale / rows[:, None], kept]
+
+        _, singular, directions = np.linalg.svd(slopes(z))
+        if len(singular) == len(z) and singular[-1] > 1e-9:
+            return False
+        along = directions[-1]
+        for side in (1e-3, -1e-3):  # step along the flat direction, and correct across it
+            other = z + side * scale * along
+            for _ in range(8):
+                F = np.r_[np.nan_to_num(self.values(other)[0] / rows), np.zeros(len(W) + 1)]
+                other = other - scale * np.linalg.lstsq(np.vstack([slopes(other), along]), F)[0]
+            inside = (
+                (other >= self.low - 1e-12 * scale) & (other <= self.high + 1e-12 * scale)
+            ).all()
+            if inside and np.abs(self.values(other)[0] / rows).max() < 10 * _EPS:
+                return True
+        return False
 
 
 def _equilibrate(M: Array) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ _MOST_POINTS = 3000
 
 
 class Event(NamedTuple):
-    """``kind`` is "fold", "Hopf", "exchange of stability" or "bound"."""
+    """``kind`` is "fold", "Hopf", "exchange of stability", "bound" or "infinity"."""
 
     kind: str
     point: OperatingPoint
@@ -84,7 +84,7 @@ def continuation(point: OperatingPoint, variable: Name, span: tuple[float, float
         raise ModelError("a branch starts at an operating point, from equilibrium(model).")
     model = point.model
     name = resolve(variable, (*model.inputs, *model.parameters), "input or parameter")
-    low, high = sorted(number(end, "an end of the span") for end in span)
+    low, high = span_of(span)
     if not low <= point[name] <= high or low == high:
         raise ModelError(f"the span, {low:g} to {high:g}, must hold {name} = {point[name]:g}.")
     tracer = _Tracer(Balance(model, {}, [name]), low, high, point._conserved > 0)
@@ -93,11 +93,29 @@ def continuation(point: OperatingPoint, variable: Name, span: tuple[float, float
     return Branch(name, (*behind[::-1], point, *ahead), (*earlier[::-1], *later))
 
 
+def span_of(span: Any) -> tuple[float, float]:
+    if np.shape(span) != (2,):
+        raise ModelError(f"a span is (low, high), not {span!r}.")
+    low, high = sorted(number(end, "an end of the span") for end in span)
+    return low, high
+
+
 class _Stop(NamedTuple):
     z: Array
     tangent: Array  # in z's own units
     point: OperatingPoint
     traits: tuple[bool, bool, int]  # inside, rising, the number of unstable poles
+
+
+def _abrupt(here: _Stop, there: _Stop, length: float, scale: Array) -> bool:
+    """Whether the step could hide two events: a variable outran its slopes, or a pole its size."""
+    slopes = np.maximum(np.abs(here.tangent), np.abs(there.tangent))
+    if (np.abs(there.z - here.z) > 1.5 * length * slopes + 1e-7 * scale).any():
+        return True
+    a, b = here.point.poles.real, there.point.poles.real
+    if len(a) != len(b):
+        return False
+    return bool((np.abs(a - b) > 0.2 * (np.abs(a) + np.abs(b)) + 1e-12 * np.abs(a).max()).any())
 
 
 class _Tracer:
@@ -115,12 +133,19 @@ class _Tracer:
         right = np.r_[right[:-1], np.zeros(len(self.W)), right[-1]]
         return self.scale * np.linalg.lstsq(M / rows[:, None], right / rows, rcond=1e-14)[0]
 
+    def _heading(self) -> Array:
+        """Return the direction of the curve at the start, also if that is a fold."""
+        M = np.vstack([self.balance.jacobian(self.balance.guess), self.W]) * self.scale
+        M /= np.maximum(np.abs(M).max(axis=1, keepdims=True), 1e-300)
+        along = np.linalg.svd(M)[2][-1]
+        return self.scale * along * (1 if along[-1] >= 0 else -1)
+
     def _stop(self, z: Array, heading: Array) -> _Stop:
         tangent = self._solve(z, heading, np.eye(len(z))[-1])
         tangent /= np.linalg.norm(tangent / self.scale)
         point = replace(point_at(self.balance, z), _free=())
         inside = bool(((z >= self.low) & (z <= self.high)).all())
-        unstable = (point.poles.real > 1e-12 * np.abs(point.poles).max()).sum()
+        unstable = (point.poles.real > 1e-14 * np.abs(point.poles).max()).sum()
         return _Stop(z, tangent, point, (inside, bool(tangent[-1] > 0), int(unstable)))
 
     @np.errstate(all="ignore")
@@ -148,14 +173,15 @@ class _Tracer:
 
     def trace(self, direction: float) -> tuple[list[OperatingPoint], list[Event], bool]:
         """Return the points and events one way, and whether the curve closed on itself."""
-        first = here = self._stop(self.balance.guess, direction * np.eye(len(self.scale))[-1])
+        first = here = self._stop(self.balance.guess, direction * self._heading())
         points: list[OperatingPoint] = []
         events: list[Event] = []
         length = _LONGEST
         while len(points) < _MOST_POINTS and length > 1e-9:
             self.scale[:-1] = np.maximum(self.scale[:-1], np.abs(here.z[:-1]))
             here = here._replace(tangent=here.tangent / np.linalg.norm(here.tangent / self.scale))
-            if (there := self._step(here, length)) is None:
+            there = self._step(here, length)
+            if there is None or (length > 1e-5 and _abrupt(here, there, length, self.scale)):
                 length /= 2
                 continue
             if there.traits != here.traits:
@@ -172,8 +198,9 @@ class _Tracer:
                 heading = (there.tangent / self.scale) @ (first.tangent / self.scale)
                 if heading > 0:
                     return [*points, first.point], events, True
-            if (np.abs(there.z) > 1e9 * self.balance.typical.max()).any():
-                return points, events, False  # the curve runs off to infinity
+            far = (np.abs(there.z) > 1e9 * self.balance.typical.max()).any()
+            if far and abs(there.tangent[-1]) < 1e-5 * self.scale[-1]:
+                return points, [*events, Event("infinity", there.point)], False
             here, length = there, min(2 * length, _LONGEST)
         raise DesignError(
             f"the branch was lost at {self.balance.free[0]} = {here.z[-1]:g}. The equations may "
@@ -184,7 +211,8 @@ class _Tracer:
         if before.traits[1] != beyond.traits[1] and before.traits[2] != beyond.traits[2]:
             return "fold"
         if before.traits[2] != beyond.traits[2]:
-            crossing = beyond.point.poles[np.argmin(np.abs(beyond.point.poles.real))]
+            side = max(before, beyond, key=lambda stop: stop.traits[2])
+            crossing = side.point.poles[-side.traits[2]]  # the unstable pole nearest the axis
             return "Hopf" if crossing.imag else "exchange of stability"
         if before.traits[1] != beyond.traits[1]:
             return "fold"

@@ -75,7 +75,9 @@ def verified(*checks: Check, advice: str = "") -> tuple[Check, ...]:
 
 
 def stable_poles(name: str, system: Linear, poles: Array, degree: float = 0.0) -> Check:
-    return Check.below(name, system.growth(poles).max(initial=-np.inf), -degree)
+    rounding = 1e-14 / system.dt if system.dt else 1e-15 * np.abs(poles).max(initial=0.0)
+    growth = system.growth(poles).max(initial=-np.inf)
+    return Check.below(name, growth if abs(growth) > rounding else 0.0, -degree)
 
 
 def symbols(names: Sequence[str], suffix: str = "") -> list[sp.Symbol]:

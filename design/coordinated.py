@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..symbolic.check import Check
 from ..symbolic.display import Block, Table
@@ -16,8 +16,8 @@ from .controllers import Design, Gain, origin_of, stable_poles
 from .feedback import StateFeedback
 from .linear import Linear, System, as_linear
 from .lqr import degree_of_stability
-from .point import sorted_poles
 from .riccati import solve
+from .spectra import balanced, lyapunov, sorted_poles
 from .weights import Weights, state_weights, weights
 
 STRUCTURED = "structured optimum"
@@ -131,7 +131,9 @@ def coordinated_lq(
             poles = sorted_poles(plant.A - plant.B @ K)
             check = stable_poles("slowest pole of the whole plant", plant, poles)
             stable = check.value < -1e-13 * np.abs(poles).max()
-            scores[method] = Score(check.value, cost(gain) / cost(central), bool(stable))
+            scores[method] = Score(
+                check.value, cost(gain) / (cost(central) or np.nan), bool(stable)
+            )
             settings = {"Q": Q, "R": R, "stability_degree": degree, "relative": relative}
             origin = origin_of(method.replace(" ", "_"), plant, **settings)
             designs[method] = StateFeedback(K, poles, (check,), plant, origin)
@@ -175,15 +177,18 @@ class _Cost:
     Q: Array
     R: Array
 
+    @cached_property
+    def _speed(self) -> float:
+        return float(np.abs(balanced(self.A)[0]).max())
+
     def _growth(self, K: Array) -> float:
         return float(np.linalg.eigvals(self.A - self.B @ K).real.max())
 
     def _matrix(self, K: Array) -> Array:
-        closed = self.A - self.B @ K
-        return scipy.linalg.solve_continuous_lyapunov(closed.T, -self.Q - K.T @ self.R @ K)
+        return lyapunov(self.A - self.B @ K, self.Q + K.T @ self.R @ K)
 
     def __call__(self, K: Array) -> float:
-        stable = self._growth(K) < -1e-12 * np.abs(self.A).max()
+        stable = self._growth(K) < -1e-12 * self._speed
         return float(np.trace(self._matrix(K))) if stable else np.inf
 
     def structured(self, starts: list[Array], mask: Array) -> Array | None:
@@ -192,7 +197,7 @@ class _Cost:
         for _ in range(60):
             if np.isfinite(self(K)):
                 return self._descend(K, mask, 500)
-            shift = 1.1 * self._growth(K) + 1e-4 * np.abs(self.A).max()
+            shift = 1.1 * self._growth(K) + 1e-4 * self._speed
             K = replace(self, A=self.A - shift * np.eye(len(self.A)))._descend(K, mask, 10)
         return None
 
@@ -201,7 +206,7 @@ class _Cost:
         rows, columns = np.nonzero(mask)
         value = self(K)
         for _ in range(steps):
-            L = scipy.linalg.solve_continuous_lyapunov(self.A - self.B @ K, -np.eye(len(self.A)))
+            L = lyapunov((self.A - self.B @ K).T, np.eye(len(self.A)))
             gradient = ((self.R @ K - self.B.T @ self._matrix(K)) @ L)[mask]
             curvature = self.R[np.ix_(rows, rows)] * L[np.ix_(columns, columns)]
             step = np.zeros_like(K)

@@ -56,7 +56,8 @@ def equilibrium(
     seeded = np.where(lost & (balance.guess == 0), 1e-3 * balance.typical, balance.guess)
     starts = _starts(balance, seeded) if lost.any() else _settled(balance, seeded)
     for root in _roots(balance, starts):
-        if (other := point_at(balance, root)).stable:
+        other = point_at(balance, root)
+        if other.stable or (lost.any() and not _grows(other)):
             nearer = _distance(root, balance.guess, z) < _distance(z, balance.guess, root)
             return other if lost.any() or nearer else point
     return point
@@ -68,15 +69,18 @@ def equilibria(
     """Return the equilibria that a search from many starts finds within the bounds.
 
     Stable ones come first. The search is seeded, so it repeats; it cannot prove that no other
-    root exists. A continuum of equilibria is shown by one of its points.
+    root exists. Of all equilibria that lie on a continuum, one is shown.
     """
     balance = _balance(model, fix, free, None)
     starts = [balance.guess, *_settled(balance, balance.guess), *_scattered(balance, 300)]
     roots: list[Array] = []
+    continuum = False
     for z in _roots(balance, starts):
         if not any(_same(balance, z, root) for root in roots):
-            roots.append(z)
-    points = [point_at(balance, z) for z in roots]
+            loose = balance.loose(z)
+            roots += [z] * (not (loose and continuum))
+            continuum |= loose
+    points = [_checked(balance, z) for z in roots]
     return sorted(points, key=lambda point: (not point.stable, *point.x.astype(np.float32)))
 
 
@@ -129,6 +133,10 @@ def _checked(balance: Balance, z: Array) -> OperatingPoint:
                 "Fix one state or output for each free variable."
             )
     return point_at(balance, z)
+
+
+def _grows(point: OperatingPoint) -> bool:
+    return bool(point.poles.real.max() > 1e-12 * np.abs(point.poles).max())
 
 
 def _distance(a: Array, b: Array, other: Array | float = 0.0) -> float:

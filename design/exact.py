@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import sympy as sp
 
 from ..symbolic.calculus import substitute, symbol_names
@@ -11,6 +12,8 @@ from ..symbolic.errors import DesignError, ModelError
 from ..symbolic.model import Model, plain
 from ..symbolic.names import positive
 from ..symbolic.structure import exact_structure
+from .linear import Linear
+from .modes import Scaled
 from .point import OperatingPoint
 
 
@@ -57,6 +60,25 @@ class ExactDecomposition(Result):
         ]
 
 
+def _cross_check(matrices: list[sp.Matrix], model: Model, sizes: tuple[int, ...]) -> None:
+    """Check by numbers, since ``exp(k)`` and ``exp(2 k)``, say, were taken as independent."""
+    powers = (e for M in matrices for e in M.atoms(sp.Pow) if not e.exp.is_Integer)
+    if not any(M.atoms(sp.Function) for M in matrices) and next(powers, None) is None:
+        return
+    random = np.random.default_rng(0)
+    values = {k: (v or 1.0) * random.uniform(0.9, 1.1) for k, v in model._values().items()}
+    at = {sp.Symbol(name): values.get(name, 0.5) for name in model._equations.names}
+    A, B, C = (np.array(M.subs(at).tolist(), dtype=complex).reshape(M.shape) for M in matrices)
+    if all(np.isfinite(M).all() and not M.imag.any() for M in (A, B, C)):
+        scaled = Scaled(Linear(A.real, B.real, C.real, C.real @ B.real, (), (), ()))
+        orders = scaled.controllable().order, scaled.observable().order
+        if orders != (sizes[0] + sizes[1], sizes[1] + sizes[3]):
+            raise DesignError(
+                f"functions in the Jacobians of {model.name!r} depend on each other in a way that "
+                "exact arithmetic does not see. Write them in one symbol, or use decompose(point)."
+            )
+
+
 def decompose_exactly(system: Model | OperatingPoint, seconds: float = 30.0) -> ExactDecomposition:
     """Decompose the Jacobians in exact arithmetic, with every parameter left as a symbol.
 
@@ -90,6 +112,7 @@ def decompose_exactly(system: Model | OperatingPoint, seconds: float = 30.0) -> 
             f"{model.name!r} is too large to decompose exactly in {seconds:g} s. Put numbers in "
             "for some parameters, or use decompose(point)."
         )
+    _cross_check(matrices, model, found["sizes"])
     written = {sp.Symbol(name): symbol for name, symbol in eq.symbols.items()}
     with sp.evaluate(False):
         drops = {k: tuple(c.xreplace(written) for c in v) for k, v in found.items() if "drops" in k}

@@ -68,8 +68,10 @@ def first_order(
     point = single_loop(point, input, output)
     system = as_linear(point)
     (u,), (y,) = point.inputs, point.outputs
-    if not point.stable or point._conserved:
-        raise DesignError("a step test needs a stable plant. Give the gains, or use lqr or place.")
+    if not len(point.x) or not point.stable or point._conserved:
+        raise DesignError(
+            "a step test needs a stable plant with states. Give the gains, or use lqr or place."
+        )
     rest = -np.linalg.solve(system.A, system.B)
     gain = float((system.C @ rest + system.D)[0, 0])
     if abs(gain) <= 1e-10 * (np.abs(system.C) @ np.abs(rest) + np.abs(system.D))[0, 0]:

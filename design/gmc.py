@@ -31,8 +31,9 @@ from .controllers import (
     verified,
 )
 from .linear import Linear, as_linear
-from .loop import loop_matrices, single_loop, slowest
-from .point import OperatingPoint, sorted_poles
+from .loop import idle_modes, loop_matrices, single_loop, slowest
+from .point import OperatingPoint
+from .spectra import sorted_poles
 
 _OWN = ("g_1", "g_2", "tau", "gain_floor", "Theta", "eta_hat", "known", "gain", "drive")
 
@@ -124,17 +125,15 @@ class GenericModelControl(Design):
         rate, noise = abs(number(rate, "the rate")), abs(number(noise, "the noise"))
         g_1, g_2, tau = (self.constants[name] for name in _OWN[:3])
         estimation = rate / tau + 2 * tau * noise
-        # The largest effect of a bounded input is the total variation of its step response.
+        # The largest effect of a bounded input is the total variation of its step response,
+        # whose extremes shrink by a fixed ratio if it rings.
         A = np.array([[-g_1, -g_2], [1.0, 0.0]])
-        poles = np.linalg.eigvals(A)
-        end = 25 / np.abs(poles.real).min()
-        t = np.union1d(
-            np.linspace(0, end, 2000), np.geomspace(0.01 / np.abs(poles).max(), end, 2000)
-        )
+        slow = max(np.linalg.eigvals(A), key=np.real)
+        end = min(25 / -slow.real, 2 * np.pi / abs(slow.imag) if slow.imag else np.inf)
+        t = np.geomspace(1e-3 / max(g_1, g_2**0.5), end, 4000)
         speed, position = scipy.linalg.expm(A * t[:, None, None])[:, :, 0].T
-        regulation = (
-            estimation * np.abs(np.diff(position)).sum() + noise * np.abs(np.diff(speed)).sum()
-        )
+        swings = 2 / -np.expm1(np.pi * slow.real / abs(slow.imag)) if slow.imag else 2.0
+        regulation = estimation * swings * position.max() + noise * (1 - swings * speed.min())
         best = (rate / (2 * noise)) ** 0.5 if noise else np.inf
         return ErrorBounds(estimation, float(regulation), best)
 
@@ -217,12 +216,13 @@ def gmc(
 
     basis = scipy.linalg.null_space(system.C)
     rest = basis.T @ (system.A - system.B @ system.C @ system.A / effect) @ basis
-    remaining = Check.below("slowest pole of the remaining states", slowest(rest), 0)
+    idle = idle_modes(system)
+    remaining = Check.below("slowest pole of the remaining states", slowest(rest, idle), 0)
     verified(remaining, advice=f"Holding {y} lets them run away; choose another output or point.")
-    if np.abs(sorted_poles(rest)).min(initial=np.inf) <= 1e-13 * np.abs(system.A).max():
+    if idle:
         warn(f"with {y} held, a remaining state has a pole at 0, and may drift.")
     (closed,) = loop_matrices(point.model, controller)
-    loop = Check.below("slowest pole of the loop", slowest(closed), 0)
+    loop = Check.below("slowest pole of the loop", slowest(closed, idle), 0)
     checks = verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")
     return GenericModelControl(
         constants, sorted_poles(rest), checks, parts, controller, system, point

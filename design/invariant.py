@@ -18,7 +18,7 @@ from .feedback import StateFeedback
 from .linear import Linear, System, as_linear, matrix, named
 from .modes import fixed_modes, immovable
 from .place import MISS, miss, pole_list
-from .point import sorted_poles
+from .spectra import balanced, sorted_poles
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,8 +75,14 @@ class Spectrum:
             raise DesignError(
                 f"F needs from 1 to {n} inputs, and there are {m}. Choose by point.using(inputs=)."
             )
-        A, (self.d, _) = scipy.linalg.matrix_balance(system.A, permute=False, separate=True)
+        A, self.d = balanced(system.A)
         self.T, _, real, imaginary, self.Z, _, _ = lapack.dgees(lambda *_: None, A.T)
+        for i in np.flatnonzero((imaginary > 0) & (imaginary < 1e-7 * np.abs(real))):
+            pair = [i, i + 1]  # a double real pole, which rounding has made a pair
+            if abs(self.T[i + 1, i]) > abs(self.T[i, i + 1]):
+                self.T[pair], self.Z[:, pair] = self.T[pair[::-1]], self.Z[:, pair[::-1]]
+                self.T[:, pair] = self.T[:, pair[::-1]]
+            self.T[i + 1, i], imaginary[pair] = 0.0, 0.0
         self.poles = real + 1j * imaginary
         self.edge = 1e-13 * np.abs(self.poles).max()
 

@@ -87,7 +87,7 @@ class Linear:
             role: [name.replace(".", "_") for name in getattr(self, role)]
             for role in ("states", "inputs", "outputs")
         }
-        if self.inputs or not self.states:
+        if self.inputs:
             matrices = (self.A, self.B, self.C, self.D)
             return control.StateSpace(*matrices, self.dt or 0, remove_useless_states=False, **names)
         # It cannot be built with one row and no column, so a spare input is taken off afterwards.
@@ -117,7 +117,8 @@ def as_linear(system: System) -> Linear:
     A, B, C, D = (matrix(getattr(system, name), name) for name in "ABCD")
     # What linearize returned still knows its point, unless it has been changed since.
     source: Linear | None = getattr(system, "_symloop_source", None)
-    if source and all(np.array_equal(getattr(source, k), getattr(system, k)) for k in "ABCD"):
+    same = source and all(np.array_equal(getattr(source, k), getattr(system, k)) for k in "ABCD")
+    if source and same and not system.dt:
         return source
     if system.dt is True:
         raise DesignError("the StateSpace is discrete but has no sample time. Give it one.")
@@ -147,7 +148,7 @@ def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array
         M = M.real.astype(float, copy=False)
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be a matrix of real numbers.") from None
-    if shape and np.ndim(given) == 1 and shape[1] == 1:
+    if shape and shape[1] == 1 and np.ndim(given) == 1:
         M = M.T
     if M.ndim != 2 or (shape and M.shape != shape):
         raise ModelError(f"{name} must have shape {shape or '(rows, columns)'}, not {M.shape}.")

@@ -9,7 +9,10 @@ from ..symbolic.errors import DesignError, ModelError
 from ..symbolic.join import close_loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, listing, resolve
+from .decompose import decompose
+from .linear import Linear
 from .point import OperatingPoint
+from .spectra import EPS
 
 
 def loop_matrices(
@@ -25,11 +28,24 @@ def loop_matrices(
     return matrices
 
 
-def slowest(A: Array) -> float:
-    """Return the largest real part of a pole, leaving out any that is zero but for rounding."""
+def slowest(A: Array, idle: int = 0) -> float:
+    """Return the largest real part of a pole, but for the ``idle`` ones nearest to zero.
+
+    A pole that is zero but for rounding counts as zero.
+    """
     poles = np.linalg.eigvals(A)
-    moving = np.abs(poles) > 1e-13 * np.abs(poles).max(initial=0.0)
-    return float(poles.real[moving].max(initial=-np.inf))
+    real = poles[np.argsort(np.abs(poles))][idle:].real.max(initial=-np.inf)
+    return float(real) if abs(real) > 4 * EPS * np.abs(poles).max(initial=0.0) else 0.0
+
+
+def idle_modes(system: Linear) -> int:
+    """Count the poles at zero that the loop cannot reach or see, such as a conserved quantity's."""
+    sizes = np.abs(np.linalg.eigvals(system.A))
+    if not len(sizes) or sizes.min() > 1e-7 * sizes.max():
+        return 0
+    core = decompose(system)._minimal.A
+    edge = 1e-12 * sizes.max()
+    return int((sizes <= edge).sum() - (np.abs(np.linalg.eigvals(core)) <= edge).sum())
 
 
 def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) -> OperatingPoint:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 
 from ..symbolic.names import Array
+from .spectra import balanced
 
 MOST_STATES = 25
 
@@ -13,7 +13,7 @@ MOST_STATES = 25
 def common_lyapunov(matrices: Sequence[Array]) -> Array | None:
     """Return P > 0 with ``AᵀP + PA < 0`` for every A, verified by eigenvalues, or None."""
     mean = np.mean(np.abs(matrices), axis=0)
-    _, (d, _) = scipy.linalg.matrix_balance(mean, permute=False, separate=True)
+    d = balanced(mean)[1]
     scaled = [A * d / d[:, None] for A in matrices]
     scaled = [A / np.linalg.norm(A, 2) for A in scaled]
     active = sorted({0, len(scaled) // 2, len(scaled) - 1})

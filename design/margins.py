@@ -1,20 +1,21 @@
 """Gain, phase, disk and delay margins of a loop."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..codegen.hold import held
 from ..symbolic.display import Block, Result, Table
 from ..symbolic.errors import DesignError
 from ..symbolic.join import close_loop
 from ..symbolic.model import Model
-from ..symbolic.names import Named
+from ..symbolic.names import Array, Named
 from .equilibrium import equilibrium
 from .linear import Linear
 from .point import OperatingPoint
+from .spectra import EPS, balanced
 
 
 class Margin(NamedTuple):
@@ -83,37 +84,73 @@ def _part(
 
 
 def _each(closed: Linear) -> list[Margin]:
+    A, d = balanced(closed.A)
+    rates = _rates(A, closed.dt)
+    if rates.real.max(initial=-1) >= 0 or (len(A) and not len(rates) and not closed.dt):
+        return [Margin(1.0, 0.0, 0.0, 0.0)] * len(closed.inputs)
     import control
 
-    poles = np.linalg.eigvals(closed.A).astype(complex)
-    poles = np.log(poles[poles != 0]) / closed.dt if closed.dt else poles
-    poles = poles[np.abs(poles) > 1e-12 * np.abs(poles).max()]
-    if poles.real.max() >= 0:
-        return [Margin(1.0, 0.0, 0.0, 0.0)] * len(closed.inputs)
-    top = 0.9999 * np.pi / closed.dt if closed.dt else 1e3 * np.abs(poles).max()
-    omega = np.geomspace(1e-4 * np.abs(poles).min(), top, 1500)
-    ringing = poles[(poles.imag > 5 * np.abs(poles.real)) & (poles.imag < top)]
-    near = (ringing.imag + np.linspace(-4, 4, 40)[:, None] * ringing.real).ravel()
-    omega = np.union1d(omega, near[near < top])
     found = []
-    A, (d, _) = scipy.linalg.matrix_balance(closed.A, permute=False, separate=True)
     for i in range(len(closed.inputs)):
         # The loop at this input, with the others closed, is 1/S - 1 for its own entry S.
         b, c, direct = closed.B[:, [i]] / d[:, None], closed.C[[i]] * d, closed.D[i, i]
-        loop = control.ss(
-            A - b @ c / direct, b / direct, -c / direct, 1 / direct - 1, closed.dt or 0
-        )
-        L = loop.frequency_response(omega).complex
-        if np.abs(L).max() < 1e-9:  # nothing comes back round this loop
-            found.append(Margin(np.inf, np.inf, 2.0, np.inf))
-            continue
-        response = control.frd(L, omega, smooth=True)
-        gains, phases, _, _, crossings, _ = control.stability_margins(response, returnall=True)
-        # At either end of the axis, the curve meets the real axis without crossing it.
-        ends = [-1 / v.real for v in L[[0, -1]] if -v.real > 100 * abs(v.imag)]
-        factors = [max(g, 1 / g) for g in (*gains, *ends) if 1e-6 < g < 1e6]
-        delay = min(np.radians(phases % 360) / crossings, default=np.inf)
-        disk = control.disk_margins(loop, omega)[0]
-        phase = min(np.abs(phases), default=np.inf)
-        found.append(Margin(*map(float, (min(factors, default=np.inf), phase, disk, delay))))
+        matrices = A - b @ c / direct, b / direct, -c / direct, 1 / direct - 1
+        loop = control.ss(*matrices, closed.dt or 0)
+        omega = _frequencies(np.r_[rates, _rates(loop.A, closed.dt)], closed.dt)
+        disk = min(control.disk_margins(loop, omega)[0], 2.0)
+        gain, phase, delay = _classical(loop, omega)
+        found.append(Margin(gain, phase, float(disk), delay))
     return found
+
+
+def _rates(A: Array, dt: float | None) -> Array:
+    """Return the poles in continuous time, without those that are zero but for rounding."""
+    poles = np.linalg.eigvals(A).astype(complex)
+    rounding = 8 * EPS * np.abs(poles).max(initial=0.0)
+    if dt:
+        return np.log(poles[(poles != 0) & (np.abs(poles - 1) > rounding)]) / dt
+    return poles[np.abs(poles) > rounding]
+
+
+def _frequencies(poles: Array, dt: float | None) -> Array:
+    """Cover the poles' range, and each resonance closely."""
+    sizes = np.r_[np.abs(poles), [1 / dt] if dt else []]
+    top = 0.9999 * np.pi / dt if dt else 1e3 * sizes.max()
+    ringing = poles[poles.imag > 5 * np.abs(poles.real)]
+    offsets = np.geomspace(0.1, 1e3, 30)[:, None] * (np.abs(ringing.real) + 1e-9 * ringing.imag)
+    omega = np.r_[
+        np.geomspace(1e-4 * sizes.min(), top, 1500),
+        np.ravel(ringing.imag + np.r_[offsets, -offsets]),
+    ]
+    return np.unique(omega[(omega > 0) & (omega <= top)])
+
+
+def _classical(loop: Any, omega: Array) -> tuple[float, float, float]:
+    """Return the gain, phase and delay margins, from crossings of the exact response.
+
+    python-control's own search goes through polynomials or splines, which invent crossings.
+    """
+    from scipy.optimize import brentq
+
+    def response(w: Any) -> Any:
+        return loop(np.exp(1j * w * loop.dt) if loop.dt else 1j * w, warn_infinite=False)
+
+    L = response(omega)
+
+    def crossings(part: Callable) -> Array:
+        changes = np.flatnonzero((part(L[:-1]) * part(L[1:]) < 0) & (np.abs(L[1:]) > 1e-7))
+        brackets = zip(omega[changes], omega[changes + 1])
+        return np.array(
+            [brentq(lambda w: part(response(w)), a, b, xtol=1e-12 * a) for a, b in brackets]
+        )
+
+    # At either end of the axis, the curve can meet the real axis without crossing it.
+    real = [*map(response, crossings(np.imag)), *L[[0, -1]]]
+    factors = [-v.real for v in real if -v.real > 100 * abs(v.imag) and 1e-6 < abs(v) < 1e6]
+    unity = crossings(lambda value: np.abs(value) - 1)
+    lags = np.angle([-response(w) for w in unity])
+    return (
+        float(min((max(g, 1 / g) for g in factors), default=np.inf)),
+        float(np.degrees(np.abs(lags).min(initial=np.inf))),
+        float((lags % (2 * np.pi) / unity).min(initial=np.inf)),
+    )

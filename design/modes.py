@@ -38,6 +38,8 @@ class Scaled:
         self.scaling: Scaling = unit_free(A, system.B, system.C)
         self.A, self.B, self.C = self.scaling.apply(A, system.B, system.C)
         self.tolerance = tolerance or tolerance_for(len(A))
+        if system.dt and not tolerance:  # its rounding is that of the identity
+            self.tolerance *= max(1.0, min(0.1 / self.scaling.rate, 1e5))
 
     def controllable(self) -> Reach:
         return reach(self.A, self.B, self.tolerance)

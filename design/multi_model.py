@@ -12,7 +12,7 @@ from ..symbolic.display import Block, Table, figure
 from ..symbolic.errors import DesignError
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, number, positive
-from .continuation import Branch, continuation
+from .continuation import Branch, continuation, span_of
 from .controllers import Design, Gain, origin_of, verified
 from .equilibrium import equilibrium
 from .first_order import FirstOrder, first_order
@@ -118,7 +118,7 @@ def multi_model_pi(
     (u,), (y,) = point.inputs, point.outputs
     given = (
         None
-        if regions is None or isinstance(regions, int)
+        if regions is None or np.ndim(regions) == 0
         else [number(r, "a region") for r in regions]
     )
     course = _Map(point, span, given)
@@ -181,13 +181,14 @@ class _Map:
     ) -> None:
         self.point, (self.u,), (y,) = point, point.inputs, point.outputs
         bounds = point.model._range(self.u)
-        wanted = [number(end, "an end of the span") for end in span or ()] or levels or bounds
+        span = None if span is None else span_of(span)
+        wanted = span or levels or bounds
         reach = np.clip([*wanted, *(levels or ()), point[self.u]], *bounds)
         if not np.isfinite(reach).all():
             raise DesignError(f"{self.u!r} has no bounds, so give regions or a span.")
         if not point.stable:
             raise DesignError("multi-model PI needs a stable equilibrium to start from.")
-        slack = 1e-6 * (np.ptp(reach) or abs(reach[0]) or 1.0)
+        self.slack = slack = 1e-6 * (np.ptp(reach) or abs(reach[0]) or 1.0)
         # Right on a bound the plant may degenerate, as a chemostat does without any flow.
         ends = np.clip([reach.min() - slack, reach.max() + slack], *np.add(bounds, [slack, -slack]))
         ends = min(ends[0], point[self.u]), max(ends[1], point[self.u])
@@ -207,9 +208,8 @@ class _Map:
         usual = self.inputs[0] + inset, self.inputs[-1] - inset
         self.span = (min(wanted), max(wanted)) if span or levels else usual
 
-        inside = (self.inputs >= min(*self.span, *reach[2:])) & (
-            self.inputs <= max(*self.span, *reach[2:])
-        )
+        used = [*self.span, *(levels or ()), point[self.u]]
+        inside = (self.inputs >= min(used)) & (self.inputs <= max(used))
         rise = np.sign(np.diff([there[y] for there in self.points]))[inside[1:] & inside[:-1]]
         if {-1.0, 1.0} <= set(rise):
             raise DesignError(
@@ -221,7 +221,7 @@ class _Map:
         return np.linspace(self.span[0], self.span[1], points)
 
     def at(self, level: float) -> OperatingPoint:
-        if not self.inputs[0] <= level <= self.inputs[-1]:
+        if not self.inputs[0] - 2 * self.slack <= level <= self.inputs[-1] + 2 * self.slack:
             side = -1 if level > self.inputs[-1] else 0
             edge = self.points[side]
             sizes = zip(edge.model.initial, edge.x, self.point.x)

@@ -31,8 +31,8 @@ from .controllers import (
 from .linear import Linear, System, as_linear, matrix
 from .lqr import degree_of_stability
 from .place import assign
-from .point import sorted_poles
 from .riccati import solve
+from .spectra import sorted_poles
 from .weights import Weights, weights
 
 Names = tuple[str, ...]
@@ -202,8 +202,8 @@ def reduced_observer(
     n, p = len(s.states), len(s.outputs)
     if s.D.any():
         raise DesignError("an output depends directly on an input. Use observer or kalman.")
-    if p >= n:
-        raise DesignError(f"{p} outputs leave nothing of {n} states to estimate.")
+    if p > n:
+        raise DesignError(f"{p} outputs of {n} states are not independent. Use fewer.")
     scale = typical_sizes(s)
     modal = T is None if modal is None else modal
     if T is None:
@@ -223,13 +223,13 @@ def reduced_observer(
         gain, _, check = assign(inner.dual, poles, dual=True)
         L, checks = gain.T, [check]
         T = T - L @ s.C
-    if modal:
+    if modal and p < n:
         T = np.linalg.solve(_modal_basis(T @ s.A @ P, P / scale[:, None]), T)
     V, P = np.split(np.linalg.inv(np.r_[s.C, T]), [p], axis=1)
     D, E, G = T @ s.A @ P, T @ s.A @ V, T @ s.B
-    D[np.abs(D) < 1e-13 * np.abs(D).max() * modal] = 0.0
+    D[np.abs(D) < 1e-13 * np.abs(D).max(initial=0.0) * modal] = 0.0
     sizes = (np.abs(T) @ np.abs(s.A) + np.abs(D) @ np.abs(T)) @ scale + 1e-300
-    residual = (np.abs(T @ s.A - E @ s.C - D @ T) @ scale / sizes).max()
+    residual = (np.abs(T @ s.A - E @ s.C - D @ T) @ scale / sizes).max(initial=0.0)
     achieved = sorted_poles(D)
     checks += [Check.at_most("residual of TA - EC = DT", residual, 1e-8)]
     passed = verified(*checks, stable_poles("slowest pole", s, achieved), advice="Give poles.")

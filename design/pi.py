@@ -26,7 +26,7 @@ from .controllers import (
 )
 from .first_order import FirstOrder, first_order
 from .linear import Linear, as_linear
-from .loop import loop_matrices, single_loop, slowest
+from .loop import idle_modes, loop_matrices, single_loop, slowest
 from .point import OperatingPoint
 
 _MEANINGS = {
@@ -100,7 +100,9 @@ def pi(
         controller = controller.with_names({f"{point.outputs[0]}_setpoint": setpoint})
         controller = controller._replace(_origin=origin)
     (closed,) = loop_matrices(point.model, controller)
-    check = Check.below("slowest pole of the loop", slowest(closed), 0)
+    check = Check.below(
+        "slowest pole of the loop", slowest(closed, idle_modes(system) + (k_i == 0)), 0
+    )
     advice = "Check the signs of the gains, or raise closed_loop_time."
     return PI(k_p, k_i, model, verified(check, advice=advice), controller, system)
 

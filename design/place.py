@@ -15,7 +15,7 @@ from .controllers import origin_of, verified
 from .feedback import StateFeedback
 from .linear import Linear, System, as_linear
 from .modes import Scaled, immovable
-from .point import sorted_poles
+from .spectra import sorted_poles
 
 MISS = 1e-6
 
@@ -44,6 +44,7 @@ def pole_list(given: Any, length: int, what: str = "poles") -> Array:
         raise ModelError(f"the {what} must be a list of finite numbers, not {given!r}.")
     if len(poles) != length:
         raise DesignError(f"{length} {what} are needed, and {len(poles)} are given.")
+    poles = np.where(np.abs(poles.imag) < 1e-12 * np.abs(poles), poles.real, poles)
     upper, lower = np.sort_complex(poles[poles.imag > 0]), poles[poles.imag < 0].conj()
     if len(upper) != len(lower) or not np.allclose(upper, np.sort_complex(lower), 1e-9, 0):
         lone = next(p for p in poles if (poles == p).sum() != (poles == p.conjugate()).sum())

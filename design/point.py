@@ -16,11 +16,7 @@ from ..symbolic.errors import DesignError
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, Named, listing, names_of, resolve
 from .balance import TOLERANCE
-
-
-def sorted_poles(A: Array) -> Array:
-    """Return the eigenvalues, fastest first."""
-    return np.sort_complex(np.linalg.eigvals(A))
+from .spectra import sorted_poles
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -124,11 +120,24 @@ class OperatingPoint(Result):
 
     @cached_property
     def stable(self) -> bool:
-        """Whether every pole, apart from those of conserved quantities, is clearly left of 0."""
-        poles = self.poles[np.argsort(np.abs(self.poles))][self._conserved :]
-        rounding = 1e-14 * np.abs(poles).max(initial=0.0)
-        climbing = np.isposinf(self._slopes[: len(self.x)].diagonal()).any()
-        return bool((poles.real < -rounding).all() and not climbing)
+        """Whether every pole, apart from those of conserved quantities, is clearly left of 0.
+
+        On a kink, these are the poles of the mean slopes, which do not settle the matter.
+        """
+        n = len(self.x)
+        if not self._decays(self.poles) or np.isposinf(self._slopes[:n].diagonal()).any():
+            return False
+        if self.kinks or not np.isfinite(self._slopes).all():
+            return True
+        # At a double root the slow pole is made by rounding, and changes sign just beside it.
+        beside = self.x * (1 + np.array([[1e-7], [-1e-7]]))
+        slopes = evaluator(self.model).slopes(beside, np.tile(pack(self.model), (2, 1)))
+        finite = (A for A in slopes[:, :n, :n] if np.isfinite(A).all())
+        return bool(self._conserved) or all(self._decays(sorted_poles(A)) for A in finite)
+
+    def _decays(self, poles: Array) -> bool:
+        poles = poles[np.argsort(np.abs(poles))][self._conserved :]
+        return bool((poles.real < -1e-14 * np.abs(poles).max(initial=0.0)).all())
 
     @cached_property
     def kinks(self) -> tuple[str, ...]:

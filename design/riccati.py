@@ -60,7 +60,8 @@ def riccati(A: Any, B: Any, Q: Any, R: Any, *, discrete: bool = False) -> Riccat
     """
     A = matrix(A, "A")
     n = len(matrix(A, "A", (len(A), len(A))))
-    B = matrix(B, "B", (n, np.shape(B)[1] if np.ndim(B) == 2 else 1))
+    width = matrix(B, "B").shape[1]
+    B = matrix(B, "B", (n, width if np.ndim(B) == 2 else 1))
     states, inputs = (tuple(f"{k}[{i}]" for i in range(size)) for k, size in zip("xu", B.shape))
     Q, R = symmetric(matrix(Q, "Q", (n, n)), "Q"), matrix(R, "R", (len(inputs),) * 2)
     system = Linear(A, B, np.empty((0, n)), np.empty((0, len(inputs))), states, inputs, ())
@@ -108,7 +109,7 @@ def _short_cut(A: Array, B: Array, Q: Array, R: Array, shift: float) -> Riccati 
 
 
 def _diagnose(system: Linear, Q: Array, degree: float, dual: bool) -> None:
-    edge = 1e-12 * np.abs(system.growth(np.linalg.eigvals(system.A))).max()
+    edge = 4 * _EPS * np.abs(system.growth(np.linalg.eigvals(system.A))).max()
     for mode in fixed_modes(system):
         if system.growth(np.array(mode.pole)) >= -degree - edge:
             error = immovable(mode, system, dual)

@@ -14,11 +14,12 @@ from ..codegen.kernels import Kernel
 from ..codegen.numeric import TIE, Evaluator, pack
 from ..symbolic.display import Block, Result, Table, figure, label
 from ..symbolic.equations import Equations
-from ..symbolic.errors import DesignError
-from ..symbolic.names import Array
+from ..symbolic.errors import DesignError, warn
+from ..symbolic.names import Array, listing
 from .linear import as_linear
 from .lqr import Regulator, augmented
 from .point import OperatingPoint
+from .spectra import lyapunov, pole_doubts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,6 +72,10 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
     variables = (*eq.states, *eq.inputs, *eq.parameters)
     evaluator, second = _derivatives(eq)
     p = pack(point.model, tie=TIE)
+    if not len(point.x):
+        raise DesignError("sensitivities need a model with states.")
+    if kinks := set(evaluator.kinks(point.x, p)) - set(point.kinks):
+        warn(f"a parameter lies on a kink, and gets the mean slope: {listing(sorted(kinks))}.")
     J = evaluator.slopes(point.x, p)
     moves = _moves(point, J, [variables.index(name) for name in names])
 
@@ -143,7 +148,7 @@ def _regulator(design: Regulator, changes: list[tuple]) -> tuple[Array, list[Arr
         dA, dB = up.A - down.A, up.B - down.B
         right = P @ (dA - dB @ K)
         shifted = closed + degree * np.eye(len(P))
-        dP = scipy.linalg.solve_continuous_lyapunov(shifted.T, -(right + right.T + Q_up - Q_down))
+        dP = lyapunov(shifted, right + right.T + Q_up - Q_down)
         dK.append(np.linalg.solve(R, dB.T @ P + whole.B.T @ dP))
         dclosed.append(dA - dB @ K - whole.B @ dK[-1])
     return closed, dclosed, np.moveaxis(np.reshape(dK, (-1, *K.shape)), 0, -1)
@@ -156,7 +161,9 @@ def _poles(A: Array, changes: list[Array]) -> tuple[Array, Array]:
         slopes = np.reshape(
             [(left.conj() * (dA @ right)).sum(axis=0) / scale for dA in changes], (-1, len(A))
         ).T
-    slopes[(np.abs(poles[:, None] - poles) <= 1e-7 * np.abs(poles)).sum(axis=0) > 1] = np.nan
+    same, doubts = pole_doubts(A)
+    near = np.abs(poles[:, None] - same) <= 100 * doubts + 1e-9 * np.abs(same)
+    slopes[near.sum(axis=1) > 1] = np.nan
     order = np.lexsort((poles.imag, poles.real))
     return poles[order], slopes[order]
 

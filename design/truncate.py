@@ -11,6 +11,7 @@ from ..symbolic.display import Block, Result, Table, figure
 from ..symbolic.errors import DesignError, ModelError
 from ..symbolic.names import Array, positive
 from .linear import Linear, System, as_linear
+from .spectra import pole_doubts
 from .staircase import unit_free
 
 if TYPE_CHECKING:
@@ -55,8 +56,11 @@ def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) 
     if order is not None and order not in range(1, n + 1):
         raise ModelError(f"the order must be a whole number from 1 to {n}, not {order!r}.")
     d = unit_free(full.A, full.B, full.C).states
-    poles = np.linalg.eigvals(full.A)
-    edge = -1e-12 * np.abs(poles).max()
+    poles, doubts = pole_doubts(full.A)
+    edge = (
+        -2 * np.abs(poles.real[np.abs(poles.real) <= doubts]).max(initial=0.0)
+        - 1e-14 * np.abs(poles).max()
+    )
 
     def reduce(size: int | None) -> tuple:
         matrices = full.A * d / d[:, None], full.B / d[:, None], full.C * d
@@ -76,7 +80,8 @@ def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) 
     reduced = replace(full, A=A, B=B, C=C, states=tuple(f"z{i + 1}" for i in range(order)))
 
     bound = 2 * float(values[order:].sum())
-    speeds = np.abs(poles[np.abs(poles) > -edge]) if edge else np.ones(1)
+    speeds = np.abs(poles[np.abs(poles) > doubts])
+    speeds = speeds if len(speeds) else np.array([np.abs(full.A * d / d[:, None]).max() or 1.0])
     s = 1j * np.geomspace(speeds.min() / 10.1, speeds.max() * 10.3, 60)[:, None, None]
     exact, near = (k.C @ np.linalg.solve(s * np.eye(len(k.A)) - k.A, k.B) for k in (full, reduced))
     error = np.linalg.norm(exact - near, 2, axis=(1, 2)).max()

@@ -65,7 +65,7 @@ def symmetric(M: Array, what: str) -> Array:
 def definite(M: Array, what: str, names: Sequence[str], strictly: bool) -> Array:
     diagonal = M.diagonal()
     need = f"{what} must be positive {'definite' if strictly else 'semidefinite'}"
-    floor = 0.0 if strictly else -1e-15 * np.abs(M).max(initial=0.0)
+    floor = -1e-15 * np.abs(M).max(initial=0.0) * (np.count_nonzero(M, axis=1) > 1)
     for i in np.flatnonzero(diagonal <= 0 if strictly else diagonal < floor)[:1]:
         raise DesignError(f"{need}, but its value for {names[i]!r} is {diagonal[i]:g}.")
     if np.count_nonzero(M) > np.count_nonzero(diagonal):

@@ -88,6 +88,20 @@ def test_each_precondition_has_its_message(plant, H, move, message):
         sl.invariant_feedback(plant, H, move)
 
 
+def test_a_double_real_pole_is_no_complex_pair():
+    plant = system([[0, 1], [-1.1 * 1.1, -2.2]], [0, 1])
+    assert sl.invariant_feedback(plant, [-30]).poles == pytest.approx([-30, -1.1])
+
+
+def test_outputs_that_give_every_state_need_no_dynamics():
+    x, u = sp.symbols("x u")
+    point = sl.equilibrium(sl.Model({x: x + u}, {u: 0}, outputs={"y": 2 * x}, bounds={u: (-1, 1)}))
+    controller = sl.certified_control(point).controller
+    assert sl.simulate(point.model, controller, t=9, initial={x: 0.1})[x][-1] == pytest.approx(
+        0, abs=1e-6
+    )
+
+
 def test_without_an_observer_asymmetric_limits_decide():
     feedback = sl.invariant_feedback(OSCILLATOR, [[-3, 2], [-2, -3]])
     assert sl.certify(feedback, limits=limits((1, 1), (1, 1))).certified
@@ -143,7 +157,9 @@ def test_the_search_says_when_it_finds_nothing():
 
 
 def settling(point, controller, start):
-    run = sl.simulate(point.model, controller, t=150, initial=start)
+    run = sl.simulate(
+        point.model, controller, t=np.r_[0, np.geomspace(1e-3, 150, 3000)], initial=start
+    )
     return run, max(run.settling_time(k, point[k], 0.05 * point[k]) for k in point.model.states)
 
 

@@ -166,3 +166,79 @@ def test_continuation_marks_washout_and_a_hopf_point(chemostat):
 def test_continuation_closes_an_isola():
     point = sl.equilibrium(sl.Model({x: 1 - x**2 - k**2}, parameters={k: 0}, initial={x: 1}))
     assert [e.point[k] for e in sl.continuation(point, k, (-2, 2)).events] == pytest.approx([1, -1])
+
+
+@pytest.mark.parametrize(
+    ("rates", "start", "root"),
+    [
+        ({x: -((x - 1) ** 3)}, [2], [1]),
+        ({x: -((x - 1) ** 2)}, [2], [1]),
+        (
+            {x: -sp.sign(x - y) * sp.sqrt(abs(x - y)), y: sp.sign(x - y) * sp.sqrt(abs(x - y))},
+            [2, 1],
+            [1.5, 1.5],
+        ),
+        ({x: 1 / (1 + sp.exp(1000 - 1000 * x)) - x}, [0], [0]),
+    ],
+)
+def test_flat_and_steep_roots(rates, start, root):
+    assert sl.equilibrium(sl.Model(rates, initial=dict(zip(rates, start)))).x == pytest.approx(root)
+
+
+@pytest.mark.parametrize(
+    ("rates", "start"),
+    [
+        ({x: 1e6 * (y - x) + 1e-5, y: 1e6 * (x - y)}, [1, 2]),
+        ({x: 1 + sp.tan(x) ** 2}, [np.pi / 2]),
+        ({x: (x - 1e6) ** 2 + 1e-6}, [1e6 + 1]),
+    ],
+)
+def test_near_misses_are_no_roots(rates, start):
+    with pytest.raises(sl.DesignError, match="no equilibrium"):
+        sl.equilibrium(sl.Model(rates, initial=dict(zip(rates, start))))
+
+
+def test_a_double_root_is_not_stable():
+    assert not sl.equilibrium(sl.Model({x: x * (4 - x) - 4}, initial={x: 3})).stable
+
+
+def test_an_epidemic_runs_its_course():
+    rates = {x: -x * y, y: x * y - y / 2, z: y / 2}
+    model = sl.Model(rates, initial={x: 0.99, y: 0.01}, bounds=dict.fromkeys(rates, (0, None)))
+    left = sl.equilibrium(model)[x]
+    assert np.log(left / 0.99) == pytest.approx(2 * (left - 1), rel=1e-4)
+    assert left < 0.5
+
+
+def test_outputs_keep_to_their_bounds():
+    model = sl.Model({x: 1 - x**2}, outputs={"y": 10 * x}, initial={x: 1}, bounds={"y": (None, 1)})
+    assert sl.equilibrium(model)["y"] == pytest.approx(-10)
+
+
+def test_a_continuum_is_shown_by_one_point():
+    gap = 1 - x**2 - y**2
+    assert len(sl.equilibria(sl.Model({x: gap * x, y: gap * y}))) == 2  # the circle and its centre
+
+
+@pytest.mark.parametrize(("centre", "reach"), [(300, 100), (1000, 50)])
+def test_small_folds_on_a_large_state_are_found(centre, reach):
+    model = sl.Model(
+        {x: k + (x - centre) - (x - centre) ** 3}, parameters={k: -20}, initial={x: centre - 3}
+    )
+    events = sl.continuation(sl.equilibrium(model), k, (-reach, reach)).events
+    assert [e.point[k] for e in events] == pytest.approx([0.3849, -0.3849], abs=1e-4)
+
+
+def test_a_branch_ends_at_its_span_or_says_why_not():
+    def branch(rate, start, span):
+        model = sl.Model({x: rate}, parameters={k: start})
+        return sl.continuation(sl.equilibrium(model), k, span)
+
+    assert branch(sp.exp(k) - x, 0, (0, 30))[k][-1] == pytest.approx(30)
+    assert branch(1 - k * x, 1, (-1, 1)).events[0].kind == "infinity"
+    assert np.abs(branch(k - x**2, 0, (-1, 4))[x][[0, -1]]) == pytest.approx([2, 2])
+
+
+def test_a_hopf_point_beside_a_slow_pole():
+    model = sl.Model({x: k * x - y, y: x + k * y, z: -1e-7 * z}, parameters={k: -1})
+    assert [e.kind for e in sl.continuation(sl.equilibrium(model), k, (-1, 1)).events] == ["Hopf"]

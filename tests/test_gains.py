@@ -247,3 +247,41 @@ def test_sensitivities_agree_with_differences(trim):
             assert exact == pytest.approx((of(up) - of(down)) / (2 * step), rel=1e-5, abs=noise)
     assert found.ranking["gain"].is_monotonic_decreasing
     assert found.plot().axes
+
+
+def test_margins_beside_a_sharp_resonance():
+    a, b = sp.symbols("a b")
+    plant = sl.Model({a: b, b: u - a - 2e-4 * b, x: a - x}, {u: 0})
+    assert sl.margins(plant, sl.Model({}, {x: 0}, outputs={u: x / 2})).gain == pytest.approx(2)
+
+
+def test_margins_of_a_deadbeat_loop():
+    point = sl.equilibrium(sl.Model({x: u}, {u: 0}))
+    found = sl.margins(point, sl.lqr(point, 1, 1e-20, dt=1).controller)
+    assert (found.gain, found.phase) == pytest.approx((2, 60), rel=1e-3)
+
+
+def test_a_slow_instability_is_not_lost_beside_a_fast_pole():
+    y = sp.Symbol("y")
+    slow = sl.Model({x: 1e-5 * (x + u), y: 1e8 * (x - y)}, {u: 0})
+    assert sl.margins(slow, sl.Model({}, {y: 0}, outputs={u: -y / 2})).phase == 0
+    fast = sl.equilibrium(sl.Model({x: u - x, y: 1e6 * (x - y)}, {u: 0}, outputs=[y]))
+    no_gain = sl.equilibrium(sl.Model({x: u - x, y: u - 2 * y}, {u: 0}, outputs={"o": x - 2 * y}))
+    for point, gains in ((fast, (1, -1e-7)), (no_gain, (0.1, 0.1))):
+        with pytest.raises(sl.DesignError, match="slowest pole"):
+            sl.pi(point, gains=gains)
+    drifting = sl.equilibrium(sl.Model({x: u - x, y: x}, {u: 0}, outputs=[x]))
+    assert sl.pi(drifting, gains=(1, 1)).checks[0].passed
+    assert sl.lqr(system(np.diag([-1e6, 0, -1e-7]), [1, 1, 0]), 1, 1).K[0, 1] == pytest.approx(1)
+
+
+def test_a_repeated_pole_has_no_sensitivity():
+    a, b = sp.symbols("a b")
+    point = sl.equilibrium(sl.Model({x: a, a: b, b: -d * x - 3 * a - 3 * b}, parameters={d: 1}))
+    assert sl.sensitivities(point).poles.isna().all(axis=None)
+
+
+def test_a_linearisation_that_was_changed_is_taken_as_it_is():
+    linear = sl.linearize(sl.equilibrium(sl.Model({x: u - x / 2}, {u: 0})))
+    linear.dt = 1
+    assert sl.lqr(linear, 1, 1).K == pytest.approx(control.dlqr(linear, 1, 1)[0])

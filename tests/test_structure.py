@@ -115,3 +115,23 @@ def test_a_generic_rank_comes_with_its_condition():
 def test_the_exact_decomposition_never_hangs():
     with pytest.raises(sl.DesignError, match="too large"):
         sl.decompose_exactly(sl.plants.nitrogen(), seconds=1)
+
+
+def test_related_functions_do_not_give_a_wrong_exact_order():
+    x, y, u, k = sp.symbols("x y u k")
+    with pytest.raises(sl.DesignError, match="depend on each other"):
+        sl.decompose_exactly(sl.Model({x: k * y + u * sp.sqrt(k), y: x + u}, {u: 0}, {k: 2}))
+
+
+def test_a_conserved_mode_of_a_sampled_system_is_not_stable():
+    sampled = system([[-1, -1, 1], [0, 0, 0], [-1, -1, 1]], [1, 1, 1], [-2, 0, 1]).sample(1e-3)
+    assert not sl.decompose(sampled).stabilizable
+
+
+def test_truncation_keeps_a_chain_of_integrators():
+    A = [[0, 1, -1, 2], [0, 3, -3, 4], [0, 0, 0, -2], [0, -2, 2, -4]]
+    for whole in (
+        system([[1, -1], [1, -1]], [1, 0], [1, 0]),
+        system(A, [1, 2, 3, 1], [0, 1, -1, 1]),
+    ):
+        assert sl.truncate(whole).reduced(1j) == pytest.approx(whole(1j))
