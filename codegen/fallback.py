@@ -57,7 +57,8 @@ class _Run:
     def rates(self, t: float, x: Array) -> Array:
         f = self.call("rates", t, x, len(x))
         if not np.isfinite(f).all():
-            raise self.failure(NOT_FINITE, int(np.argmin(np.isfinite(f))), t, x)
+            lost = np.flatnonzero(~np.isfinite(f))
+            raise self.failure(NOT_FINITE, int(lost[np.argmin(np.abs(x[lost]))]), t, x)
         return f
 
     def jacobian(self, t: float, x: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class TimeSwitches:
                 terms |= clock.intersection(moving)
         terms |= clock.intersection(roots)
         self.switches = [s for s in g.switches_of(roots) if s.gap in clock]
-        slopes = derive(g, sorted(terms), {time: {0: g.one}} | {node: {} for node in signals})
+        slopes = derive(g, sorted(terms), {time: {0: g.one}, **{node: {} for node in signals}})
         self.peaks = [
             Switch(slope[0], False, "", None)
             for slope in slopes
@@ -113,7 +114,7 @@ class TimeSwitches:
         return np.unique(np.concatenate(ends)), not waiting
 
 
-def _steady(value: Array, low: Array, high: Array) -> Interval:
+def _steady(value: Any, low: Array, high: Array) -> Interval:
     return value, value
 
 

@@ -70,8 +70,8 @@ class Decomposition(Result):
     def _blocks(self) -> list[Block]:
         modes = [[m.pole, m.kind, m.stable, mostly(m.states)] for m in self.hidden_modes]
         return [
-            f"Of {len(self.T)} states, {self.controllable_order} are controllable, "
-            f"{self.observable_order} observable and {self.minimal_order} both. The system is "
+            f"States: {len(self.T)} in all, {self.controllable_order} controllable, "
+            f"{self.observable_order} observable, {self.minimal_order} both. The system is "
             f"{'' if self.stabilizable else 'not '}stabilisable and "
             f"{'' if self.detectable else 'not '}detectable.",
             *(

@@ -1,6 +1,6 @@
 """Finding equilibria: one from a rough guess, or all within the bounds."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -49,6 +49,10 @@ def equilibrium(
     if z is None:
         raise _refusal(balance)
     point = _checked(balance, z)
+    if len(z) <= 30 and (guess is not None or not point.stable):  # Newton may leap over a root
+        close = balance.newton(_least(balance, balance.guess))
+        if close is not None and _distance(close, balance.guess) < 0.05:
+            return _checked(balance, close)
     if point.stable:
         return point
 
@@ -69,19 +73,45 @@ def equilibria(
     """Return the equilibria that a search from many starts finds within the bounds.
 
     Stable ones come first. The search is seeded, so it repeats; it cannot prove that no other
-    root exists. Of all equilibria that lie on a continuum, one is shown.
+    root exists. An angle is given within one turn, and a continuum by one point for each number
+    of unstable poles along it.
     """
     balance = _balance(model, fix, free, None)
     starts = [balance.guess, *_settled(balance, balance.guess), *_scattered(balance, 300)]
     roots: list[Array] = []
-    continuum = False
-    for z in _roots(balance, starts):
+    continua: set[int] = set()
+    for z in _roots(balance, map(_folding(balance), _roots(balance, starts))):
         if not any(_same(balance, z, root) for root in roots):
-            loose = balance.loose(z)
-            roots += [z] * (not (loose and continuum))
-            continuum |= loose
+            if balance.loose(z):
+                poles = point_at(balance, z).poles
+                unstable = int((poles.real > 1e-9 * np.abs(poles).max()).sum())
+                if unstable in continua:
+                    continue
+                continua.add(unstable)
+            roots.append(z)
     points = [_checked(balance, z) for z in roots]
     return sorted(points, key=lambda point: (not point.stable, *point.x.astype(np.float32)))
+
+
+@np.errstate(all="ignore")
+def _folding(balance: Balance) -> Callable[[Array], Array]:
+    """Return a map that brings angles within a turn of the guess, and idle states back to it."""
+    guess = balance.guess
+    probes = guess + balance.typical * np.random.default_rng(0).uniform(0.1, 0.9, (3, len(guess)))
+
+    def repeats(shift: Array) -> bool:
+        pairs = ((balance.values(z), balance.values(z + shift)[0]) for z in probes)
+        return all((np.abs(F - moved) <= 1e-12 * size).all() for (F, size), moved in pairs)
+
+    endless = np.isinf(balance.low) & np.isinf(balance.high)
+    turning = endless & [repeats(shift) for shift in 2 * np.pi * np.eye(len(guess))]
+    idle = turning & [repeats(shift) for shift in np.eye(len(guess))]
+
+    def fold(z: Array) -> Array:
+        turns = np.floor((z - guess) / (2 * np.pi) + 0.499)
+        return np.where(idle, guess, z - 2 * np.pi * turns * turning)
+
+    return fold if turning.any() and not balance.evaluator.switches else lambda z: z
 
 
 def _balance(
@@ -275,7 +305,7 @@ def _refusal(balance: Balance) -> DesignError:
     name = balance.equations[worst]
     what = f"the rate of {name}" if worst < len(balance.model.initial) else f"the error in {name}"
     where = listing((f"{k} = {v:.6g}" for k, v in zip(balance.names, z)), 6)
-    stuck = np.isclose(z, balance.low, 0, 1e-6 * balance.typical) | np.isclose(z, balance.high)
+    stuck = np.abs([z - balance.low, z - balance.high]).min(axis=0) < 1e-3 * balance.typical
     remedy = "Check the parameters and the signs of the terms, or give a better guess."
     if not np.isfinite(F).all():
         remedy = "The equations cannot be evaluated there, so give initial values or a guess."

@@ -70,7 +70,7 @@ def first_order(
     (u,), (y,) = point.inputs, point.outputs
     if not len(point.x) or not point.stable or point._conserved:
         raise DesignError(
-            "a step test needs a stable plant with states. Give the gains, or use lqr or place."
+            "a step test needs a stable plant with states. Give gains=(k_p, k_i), or use lqr."
         )
     rest = -np.linalg.solve(system.A, system.B)
     gain = float((system.C @ rest + system.D)[0, 0])

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..symbolic.errors import DesignError
-from ..symbolic.names import Array, Values, number, numbers
+from ..symbolic.names import Array, Values, number, numbers, pairs
 from .controllers import origin_of, stable_poles, verified
 from .feedback import StateFeedback
 from .linear import Linear, System, as_linear
@@ -45,7 +45,11 @@ def lqr(
     """
     plant = as_linear(system).sampled(dt)
     degree = degree_of_stability(stability_degree)
-    regulated = numbers(integral, (*plant.states, *plant.outputs), "state or output")
+    regulated = numbers(
+        dict(pairs(integral, "integral, the weights,")),
+        (*plant.states, *plant.outputs),
+        "state or output",
+    )
     whole, full = augmented(plant, Q, regulated)
     R = weights(R, "R", plant.inputs, strictly=True)
     found = solve(whole, full, R, degree)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..codegen.hold import held
 from ..symbolic.display import Block, Result, Table
+from ..symbolic.equations import Equations
 from ..symbolic.errors import DesignError
 from ..symbolic.join import close_loop
 from ..symbolic.model import Model
@@ -40,14 +41,15 @@ class Margins(Result):
     def _blocks(self) -> list[Block]:
         columns = ["input", "gain (factor)", "phase (degrees)", "disk", "delay"]
         rows = [[name, *margin] for name, margin in self.loops.items()]
-        return [Table("Margins, with one loop broken at a time", columns, rows, digits=4)]
+        table = Table("Margins, with one loop broken at a time", columns, rows, digits=4)
+        return [table] if self.disk else ["The loop is not stable, so it has no margins."]
 
 
-def margins(plant: Model | OperatingPoint, controller: Model) -> Margins:
+def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None = None) -> Margins:
     """Return the margins at each input of the plant, at the closed loop's equilibrium.
 
-    An unstable loop has none: a factor of one, and zero for the rest. A continuous controller is
-    taken as continuous; sampling it uses up half a sample of the delay margin.
+    An unstable loop has none: a factor of one, and zero for the rest. ``dt`` samples a
+    continuous controller, as in ``simulate``.
     """
     loop = close_loop(plant.model if isinstance(plant, OperatingPoint) else plant, controller)
     if (
@@ -60,12 +62,13 @@ def margins(plant: Model | OperatingPoint, controller: Model) -> Margins:
     reads = [k for k in loop.controller.inputs if k in loop.plant._equations.uses]
     P = _part(rest, loop.plant, loop.commands, reads)
     K = _part(rest, loop.controller, reads, loop.commands)
-    dt = controller.dt
+    dt = loop.sample_time(dt)
     PA, PB, KA, KB = P.A, P.B, K.A, K.B
     if dt:
         hold = held(P.A, dt)
         PA, PB = np.eye(len(PA)) + hold @ PA, hold @ PB
-        KA, KB = np.eye(len(KA)) + dt * KA, dt * KB
+        own = dt * np.eye(len(KA)) if controller.dt else held(_between(rest, loop.controller), dt)
+        KA, KB = np.eye(len(KA)) + own @ KA, own @ KB
     # From a disturbance added at the input, to the input that the plant then gets.
     A = np.block([[PA, np.zeros((len(PA), len(KA)))], [KB @ P.C, KA]])
     B, C = np.r_[PB, KB @ P.D], np.c_[K.D @ P.C, K.C]
@@ -81,6 +84,16 @@ def _part(
     there = model._with_values({k: rest[k] for k in (*model.initial, *model.inputs)})
     point = OperatingPoint(there, 0.0, tuple(inputs), tuple(outputs), 0, (), ())
     return Linear(*point._matrices(), (), point.inputs, point.outputs)
+
+
+def _between(rest: OperatingPoint, controller: Model) -> Array:
+    """Return the controller's A between two samples, while its outputs stand still."""
+    eq = controller._equations
+    still = {k: rest[k] for k in eq.outputs if k in eq.definitions}
+    moving = {k: e for k, e in eq.definitions.items() if k not in still}
+    cut = Equations(eq.rates, (*eq.inputs, *still), eq.parameters, moving, (), eq.time, eq.symbols)
+    model = controller._replace(_equations=cut, inputs=controller.inputs | still)
+    return _part(rest, model, (), ()).A if eq.rates else np.empty((0, 0))
 
 
 def _each(closed: Linear) -> list[Margin]:

@@ -116,11 +116,8 @@ def multi_model_pi(
     """
     point = single_loop(point, input, output)
     (u,), (y,) = point.inputs, point.outputs
-    given = (
-        None
-        if regions is None or np.ndim(regions) == 0
-        else [number(r, "a region") for r in regions]
-    )
+    centres = np.asarray(regions, dtype=object)
+    given = [number(r, "a region") for r in centres] if centres.ndim else None
     course = _Map(point, span, given)
     levels = course.propose(regions) if given is None else given  # type: ignore[arg-type]
     points = [course.at(level) for level in levels]

@@ -43,6 +43,10 @@ class Equations:
                 hint = f"Did you mean {close!r}?" if close else "Declare it as one of them."
                 if name == "t" and self.time is None:
                     hint = "If it stands for time, pass time=t."
+                if name.endswith("_dot") and name.removesuffix("_dot") in declared:
+                    hint = "A velocity must be a state too, with its own rate."
+                if owner.endswith("_ddot"):
+                    hint = "The keys of states are the states themselves, not their derivatives."
                 raise ModelError(
                     f"{name!r}, in the equation of {owner!r}, is not a state, an input, "
                     f"a parameter or time. {hint}"

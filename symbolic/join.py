@@ -1,5 +1,6 @@
 """Joining models by name. Closing a loop is one case of it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,7 +11,7 @@ from .calculus import substitute
 from .equations import Equations
 from .errors import ModelError, warn
 from .model import Model, Origin
-from .names import Name, Named, listing, name_of, nearest, pairs, resolve
+from .names import Name, Named, listing, name_of, nearest, pairs, positive, resolve
 from .units import same_unit
 
 _GROUPS = ("initial", "inputs", "parameters", "bounds", "units", "descriptions")
@@ -52,7 +53,7 @@ def join(*models: Model, name: str | None = None) -> Model:
     merged["initial"] = {key: merged["initial"][key] for key in eq.states}
     return models[0]._replace(
         **{group: Named(items, getattr(models[0], group)._what) for group, items in merged.items()},
-        name=name or " + ".join(model.name for model in models),
+        name=name or " + ".join(dict.fromkeys(model.name for model in models)),
         time_unit=next((model.time_unit for model in models if model.time_unit), None),
         _equations=eq,
         _origin=_common_origin([model._origin for model in models]),
@@ -60,14 +61,16 @@ def join(*models: Model, name: str | None = None) -> Model:
 
 
 def _common_origin(origins: list[Origin | None]) -> Origin | None:
-    """Joined controllers are still a controller, though of no one plant."""
+    """Joined controllers are still a controller, of the plant that they share if there is one."""
     parts = [origin for origin in origins if origin]
     if len(parts) < len(origins):
         return None
     methods = [origin.method for origin in parts]
     labels = [f"{m} {i + 1}" if methods.count(m) > 1 else m for i, m in enumerate(methods)]
     settings = {f"{k}: {s}": v for k, part in zip(labels, parts) for s, v in part.settings.items()}
-    return Origin(" and ".join(methods), settings)
+    points = [part.system and part.system.point for part in parts]
+    shared = all(p and p.model._equations is points[0].model._equations for p in points)
+    return Origin(" and ".join(methods), settings, parts[0].system if shared else None)
 
 
 def _check_same(name: str, one: str | None, other: str | None) -> None:
@@ -134,6 +137,20 @@ class Loop:
     plant: Model
     controller: Model | None  # under the names that it has in the loop
     commands: tuple[str, ...]  # the plant's variables that the controller sets
+
+    def sample_time(self, dt: float | None) -> float | None:
+        """Return the given sample time, or the controller's own. They must not differ."""
+        if self.plant.dt:
+            raise ModelError(f"{self.plant.name!r} is discrete, so it can only be the controller.")
+        own = self.controller.dt if self.controller else None
+        if dt is None:
+            return own
+        dt = positive(dt, "dt")
+        if self.controller is None:
+            raise ModelError("dt samples a controller, and there is none. For output times, use t.")
+        if own and not math.isclose(dt, own):
+            raise ModelError(f"the controller was designed for dt = {own:g}, not for {dt:g}.")
+        return dt
 
 
 def close_loop(plant: Model, controller: Model | None) -> Loop:

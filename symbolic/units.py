@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 
 from .equations import Equations
-from .errors import ModelError
+from .errors import ModelError, warn
 
 _BASIS = re.compile(r"(?<=g)[ _-]?\(?(?:COD|BOD5?|TSS|VSS|SS|NH4-N|NO3-N|N|O2|O₂|P)\)?(?![A-Za-z])")
 _POWER = re.compile(r"(?<=[A-Za-z])(-?[1-4])(?![\w.])")
@@ -149,7 +149,24 @@ def check_units(eq: Equations, units: Mapping[str, str], time_unit: str | None) 
                     f"{time_unit or 'unit of time'}: {found.versus(state * clock**-1)}. A number "
                     "in a product counts as pure; if it has a unit, make it a parameter."
                 )
+    _check_zeros(eq, units)
     return time_unit
+
+
+def _check_zeros(eq: Equations, units: Mapping[str, str]) -> None:
+    """Doubt a difference of two temperatures, of which one is in °C and the other in K."""
+    scales = {k: unit for k, unit in units.items() if _measure(unit).powers == {"[temperature]": 1}}
+    if len(set(scales.values())) < 2:
+        return
+    for owner, expression in (*eq.rates.items(), *eq.definitions.items()):
+        for terms in (part.args for part in expression.atoms(sp.Add) if len(part.args) == 2):
+            a, b = (str(term).removeprefix("-") for term in terms)
+            opposed = sum(term.could_extract_minus_sign() for term in terms) == 1
+            if opposed and a in scales and b in scales and not same_unit(scales[a], scales[b]):
+                warn(
+                    f"the equation of {owner!r} takes the difference of {a} in {scales[a]} and "
+                    f"{b} in {scales[b]}, whose zeros differ."
+                )
 
 
 _CLOCKS = ("d", "h", "min", "s", "ms", "us", "ns", "week", "year")

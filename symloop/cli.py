@@ -131,6 +131,8 @@ def _explained(error: Exception, study: str) -> str:
     """Return the message, at the user's own line if it arose from one."""
     own = isinstance(error, SymloopError)
     message = str(error) if own else f"{type(error).__name__}: {error}"
+    if isinstance(error, TypeError) and "loop of ufunc" in message:
+        message = "a NumPy function was given a symbol. Use sympy's, as sp.exp for np.exp."
     if isinstance(error, SyntaxError) and error.filename:
         return (
             f"{error.filename}, line {error.lineno}: {error.msg}\n    {(error.text or '').strip()}"

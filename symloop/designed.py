@@ -11,10 +11,16 @@ from .design.equilibrium import equilibrium
 from .design.loop import loop_matrices
 from .design.point import OperatingPoint
 from .symbolic.check import Check
-from .symbolic.errors import ModelError
+from .symbolic.errors import ModelError, warn
 from .symbolic.join import close_loop, join
 from .symbolic.model import Model, Origin
+from .symbolic.names import listing
 from .verify.scenario import Contender
+
+
+def _other_parameters(point: OperatingPoint, plant: Model) -> list[str]:
+    used = point.model.parameters._items
+    return [k for k, v in plant.parameters.items() if used[k] != v and k not in point._free]
 
 
 class Designed:
@@ -27,6 +33,16 @@ class Designed:
                 f"them, not {type(returned).__name__}."
             )
         self.designs = [part for part in self.parts if isinstance(part, Design)]
+        points = (design.point for design in self.designs)
+        self._point = next(
+            (p for p in points if p and p.model._equations is plant._equations), None
+        )
+        if self._point and (other := _other_parameters(self._point, plant)):
+            warn(
+                f"the design was made for other values of {listing(other)} than the plant has. "
+                "If that is not meant, make the design function use the plant that it is passed."
+            )
+            self._point = None
 
     @cached_property
     def controller(self) -> Model:
@@ -37,9 +53,8 @@ class Designed:
     @cached_property
     def point(self) -> OperatingPoint:
         """The first design's point on this plant, or else where the loop comes to rest."""
-        for design in self.designs:
-            if design.point and design.point.model._equations is self.plant._equations:
-                return design.point
+        if self._point:
+            return self._point
         rest = equilibrium(close_loop(self.plant, self.controller).model)
         held = {name: rest[name] for name in (*self.plant.initial, *self.plant.inputs)}
         return equilibrium(self.plant._with_values(held))

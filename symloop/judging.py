@@ -72,19 +72,21 @@ def usual_metrics(run: Run, point: OperatingPoint) -> Metrics:
     return metrics
 
 
-def loop_margins(requirements: Iterable[Requirement], run: Run, point: OperatingPoint) -> Metrics:
+def loop_margins(
+    requirements: Iterable[Requirement], run: Run, point: OperatingPoint, dt: float | None = None
+) -> Metrics:
     """Return the margins of the run's loop near the point, if a requirement asks for one."""
     if not any(requirement.metric in MARGINS for requirement in requirements):
         return {}
     loop, values = run._loop, run.model._values() | point.model.initial._items
     assert loop.controller
-    found = margins(loop.plant._with_values(values), loop.controller._with_values(values))
+    found = margins(loop.plant._with_values(values), loop.controller._with_values(values), dt)
     return {name: getattr(found, name.removesuffix("_margin")) for name in MARGINS}
 
 
 def requirements_of(study: "Study", scenario: Scenario) -> list[Requirement]:
-    first = study.scenarios[0].name
-    return [r for r in study.requirements if (r.scenario or first) == scenario.name]
+    own = [r for r in study.requirements if r.scenario in (None, scenario.name)]
+    return [replace(r, scenario=scenario.name) for r in own] if len(study.scenarios) > 1 else own
 
 
 def judge(

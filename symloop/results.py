@@ -15,7 +15,7 @@ from .codegen.export.folder import checksum, write_files
 from .comparison import Comparison
 from .design.point import OperatingPoint
 from .designed import Designed
-from .judging import DESIGNED, Metrics
+from .judging import DESIGNED, Metrics, requirements_of
 from .symbolic import storage
 from .symbolic.check import Check, check_table
 from .symbolic.display import Block, Result, Table
@@ -140,7 +140,7 @@ class Results(Result):
 
     def _blocks(self) -> list[Block]:
         """A summary: the requirements, any other check that fails, and the first metrics."""
-        asked = len(self.study.requirements)
+        asked = sum(len(requirements_of(self.study, s)) for s in self.study.scenarios)
         shown = [check for i, check in enumerate(self.checks) if i < asked or not check.passed]
         return [
             *[check_table(shown, "Requirements")] * bool(shown),

@@ -186,7 +186,8 @@ def _in_the_loop(
                 return []
     wanted = requirements_of(study, scenario)
     if len(times) == len(stage.times):
-        each["sampled"] = each[DESIGNED] | measure(study, sampled, designed)
+        each["sampled"] = measure(study, sampled, designed)
+        each["sampled"] |= loop_margins(wanted, sampled, designed.point, dt)
         pairs = zip(judge(wanted, each[DESIGNED], each), judge(wanted, each["sampled"], each))
         lost = sum(before.passed and not after.passed for before, after in pairs)
         checks += [Check.at_most("requirements lost by sampling", lost, 0)] * bool(wanted)

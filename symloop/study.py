@@ -105,7 +105,8 @@ class Study(Result):
         The equilibrium is sought from that of the ``previous`` design, or of the nominal one.
         """
         before = self._nominal if previous is None else Designed(previous, self.plant)
-        return self.design(self._warm(parameters, before.point))
+        plant = self._warm(parameters, before.point)
+        return Designed(self.design(plant), plant).returned
 
     def _warm(self, parameters: Values | None, point: OperatingPoint) -> Model:
         given = {name_of(k): v for k, v in pairs(parameters, "parameters")}

@@ -110,6 +110,35 @@ def test_regeneration_derives_and_compiles_nothing(name, monkeypatch):
     assert dict(after.parameters) == pytest.approx(dict(cold.parameters), rel=1e-6, abs=1e-9)
 
 
+def test_a_requirement_holds_in_every_scenario(here, cli):
+    edit("scenarios=[", 'scenarios=[sl.Scenario("a flood", t=10, signals={"S_f": 900}), ')
+    edit('at_most=0.5, relative_to="open loop"', "at_most=0")
+    output = cli("run", "study.py")[1]
+    assert "FAIL  IAE_S, in a flood" in output
+    assert "FAIL  IAE_S, in a stronger feed" in output
+
+
+def test_a_margin_lost_by_sampling_fails():
+    x, u = sp.symbols("x u")
+    study = sl.Study(
+        sl.Model({x: u}, {u: 0}),
+        lambda plant: sl.lqr(sl.equilibrium(plant), 1, 1),
+        sl.Scenario("a step", t=10, initial={x: 1}),
+        sl.Requirement("phase_margin", at_least=70),
+        dt=1,  # a deadbeat loop, with 60 degrees for the continuous 90
+    )
+    assert [c.name for c in study.run().checks if not c.passed] == ["requirements lost by sampling"]
+
+
+def test_a_design_that_ignores_its_plant_is_tried_on_the_new_one(here):
+    edit("def design(plant:", "def design(ignored:")
+    study = sl.Study.load("study.py")
+    with pytest.warns(sl.SymloopWarning, match="other values of mu_max"):
+        study.regenerate({"mu_max": 0.9})
+    with pytest.warns(sl.SymloopWarning, match="other values of mu_max"):
+        assert study.run({"mu_max": 0.9}).point["D"] == pytest.approx(0.9 * 40 / 83.9)
+
+
 def test_a_failed_requirement_gives_status_one(here, cli):
     edit("at_least=45", "at_least=120")
     status, output = cli("run", "study.py")
@@ -150,6 +179,7 @@ def test_bad_input_gives_one_message_and_leaves_the_output(here, cli, arguments,
     [
         ('Q={"S": 1}', 'Q={"SS": 1}', "Did you mean 'S'"),
         ("mu = mu_max", "mu = mu_top", "NameError"),
+        ("mu = mu_max", "mu = __import__('numpy').exp(S)", "Use sympy's"),
         ("def design(plant:", "def design((plant:", "line"),
     ],
 )

@@ -242,3 +242,14 @@ def test_a_branch_ends_at_its_span_or_says_why_not():
 def test_a_hopf_point_beside_a_slow_pole():
     model = sl.Model({x: k * x - y, y: x + k * y, z: -1e-7 * z}, parameters={k: -1})
     assert [e.kind for e in sl.continuation(sl.equilibrium(model), k, (-1, 1)).events] == ["Hopf"]
+
+
+def test_a_guess_near_the_middle_state_of_a_reactor_finds_it():
+    rate = 7.2e10 * sp.exp(-8750 / y) * x
+    model = sl.Model({x: 1 - x - rate, y: 350 - y + 209.205 * rate + 2.09205 * (300 - y)})
+    assert sl.equilibrium(model, guess={x: 0.5, y: 345})[y] == pytest.approx(350, abs=0.1)
+
+
+def test_a_cart_and_pole_has_two_equilibria():
+    found = sl.equilibria(sl.Study.load("cart-pole").plant)
+    assert sorted(point["theta"] for point in found) == pytest.approx([0, np.pi])

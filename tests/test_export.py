@@ -277,3 +277,21 @@ def test_a_controller_that_switches_in_time_verifies(tmp_path):
     controller = sl.Model({z: x}, {x: 0}, outputs={u: command}, time=t)
     sl.export(controller, tmp_path, dt=0.1, plant=plant)
     assert sl.verify_export(tmp_path, plant, controller, t=[0.5, 2, 3], initial={x: 1}).passed
+
+
+def test_joined_loops_are_checked_together(tmp_path):
+    a, b, u, v = sp.symbols("a b u v")
+    point = sl.equilibrium(sl.Model({a: u + 2 * v - a, b: 2 * u + v - b}, {u: 0, v: 0}))
+    first, second = sl.pi(point, u, a).controller, sl.pi(point, v, b).controller
+    with pytest.raises(sl.ExportError, match="unstable at any sample time"):
+        sl.export(sl.join(first, second), tmp_path, dt=0.01)
+    with pytest.warns(sl.SymloopWarning, match="not checked"):
+        sl.export(first.with_names({a: "level"}), tmp_path, dt=0.01)
+
+
+def test_a_run_in_which_nothing_moves_is_doubted(tmp_path):
+    point = sl.equilibrium(sl.plants.chemostat())
+    controller = sl.pi(point).controller
+    sl.export(controller, tmp_path, dt=0.01)
+    with pytest.warns(sl.SymloopWarning, match="never move"):
+        sl.verify_export(tmp_path, point.model, controller, t=1)

@@ -285,3 +285,17 @@ def test_a_linearisation_that_was_changed_is_taken_as_it_is():
     linear = sl.linearize(sl.equilibrium(sl.Model({x: u - x / 2}, {u: 0})))
     linear.dt = 1
     assert sl.lqr(linear, 1, 1).K == pytest.approx(control.dlqr(linear, 1, 1)[0])
+
+
+def test_margins_of_a_sampled_observer_agree_with_python_control():
+    v, dt = sp.Symbol("v"), 0.1
+    point = sl.equilibrium(sl.Model({x: v, v: u - v}, {u: 0}, outputs=[x]))
+    feedback, observer = sl.lqr(point, 1, 0.1), sl.kalman(point, 1, 0.01)
+    P, K, L = sl.linearize(point), feedback.K, observer.L
+    held = control.ss(P.A - L @ P.C, np.c_[P.B, L], K, 0).sample(dt)
+    law = control.ss(held.A - held.B[:, :1] @ K, held.B[:, 1:], K, 0, dt)
+    gain, phase, *_ = control.stability_margins(
+        law * control.ss(P.A, P.B, P.C, 0).sample(dt), method="frd"
+    )
+    found = sl.margins(point, sl.output_feedback(feedback, observer).controller, dt)
+    assert (found.gain, found.phase) == pytest.approx((gain, phase), rel=1e-3)

@@ -159,3 +159,9 @@ def test_every_shipped_plant_has_units(name):
     plant = getattr(sl.plants, name)()
     assert {*plant.states, *plant.inputs, *plant.parameters} <= set(plant.units)
     assert plant.time_unit == "d"
+
+
+def test_celsius_less_kelvin_is_doubted():
+    T, air = sp.symbols("T air")
+    with pytest.warns(sl.SymloopWarning, match="zeros differ"):
+        sl.Model({T: k * (air - T)}, {air: 20}, {k: 1}, units={T: "K", air: "degC"})

@@ -288,6 +288,20 @@ def test_slow_chatter_is_given_up_promptly():
         sl.simulate(sl.Model({x: -sp.sign(x)}, initial={x: 1}), t=2)
 
 
+def test_a_pair_of_times_is_a_span_and_a_list_is_not():
+    model = sl.Model({x: -x}, initial={x: 1})
+    assert sl.simulate(model, t=(0, 10)).iae(x, 0) == pytest.approx(1, rel=1e-3)
+    with pytest.warns(sl.SymloopWarning, match="too far apart"):
+        sl.simulate(model, t=[0, 10]).iae(x, 0)
+
+
+@pytest.mark.parametrize("method", ["auto", "scipy"])
+def test_the_tank_that_runs_dry_is_blamed(method):
+    model = sl.Model({x: sp.sqrt(y) - sp.sqrt(x), y: -sp.sqrt(y) - 0.1}, initial={x: 100, y: 1})
+    with pytest.raises(sl.SimulationError, match="rate of 'y'"):
+        sl.simulate(model, t=5, method=method)
+
+
 def test_outputs_see_the_exact_time():
     model = sl.Model({}, outputs={"a": sp.sqrt(1 - t)}, time=t)
     assert sl.simulate(model, t=[0, 1])["a"].tolist() == [1, 0]

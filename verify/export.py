@@ -7,6 +7,7 @@ from ..codegen.export.files import Exporter
 from ..codegen.export.folder import write_files
 from ..codegen.export.manifest import owned
 from ..design.point import OperatingPoint
+from ..symbolic.errors import warn
 from ..symbolic.model import Model
 from .sample_time import require_stable
 
@@ -48,4 +49,6 @@ def checked_exporter(
     exporter = Exporter(model, dt, plant, prefix)
     if plant is not None and exporter.dt:
         require_stable(plant, model, exporter.dt)
+    elif plant is None and model._origin:
+        warn("the sample time was not checked, since the plant is not known. Pass plant=.")
     return exporter

@@ -17,7 +17,7 @@ from ..codegen.export.rendering import render
 from ..design.point import OperatingPoint
 from ..symbolic.check import Check, check_table
 from ..symbolic.display import Block, Result, Table
-from ..symbolic.errors import ExportError
+from ..symbolic.errors import ExportError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Named, Values, element
 from .run import Run
@@ -47,7 +47,11 @@ class Verification(Result):
     def _blocks(self) -> list[Block]:
         rows = sorted(self.deviations.items(), key=lambda row: -row[1])[:6]
         title = "Largest deviations from the designed loop, as shares of the range"
-        return [check_table(self.checks), Table(title, ["output", "deviation"], rows, digits=2)]
+        return [
+            check_table(self.checks),
+            Table(title, ["output", "deviation"], rows, digits=2),
+            "This compares the code with the design. How well both control the plant is in .run.",
+        ]
 
 
 def verify_export(
@@ -75,6 +79,9 @@ def verify_export(
         raise ExportError("the export has no sample time to run it at. Export it with dt.")
     arguments = (plant, controller, t, initial, signals, record["dt"], RTOL)
     designed = prepare(*arguments).run()
+    commands = (designed[name] for name in designed._loop.commands)
+    if all(np.ptp(values) <= 1e-9 * np.abs(values).max() for values in commands):
+        warn("the controller's outputs never move in this run. Give initial or signals to test it.")
     return in_the_loop(
         Path(folder), record, controller, prepare(*arguments, external=True), designed
     )

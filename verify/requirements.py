@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from ..symbolic.check import Check
 from ..symbolic.display import figure
 from ..symbolic.errors import ModelError
-from ..symbolic.names import number, resolve
+from ..symbolic.names import number, unknown
 
 MARGINS = ("gain_margin", "phase_margin", "disk_margin", "delay_margin")
 
@@ -17,7 +17,7 @@ class Requirement:
     """A limit on a metric, or on its ratio to that of the baseline named in ``relative_to``.
 
     The metric may also be ``gain_margin``, ``phase_margin``, ``disk_margin`` or ``delay_margin``.
-    ``scenario`` defaults to the study's first.
+    It holds in every scenario, unless ``scenario`` names one.
     """
 
     metric: str
@@ -37,8 +37,11 @@ class Requirement:
         self, metrics: Mapping[str, float], baseline: Mapping[str, float] | None = None
     ) -> Check:
         """Judge the metrics of a run, and of its baseline if it has one. NaN fails."""
-        value = float(metrics[resolve(self.metric, metrics, "metric")])
         name = self.metric
+        if name not in metrics:
+            error = unknown(name, metrics, "metric")
+            raise type(error)(f"{error} A study's metrics= function can give others.")
+        value = float(metrics[name])
         if self.relative_to:
             other = float((baseline or {}).get(self.metric, math.nan))
             value = value / other if other else math.inf * value if value else 0.0

@@ -81,7 +81,8 @@ class Run(Result):
         # If half the outputs give another integral, all of them are too few as well.
         odd = len(error) - 1 + len(error) % 2
         fine, coarse = (np.trapezoid(np.abs(error[:odd:k]), self.t[:odd:k]) for k in (1, 2))
-        if abs(fine - coarse) > 0.1 * fine and np.abs(error).max() > 1e-4 * np.abs(values).max():
+        rough = len(error) < 3 or abs(fine - coarse) > 0.1 * fine
+        if rough and np.abs(error).max() > 1e-4 * np.abs(values).max():
             warn(f"the output times are too far apart to measure {name} well. Give more in t.")
         return error
 

@@ -115,6 +115,8 @@ def bind(signals: Values | None, model: Model) -> dict[str, Signal]:
             ignored[given] = signal.source
         elif given in model.definitions or given in model.initial:
             raise ModelError(f"{given!r} is computed by the model or its controller: no signal.")
+        elif given.endswith("_setpoint") and not any(k.endswith("_setpoint") for k in known):
+            raise ModelError(f"the loop has no {given!r}. An LQR gets set points from integral=.")
         else:
             raise unknown(given, known, "parameter or free input")
     if ignored:

@@ -39,7 +39,7 @@ def simulate(
     Parameters
     ----------
     t
-        An end time, for 2001 even outputs, or the output times.
+        An end time or a tuple ``(first, last)``, for 2001 even outputs; or the output times.
     initial
         States by name, over the models' own. An operating point starts the plant there and the
         controller without a bump.
@@ -105,7 +105,9 @@ def prepare(
         raise ModelError(f"the method is one of {', '.join(METHODS)}, not {method!r}.")
     if not 1e-14 <= positive(rtol, "rtol") < 1:
         raise ModelError(f"rtol must lie between 1e-14 and 1, not {rtol:g}.")
-    dt = _sample_time(loop, dt, times[-1])
+    dt, end = loop.sample_time(dt), times[-1]
+    if dt and end / dt > _MOST_SAMPLES:
+        raise ModelError(f"dt = {dt:g} would take {end / dt:.3g} samples to reach t = {end:g}.")
     bound = bind(signals, model)
     driven = tuple(sorted(bound))
     sampling = None
@@ -149,23 +151,9 @@ def output_times(t: Any) -> Array:
         raise ModelError("t must be an end time or a list of finite output times.")
     if times[0] < 0 or times[-1] <= 0 or (np.diff(times) < 0).any():
         raise ModelError("the output times t must rise, from zero or later.")
-    return times
-
-
-def _sample_time(loop: Loop, dt: float | None, end: float) -> float | None:
-    if loop.plant.dt:
-        raise ModelError(f"{loop.plant.name!r} is discrete, so it can only be the controller.")
-    own = loop.controller.dt if loop.controller else None
-    if dt is None:
-        return own
-    dt = positive(dt, "dt")
-    if loop.controller is None:
-        raise ModelError("dt samples a controller, and there is none. For output times, use t.")
-    if own and not np.isclose(dt, own, rtol=1e-9, atol=0):
-        raise ModelError(f"the controller was designed for dt = {own:g}, not for {dt:g}.")
-    if end / dt > _MOST_SAMPLES:
-        raise ModelError(f"dt = {dt:g} would take {end / dt:.3g} samples to reach t = {end:g}.")
-    return dt
+    return (
+        np.linspace(times[0], times[1], POINTS) if isinstance(t, tuple) and len(t) == 2 else times
+    )
 
 
 def _absolute(atol: Any, states: tuple[str, ...]) -> Array | None:

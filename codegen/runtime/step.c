@@ -20,11 +20,15 @@ static void give_up(State *s, int l, int status, long culprit, double value)
 static void fail(State *s, int l, int status)
 {
     const Job *j = s->job;
-    /* Blame the first state whose rate is lost, or else the one with the largest error. */
+    /* Of the rates lost first, blame the state nearest to zero; or else the largest error. */
     const real *const trail[] = {s->f, s->k[0], s->k[1], s->k[2], s->k[3], s->k[4], s->k[5], s->y};
     long culprit = -1;
     for (int m = 0; m < 8 && culprit < 0; m++) {
-        for (long i = j->n - 1; i >= 0; i--) if (!isfinite(LANE(trail[m][i], l))) culprit = i;
+        double least = INFINITY;
+        for (long i = j->n - 1; i >= 0; i--) {
+            const double size = fabs(LANE(s->x[i], l));
+            if (!isfinite(LANE(trail[m][i], l)) && !(size > least)) least = size, culprit = i;
+        }
     }
     if (culprit >= 0) status = NOT_FINITE;
     double worst = -1;

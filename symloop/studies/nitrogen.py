@@ -49,8 +49,8 @@ study = sl.Study(
         sl.Scenario("the paper's start", t=DAYS, initial=PAPERS_START),
     ],
     requirements=[
-        sl.Requirement("settling_time", at_most=40),
-        sl.Requirement("time_in_saturation", at_most=0),
+        sl.Requirement("settling_time", at_most=40, scenario="biomass deficit"),
+        sl.Requirement("time_in_saturation", at_most=0, scenario="biomass deficit"),
         sl.Requirement("settling_time", at_most=60, scenario="the paper's start"),
     ],
     metrics=metrics,

@@ -73,7 +73,7 @@ study = sl.Study(
         sl.Scenario("with noise", days, signals=loads | {"noise": probe_noise}, initial=start),
     ],
     requirements=[
-        sl.Requirement("IAE_O", at_most=0.2, relative_to="fair PI"),
+        sl.Requirement("IAE_O", at_most=0.2, relative_to="fair PI", scenario="a year"),
         sl.Requirement("IAE_O", at_most=0.3, relative_to="fair PI", scenario="with noise"),
     ],
     metrics=metrics,
