@@ -15,43 +15,39 @@ plant = sl.plants.bsm1()
 flow = sl.Signal([0, 1], [18446, 20000])
 sl.simulate(plant, t=14, initial=sl.equilibrium(plant), signals={"Q_in": flow})
 """
+MINUTE = 1 / 1440
 COMPONENTS = list(sl.plants.asm1().components)
 
 
-def their_effluent(signals, minutes):
-    """Return the seconds for the last 14 days, and their effluent ammonium at each quarter hour."""
-    from bsm2_python.bsm1_ol import BSM1OL
-
-    plant, t = sl.plants.bsm1(), np.arange(14 * 1440 + 1) / 1440
+def table_of(plant, signals, t):
+    """Return the influent in bsm2-python's columns: time, components, TSS, flow, temperature."""
     table = np.zeros((len(t), 22))
     table[:, 0], table[:, 16] = t, 15
     for j, name in [*enumerate(COMPONENTS, 1), (15, "Q")]:
-        table[:, j] = (
-            signals[f"{name}_in"](t) if f"{name}_in" in signals else plant.parameters[f"{name}_in"]
-        )
+        key = f"{name}_in"
+        table[:, j] = signals[key](t) if key in signals else plant.parameters[key]
     table[:, 14] = 0.75 * table[:, 3:8].sum(axis=1)
+    return table
 
-    constant = np.tile(
-        np.r_[0, [plant.parameters[f"{k}_in"] for k in COMPONENTS], 211.2675, 18446, 15, [0] * 5],
-        (2, 1),
-    )
-    constant[1, 0] = 201
-    settled = BSM1OL(
-        data_in=constant, timestep=15 / 1440, endtime=200, tempmodel=False, activate=False
-    )
-    for i in range(len(settled.simtime)):
+
+def their_effluent(plant, signals):
+    """Return the seconds for 14 days from rest, and the effluent ammonium at each quarter hour."""
+    from bsm2_python.bsm1_ol import BSM1OL
+
+    constant = table_of(plant, {}, np.array([0, 201]))
+    settled = BSM1OL(data_in=constant, timestep=15 * MINUTE, endtime=200)
+    for i in range(199 * 96):  # this also compiles it, outside the timing
         settled.step(i)
-    model = BSM1OL(
-        data_in=table, timestep=minutes / 1440, endtime=14, tempmodel=False, activate=False
-    )
+    varying = table_of(plant, signals, np.arange(14 * 1440 + 3) * MINUTE)
+    model = BSM1OL(data_in=varying, timestep=MINUTE, endtime=14 + 2 * MINUTE)
     for name, value in vars(settled).items():
         if name.startswith(("reactor", "settler", "ys_out", "y_out")) and not name.endswith("_all"):
             setattr(model, name, value)
-    start = time.perf_counter()
-    for i in range(len(model.simtime)):
+    steps, start = 14 * 1440, time.perf_counter()
+    for i in range(steps):
         model.step(i)
     seconds = time.perf_counter() - start
-    return seconds, np.interp(bsm1.days, model.simtime + minutes / 1440, model.ys_eff_all[:, 9])
+    return seconds, np.interp(bsm1.days, model.simtime[1 : steps + 1], model.ys_eff_all[:steps, 9])
 
 
 def main(data):
@@ -68,7 +64,7 @@ def main(data):
         return sl.simulate(plant, t=bsm1.days, initial=point, signals=signals, **options)["SNH_e"]
 
     reference, peer = ours(rtol=1e-10), "bsm2-python, one-minute step"
-    seconds, theirs = their_effluent(signals, minutes=1)
+    seconds, theirs = their_effluent(plant, signals)
     found = {"symloop": ours(), peer: theirs}
     errors = {k: np.abs(v - reference).max() / reference.max() for k, v in found.items()}
     show(

@@ -27,7 +27,10 @@ def figure(value: Any, digits: int = 6) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, complex | np.complexfloating):
-        imaginary = f"{value.imag:+.{digits}g}j" if abs(value.imag) > 1e-12 * abs(value.real) else ""
+        value = complex(value)
+        imaginary = (
+            f"{value.imag:+.{digits}g}j" if abs(value.imag) > 1e-12 * abs(value.real) else ""
+        )
         return f"{value.real + 0.0:.{digits}g}{imaginary}"
     return f"{value + 0.0:.{digits}g}" if isinstance(value, float | np.floating) else str(value)
 

@@ -18,9 +18,18 @@ from .symbolic.names import listing
 from .verify.scenario import Contender
 
 
+def design_point(returned: Any, plant: Model) -> OperatingPoint | None:
+    """Return the point of the first design that was made on the plant's equations."""
+    for part in returned if isinstance(returned, list | tuple) else [returned]:
+        point = part.point if isinstance(part, Design) else None
+        if point and point.model._equations is plant._equations:
+            return point
+    return None
+
+
 def _other_parameters(point: OperatingPoint, plant: Model) -> list[str]:
-    used = point.model.parameters._items
-    return [k for k, v in plant.parameters.items() if used[k] != v and k not in point._free]
+    used, own = point.model.parameters._items, plant.parameters._items
+    return [] if used is own else [k for k in own if used[k] != own[k] and k not in point._free]
 
 
 class Designed:
@@ -33,10 +42,7 @@ class Designed:
                 f"them, not {type(returned).__name__}."
             )
         self.designs = [part for part in self.parts if isinstance(part, Design)]
-        points = (design.point for design in self.designs)
-        self._point = next(
-            (p for p in points if p and p.model._equations is plant._equations), None
-        )
+        self._point = design_point(returned, plant)
         if self._point and (other := _other_parameters(self._point, plant)):
             warn(
                 f"the design was made for other values of {listing(other)} than the plant has. "

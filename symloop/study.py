@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from .catalogue import SHIPPED, module_of
 from .design.point import OperatingPoint
-from .designed import Designed
+from .designed import Designed, design_point
 from .symbolic.display import Block, Result, count
 from .symbolic.errors import DataError, ModelError
 from .symbolic.model import Model
@@ -104,8 +104,8 @@ class Study(Result):
 
         The equilibrium is sought from that of the ``previous`` design, or of the nominal one.
         """
-        before = self._nominal if previous is None else Designed(previous, self.plant)
-        plant = self._warm(parameters, before.point)
+        found = None if previous is None else design_point(previous, self.plant)
+        plant = self._warm(parameters, found or self._nominal.point)
         return Designed(self.design(plant), plant).returned
 
     def _warm(self, parameters: Values | None, point: OperatingPoint) -> Model:

@@ -110,6 +110,13 @@ def test_regeneration_derives_and_compiles_nothing(name, monkeypatch):
     assert dict(after.parameters) == pytest.approx(dict(cold.parameters), rel=1e-6, abs=1e-9)
 
 
+def test_regeneration_along_a_path(here):
+    study, design = sl.Study.load("study.py"), None
+    for rate in (1.0, 0.9, 0.8):
+        design = study.regenerate({"mu_max": rate}, design)
+        assert design.point["D"] == pytest.approx(rate * 40 / 83.9)
+
+
 def test_a_requirement_holds_in_every_scenario(here, cli):
     edit("scenarios=[", 'scenarios=[sl.Scenario("a flood", t=10, signals={"S_f": 900}), ')
     edit('at_most=0.5, relative_to="open loop"', "at_most=0")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,13 +75,24 @@ class Run(Result):
         columns = {name: column[first:last] for name, column in self._columns.items()}
         return replace(self, t=self.t[first:last], _columns=columns)
 
+    @cached_property
+    def _weights(self) -> Array:
+        """The trapezoidal rule on all outputs, and on every second one."""
+        weights, half = np.zeros((2, len(self.t))), np.diff(self.t) / 2
+        weights[0, 1:] = half
+        weights[0, :-1] += half
+        weights[1] = weights[0]
+        weights[1, 1:-1:2] = 0
+        weights[1, :-2:2] += half[1::2]
+        weights[1, 2::2] += half[:-1:2]
+        return weights
+
     def _error(self, name: Name, target: float | Name) -> Array:
         is_name = isinstance(target, str) or (isinstance(target, sp.Expr) and not target.is_number)
         values = self[name]
         error = values - (self[target] if is_name else number(target, "the target"))
         # If half the outputs give another integral, all of them are too few as well.
-        odd = len(error) - 1 + len(error) % 2
-        fine, coarse = (np.trapezoid(np.abs(error[:odd:k]), self.t[:odd:k]) for k in (1, 2))
+        fine, coarse = self._weights @ np.abs(error)
         rough = len(error) < 3 or abs(fine - coarse) > 0.1 * fine
         if rough and np.abs(error).max() > 1e-4 * np.abs(values).max():
             warn(f"the output times are too far apart to measure {name} well. Give more in t.")
@@ -88,11 +100,11 @@ class Run(Result):
 
     def iae(self, name: Name, target: float | Name) -> float:
         """Return ``∫ |e| dt``."""
-        return float(np.trapezoid(np.abs(self._error(name, target)), self.t))
+        return float(self._weights[0] @ np.abs(self._error(name, target)))
 
     def ise(self, name: Name, target: float | Name) -> float:
         """Return ``∫ e² dt``."""
-        return float(np.trapezoid(self._error(name, target) ** 2, self.t))
+        return float(self._weights[0] @ self._error(name, target) ** 2)
 
     def overshoot(self, name: Name, target: float | Name) -> float:
         """Return how far the variable passes its target, as a share of the error at the start."""
@@ -120,7 +132,7 @@ class Run(Result):
     def time_in_saturation(self, name: Name) -> float:
         """Return the time that an input spends on either of its bounds."""
         values, (low, high) = self[name], self.model._range(name_of(name))
-        return float(np.trapezoid(((values <= low) | (values >= high)).astype(float), self.t))
+        return float(self._weights[0] @ ((values <= low) | (values >= high)))
 
     def effort(self, name: Name, nominal: float | None = None) -> float:
         """Return ``∫ (u - nominal)² dt``. The default is the plant's nominal input."""
