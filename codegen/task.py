@@ -12,7 +12,7 @@ from ..symbolic.names import Array
 from .program import Program
 
 METHODS = ("auto", "explicit", "stiff", "scipy")
-NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS = 1, 2, 3
+NOT_FINITE, STEP_TOO_SMALL = 1, 2  # as in job.h
 
 
 class Series(NamedTuple):
