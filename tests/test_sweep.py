@@ -140,3 +140,10 @@ def test_the_command(cli, tmp_path, monkeypatch):
     ):
         status, output = cli("sweep", "study.py", "--vary", bad)
         assert (status, message in output) == (2, True)
+
+
+@pytest.mark.parametrize("rows", ["0.7,low\n0.8,high", "n/a,0.3\n0.8,0.3"])
+def test_a_table_with_words_for_numbers_is_refused(tmp_path, rows):
+    (tmp_path / "table.csv").write_text(f"mu_A_max,b_H\n{rows}")
+    with pytest.raises(sl.DataError, match=r"line 2.* number"):
+        sl.sweep(sl.Study.load("nitrogen-lqr"), tmp_path / "table.csv", progress=False)

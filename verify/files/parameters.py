@@ -13,7 +13,7 @@ import pandas as pd
 
 from ...symbolic.errors import DataError, ModelError, warn
 from ...symbolic.model import Model
-from ...symbolic.names import number, unknown
+from ...symbolic.names import listing, number, unknown
 from ...symbolic.units import convert, is_unit
 from ..signals import spelt_like
 from .cells import decimal_mark, name_and_unit, split_number, tidy, to_number
@@ -146,12 +146,18 @@ def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None
     layout = layout_of(source, least=1)
     if layout.names is None:
         raise DataError(f"{path} needs a header that names its columns.")
-    texts = [
-        j
-        for j in range(layout.width)
-        if not any(is_value("".join(row[j : j + 1])) for row in source.rows[layout.start :])
-    ]
-    kept = [j for j in range(layout.width) if j not in texts and layout.names[j]]
+    if any(map(is_value, layout.names)):
+        words = listing(repr(name) for name in layout.names if not is_value(name))
+        raise DataError(
+            f"{path}, line {source.line_after[layout.start - 1]}: {words} is no number."
+        )
+    known, kept = model._values(), []
+    for j, title in enumerate(layout.names):
+        cells = ("".join(row[j : j + 1]) for row in source.rows[layout.start :])
+        if title and (spelt_like(title, known) or any(map(is_value, cells))):
+            kept.append(j)
+        elif title:
+            warn(f"{path}: the column {title!r} holds no numbers, and is ignored.")
     mark = decimal or decimal_mark(
         source.text_cells(layout.start, kept), source.separator, str(path)
     )
