@@ -35,7 +35,7 @@ def test_the_examples(page, tmp_path, monkeypatch, capsys, cli, quiet):
             assert len(sl.read_parameters("example.toml", sl.plants.nitrogen())) > len(
                 tomllib.loads(code)
             )
-        else:
+        elif language == "c":
             command = ["gcc", *STRICT.split(), "-Ifirmware", "-fsyntax-only", "-xc", "-"]
             subprocess.run(command, input=code, text=True, check=True)
 
