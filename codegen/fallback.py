@@ -9,6 +9,7 @@ from scipy.integrate import LSODA
 
 from ..symbolic.errors import SimulationError
 from ..symbolic.names import Array
+from .cancellation import raise_if_cancelled
 from .program import Program
 from .task import NOT_FINITE, STEP_TOO_SMALL, Outcome, Statistics, Task, failure
 
@@ -137,6 +138,7 @@ class _Run:
         )
         checkpoint = t
         while solver.status == "running":
+            raise_if_cancelled()
             with warnings.catch_warnings(action="ignore"):
                 solver.step()
             self.steps += 1

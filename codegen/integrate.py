@@ -11,6 +11,7 @@ import numpy as np
 
 from ..symbolic.names import Array
 from . import compiler
+from .cancellation import raise_if_cancelled
 from .kernels import runtime_source
 from .program import Program
 from .task import METHODS, Outcome, Statistics, Task, failure
@@ -120,6 +121,7 @@ def integrate(task: Task, x0: Array, values: Array, lanes: int = 1) -> Iterator[
             compiler.notice()
     lanes, run = (lanes, partial(_run, compiled)) if compiled else (1, _run_in_scipy)
     for first in range(0, len(x0), lanes):
+        raise_if_cancelled()
         rows = np.minimum(np.arange(first, first + lanes), len(x0) - 1)  # idle lanes repeat one
         starts, numbers = x0[rows], values[rows]
         atol = [*map(task.tolerances, starts, numbers)]
@@ -181,7 +183,7 @@ def _run(
         raise MemoryError
     try:
         while not compiled.runtime.advance(state, 10 + int(2e8 / compiled.stiff_work)):
-            pass  # back in Python for a moment, where Ctrl-C is noticed
+            raise_if_cancelled()  # back in Python for a moment, where Ctrl-C is noticed too
     finally:
         compiled.runtime.release(state)
 

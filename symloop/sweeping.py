@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .codegen.cancellation import raise_if_cancelled
 from .codegen.integrate import widest_lanes
 from .designed import Designed
 from .judging import DESIGNED, contenders, judge, loop_margins, measure, requirements_of, stages_for
@@ -203,6 +204,7 @@ class Job:
 
     def _ready(self, rows: Array, reasons: list[str]) -> Iterator[tuple[int, _Case]]:
         for i, row in enumerate(rows):
+            raise_if_cancelled()
             try:
                 yield i, self._case(row)
             except Exception as error:  # a user's design function may raise anything
