@@ -13,6 +13,8 @@ from ..symbolic.names import Array
 
 TOLERANCE = 1e-11  # of each equation, relative to the size of its terms
 _EPS = float(np.finfo(float).eps)
+_NO_SHARE = 1e-8  # a state's weight in a conserved sum of length one, if only rounding put it there
+_MOST_STALLS = 4  # steps in a row that move z by no more than rounding
 
 
 class _Shape:
@@ -123,19 +125,26 @@ class Balance:
     def conserved(self) -> Array:
         """The rows w for which ``w z`` never changes."""
         F, scale = self._scattered_rates
-        if F.shape[1] <= self._n:
+        if F.shape[1] <= self._n or not len(self.moving):
             return np.empty((0, len(self.names)))
-        U, singular, _ = np.linalg.svd(F)
+        U, singular, _ = np.linalg.svd(F[self.moving])  # a fixed state overrules its sum
         W = U[:, singular < 10 * _EPS].T
-        W = np.where(np.abs(W) < 1e-12, 0.0, W) / scale
-        W = W[~np.delete(W, self.moving, axis=1).any(axis=1)]  # a fixed state overrules its sum
-        return np.c_[W[:, self.moving], np.zeros((len(W), len(self.free)))]
+        W = np.where(np.abs(W) < 1e-12, 0.0, W) / scale[self.moving]
+        return np.c_[W, np.zeros((len(W), len(self.free)))]
+
+    def conserved_through(self, states: Sequence[str]) -> int:
+        """Count the conserved quantities that are lost if these states are left out."""
+        among = [i for i, name in enumerate(self.names) if name in states]
+        if not among or not len(self.conserved):
+            return 0
+        orthonormal = self.conserved[:, among] * self._scattered_rates[1][self.moving[among]]
+        return int(np.linalg.matrix_rank(orthonormal, _NO_SHARE))
 
     @cached_property
-    def _drifts(self) -> bool:
+    def drifts(self) -> bool:
         """Whether some sum of the states changes at a constant rate, so that nothing can rest."""
         F, _ = self._scattered_rates
-        if self.evaluator.switches or F.shape[1] <= self._n + 1:
+        if self.evaluator.switches or not self._n or F.shape[1] <= self._n + 1:
             return False
         rank = np.linalg.matrix_rank
         return bool(rank(F, 100 * _EPS) > rank(F - F[:, :1], 10 * _EPS))
@@ -177,7 +186,9 @@ class Balance:
         values = self.values(z)
         if not len(z):
             return z if (np.abs(values[0]) <= TOLERANCE * values[1]).all() else None
-        before = np.inf
+        if not self.equations:
+            return z
+        before, stalls = np.inf, 0
         for _ in range(iterations):
             if not np.isfinite(values[0]).all():
                 return None
@@ -195,6 +206,11 @@ class Balance:
                 if self.residuals(snapped, self.jacobian(snapped), near).max() <= TOLERANCE:
                     z, values, before = snapped, near, 0.0
                     continue
+            # Equations that contradict each other leave z at their least squares for ever.
+            stalled = residual > TOLERANCE and (np.abs(step) <= 1e-13 * np.abs(z)).all()
+            stalls = stalls + 1 if stalled else 0
+            if stalls > _MOST_STALLS:
+                return None
             before = length
             scale = np.maximum(scale, np.abs(step))
             norm = np.linalg.norm(step / scale)
@@ -234,7 +250,7 @@ class Balance:
         if not regular:
             near = (np.abs(z) < 1e9 * self.typical.max()).all()
             exact = self.residuals(z, self.jacobian(z), values).max() <= TOLERANCE / 100
-            return bool(near and exact and not self._drifts and not self._underflows(z))
+            return bool(near and exact and not self.drifts and not self._underflows(z))
         doubt = np.abs(solve(z, _EPS * size)) / np.maximum(np.abs(z), self.typical)
         return bool(doubt.max() < 1e-3)
 

@@ -10,15 +10,21 @@ from ..symbolic.display import Block, Result, Table, count, label
 from ..symbolic.errors import DesignError, ModelError
 from ..symbolic.names import Array, Name, names_of, number, resolve
 from .balance import TOLERANCE, Balance
-from .equilibrium import point_at
 from .point import OperatingPoint
+from .roots import point_at
+from .running_on import restored, without
+from .unread import unread_states
 
 _LONGEST = 0.02  # step, in units of the span and of each state's size
 _MOST_POINTS = 3000
+_FLAT = 1e-14  # a singular value of the scaled Jacobian that only rounding keeps from zero
 
 
 class Event(NamedTuple):
-    """``kind`` is "fold", "Hopf", "exchange of stability", "bound" or "infinity"."""
+    """``kind`` is "fold", "Hopf", "exchange of stability", "bound" or "infinity".
+
+    A discrete model has "Neimark-Sacker" for "Hopf", and "period doubling" where a pole passes -1.
+    """
 
     kind: str
     point: OperatingPoint
@@ -75,6 +81,8 @@ class Branch(Result):
 def continuation(point: OperatingPoint, variable: Name, span: tuple[float, float]) -> Branch:
     """Follow the equilibrium both ways while ``variable`` is in ``span`` and states in bounds.
 
+    States that feed nothing and are no outputs keep their values, and run on where they must.
+
     Raises
     ------
     DesignError
@@ -87,14 +95,14 @@ def continuation(point: OperatingPoint, variable: Name, span: tuple[float, float
     low, high = span_of(span)
     if not low <= point[name] <= high or low == high:
         raise ModelError(f"the span, {low:g} to {high:g}, must hold {name} = {point[name]:g}.")
-    tracer = _Tracer(Balance(model, {}, [name]), low, high, point._conserved > 0)
+    tracer = _Tracer(point, name, low, high)
     ahead, later, closed = tracer.trace(1.0)
     behind, earlier, _ = ([], [], True) if closed else tracer.trace(-1.0)
     return Branch(name, (*behind[::-1], point, *ahead), (*earlier[::-1], *later))
 
 
 def span_of(span: Any) -> tuple[float, float]:
-    if np.shape(span) != (2,):
+    if np.shape(np.asarray(span, dtype=object)) != (2,):
         raise ModelError(f"a span is (low, high), not {span!r}.")
     low, high = sorted(number(end, "an end of the span") for end in span)
     return low, high
@@ -112,17 +120,33 @@ def _abrupt(here: _Stop, there: _Stop, length: float, scale: Array) -> bool:
     slopes = np.maximum(np.abs(here.tangent), np.abs(there.tangent))
     if (np.abs(there.z - here.z) > 1.5 * length * slopes + 1e-7 * scale).any():
         return True
-    a, b = here.point.poles.real, there.point.poles.real
-    if len(a) != len(b):
+    a, b = (np.sort(stop.point._growth(stop.point._eigenvalues)) for stop in (here, there))
+    if len(a) != len(b) or not len(a):
         return False
     return bool((np.abs(a - b) > 0.2 * (np.abs(a) + np.abs(b)) + 1e-12 * np.abs(a).max()).any())
+
+
+def _crossing(point: OperatingPoint, unstable: int) -> str:
+    """Name the bifurcation by the unstable pole that is nearest to being stable."""
+    values, dt = point._eigenvalues, point.model.dt
+    crossing = values[np.argsort(point._growth(values))[-unstable]]
+    if crossing.imag:
+        return "Neimark-Sacker" if dt else "Hopf"
+    if dt and 1 + dt * crossing.real < 0:
+        return "period doubling"
+    return "exchange of stability"
 
 
 class _Tracer:
     """Pseudo-arclength continuation: predict along the tangent, correct across it."""
 
-    def __init__(self, balance: Balance, low: float, high: float, conserved: bool) -> None:
-        self.balance = balance
+    def __init__(self, point: OperatingPoint, variable: str, low: float, high: float) -> None:
+        self.whole = whole = Balance(point.model, {}, [variable])
+        held = unread_states(point.model._equations)
+        if point._conserved_unread:  # a state that takes up a conserved total moves with it
+            held = tuple(k for k in held if k in point._running or not whole.conserved_through([k]))
+        self.balance = balance = without(whole, held)
+        conserved = point._conserved > 0
         self.low, self.high = np.r_[balance.low[:-1], low], np.r_[balance.high[:-1], high]
         self.scale = np.r_[balance.typical[:-1], high - low]
         self.W = balance.conserved if conserved else np.empty((0, len(self.scale)))
@@ -131,22 +155,26 @@ class _Tracer:
         M = np.vstack([self.balance.jacobian(z), self.W, across / self.scale**2]) * self.scale
         rows = np.maximum(np.abs(M).max(axis=1), 1e-300)
         right = np.r_[right[:-1], np.zeros(len(self.W)), right[-1]]
-        return self.scale * np.linalg.lstsq(M / rows[:, None], right / rows, rcond=1e-14)[0]
+        return self.scale * np.linalg.lstsq(M / rows[:, None], right / rows, rcond=_FLAT)[0]
 
     def _heading(self) -> Array:
         """Return the direction of the curve at the start, also if that is a fold."""
         M = np.vstack([self.balance.jacobian(self.balance.guess), self.W]) * self.scale
         M /= np.maximum(np.abs(M).max(axis=1, keepdims=True), 1e-300)
-        along = np.linalg.svd(M)[2][-1]
+        _, singular, directions = np.linalg.svd(M)
+        along = directions[-1]
+        # In a continuum, go where the variable moves most, and not along a state that is idle.
+        flat = directions[np.count_nonzero(singular > _FLAT) :]
+        if len(flat) > 1 and np.linalg.norm(flat[:, -1]) > np.sqrt(_FLAT):
+            along = flat[:, -1] @ flat / np.linalg.norm(flat[:, -1])
         return self.scale * along * (1 if along[-1] >= 0 else -1)
 
     def _stop(self, z: Array, heading: Array) -> _Stop:
         tangent = self._solve(z, heading, np.eye(len(z))[-1])
         tangent /= np.linalg.norm(tangent / self.scale)
-        point = replace(point_at(self.balance, z), _free=())
+        point = replace(restored(self.whole, point_at(self.balance, z)), _free=())
         inside = bool(((z >= self.low) & (z <= self.high)).all())
-        unstable = (point.poles.real > 1e-14 * np.abs(point.poles).max()).sum()
-        return _Stop(z, tangent, point, (inside, bool(tangent[-1] > 0), int(unstable)))
+        return _Stop(z, tangent, point, (inside, bool(tangent[-1] > 0), point._unstable_poles()))
 
     @np.errstate(all="ignore")
     def _step(self, start: _Stop, length: float) -> _Stop | None:
@@ -155,7 +183,8 @@ class _Tracer:
             values = self.balance.values(z)
             if not np.isfinite(values[0]).all():
                 return None
-            if self.balance.residuals(z, self.balance.jacobian(z), values).max() <= TOLERANCE / 100:
+            residuals = self.balance.residuals(z, self.balance.jacobian(z), values)
+            if residuals.max(initial=0.0) <= TOLERANCE / 100:
                 near = np.linalg.norm((z - predicted) / self.scale) < 0.2 * length + 1e-7
                 return self._stop(z, start.tangent) if near else None
             z = z + self._solve(z, start.tangent, np.r_[-values[0], 0.0])
@@ -212,8 +241,7 @@ class _Tracer:
             return "fold"
         if before.traits[2] != beyond.traits[2]:
             side = max(before, beyond, key=lambda stop: stop.traits[2])
-            crossing = side.point.poles[-side.traits[2]]  # the unstable pole nearest the axis
-            return "Hopf" if crossing.imag else "exchange of stability"
+            return _crossing(side.point, side.traits[2])
         if before.traits[1] != beyond.traits[1]:
             return "fold"
         return "bound" if self.low[-1] <= beyond.z[-1] <= self.high[-1] else None

@@ -10,13 +10,16 @@ import sympy as sp
 from ..codegen.expression import evaluate
 from ..codegen.numeric import TIE, evaluator, pack
 from ..symbolic.check import Check
-from ..symbolic.closed_form import closed_forms
+from ..symbolic.closed_form import agrees, closed_forms
 from ..symbolic.display import Block, Result, Table, count, figure, figures
 from ..symbolic.errors import DesignError
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, Named, listing, names_of, resolve
 from .balance import TOLERANCE
-from .spectra import sorted_poles
+from .spectra import EPS, sorted_poles
+from .unread import holding, unread_states
+
+ON_THE_EDGE = 1e-14  # of the largest pole: a growth rate that rounding alone can make
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,6 +37,8 @@ class OperatingPoint(Result):
     _conserved: int
     _fixed: tuple[str, ...]
     _free: tuple[str, ...]
+    _running: tuple[str, ...] = ()  # the unread states whose rates were not solved for zero
+    _conserved_unread: int = 0  # how many of the conserved quantities need an unread state
 
     @cached_property
     def x(self) -> Array:
@@ -112,32 +117,118 @@ class OperatingPoint(Result):
         return J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]
 
     @cached_property
+    def running_on(self) -> Named[float]:
+        """The rate of each state that feeds nothing, is no output, and does not rest here."""
+        rates = {}
+        if self._running:
+            n = len(self.x)
+            value, size, _, _ = evaluator(self.model).values(self.x, pack(self.model))
+            errors = self._rate_errors(size[:n])
+            for name, rate, error in zip(self.model.initial, value.tolist(), errors):
+                if name in self._running and not (np.isfinite(rate) and abs(rate) <= error):
+                    rates[name] = rate
+        return Named(rates, "state that runs on")
+
+    @np.errstate(all="ignore")
+    def _rate_errors(self, size: Array) -> Array:
+        """Return how far rounding, in its terms and in the solved states, may move each rate."""
+        n = len(self.x)
+        A = np.nan_to_num(self._slopes[:n, :n], posinf=0.0, neginf=0.0)
+        errors = TOLERANCE * size + 10 * EPS * np.abs(A) @ np.abs(self.x)
+        rows = [i for i, name in enumerate(self.model.initial) if name not in self._running]
+        solved = [i for i in rows if self.model._equations.states[i] not in self._fixed]
+        if solved:
+            inverse = np.linalg.pinv(A[np.ix_(rows, solved)], np.sqrt(EPS))
+            errors += 10 * EPS * np.abs(A[:, solved] @ inverse) @ size[rows]
+        return errors
+
+    def _without_unread(self) -> "OperatingPoint":
+        """Return this point with its unread states as parameters, so that A lacks their poles."""
+        unread = unread_states(self.model._equations)
+        if not unread:
+            return self
+        for name in self.outputs:
+            if name in unread:
+                raise DesignError(
+                    f"{name!r} only sums its rate, so it does not settle after a step. "
+                    "Give gains=(k_p, k_i), or use lqr."
+                )
+        return replace(
+            self,
+            model=holding(self.model, unread),
+            _conserved=self._conserved - self._conserved_unread,
+            _fixed=tuple(name for name in self._fixed if name not in unread),
+            _running=(),
+            _conserved_unread=0,
+        )
+
+    @cached_property
     def poles(self) -> Array:
-        """The eigenvalues of A, fastest first. A state with an infinite slope is left out."""
-        A = self._slopes[: len(self.x), : len(self.x)]
-        smooth = np.isfinite(A).all(axis=0)
-        return sorted_poles(A[np.ix_(smooth, smooth)])
+        """The eigenvalues of A, fastest first. A state with an infinite slope is left out.
+
+        Those of a discrete model are in the z-plane: the eigenvalues of ``I + dt A``.
+        """
+        poles = _smooth_poles(self._slopes[: len(self.x), : len(self.x)])
+        if self.model.dt is None:
+            return poles
+        return 1 + self.model.dt * poles[np.argsort(self._growth(poles), kind="stable")]
+
+    @cached_property
+    def _resting(self) -> Array:
+        """The places of the states that must rest: all but the unread ones."""
+        eq = self.model._equations
+        unread = unread_states(eq)
+        return np.array([i for i, name in enumerate(eq.states) if name not in unread], dtype=int)
+
+    @cached_property
+    def _eigenvalues(self) -> Array:
+        """The eigenvalues of A that decide stability: not those of unread or conserved states."""
+        values = _smooth_poles(self._slopes[np.ix_(self._resting, self._resting)])
+        return values[np.argsort(np.abs(values))][self._conserved - self._conserved_unread :]
+
+    @np.errstate(over="ignore")
+    def _growth(self, eigenvalues: Array) -> Array:
+        """Return a rate for each eigenvalue λ of A, which is negative if its mode decays.
+
+        For a discrete model it is ``(|1 + dt λ|² - 1) / (2 dt)``, multiplied out so that a small
+        dt is not lost against the one.
+        """
+        if self.model.dt is None:
+            return eigenvalues.real
+        size = np.abs(eigenvalues)
+        return eigenvalues.real + self.model.dt * size * size / 2
+
+    def _unstable_poles(self, edge: float = ON_THE_EDGE) -> int:
+        """Count the modes that grow by more than ``edge`` times the largest eigenvalue."""
+        values = self._eigenvalues
+        return int((self._growth(values) > edge * np.abs(values).max(initial=0.0)).sum())
 
     @cached_property
     def stable(self) -> bool:
-        """Whether every pole, apart from those of conserved quantities, is clearly left of 0.
+        """Whether every pole is clearly left of 0 or, if discrete, inside the unit circle.
 
-        On a kink, these are the poles of the mean slopes, which do not settle the matter.
+        The poles of conserved quantities do not count, nor do those of states that may run on. On
+        a kink, the poles are those of the mean slopes, which do not settle the matter.
         """
-        n = len(self.x)
-        if not self._decays(self.poles) or np.isposinf(self._slopes[:n].diagonal()).any():
+        cells = np.ix_(self._resting, self._resting)
+        own = self._slopes[cells].diagonal()
+        # However short a sample is, it overshoots where a state pulls back with infinite slope.
+        steep = np.isinf(own) if self.model.dt else np.isposinf(own)
+        if steep.any() or not self._decays(self._eigenvalues):
             return False
         if self.kinks or not np.isfinite(self._slopes).all():
+            return True
+        if self._conserved > self._conserved_unread:
             return True
         # At a double root the slow pole is made by rounding, and changes sign just beside it.
         beside = self.x * (1 + np.array([[1e-7], [-1e-7]]))
         slopes = evaluator(self.model).slopes(beside, np.tile(pack(self.model), (2, 1)))
-        finite = (A for A in slopes[:, :n, :n] if np.isfinite(A).all())
-        return bool(self._conserved) or all(self._decays(sorted_poles(A)) for A in finite)
+        finite = (J[cells] for J in slopes if np.isfinite(J[cells]).all())
+        return all(self._decays(sorted_poles(A)) for A in finite)
 
-    def _decays(self, poles: Array) -> bool:
-        poles = poles[np.argsort(np.abs(poles))][self._conserved :]
-        return bool((poles.real < -1e-14 * np.abs(poles).max(initial=0.0)).all())
+    def _decays(self, eigenvalues: Array) -> bool:
+        edge = ON_THE_EDGE * np.abs(eigenvalues).max(initial=0.0)
+        return bool((self._growth(eigenvalues) < -edge).all())
 
     @cached_property
     def kinks(self) -> tuple[str, ...]:
@@ -146,13 +237,16 @@ class OperatingPoint(Result):
 
     @cached_property
     def closed_form(self) -> Named[sp.Expr] | None:
-        """The states in terms of inputs and parameters, if sympy finds them within seconds."""
-        values = self.model._values()
-        for root in closed_forms(self.model._equations):
-            at = [complex(e.evalf(subs={s: values[s.name] for s in e.free_symbols})) for e in root]
-            if np.allclose(at, self.x, rtol=1e-7, atol=1e-12 * np.abs(self.x).max()):
-                written = map(self.model._equations.as_written, root)
-                return Named(zip(self.model.initial, written), "state")
+        """The states in terms of inputs and parameters, if sympy finds them within seconds.
+
+        States that may run on have no such value, and are left out.
+        """
+        eq, values = self.model._equations, self.model._values()
+        core = holding(self.model, unread_states(eq))
+        x = np.array([*core.initial.values()])
+        for root in closed_forms(core._equations):
+            if agrees(root, values, x):
+                return Named(zip(core.initial, map(eq.as_written, root)), "state")
         return None
 
     @property
@@ -173,8 +267,28 @@ class OperatingPoint(Result):
             f"{'Stable' if self.stable else 'Not stable'}: equilibrium of {model.name}, "
             f"residual {figure(self.residual, 2)}"
         )
-        return [
-            Table(title, ["", "value", "unit", "role"], rows),
-            f"Poles, slowest first: {figures(self.poles[::-1])}",
-            *([f"Note: {self._kink_note()}"] if self.kinks else []),
-        ]
+        blocks: list[Block] = [Table(title, ["", "value", "unit", "role"], rows)]
+        if self.running_on:
+            rates = (f"{name} at a rate of {figure(v)}" for name, v in self.running_on.items())
+            blocks.append(f"Running on: {listing(rates)}")
+        if model.dt is None:
+            blocks.append(f"Poles, slowest first: {figures(self.poles[::-1])}")
+        else:
+            poles = listing(map(z_figure, self.poles[::-1]), 8)
+            blocks.append(f"Poles in the z-plane (dt = {model.dt:g}), slowest first: {poles}")
+        if self.kinks:
+            blocks.append(f"Note: {self._kink_note()}")
+        return blocks
+
+
+def z_figure(pole: complex) -> str:
+    """Write a pole of the z-plane, by its distance from 1 if six digits would hide that."""
+    if pole == 1 or abs(pole - 1) > 1e-3:
+        return figure(pole)
+    distance = figure(pole - 1, 4)
+    return f"1{distance}" if distance.startswith("-") else f"1+{distance}"
+
+
+def _smooth_poles(A: Array) -> Array:
+    smooth = np.isfinite(A).all(axis=0)
+    return sorted_poles(A[np.ix_(smooth, smooth)])

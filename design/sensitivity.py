@@ -16,10 +16,10 @@ from ..symbolic.display import Block, Result, Table, figure, label
 from ..symbolic.equations import Equations
 from ..symbolic.errors import DesignError, warn
 from ..symbolic.names import Array, listing
-from .linear import as_linear
 from .lqr import Regulator, augmented
-from .point import OperatingPoint
+from .point import OperatingPoint, z_figure
 from .spectra import lyapunov, pole_doubts
+from .unread import states_read, unread_states
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +59,8 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
     """Differentiate an operating point, or an ``lqr`` design, by implicit differentiation.
 
     What the equilibrium fixed stays fixed, and so do the weights. A repeated pole has no
-    derivative, and gets NaN.
+    derivative, and gets NaN. A state that runs on keeps its value. The poles of a discrete model
+    are those of the z-plane.
     """
     import pandas as pd
 
@@ -67,7 +68,10 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
     point = design.point if design else subject
     if not isinstance(point, OperatingPoint) or (design and design._system.dt):
         raise DesignError("sensitivities take an operating point, or a continuous lqr made at one.")
-    eq, system = point.model._equations, as_linear(point)
+    eq, dt = point.model._equations, point.model.dt
+    A = point._matrices()[0]
+    if point.kinks:
+        warn(point._kink_note())
     names = [name for name in eq.parameters if name not in point._free]
     variables = (*eq.states, *eq.inputs, *eq.parameters)
     evaluator, second = _derivatives(eq)
@@ -87,10 +91,13 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
     table = dict(zip(eq.outputs, J[n:] @ moves)) | dict(zip(variables, moves))
     shifts = np.array([table[name] for name in shown]).reshape(len(shown), -1)
 
-    A, dA, dK = system.A, [change[0] for change in changes], None
+    dA, dK = [change[0] for change in changes], None
     if design:
         A, dA, dK = _regulator(design, changes)
     poles, dpoles = _poles(A, dA)
+    if dt:
+        order = np.argsort(point._growth(poles), kind="stable")
+        poles, dpoles = 1 + dt * poles[order], dt * dpoles[order]
     size = np.abs([point[name] for name in names])
     ranking = {"equilibrium": _largest(shifts, np.array([point[k] for k in shown]))}
     ranking["poles"] = _largest(dpoles, poles)
@@ -101,7 +108,9 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
     ranked = pd.DataFrame(ranking, index=names).mul(size, axis=0)
     return Sensitivities(
         pd.DataFrame(shifts, index=list(shown), columns=names),
-        pd.DataFrame(dpoles, index=[figure(pole) for pole in poles], columns=names),
+        pd.DataFrame(
+            dpoles, index=[z_figure(z) if dt else figure(z) for z in poles], columns=names
+        ),
         dK,
         ranked.sort_values(ranked.columns[-1 if design else 0], ascending=False),
     )
@@ -124,13 +133,28 @@ def _moves(point: OperatingPoint, J: Array, columns: list[int]) -> Array:
     """Return the change of every state, input and parameter, with a column for each parameter."""
     eq, n = point.model._equations, len(point.x)
     variables = (*eq.states, *eq.inputs, *eq.parameters)
-    loose = [variables.index(k) for k in (*eq.states, *point._free) if k not in point._fixed]
-    rows = [*range(n), *(n + eq.outputs.index(k) for k in point._fixed if k not in eq.rates)]
-    M = J[np.ix_(rows, loose)]
+    unread, read = unread_states(eq), states_read(eq)
+    resting = [name for name in eq.states if name not in point._running]
+    idle = [k for k in unread if k in resting and not any(k in read[other] for other in resting)]
+    unknowns = [k for k in (*resting, *point._free) if k not in (*point._fixed, *idle)]
+    targets = [name for name in point._fixed if name not in eq.rates]
+    if len(resting) + len(targets) > len(unknowns):  # nothing is free to keep those at rest
+        resting = [name for name in resting if name not in idle]
+    loose = [variables.index(name) for name in unknowns]
+    rows = [*map(eq.states.index, resting), *(n + eq.outputs.index(name) for name in targets)]
+    M, right = J[np.ix_(rows, loose)], J[np.ix_(rows, columns)]
+    for i, j in np.argwhere(~np.isfinite(J[np.ix_(rows, [*loose, *columns])])):
+        raise DesignError(
+            f"the equation of {(*resting, *targets)[i]!r} has no finite slope in "
+            f"{variables[[*loose, *columns][j]]!r} here, so the equilibrium has no derivative."
+        )
     if M.shape[0] != M.shape[1] or point._conserved or not np.linalg.slogdet(M)[0]:
-        raise DesignError("this equilibrium is one of a family, so it has no single derivative.")
+        also = f" These feed nothing, and may rest anywhere: {listing(idle)}." if idle else ""
+        raise DesignError(
+            f"this equilibrium is one of a family, so it has no single derivative.{also}"
+        )
     moves = np.eye(len(variables))[:, columns]
-    moves[loose] = -np.linalg.solve(M, J[np.ix_(rows, columns)])
+    moves[loose] = -np.linalg.solve(M, right)
     return moves
 
 
