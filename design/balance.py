@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,11 +11,22 @@ from ..codegen.numeric import Evaluator, evaluator
 from ..codegen.small import Polisher
 from ..symbolic.model import Model
 from ..symbolic.names import Array
+from .conservation import conservation_laws
 
 TOLERANCE = 1e-11  # of each equation, relative to the size of its terms
 _EPS = float(np.finfo(float).eps)
-_NO_SHARE = 1e-8  # a state's weight in a conserved sum of length one, if only rounding put it there
+_TOTALS = 1e-9  # of a conserved total's terms: its weights are themselves found numerically
+_DEPENDENT = 1e-8  # the singular value below which scaled conservation laws count as dependent
 _MOST_STALLS = 4  # steps in a row that move z by no more than rounding
+
+
+class _Inverse(NamedTuple):
+    """A factored Jacobian, with the conserved totals that complete it if it is not regular."""
+
+    solve: Callable[[Array, Array], Array]  # the Newton step, from z and F
+    regular: bool
+    totals: Array
+    typical: Array
 
 
 class _Shape:
@@ -109,62 +121,112 @@ class Balance:
         share = np.abs(F) / (np.maximum(size, np.abs(J) @ np.abs(z)) + 1e-300)
         return np.where(np.isfinite(share), share, np.inf)
 
-    @cached_property
-    def _scattered_rates(self) -> tuple[Array, Array]:
-        """The rates at scattered points, a row for each, and the scale each row was divided by."""
-        random = np.random.default_rng(0)
-        points = self.typical * random.uniform(0.3, 1.7, (2 * self._n + 8, len(self.typical)))
+    def _rates_at(self, points: Array) -> Array:
+        """Return the rates and the sizes of their terms, each with a column for each point."""
         points = np.clip(np.where(self.guess < 0, -points, points), self.low, self.high)
-        F, size = np.array([self.values(z) for z in points]).transpose(1, 2, 0)[:, : self._n]
-        finite = np.isfinite(F).all(axis=0) & np.isfinite(size).all(axis=0)
-        scale = np.linalg.norm(size[:, finite], axis=1)
-        scale[scale == 0] = 1.0
-        return F[:, finite] / scale[:, None], scale
+        return np.array([self.values(z) for z in points]).transpose(1, 2, 0)[:, : self._n]
 
     @cached_property
+    def _near_rates(self) -> Array:
+        random = np.random.default_rng(0)
+        shape = (2 * self._n + 8, len(self.typical))
+        return self._rates_at(self.typical * random.uniform(0.3, 1.7, shape))
+
+    @cached_property
+    def _far_rates(self) -> Array:
+        """The rates over many decades, where a term that is swamped near the guess stands out."""
+        random = np.random.default_rng(1)
+        shape = (4 * self._n + 16, len(self.typical))
+        # A third lie around the guess, a third around one, and the rest between.
+        centres = self.typical ** np.clip(random.uniform(-1, 2, (shape[0], 1)), 0, 1)
+        points = centres * 10 ** random.uniform(-3, 3, shape)
+        return self._rates_at(np.where(random.random(shape) < 0.2, 0.0, points))
+
+    @cached_property
+    @np.errstate(all="ignore")
     def conserved(self) -> Array:
-        """The rows w for which ``w z`` never changes."""
-        F, scale = self._scattered_rates
-        if F.shape[1] <= self._n or not len(self.moving):
-            return np.empty((0, len(self.names)))
-        U, singular, _ = np.linalg.svd(F[self.moving])  # a fixed state overrules its sum
-        W = U[:, singular < 10 * _EPS].T
-        W = np.where(np.abs(W) < 1e-12, 0.0, W) / scale[self.moving]
+        """The rows w for which ``w z`` never changes. A fixed state overrules its sum."""
+        moving, typical = self.moving, self.typical[: len(self.moving)]
+        rates, sizes = self._near_rates[:, moving]
+        W = conservation_laws(rates, sizes, typical)
+        if len(W):
+            rates, sizes = np.concatenate([self._near_rates, self._far_rates], axis=2)[:, moving]
+            everywhere = conservation_laws(rates, sizes, typical)
+            # Beyond a switch, such as an overflow, a law that holds here may not.
+            if len(everywhere) == len(W) or not self.evaluator.switches:
+                W = everywhere
         return np.c_[W, np.zeros((len(W), len(self.free)))]
 
     def conserved_through(self, states: Sequence[str]) -> int:
         """Count the conserved quantities that are lost if these states are left out."""
-        among = [i for i, name in enumerate(self.names) if name in states]
-        if not among or not len(self.conserved):
+        W = self.conserved[:, [i for i, name in enumerate(self.names) if name in states]]
+        if not W.size:
             return 0
-        orthonormal = self.conserved[:, among] * self._scattered_rates[1][self.moving[among]]
-        return int(np.linalg.matrix_rank(orthonormal, _NO_SHARE))
+        return int(np.linalg.matrix_rank(_equilibrate(_equilibrate(W.T)[0].T)[0], _DEPENDENT))
 
     @cached_property
+    @np.errstate(all="ignore")
+    def _typical_by_totals(self) -> Array:
+        """``typical``, with a state that starts at zero as large as its conserved totals allow."""
+        weights = np.abs(self.conserved)
+        room = (weights @ np.abs(self.guess))[:, None] / weights
+        least = np.where(room > 0, room, np.inf).min(axis=0, initial=np.inf)
+        return np.where((self.guess == 0) & np.isfinite(least), least, self.typical)
+
+    def _keeps(self, totals: Array, z: Array) -> bool:
+        """Whether z has the conserved totals of the guess."""
+        terms = np.abs(totals) @ (np.abs(z) + np.abs(self.guess))
+        return bool((np.abs(totals @ (z - self.guess)) <= _TOTALS * terms).all())
+
+    @cached_property
+    @np.errstate(all="ignore")
     def drifts(self) -> bool:
         """Whether some sum of the states changes at a constant rate, so that nothing can rest."""
-        F, _ = self._scattered_rates
-        if self.evaluator.switches or not self._n or F.shape[1] <= self._n + 1:
+        if self.evaluator.switches or not self._n:
             return False
+        F, size = self._near_rates
+        finite = np.isfinite(F).all(axis=0) & np.isfinite(size).all(axis=0)
+        if finite.sum() <= self._n + 1:
+            return False
+        scale = np.hypot.reduce(size[:, finite], axis=1)
+        F = F[:, finite] / np.where(scale > 0, scale, 1.0)[:, None]
         rank = np.linalg.matrix_rank
         return bool(rank(F, 100 * _EPS) > rank(F - F[:, :1], 10 * _EPS))
 
-    def _inverse(self, z: Array, J: Array) -> tuple[Callable[[Array, Array], Array], bool]:
-        """Return the Newton step as a function of z and F, and whether J is regular."""
-        columns = np.maximum(np.abs(z), 1e-3 * self.typical)
+    def _inverse(self, z: Array, J: Array) -> _Inverse | None:
+        """Factor J for Newton's method, or return None if it overflows."""
+        typical = self.typical
+        columns = np.maximum(np.abs(z), 1e-3 * typical)
         scaled, rows = _equilibrate(J * columns)
+        if not np.isfinite(scaled).all():
+            return None
         if J.shape[0] == J.shape[1]:
             lu, pivots, _ = lapack.dgetrf(scaled)
             diagonal = np.abs(lu.diagonal())
             if diagonal.min() > 1e-9 or (diagonal.min() > 0 and not len(self.conserved)):
-                return lambda _, F: -columns * lapack.dgetrs(lu, pivots, F / rows)[0], True
+                return _Inverse(
+                    lambda _, F: -columns * lapack.dgetrs(lu, pivots, F / rows)[0],
+                    regular=True,
+                    totals=J[:0],
+                    typical=typical,
+                )
         # Of a family of roots, take the one with the conserved quantities of the guess.
         W = self.conserved
         if len(W) and len(self.names) - np.linalg.matrix_rank(scaled, 1e-13) < len(W):
             W = W[:0]
+        if len(W):
+            typical = self._typical_by_totals
+            columns = np.maximum(np.abs(z), 1e-3 * typical)
         scaled, rows = _equilibrate(np.r_[J, W] * columns)
+        if not np.isfinite(scaled).all():
+            return None
         inverse = np.linalg.pinv(scaled, 1e-14)
-        return lambda z, F: -columns * (inverse @ (np.r_[F, W @ (z - self.guess)] / rows)), False
+        return _Inverse(
+            lambda z, F: -columns * (inverse @ (np.r_[F, W @ (z - self.guess)] / rows)),
+            regular=False,
+            totals=W,
+            typical=typical,
+        )
 
     def _move(self, z: Array, step: Array) -> Array:
         new = z + step
@@ -174,10 +236,10 @@ class Balance:
         wild = np.abs(new - edge) > 0.01 * np.abs(z - edge)
         return np.where(wild, edge + 0.1 * (z - edge), edge)
 
-    def _snap(self, z: Array) -> Array:
+    def _snap(self, z: Array, typical: Array) -> Array:
         """Put on zero, or on its bound, what only rounding keeps off it."""
         for edge in (self.low, self.high, np.clip(0.0, self.low, self.high)):
-            z = np.where(np.abs(z - edge) < 1e-11 * self.typical, edge, z)
+            z = np.where(np.abs(z - edge) < 1e-11 * typical, edge, z)
         return z
 
     @np.errstate(all="ignore")
@@ -193,19 +255,23 @@ class Balance:
             if not np.isfinite(values[0]).all():
                 return None
             J = self.jacobian(z)
-            solve, regular = self._inverse(z, J)
+            if (inverse := self._inverse(z, J)) is None:
+                return None
+            solve, regular, totals, typical = inverse
             step = solve(z, values[0])
             residual = self.residuals(z, J, values).max()
-            scale = np.maximum(np.abs(z), 1e-6 * self.typical)
+            scale = np.maximum(np.abs(z), 1e-6 * typical)
             length = np.abs(step / scale).max()
             if residual <= TOLERANCE and (length < 1e-13 or length > before / 1.2):
                 sure = length < 1e-3 and self._pinned(z, solve, values, regular)
-                return z if sure and self._allowed(z) else None
-            if residual > TOLERANCE and length < 1e-5 and ((snapped := self._snap(z)) != z).any():
-                near = self.values(snapped)
-                if self.residuals(snapped, self.jacobian(snapped), near).max() <= TOLERANCE:
-                    z, values, before = snapped, near, 0.0
-                    continue
+                return z if sure and self._keeps(totals, z) and self._allowed(z) else None
+            if residual > TOLERANCE and length < 1e-5:
+                snapped = self._snap(z, typical)
+                if (snapped != z).any() and self._keeps(totals, snapped):
+                    near = self.values(snapped)
+                    if self.residuals(snapped, self.jacobian(snapped), near).max() <= TOLERANCE:
+                        z, values, before = snapped, near, 0.0
+                        continue
             # Equations that contradict each other leave z at their least squares for ever.
             stalled = residual > TOLERANCE and (np.abs(step) <= 1e-13 * np.abs(z)).all()
             stalls = stalls + 1 if stalled else 0

@@ -40,6 +40,8 @@ def _better_root(balance: Balance, z: Array) -> Array:
     """Return a stable root in place of z, if z is a washout or is further from the guess."""
     lost = _washed_out(balance, z)
     seeded = np.where(lost & (balance.guess == 0), 1e-3 * balance.typical, balance.guess)
+    if not lost.any() and _died_out(balance, z):
+        return next(roots_from(balance, settled(balance, balance.guess)), z)
     starts = _starts(balance, seeded) if lost.any() else settled(balance, seeded)
     if balance.model.dt:  # a root that attracts the flow may still be overshot by the samples
         starts = chain([iterated(balance, seeded)], starts, scattered(balance, 40))
@@ -133,6 +135,23 @@ def _washed_out(balance: Balance, z: Array) -> Array:
         populations = False  # the origin of a mechanical system, say
     grows = len(block) and np.linalg.eigvals(block).real.max() > 0
     return closed & bool(populations and grows)
+
+
+def _died_out(balance: Balance, z: Array) -> bool:
+    """Whether something is gone at z, and the rest could have stopped anywhere.
+
+    Only a run tells where it does stop: how many an epidemic spares, say.
+    """
+    if balance.fix or balance.free or balance.model.dt or not (balance.guess[z == 0] > 0).any():
+        return False
+    point = point_at(balance, z)
+    if point._unstable_poles(_GROWING):
+        return False
+    sinks = unread_states(balance.model._equations, ())
+    others = [i for i, name in enumerate(balance.names) if name not in sinks]
+    sizes = np.abs(np.linalg.eigvals(balance.jacobian(z)[np.ix_(others, others)]))
+    neutral = np.count_nonzero(sizes <= _GROWING * sizes.max(initial=0.0))
+    return bool(neutral > len(balance.conserved) - balance.conserved_through(sinks))
 
 
 def roots_from(balance: Balance, starts: Iterable[Array]) -> Iterator[Array]:
