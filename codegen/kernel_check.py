@@ -1,0 +1,112 @@
+"""Comparing compiled kernels with the graph that they were printed from."""
+
+import ctypes
+from collections.abc import Callable, Iterable, Mapping
+
+import numpy as np
+
+from ..symbolic.names import Array
+from .graph import Graph
+from .interpreter import interpret
+from .kernels import Kernel
+from .probes import probe_points
+
+# A compiler may fuse a product into a sum, and libm is not NumPy, so the last digits differ. To
+# see how far that can grow, the graph is also evaluated with errors of this size in each operation.
+_TRIAL_ROUNDING = 1e-13
+_SAFETY = 10  # times the largest effect of those errors
+_UNDERFLOW = 1e-290  # below this, doubles begin to lose digits
+_UNTOUCHED = -123.25  # fills the output beforehand, to show a missing or a stray store
+
+# Runs a kernel of a library on x and p into out. Each has a row a point.
+Call = Callable[[ctypes.CDLL, str, Array, Array, Array], None]
+
+
+def in_lanes(lanes: int) -> Call:
+    """Return the way to call kernels that take this many points at once."""
+
+    def call(library: ctypes.CDLL, name: str, x: Array, p: Array, out: Array) -> None:
+        for first in range(0, len(out), lanes):
+            arrays = [each[first : first + lanes].T.copy() for each in (x, p, out)]
+            getattr(library, name)(*(ctypes.c_void_p(each.ctypes.data) for each in arrays))
+            out[first : first + lanes] = arrays[2].T
+
+    return call
+
+
+def places_of(x: Iterable[float], p: Iterable[float]) -> dict[str, float]:
+    """Return the values in a kernel's two arrays by their places."""
+    return {f"{name}[{i}]": v for name, array in zip("xp", (x, p)) for i, v in enumerate(array)}
+
+
+def first_wrong_kernel(
+    library: ctypes.CDLL, kernels: Mapping[str, Kernel], typical: Mapping[str, float], call: Call
+) -> str | None:
+    """Describe the first wrong result, if there is one.
+
+    ``typical`` gives values at which the equations are defined, by places such as ``x[3]``.
+    """
+    for graph in dict.fromkeys(kernel.graph for kernel in kernels.values()):
+        own = {name: k for name, k in kernels.items() if k.graph is graph and k.results}
+        if not own:
+            continue
+        reference = _Reference(graph, own, typical)
+        for name, kernel in own.items():
+            if wrong := reference.compare(name, kernel, library, call):
+                return wrong
+    return None
+
+
+class _Reference:
+    """The results of kernels that share a graph, at the probe points."""
+
+    def __init__(
+        self, graph: Graph, kernels: Mapping[str, Kernel], typical: Mapping[str, float]
+    ) -> None:
+        roots = {node for kernel in kernels.values() for node in kernel.results.values()}
+        needed = graph.needed(roots)
+        self.places = {n: graph[n].data for n in needed if graph[n].op == "variable"}
+        stored = {node for kernel in kernels.values() for node in kernel.given}.intersection(needed)
+        known = {node: typical[place] for node, place in self.places.items() if place in typical}
+        points = probe_points(graph, roots, list(self.places), known)
+        self.count = points.shape[1]
+
+        # Row 0 is exact. The others come in opposite pairs, so that a switch which hangs on
+        # rounding is seen from both sides. The number of factors is prime, so no pattern repeats.
+        errors = np.random.default_rng(0).uniform(-1, 1, (61, 2, self.count)) * _TRIAL_ROUNDING
+        rounding = 1 + np.concatenate([0 * errors[:, :1], errors, -errors], axis=1)
+        self.shape = rounding.shape[1:]
+        variables = dict(zip(self.places, points))
+        self.values = interpret(graph, {*roots, *stored, *variables}, variables, rounding)
+
+    def _arguments(self, kernel: Kernel) -> tuple[Array, Array]:
+        columns: dict[str, dict[int, Array]] = {"x": {}, "p": {}}
+        for node, place in {**self.places, **kernel.given}.items():
+            if node in self.values:
+                exact = np.broadcast_to(self.values[node], self.shape)[0]
+                columns[place[0]][int(place[2:-1])] = exact
+        x, p = (np.zeros((self.count, max(columns[k], default=0) + 1)) for k in "xp")
+        for array, given in zip((x, p), columns.values()):
+            for i, values in given.items():
+                array[:, i] = values
+        return x, p
+
+    @np.errstate(all="ignore")
+    def compare(self, name: str, kernel: Kernel, library: ctypes.CDLL, call: Call) -> str | None:
+        places = list(kernel.results)
+        out = np.full((self.count, max(places) + 1), _UNTOUCHED)
+        call(library, name, *self._arguments(kernel), out)
+        trials = np.empty((len(places), *self.shape))
+        for row, node in zip(trials, kernel.results.values()):
+            row[...] = self.values[node]
+        found, exact = out[:, places].T, trials[:, 0]
+        allowed = _SAFETY * np.abs(trials - exact[:, None]).max(axis=1) + _UNDERFLOW
+        finite = np.isfinite(trials)
+        wrong = finite.all(axis=1) & ~(np.abs(found - exact) <= allowed)
+        wrong |= ~finite.any(axis=1) & np.isfinite(found)
+        if wrong.any():
+            i, point = np.argwhere(wrong)[0]
+            return f"its kernel {name!r} gave {found[i, point]:.12g} for {exact[i, point]:.12g}"
+        if (np.delete(out, places, axis=1) != _UNTOUCHED).any():
+            return f"its kernel {name!r} wrote outside its results"
+        return None
