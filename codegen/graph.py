@@ -1,8 +1,10 @@
 """Flat operations on real numbers, each stored once."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple
+
+import sympy as sp
 
 FUNCTIONS = (
     *("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"),
@@ -12,8 +14,8 @@ FUNCTIONS = (
 #   min, max, mod       as in sympy
 #   pick(s, a, b, c)    a, b or c as s is positive, zero or negative
 #   gate(a, b)          a * b, but zero if either is zero, whatever the other is
-# fixed(a) is a, but has no slope. For export only there is product(vector...) of a matrix,
-# with element(product) for a row of it.
+# fixed(a) is a, but has no slope. For export only there are two operations that give a vector,
+# with element(vector) for a row of it: product(vector...) of a matrix, and rates(states..., time).
 HELPERS = ("min", "max", "mod", "pick", "gate")
 
 
@@ -41,6 +43,11 @@ class Switch(NamedTuple):
     periodic: bool
     owner: str
     expression: Any
+
+    @property
+    def is_kink(self) -> bool:
+        """Whether the value is continuous across it."""
+        return isinstance(self.expression, sp.Min | sp.Max | sp.Abs)
 
 
 class Graph:
@@ -130,6 +137,20 @@ class Graph:
                 if node not in given:
                     stack += self.nodes[node].args
         return sorted(seen)
+
+    def copy(self, source: "Graph", roots: list[int], given: Mapping[int, int]) -> list[int]:
+        """Return another graph's roots in this one. ``given`` has a node for each variable."""
+        new = dict(given)
+        switches = {n: source.switches[n] for n in source.needed(roots) if n in source.switches}
+        for node in source.needed([*roots, *(s.gap for s in switches.values())], given):
+            op, args, data, _ = source[node]
+            if op == "constant":
+                new[node] = self.constant(data)
+            elif node not in given:
+                new[node] = self.apply(op, *(new[arg] for arg in args), data=data)
+        for node, switch in switches.items():
+            self.switches.setdefault(new[node], switch._replace(gap=new[switch.gap]))
+        return [new[root] for root in roots]
 
     def switches_of(self, roots: Iterable[int]) -> list[Switch]:
         found = (self.switches[n] for n in self.needed(roots) if n in self.switches)

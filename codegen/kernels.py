@@ -1,14 +1,23 @@
 """Kernels: functions ``f(x, p, out)`` over three flat arrays, in C or in NumPy."""
 
-from collections.abc import Callable, Mapping
+import ctypes
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.resources import files
 
 import numpy as np
 
 from ..symbolic.names import Array
 from .graph import Graph
-from .printer import NUMPY_HELPERS, CPrinter, NumPyPrinter, Printer
+from .printer import NUMPY_HELPERS, SCALAR_FUNCTIONS, CPrinter, NumPyPrinter, Printer, ScalarPrinter
+
+KernelPointer = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+
+
+def view(address: int, size: int) -> Array:
+    """Return the doubles that C has at an address, without a copy."""
+    return np.frombuffer((ctypes.c_double * size).from_address(address))
 
 
 @dataclass(frozen=True)
@@ -39,16 +48,52 @@ class Kernel:
 
     def python(self) -> Callable[[Array, Array, Array], None]:
         """Return the NumPy function. Batches lie along the trailing axes."""
-        source = f"def kernel(x, p, out):\n{self._body(NumPyPrinter())}    return\n"
-        scope: dict = {"np": np}
-        exec("\n".join([*NUMPY_HELPERS.values(), source]), scope)  # numbers and indices only
-        return np.errstate(all="ignore")(scope["kernel"])
+        scope: dict = {}
+        exec("\n".join(NUMPY_HELPERS.values()), scope)
+        return np.errstate(all="ignore")(self._function(NumPyPrinter(), scope))
+
+    def scalar(self) -> Callable[[list[float], list[float], list[float]], None]:
+        """Return the function on lists, which for one point is some five times as fast."""
+        fast, general = self._function(ScalarPrinter(), dict(SCALAR_FUNCTIONS)), cache(self.python)
+
+        def kernel(x: list[float], p: list[float], out: list[float]) -> None:
+            try:
+                fast(x, p, out)
+            except (ArithmeticError, ValueError):  # perhaps in a branch that is not taken
+                results = np.array(out)
+                general()(np.array(x), np.array(p), results)
+                out[:] = results.tolist()
+
+        return kernel
+
+    def _function(self, printer: Printer, scope: dict) -> Callable:
+        scope["np"] = np
+        source = f"def kernel(x, p, out):\n{self._body(printer)}    return\n"
+        exec(source, scope)  # numbers and indices only
+        return scope["kernel"]
 
     def evaluate(self, x: Array, p: Array) -> Array:
         """Run once in NumPy, which is quicker than compiling."""
         out = np.zeros((len(self.results), *np.broadcast_shapes(x.shape[1:], p.shape[1:])))
         self.python()(x, p, out)
         return out
+
+
+def jacobian_function(
+    graph: Graph, rows: Sequence[Mapping[Hashable, int]], width: int, variables: Sequence[int]
+) -> Callable[[list[float]], Array]:
+    """Return the matrix of these tangents, as a function of the values of ``variables``."""
+    cells = {i * width + j: row[j] for i, row in enumerate(rows) for j in range(width) if j in row}
+    places = {node: f"x[{i}]" for i, node in enumerate(variables)}
+    kernel, indices = Kernel(graph, dict(enumerate(cells.values())), places).scalar(), list(cells)
+
+    def function(values: list[float]) -> Array:
+        entries, matrix = [0.0] * len(indices), np.zeros((len(rows), width))
+        kernel(values, [], entries)
+        matrix.put(indices, entries)
+        return matrix
+
+    return function
 
 
 def runtime_source(*names: str, lanes: int = 1) -> str:

@@ -1,10 +1,11 @@
 """Flat operations as statements. A language is a small subclass."""
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from .graph import HELPERS, Graph
+from .graph import FUNCTIONS, HELPERS, Graph
 
 _INFIX = {"add": ("+", 1), "sub": ("-", 1), "mul": ("*", 2), "div": ("/", 2)}
 _ATOM = 3
@@ -30,6 +31,9 @@ class Printer:
         raise NotImplementedError
 
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
+        raise NotImplementedError
+
+    def rates(self, name: str, arguments: Sequence[str]) -> list[str]:
         raise NotImplementedError
 
     def element(self, vector: str, row: int) -> str:
@@ -58,10 +62,14 @@ class Printer:
             op, args, data, _ = graph[node]
             if node in given:
                 text[node] = (given[node], _ATOM)
-            elif op == "product":
+            elif op in ("product", "rates"):
                 temporaries += 1
-                text[node] = (f"t{temporaries}", _ATOM)
-                lines += self.product(text[node][0], data, [text[arg][0] for arg in args])
+                name, vector = f"t{temporaries}", [text[arg][0] for arg in args]
+                text[node] = (name, _ATOM)
+                is_product = op == "product"
+                lines += (
+                    self.product(name, data, vector) if is_product else self.rates(name, vector)
+                )
             else:
                 value, _ = text[node] = self._expression(op, [text[arg] for arg in args], data)
                 shared = uses[node] > 1 and op not in ("constant", "element")
@@ -134,6 +142,24 @@ class NumPyPrinter(Printer):
 
     def assign(self, target: str, value: str) -> str:
         return self.declare(target, value)
+
+
+class ScalarPrinter(NumPyPrinter):
+    """Plain Python on floats. It raises an error where NumPy would give NaN or infinity."""
+
+    def function(self, op: str) -> str:
+        return op
+
+
+SCALAR_FUNCTIONS = {
+    **{name: getattr(math, name) for name in FUNCTIONS},
+    "floor": lambda a: float(math.floor(a)),
+    "min": lambda a, b: a if a < b or a != a else b,
+    "max": lambda a, b: a if a > b or a != a else b,
+    "mod": operator.mod,
+    "pick": lambda s, above, at, below: above if s > 0 else below if s < 0 else at if s == 0 else s,
+    "gate": lambda a, b: a * b if a and b else 0.0,
+}
 
 
 def _arc(op: str) -> str:
