@@ -10,8 +10,9 @@ import numpy as np
 from ...symbolic.errors import ExportError
 from ..graph import HELPERS
 from ..printer import CPrinter, c_number
+from ..time_ties import ROUNDING_UNITS
 from .description import Description
-from .rendering import render, wrapped
+from .rendering import render, whole_vector, wrapped
 from .vectors import Vectors
 
 _SINGLE = np.finfo(np.float32)
@@ -22,6 +23,7 @@ class _Printer(CPrinter):
         super().__init__()
         self.description, self.single = description, single
         self.real = "float" if single else "double"
+        self.dtype = np.float32 if single else np.float64
 
     def literal(self, value: float) -> str:
         if not np.isfinite(value):
@@ -37,14 +39,23 @@ class _Printer(CPrinter):
     def function(self, op: str) -> str:
         return f"{self.description.prefix}_{op}" if op in HELPERS else op + "f" * self.single
 
+    def place(self, owner: str, *path: Any) -> str:
+        if owner == "time rounding":
+            return self.literal(ROUNDING_UNITS * float(np.finfo(self.dtype).eps))
+        if owner == "k":
+            return f"({self.real})k"
+        if owner in ("x", "in", "held", "p"):
+            owner, path = f"{owner}->{path[0]}", path[1:]
+        return owner + "".join(f"[{i}]" for i in path)
+
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
-        rows, columns = self.description.shapes[matrix]
-        field = next(f.identifier for f in self.description.parameters if f.name == matrix)
-        v = f"v{name[1:]}"
+        field, (rows, columns) = self.description.matrix(matrix)
+        v, lines = whole_vector(vector), []
+        if v is None:
+            v = f"v{name[1:]}"
+            lines = _initialised(f"const {self.real} {v}[{columns}]", vector)
         return [
-            f"const {self.real} {v}[{columns}] = {{",
-            *(f"    {entry}," for entry in vector),
-            "};",
+            *lines,
             f"{self.real} {name}[{rows}];",
             f"for (int i = 0; i < {rows}; i++) {{",
             f"    {name}[i] = {self.literal(0)};",
@@ -53,6 +64,20 @@ class _Printer(CPrinter):
             "    }",
             "}",
         ]
+
+    def rates(self, name: str, arguments: Sequence[str]) -> list[str]:
+        d, n = self.description, len(self.description.states)
+        x, inputs, lines = "x", "in", []
+        if list(arguments[:n]) != [self.place("x", f.identifier) for f in d.states]:
+            x = f"&v{name[1:]}"
+            lines += _initialised(f"const {d.prefix}_variables {x[1:]}", arguments[:n])
+        if d.clock and arguments[n] != self.place("in", d.clock):
+            inputs = f"&in{name[1:]}"
+            lines.append(f"{d.prefix}_inputs {inputs[1:]} = *in;")
+            lines.append(f"{inputs[1:]}.{d.clock} = {arguments[n]};")
+        held = "" if d.is_plant else "held, "
+        call = f"{d.prefix}_rates(p, {x}, {inputs}, {held}{name});"
+        return [*lines, f"{self.real} {name}[{n}];", call]
 
     def initialiser(self, value: Any, indent: int) -> str:
         if np.ndim(value) == 0:
@@ -64,17 +89,15 @@ class _Printer(CPrinter):
         return "{\n" + "".join(rows) + " " * indent + "}"
 
 
-def _place(owner: str, name: Any, *index: int) -> str:
-    if owner == "w":
-        return f"w[{name}]"
-    return f"{owner}->{name}" + "".join(f"[{i}]" for i in index)
+def _initialised(declaration: str, entries: Sequence[str]) -> list[str]:
+    return [f"{declaration} = {{", *(f"    {entry}," for entry in entries), "};"]
 
 
 def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
     printer = _Printer(d, single)
 
     def body(arguments: str, results: list[tuple[str, int]]) -> str:
-        lines = d.statements(printer, results, _place)
+        lines = d.statements(printer, results, printer.place)
         text = "\n".join(lines)
         unused = [a for a in arguments.split() if not re.search(rf"(?<![\w>]){a}(->|\[)", text)]
         return wrapped([*(f"(void){name};" for name in unused), *lines])
@@ -82,12 +105,13 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
     def array(name: str, nodes: list[int]) -> list[tuple[str, int]]:
         return [(f"{name}[{i}]", node) for i, node in enumerate(nodes)]
 
-    outputs = [(f"out->{f.identifier}", node) for f, node in zip(d.outputs, d.output_nodes)]
+    outputs = [(f"out->{f.identifier}", node) for f, node in zip(d.outputs, d.step.outputs)]
     bodies = {"output": body("p x in out", outputs)}
     if d.states:
-        bodies["rates"] = body("p x in" + " held" * (not d.is_plant), array("dx", d.rates))
+        bodies["rates"] = body("p x in" + " held" * (not d.is_plant), array("dx", d.step.rates))
+        bodies["change"] = body("", array("change", d.step.change))
     if d.scheme == "exact":
-        bodies["slope"] = body("p w", array("dx", d.slopes))
+        bodies["slope"] = body("p w", array("dx", d.step.linear_part))
     if d.is_plant and d.jacobians:
         cells = [
             (f"out->{k}[{i}][{j}]", n) for k, M in d.jacobians.items() for (i, j), n in M.items()

@@ -1,8 +1,9 @@
 """What is to be exported, in no particular language."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,12 +17,10 @@ from ...symbolic.model import Model
 from ...symbolic.names import Array, element, matrices_among
 from ...symbolic.units import convert
 from ..derive import derive, unit_seeds
-from ..graph import Graph, Level
-from ..hold import held
-from ..kernels import Kernel
 from ..lower import Lowering
 from ..numeric import numeric
 from ..printer import Printer
+from ..sampled_step import HOLD, SampledStep, sampled_step
 from .identifiers import LOCALS, comment, identifiers
 
 
@@ -34,12 +33,7 @@ class Field:
 
 
 class Description:
-    """A model's fields, its equations as operations, and the scheme that steps it.
-
-    Within a sample the inputs stand still, and so do a controller's outputs. The ``scheme`` is
-    "static" without states, "sum" if the rates then stand still too, "exact" if they are linear in
-    the states, and "rk4" otherwise.
-    """
+    """A model's fields, and its sampled step with a place in those fields for each variable."""
 
     def __init__(self, model: Model, dt: float | None, prefix: str, is_plant: bool) -> None:
         self.model, self.dt, self.is_plant = model, dt, is_plant
@@ -51,31 +45,30 @@ class Description:
         self.inputs = self._fields(model.inputs._items | ({eq.time: 0.0} if eq.time else {}))
         self.outputs = self._fields(dict.fromkeys(eq.outputs, 0.0))
         self.parameters = self._fields(self._grouped(), "hold")
+        self.step = SampledStep(eq, model.dt is not None, is_plant, matrices=self.shapes)
+        self.graph, self.scheme = self.step.graph, self.step.scheme
 
-        self.graph = g = Graph()
-        self.variables = {
-            f.name: g.variable((owner, f.identifier), Level.STATE)
-            for owner, fields in (("x", self.states), ("in", self.inputs))
-            for f in fields
-        }
-        for f in self.parameters:
-            for at, _ in np.ndenumerate(f.value):
-                name = element(f.name, *at) if at else f.name
-                self.variables[name] = g.variable(("p", f.identifier, *at), Level.PARAMETER)
-        self.live = Lowering(g, eq, self.variables, self.shapes)
-        holds = {
-            f.name: g.variable(("held", f.identifier), Level.HELD)
-            for f in self.outputs
-            if f.name in eq.definitions and not is_plant
-        }
-        self._given = self.variables | holds
-        self.between = Lowering(g, eq, self._given, self.shapes)
-        self.rates = [self.between.rate(name) for name in eq.states]
+    @cached_property
+    def places(self) -> dict[tuple, tuple]:
+        """For each of the model's variables in the step: its owner, identifier and any indices."""
+        places: dict[tuple, tuple] = {}
+        owners = {"x": self.states, "in": self.inputs, "held": self.outputs, "p": self.parameters}
+        for owner, fields in owners.items():
+            for f in fields:
+                for at, _ in np.ndenumerate(f.value):
+                    places[owner, element(f.name, *at) if at else f.name] = owner, f.identifier, *at
+        return places
 
-        w = [g.variable(("w", i), Level.PARAMETER) for i in range(len(eq.states))]
-        seeds = {self.variables[name]: {0: node} for name, node in zip(eq.states, w)}
-        self.slopes = [slope.get(0, g.zero) for slope in derive(g, self.rates, seeds)]  # type: ignore[arg-type]
-        self.scheme = self._scheme()
+    def matrix(self, name: str) -> tuple[str, tuple[int, int]]:
+        """Return the identifier and the shape of the matrix in a product."""
+        if name == HOLD:
+            return "hold", (len(self.states), len(self.states))
+        return next(f.identifier for f in self.parameters if f.name == name), self.shapes[name]
+
+    @property
+    def clock(self) -> str | None:
+        """The identifier of the input that is the time."""
+        return self.inputs[-1].identifier if self.model._equations.time else None
 
     def _fields(self, values: Mapping[str, Any], avoid: str = "") -> list[Field]:
         macros = rf"{self.prefix.upper()}_(H|SAMPLE_TIME|STATES|OK|BAD_INPUT|BAD_RESULT)|{avoid}"
@@ -103,38 +96,19 @@ class Description:
             values[name] = np.reshape(cells, shape)
         return values
 
-    def _scheme(self) -> str:
-        g, eq = self.graph, self.model._equations
-        if not self.states:
-            return "static"
-        if self.model.dt:
-            return "sum"
-        used = set(g.needed(self.rates))
-        if eq.time and self.variables[eq.time] in used:
-            return "rk4"
-        states = {self.variables[name] for name in eq.states}
-        if states.isdisjoint(used):
-            return "sum"
-        jumps = any(states.intersection(g.needed([s.gap])) for s in g.switches_of(self.rates))
-        fixed = all(g[slope].level <= Level.PARAMETER for slope in self.slopes)
-        return "exact" if fixed and not jumps else "rk4"
+    @cached_property
+    def _plain_step(self) -> SampledStep:
+        """The step without matrix products, which can be evaluated here."""
+        return sampled_step(self.model._equations, self.step.discrete, self.is_plant)
 
     @cached_property
     def A(self) -> Array:
         """The rates' slopes in the states, for the exact scheme."""
-        g, eq, values = Graph(), self.model._equations, self.model._values()
-        names = list(self._given)
-        nodes = {k: g.variable(f"x[{i}]", Level.STATE) for i, k in enumerate(names)}
-        rates = [*map(Lowering(g, eq, nodes).rate, eq.states)]
-        rows = derive(g, rates, unit_seeds([nodes[name] for name in eq.states]))
-        n = len(rows)
-        kernel = Kernel.of(g, [row.get(j, g.zero) for row in rows for j in range(n)])
-        x = np.array([values.get(name, 0.0) for name in names])
-        return kernel.evaluate(x, x).reshape(n, n)
+        return self._plain_step.A(self.model._values())
 
     @cached_property
     def hold(self) -> Array:
-        return held(self.A, self.dt or 0.0)
+        return self._plain_step.hold(self.A, self.dt or 0.0)
 
     @cached_property
     def hold_substeps(self) -> int:
@@ -150,9 +124,9 @@ class Description:
     @cached_property
     def jacobians(self) -> dict[str, dict[tuple[int, int], int]]:
         eq, n = self.model._equations, len(self.states)
-        plain = Lowering(self.graph, eq, self.variables)
+        plain = Lowering(self.graph, eq, self.step.variables)
         roots = [*map(plain.rate, eq.states), *(plain.named[name] for name in eq.outputs)]
-        columns = [self.variables[name] for name in (*eq.states, *eq.inputs)]
+        columns = [self.step.variables[name] for name in (*eq.states, *eq.inputs)]
         blocks: dict[str, dict[tuple[int, int], int]] = {k: {} for k in self.jacobian_shapes}
         for i, row in enumerate(derive(self.graph, roots, unit_seeds(columns))):
             for j in (j for j in range(len(columns)) if j in row):
@@ -166,23 +140,27 @@ class Description:
 
     @property
     def switches_in_time(self) -> bool:
-        g, time = self.graph, self.variables.get(self.model._equations.time or "")
-        return any(time in g.needed([switch.gap]) for switch in g.switches_of(self.rates))
+        """Whether the rates switch at times that can lie between two samples."""
+        g, step = self.graph, self.step
+        gaps = (switch.gap for switch in g.switches_of(step.rates))
+        return step.scheme == "rk4" and step.time in g.needed(gaps)
 
-    @property
-    def output_nodes(self) -> list[int]:
-        return [self.live.named[f.name] for f in self.outputs]
-
-    def statements(self, printer: Printer, results: list[tuple[str, int]], place: Any) -> list[str]:
+    def statements(
+        self, printer: Printer, results: list[tuple[str, int]], place: Callable[..., str]
+    ) -> list[str]:
         """Print assignments. ``place`` gives the text of a variable from its owner and name."""
         g, eq = self.graph, self.model._equations
-        given = {i: place(*node.data) for i, node in enumerate(g.nodes) if node.op == "variable"}
+        given = {
+            i: place(*self.places.get(node.data, node.data))
+            for i, node in enumerate(g.nodes)
+            if node.op == "variable"
+        }
         barred = re.compile(f"{LOCALS.pattern}|{self.prefix}_.*|{self.prefix.upper()}_.*")
         own = identifiers(eq.definitions, barred)
         targets = {node for _, node in results}
         names = {
             node: own[name]
-            for scope in (self.live, self.between)
+            for scope in (self.step.at_sample, self.step.between)
             for name in eq.definitions
             if g[node := scope.named[name]].args
         }
@@ -195,15 +173,19 @@ class Description:
         """The arithmetic operations and function calls in one step."""
 
         def cost(roots: list[int]) -> int:
-            nodes = [self.graph[node] for node in self.graph.needed(roots)]
-            products = (self.shapes[node.data] for node in nodes if node.op == "product")
-            plain = sum(bool(node.args) and node.op not in ("product", "element") for node in nodes)
-            return plain + sum(2 * rows * columns for rows, columns in products)
+            total = 0
+            for op, args, data, _ in (self.graph[node] for node in self.graph.needed(roots)):
+                if op == "product":
+                    total += 2 * math.prod(self.matrix(data)[1])
+                elif op == "rates":
+                    total += cost(self.step.rates)
+                elif args and op != "element":
+                    total += 1
+            return total
 
-        n, rates = len(self.states), cost(self.rates)
-        update = {"static": 0, "sum": rates + n, "exact": rates + 2 * n * n}
-        stepping = update.get(self.scheme, self.substeps * (4 * rates + 16 * n))
-        return cost(self.output_nodes) + stepping + 4 * n
+        stepping = self.substeps * cost(self.step.change) if self.states else 0
+        compensation = 4 * len(self.states)
+        return cost(self.step.outputs) + stepping + compensation
 
     @property
     def facts(self) -> list[str]:

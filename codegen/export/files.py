@@ -35,7 +35,7 @@ class Exporter:
             if not is_plant:
                 raise ExportError("the controller has states, so it needs a sample time: give dt.")
             self.dt = d.dt = float(f"{0.1 / (d.fastest_rate() or 0.1):.1g}")
-        if model._equations.time and d.switches_in_time:
+        if d.switches_in_time:
             warn("the exported code sees a switch in time only at its fixed steps, not exactly.")
         self.vectors = make_vectors(d)
         self.sources = sources(model, plant, self.dt)

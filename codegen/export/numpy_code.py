@@ -8,17 +8,36 @@ from typing import Any
 import numpy as np
 
 from ..printer import NUMPY_HELPERS, NumPyPrinter
+from ..time_ties import TIME_ROUNDING
 from .description import Description
-from .rendering import render, wrapped
+from .rendering import render, whole_vector, wrapped
 
 
 class _Printer(NumPyPrinter):
     def __init__(self, description: Description) -> None:
         super().__init__()
-        self.fields = {f.name: f.identifier for f in description.parameters}
+        self.description = description
+
+    def place(self, owner: str, *path: Any) -> str:
+        if owner == "time rounding":
+            return self.literal(TIME_ROUNDING)
+        if owner in ("x", "in", "held", "p"):
+            owner, path = f"{'inputs' if owner == 'in' else owner}.{path[0]}", path[1:]
+        return owner + "".join(f"[{i}]" for i in path)
 
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
-        return [f"{name} = _times(p.{self.fields[matrix]}, _stack({', '.join(vector)}))"]
+        stacked = whole_vector(vector) or f"_stack({', '.join(vector)})"
+        return [f"{name} = _times(p.{self.description.matrix(matrix)[0]}, {stacked})"]
+
+    def rates(self, name: str, arguments: Sequence[str]) -> list[str]:
+        d, n = self.description, len(self.description.states)
+        x, inputs = "x", "inputs"
+        if list(arguments[:n]) != [self.place("x", f.identifier) for f in d.states]:
+            x = f"Variables({', '.join(arguments[:n])})"
+        if d.clock and arguments[n] != self.place("in", d.clock):
+            inputs = f"dataclasses.replace(inputs, {d.clock}={arguments[n]})"
+        call = f"rates(p, {x}, {inputs})" if d.is_plant else f"_rates(p, {x}, {inputs}, held)"
+        return [f"{name} = {call}"]
 
     def initialiser(self, value: Any) -> str:
         if np.ndim(value) == 0:
@@ -28,23 +47,19 @@ class _Printer(NumPyPrinter):
         return f"_matrix(\n{lines}    )"
 
 
-def _place(owner: str, name: Any, *index: int) -> str:
-    if owner == "w":
-        return f"w[{name}]"
-    return f"{'inputs' if owner == 'in' else owner}.{name}" + "".join(f"[{i}]" for i in index)
-
-
 def numpy_module(d: Description) -> str:
     printer = _Printer(d)
 
     def body(targets: list[str], nodes: list[int]) -> str:
-        return wrapped(d.statements(printer, list(zip(targets, nodes)), _place), python=True)
+        return wrapped(d.statements(printer, [*zip(targets, nodes)], printer.place), python=True)
 
     rates = [f"dx[{i}]" for i in range(len(d.states))]
-    bodies = {"output": body([f"out.{f.identifier}" for f in d.outputs], d.output_nodes)}
-    bodies["rates"] = body(rates, d.rates)
+    bodies = {"output": body([f"out.{f.identifier}" for f in d.outputs], d.step.outputs)}
+    bodies["rates"] = body(rates, d.step.rates)
+    if d.states:
+        bodies["change"] = body([f"change[{i}]" for i in range(len(d.states))], d.step.change)
     if d.scheme == "exact":
-        bodies["slope"] = body(rates, d.slopes)
+        bodies["slope"] = body(rates, d.step.linear_part)
     if d.is_plant and d.jacobians:
         cells = {
             f"out.{k}[..., {i}, {j}]": n for k, M in d.jacobians.items() for (i, j), n in M.items()

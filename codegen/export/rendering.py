@@ -1,7 +1,7 @@
 """Filling the templates, and breaking long lines."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
@@ -21,6 +21,13 @@ def _environment() -> Any:
 
 def render(template: str, **context: Any) -> str:
     return str(_environment().get_template(template).render(**context))
+
+
+def whole_vector(entries: Sequence[str]) -> str | None:
+    """Return the name of an array, if these are its elements in order."""
+    name = entries[0].removesuffix("[0]")
+    same = name.isidentifier() and all(e == f"{name}[{i}]" for i, e in enumerate(entries))
+    return name if same else None
 
 
 def wrapped(statements: Iterable[str], python: bool = False) -> str:
