@@ -10,18 +10,9 @@ from ..symbolic.check import Check
 from ..symbolic.display import Block, figures
 from ..symbolic.model import Model, Origin
 from ..symbolic.names import Array
-from .controllers import (
-    Design,
-    Gain,
-    Limited,
-    deviations,
-    filled,
-    limited,
-    saturated,
-    symbols,
-    template,
-    times,
-)
+from ..symbolic.roles import DEMAND, ESTIMATE, INTEGRAL, OPERATING_VALUE, SETPOINT, Role
+from .builder import Builder, Key, Limited, filled, limited
+from .controllers import Design, Gain
 from .linear import Linear
 
 
@@ -54,8 +45,8 @@ class StateFeedback(Design):
         s, (name, gain) = self._system, next(iter(self.gains.items()))
         shape = (s.states, s.inputs, limited(s, s.inputs), self._integrals, estimated, name)
         values = {name: gain.values} | ({"unwind": self._unwind} if self._integrals else {})
-        texts = {f"{k}_integral": f"integral of the error in {k}" for k in self._integrals}
-        texts |= {name: "feedback gain", "unwind": "anti-windup gain"}
+        texts: dict[Key, str] = {name: "feedback gain", "unwind": "anti-windup gain"}
+        texts |= {Role(INTEGRAL, k): f"integral of the error in {k}" for k in self._integrals}
         return filled(_template(*shape), s, self._origin, values, texts)
 
     def _summary(self) -> list[Block]:
@@ -73,16 +64,16 @@ def _template(
     estimated: bool,
     gain: str,
 ) -> Model:
-    suffix = "hat" if estimated else ""
-    action = times(
-        gain, len(inputs), [*deviations(states, suffix), *symbols(integrals, "integral")]
-    )
-    outputs: dict[str, sp.Expr] = {}
-    for name, op, term, limit in zip(inputs, symbols(inputs, "op"), action, limits):
-        outputs |= saturated(name, op + term if gain == "F" else op - term, limit)
-    excess = [u - demand for u, demand in zip(symbols(inputs), symbols(inputs, "demand"))]
-    errors = [y - r for y, r in zip(symbols(integrals), symbols(integrals, "setpoint"))]
-    unwinding = times("unwind", len(integrals), excess)
-    rates = {f"{k}_integral": e + w for k, e, w in zip(integrals, errors, unwinding)}
-    reads = [*symbols(states, suffix), *symbols(integrals), *symbols(integrals, "setpoint")]
-    return template(rates, [symbol.name for symbol in reads], outputs)
+    build = Builder((*inputs, *integrals, *(() if estimated else states)))
+    sums, setpoints = build.each(INTEGRAL, integrals), build.each(SETPOINT, integrals)
+    action = build.product(gain, len(inputs), [*build.deviations(states, estimated), *sums])
+    outputs: dict[sp.Symbol, sp.Expr] = {}
+    for name, term, limit in zip(inputs, action, limits):
+        op = build.own(OPERATING_VALUE, name)
+        outputs |= build.saturated(name, op + term if gain == "F" else op - term, limit)
+    excess = [sp.Symbol(name) - build.own(DEMAND, name) for name in inputs]
+    measured = [*map(sp.Symbol, integrals)]
+    unwinding = build.product("unwind", len(integrals), excess)
+    rates = {z: y - r + w for z, y, r, w in zip(sums, measured, setpoints, unwinding)}
+    fed_back = build.each(ESTIMATE, states) if estimated else map(sp.Symbol, states)
+    return build.template(rates, [*fed_back, *measured, *setpoints], outputs)

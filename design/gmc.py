@@ -17,19 +17,11 @@ from ..symbolic.equations import Equations
 from ..symbolic.errors import DesignError, warn
 from ..symbolic.model import Model, plain
 from ..symbolic.names import Array, Name, names_of, number, positive, resolve
+from ..symbolic.roles import INTEGRAL, OPERATING_VALUE, SETPOINT, Role, free_name
 from ..symbolic.taylor import Taylor, taylor
 from ..symbolic.units import composed
-from .controllers import (
-    Design,
-    Gain,
-    Limited,
-    filled,
-    limited,
-    origin_of,
-    saturated,
-    template,
-    verified,
-)
+from .builder import Builder, Key, Limited, filled, limited
+from .controllers import Design, Gain, origin_of, verified
 from .linear import Linear, as_linear
 from .loop import idle_modes, loop_matrices, single_loop, slowest
 from .point import OperatingPoint
@@ -89,7 +81,9 @@ class GenericModelControl(Design):
     def expansions(self) -> tuple[Taylor, ...]:
         """The first-order expansion of each factor through which the input acts."""
         u = self._system.inputs[0]
-        return tuple(taylor(e, {u: sp.Symbol(f"{u}_op")}) for e in self._split.curves.values())
+        taken = self._point.model._equations.symbols.__contains__
+        about = {u: sp.Symbol(free_name(Role(OPERATING_VALUE, u).usual_name, taken))}
+        return tuple(taylor(e, about) for e in self._split.curves.values())
 
     def input_range(self, error: float = 0.05) -> tuple[float, float]:
         """Return the inputs between which every expansion is within this relative error."""
@@ -195,9 +189,9 @@ def gmc(
         raise DesignError(f"{u!r} has no effect on the rate of {y!r} here. Choose another point.")
     eta = -point.evaluate(parts.known) - effect * point[u]
     values = constants | {"gain_floor": 0.01 * abs(effect), "Theta": eta - tau * point[y]}
-    values |= {copy: point[name] for name, copy in copies.items() if name != eq.time}
+    values |= {copy: point[name] for name, copy in copies.items() if name != copy}
     origin = origin_of("gmc", system, **constants, unknown=[str(term) for term in terms])
-    texts = {
+    texts: dict[Key, str] = {
         "g_1": "proportional rate",
         "g_2": "integral rate",
         "tau": "observer rate",
@@ -205,8 +199,9 @@ def gmc(
         "Theta": "observer state",
         "eta_hat": "estimate of the unknown terms",
         "drive": f"what the input should add to the rate of {y}",
-        f"{y}_integral": f"integral of the error in {y}",
-    } | {k.name: f"slope in {u} at the operating point" for k in parts.curves}
+        Role(INTEGRAL, y): f"integral of the error in {y}",
+    }
+    texts |= {k.name: f"slope in {u} at the operating point" for k in parts.curves}
     same = [name for name, copy in copies.items() if name == copy != eq.time]
     controller = filled(model, system, origin, values, texts, _units(point.model, y), same)
 
@@ -229,12 +224,14 @@ def gmc(
     )
 
 
-def _units(plant: Model, y: str) -> dict[str, str | None]:
+def _units(plant: Model, y: str) -> dict[Key, str | None]:
     unit, clock = plant.units.get(y), plant.time_unit
-    rates = dict.fromkeys(("Theta", "eta_hat", "drive"), composed("{}/{}", unit, clock))
-    speeds = dict.fromkeys(("g_1", "tau"), composed("1/{}", clock))
-    slow = {"g_2": composed("1/{}^2", clock), f"{y}_integral": composed("{}*{}", unit, clock)}
-    return rates | speeds | slow
+    return {
+        **dict.fromkeys(("Theta", "eta_hat", "drive"), composed("{}/{}", unit, clock)),
+        **dict.fromkeys(("g_1", "tau"), composed("1/{}", clock)),
+        "g_2": composed("1/{}^2", clock),
+        Role(INTEGRAL, y): composed("{}*{}", unit, clock),
+    }
 
 
 _slope = lru_cache(maxsize=64)(differentiate)
@@ -249,7 +246,7 @@ def _derive(
     seen: frozenset[str],
     limits: Limited,
 ) -> tuple[Split, Model, dict[str, str]]:
-    """Return the split, the controller's template, and its name for each variable of the plant."""
+    """Return the split, the controller's template, and its key for each of the plant's names."""
     degree = relative_degree(eq, y, u)
     if degree != 1:
         found = f"does not depend on {u!r}" if degree is None else f"has relative degree {degree}"
@@ -263,24 +260,22 @@ def _derive(
     used = sorted((symbol_names(parts.known) | symbol_names(parts.gain)) & set(eq.names))
     taken = {*_OWN, f"{u}_min", f"{u}_max", f"{u}_demand", f"{y}_setpoint", f"{y}_integral"}
     copies = {k: f"plant_{k}" if k in taken and k in eq.parameters else k for k in used}
-    renamed = {name: sp.Symbol(copy) for name, copy in copies.items()}
+    build = Builder([u, y, *(name for name, copy in copies.items() if name == copy)])
+    renamed = {name: build.own(copy) for name, copy in copies.items() if name != copy}
+    renamed |= {slope.name: build.own(slope.name) for slope in parts.curves}
 
-    g_1, g_2, tau, floor, Theta, eta_hat, known, gain, drive = sp.symbols(_OWN)
-    Y, U, integral = sp.Symbol(y), sp.Symbol(u), sp.Symbol(f"{y}_integral")
-    error = Y - sp.Symbol(f"{y}_setpoint")
-    outputs = saturated(u, drive * gain / sp.Max(gain**2, floor**2, evaluate=False), limits)
-    outputs |= {
-        "eta_hat": Theta + tau * Y,
-        "drive": -g_1 * error - g_2 * integral - known - eta_hat,
-    }
+    g_1, g_2, tau, floor, Theta, eta_hat, known, gain, drive = map(build.own, _OWN)
+    Y, U = sp.Symbol(y), sp.Symbol(u)
+    integral, setpoint = build.own(INTEGRAL, y), build.own(SETPOINT, y)
+    error = Y - setpoint
+    outputs = build.saturated(u, drive * gain / sp.Max(gain**2, floor**2, evaluate=False), limits)
+    outputs |= {eta_hat: Theta + tau * Y, drive: -g_1 * error - g_2 * integral - known - eta_hat}
     rates = {
         # Whatever the input fails to deliver, in saturation or near zero gain, unwinds it.
-        integral.name: error + (drive - gain * U) * g_1 / g_2,
-        "Theta": -tau * (known + gain * U + eta_hat),
+        integral: error + (drive - gain * U) * g_1 / g_2,
+        Theta: -tau * (known + gain * U + eta_hat),
     }
-    reads = dict.fromkeys(
-        [y, *(k for k in used if k in eq.rates or k in eq.inputs), f"{y}_setpoint"]
-    )
-    named = {"known": substitute(parts.known, renamed), "gain": substitute(parts.gain, renamed)}
+    reads = [Y, *(sp.Symbol(k) for k in used if k in eq.rates or k in eq.inputs), setpoint]
+    named = {known: substitute(parts.known, renamed), gain: substitute(parts.gain, renamed)}
     clock = eq.time if eq.time in used else None
-    return parts, template(rates, list(reads), outputs, named, clock), copies
+    return parts, build.template(rates, reads, outputs, named, clock), copies

@@ -1,14 +1,15 @@
-"""A closed loop, linearised as it will really run."""
+"""What designs of a single loop share: its choice, and the check of its poles."""
 
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from ..codegen.numeric import TIE, evaluator, pack
+from ..symbolic.closed_loop import close_loop
 from ..symbolic.errors import DesignError, ModelError
-from ..symbolic.join import close_loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, listing, resolve
+from ..symbolic.roles import Role
 from .decompose import decompose
 from .linear import Linear
 from .point import OperatingPoint
@@ -16,13 +17,13 @@ from .spectra import EPS
 
 
 def loop_matrices(
-    plant: Model, controller: Model, points: Iterable[Mapping[str, float]] = ({},)
+    plant: Model, controller: Model, points: Iterable[Mapping[str | Role, float]] = ({},)
 ) -> list[Array]:
     """Return the loop's A at each point, which gives states and set points over the models' own."""
-    loop = close_loop(plant, controller).model
-    n, matrices = len(loop.initial), []
+    loop = close_loop(plant, controller)
+    n, matrices = len(loop.model.initial), []
     for point in points:
-        there = loop._with_values(point)
+        there = loop.model_at(point)
         x = np.array([*there.initial.values()])
         matrices.append(evaluator(there).slopes(x, pack(there, tie=TIE))[:n, :n])
     return matrices

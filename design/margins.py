@@ -10,7 +10,7 @@ from ..codegen.hold import held
 from ..symbolic.display import Block, Result, Table
 from ..symbolic.equations import Equations
 from ..symbolic.errors import DesignError
-from ..symbolic.join import close_loop
+from ..symbolic.closed_loop import close_loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Named
 from .equilibrium import equilibrium

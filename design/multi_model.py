@@ -12,6 +12,7 @@ from ..symbolic.display import Block, Table, figure
 from ..symbolic.errors import DesignError
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, number, positive
+from ..symbolic.roles import INTEGRAL, SETPOINT, Role
 from .continuation import Branch, continuation, span_of
 from .controllers import Design, Gain, origin_of, verified
 from .equilibrium import equilibrium
@@ -134,14 +135,14 @@ def multi_model_pi(
         for r in zip(levels, centres.tolist(), widths, models)
     ]
 
-    def rest(there: OperatingPoint) -> dict[str, float]:
+    def rest(there: OperatingPoint) -> dict[str | Role, float]:
         """Return the loop's state and set point when it rests at ``there``."""
         distances = ((there[y] - centres) / widths) ** 2 / 2
         offset = (
             np.average(levels, weights=np.exp(distances.min() - distances)) if bias else point[u]
         )
-        own = {f"{u}_integral": there[u] - offset, f"{y}_setpoint": there[y]}
-        return there.model.initial._items | own
+        own = {Role(INTEGRAL, u): there[u] - offset, Role(SETPOINT, y): there[y]}
+        return {**there.model.initial._items, **own}
 
     checked = np.union1d(course.across(_CHECKED_POINTS), np.array(levels))
     rests = tuple(rest(course.at(level)) for level in checked)
@@ -150,7 +151,10 @@ def multi_model_pi(
     origin = replace(origin_of("multi_model_pi", system, regions=levels, **settings), points=rests)
     keys = ("k_p", "k_i", *(("centre", "width") if len(found) > 1 else ()))
     values = [{k: getattr(r, k) for k in keys} | ({"bias": r.input} if bias else {}) for r in found]
-    controller = pi_model(system, origin, values, tracking_time)._with_values(rest(point))
+    controller, start = pi_model(system, origin, values, tracking_time), rest(point)
+    controller = controller._with_values(
+        {name: start[role] for name, role in controller._roles.items() if role in start}
+    )
 
     loops = loop_matrices(point.model, controller, rests)
     poles = np.array([slowest(A) for A in loops])

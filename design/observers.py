@@ -16,18 +16,9 @@ from ..symbolic.display import Block, figures
 from ..symbolic.errors import DesignError
 from ..symbolic.model import Model, Origin
 from ..symbolic.names import Array, listing, names_of
-from .controllers import (
-    Design,
-    Gain,
-    deviations,
-    filled,
-    origin_of,
-    stable_poles,
-    symbols,
-    template,
-    times,
-    verified,
-)
+from ..symbolic.roles import ESTIMATE, OPERATING_VALUE, free_name
+from .builder import Builder, filled
+from .controllers import Design, Gain, origin_of, stable_poles, verified
 from .linear import Linear, System, as_linear, matrix
 from .lqr import degree_of_stability
 from .place import assign
@@ -72,16 +63,20 @@ class Observer(Design):
 
 @lru_cache(maxsize=64)
 def _full_template(states: Names, inputs: Names, outputs: Names, direct: bool) -> Model:
-    n, p, x, u = len(states), len(outputs), deviations(states, "hat"), deviations(inputs)
-    predicted = [c + d for c, d in zip(times("C", p, x), times("D", p, u if direct else []))]
-    innovations = {
-        f"{k}_innovation": y - e for k, y, e in zip(outputs, deviations(outputs), predicted)
-    }
-    terms = zip(times("A", n, x), times("B", n, u), times("L", n, symbols(list(innovations))))
-    rates = {f"{name}_hat": sp.Add(*parts) for name, parts in zip(states, terms)}
-    return template(
-        rates, (*outputs, *inputs), dict(zip(rates, symbols(states, "hat"))), innovations
+    build, n, p = Builder((*outputs, *inputs)), len(states), len(outputs)
+    x, u = build.deviations(states, estimated=True), build.deviations(inputs)
+    predicted = map(sp.Add, build.product("C", p, x), build.product("D", p, u if direct else []))
+    errors = [y - expected for y, expected in zip(build.deviations(outputs), predicted)]
+    innovations = dict(zip(build.each("innovation", outputs), errors))
+    terms = (
+        build.product("A", n, x),
+        build.product("B", n, u),
+        build.product("L", n, [*innovations]),
     )
+    estimates = build.each(ESTIMATE, states)
+    rates = dict(zip(estimates, map(sp.Add, *terms)))
+    reads = [*map(sp.Symbol, (*outputs, *inputs))]
+    return build.template(rates, reads, dict(zip(estimates, estimates)), innovations)
 
 
 def kalman(
@@ -96,7 +91,8 @@ def kalman(
 
     Both are intensities. With ``dt``, or for a discrete system, they are covariances per sample,
     and the filter is the one-step predictor. By name, Q may put noise on states, on inputs, or on
-    the plant's parameters, such as an influent.
+    the plant's parameters, such as an influent. If such noise also reaches an output directly, the
+    filter allows for that.
 
     Raises
     ------
@@ -106,26 +102,44 @@ def kalman(
     given = as_linear(system)
     plant = given.sampled(dt)
     degree = degree_of_stability(stability_degree)
-    Q, R = _process_noise(Q, given, plant), weights(R, "R", plant.outputs, strictly=True)
-    found = solve(plant.dual, Q, R, degree, dual=True)
+    R = weights(R, "R", plant.outputs, strictly=True)
+    G, H, W = _noise(Q, given, plant)
+    Q = G @ W @ G.T
+    # Noise in the outputs is correlated with that in the states. What the outputs tell of it is
+    # fed to the states directly, which leaves an uncorrelated problem.
+    in_outputs = R + H @ W @ H.T
+    told = np.linalg.solve(in_outputs, H @ W).T
+    direct, rest = G @ told, np.eye(len(W)) - told @ H
+    untold = G @ (rest @ W @ rest.T + told @ R @ told.T) @ G.T if H.any() else Q
+    uncorrelated = replace(plant, A=plant.A - direct @ plant.C)
+    found = solve(uncorrelated.dual, untold, in_outputs, degree, dual=True)
     checks = verified(*found.checks, stable_poles("slowest pole", plant, found.poles, degree))
     origin = origin_of("kalman", plant, Q=Q, R=R, stability_degree=degree)
-    return Observer(found.K.T, found.poles, checks, plant, origin)
+    return Observer(found.K.T + direct, found.poles, checks, plant, origin)
 
 
-def _process_noise(Q: Weights, given: Linear, sampled: Linear) -> Array:
+def _noise(Q: Weights, given: Linear, sampled: Linear) -> tuple[Array, Array, Array]:
+    """Return G, H and W: noise of covariance W enters the states by G and the outputs by H."""
+    n, p = len(given.states), len(given.outputs)
     if not isinstance(Q, Mapping):
-        return weights(Q, "Q", given.states)
-    n = len(given.states)
-    names, G = [*given.states, *given.inputs], np.c_[np.eye(n), sampled.B]
+        return np.eye(n), np.zeros((p, n)), weights(Q, "Q", given.states)
+    names, G, H = [*given.states, *given.inputs], sampled.B, sampled.D
     if given.point:
-        model = given.point.model
+        model, eq = given.point.model, given.point.model._equations
         extra = [name for name in names_of(Q) if name in model.parameters]
-        slopes = evaluator(model, extra).slopes(given.point.x, pack(model, tie=TIE))[:n, n:]
-        G = np.c_[np.eye(n), held(given.A, sampled.dt) @ slopes if sampled.dt else slopes]
+        slopes = evaluator(model, extra).slopes(given.point.x, pack(model, tie=TIE))[:, n:]
+        G = held(given.A, sampled.dt) @ slopes[:n] if sampled.dt else slopes[:n]
+        rows = dict(zip(eq.outputs, slopes[n:]))
+        H = np.reshape([rows.get(k, np.zeros(G.shape[1])) for k in given.outputs], (p, G.shape[1]))
         names = [*given.states, *model.inputs, *extra]
         names += [name for name in model.parameters if name not in extra]  # for the nearest match
-    return G @ (weights(Q, "Q", names).diagonal()[: G.shape[1], None] * G.T)
+    variances = weights(Q, "Q", names).diagonal()[: n + G.shape[1]]
+    noisy = variances > 0
+    G, H = np.c_[np.eye(n), G][:, noisy], np.c_[np.zeros((p, n)), H][:, noisy]
+    for i in np.flatnonzero(~np.isfinite(np.r_[G, H]).all(axis=0))[:1]:
+        name = names[np.flatnonzero(noisy)[i]]
+        raise DesignError(f"the plant has no finite slope in {name!r} here, so Q cannot name it.")
+    return G, H, np.diag(variances[noisy])
 
 
 def observer(system: System, poles: Any) -> Observer:
@@ -155,8 +169,10 @@ class ReducedObserver(Observer):
     def errors(self) -> dict[str, sp.Expr]:
         """Each component of ε as an expression, so that ``run[expression]`` evaluates it."""
         s = self._system
-        x = sp.Matrix(symbols(s.states)) - sp.Matrix(s.nominal(s.states))
-        return dict(zip(self._own, sp.Matrix(symbols(self._own)) - sp.Matrix(self.T) * x))
+        x = sp.Matrix([*map(sp.Symbol, s.states)]) - sp.Matrix(s.nominal(s.states))
+        taken = s.plant._equations.symbols.__contains__
+        z = [sp.Symbol(free_name(name, taken)) for name in self._own]  # as they are in the loop
+        return dict(zip(self._own, sp.Matrix(z) - sp.Matrix(self.T) * x))
 
     @property
     def gains(self) -> dict[str, Gain]:
@@ -176,12 +192,13 @@ class ReducedObserver(Observer):
 
 @lru_cache(maxsize=64)
 def _reduced_template(states: Names, inputs: Names, outputs: Names, own: Names) -> Model:
-    n, k, z, y = len(states), len(own), symbols(own), deviations(outputs)
-    terms = zip(times("D", k, z), times("E", k, y), times("G", k, deviations(inputs)))
-    parts = zip(symbols(states, "op"), times("V", n, y), times("P", n, z))
-    rates = {name: sp.Add(*term) for name, term in zip(own, terms)}
-    estimates = {f"{name}_hat": sp.Add(*part) for name, part in zip(states, parts)}
-    return template(rates, (*outputs, *inputs), estimates)
+    build, n, k = Builder((*outputs, *inputs)), len(states), len(own)
+    z, y, u = [*map(build.own, own)], build.deviations(outputs), build.deviations(inputs)
+    terms = build.product("D", k, z), build.product("E", k, y), build.product("G", k, u)
+    parts = build.each(OPERATING_VALUE, states), build.product("V", n, y), build.product("P", n, z)
+    estimates = dict(zip(build.each(ESTIMATE, states), map(sp.Add, *parts)))
+    reads = [*map(sp.Symbol, (*outputs, *inputs))]
+    return build.template(dict(zip(z, map(sp.Add, *terms))), reads, estimates)
 
 
 def reduced_observer(

@@ -12,23 +12,16 @@ from ..symbolic.display import Block
 from ..symbolic.errors import DesignError
 from ..symbolic.model import Model, Origin
 from ..symbolic.names import Name, number, positive
+from ..symbolic.roles import DEMAND, INTEGRAL, OPERATING_VALUE, SETPOINT, Role
 from ..symbolic.units import composed
-from .controllers import (
-    Design,
-    Gain,
-    Limited,
-    filled,
-    limited,
-    origin_of,
-    saturated,
-    template,
-    verified,
-)
+from .builder import Builder, Limited, filled, limited
+from .controllers import Design, Gain, origin_of, verified
 from .first_order import FirstOrder, first_order
 from .linear import Linear, as_linear
 from .loop import idle_modes, loop_matrices, single_loop, slowest
 from .point import OperatingPoint
 
+_NEVER = 1e30  # a tracking time that turns anti-windup off, and still fits a float
 _MEANINGS = {
     "k_p": "proportional gain",
     "k_i": "integral gain",
@@ -77,6 +70,7 @@ def pi(
 
     Give ``gains = (k_p, k_i)``, or have them tuned by IMC on ``model``, which defaults to
     ``first_order(point)``. ``tracking_time`` is that of the anti-windup, by default ``k_p / k_i``.
+    With ``k_i = 0`` nothing can wind up, so it is off.
     ``setpoint`` gives that input another name, so that several loops can share it.
 
     Raises
@@ -97,7 +91,8 @@ def pi(
     origin = origin_of("pi", system, k_p=k_p, k_i=k_i, tracking_time=tracking_time)
     controller = pi_model(system, origin, [{"k_p": k_p, "k_i": k_i}], tracking_time)
     if setpoint is not None:
-        controller = controller.with_names({f"{point.outputs[0]}_setpoint": setpoint})
+        own = next(name for name, role in controller._roles.items() if role.kind == SETPOINT)
+        controller = controller.with_names({own: setpoint})
         controller = controller._replace(_origin=origin)
     (closed,) = loop_matrices(point.model, controller)
     check = Check.below(
@@ -115,48 +110,54 @@ def pi_model(
     if tracking is None:
         resets = [abs(r["k_p"] / r["k_i"]) for r in regions if r["k_p"] and r["k_i"]]
         tracking = min(resets, default=1 / (np.abs(system.A.diagonal()).min() or 1.0))
-    values = {f"{u}_tracking_time": positive(tracking, "the tracking time")}
-    texts = {f"{u}_tracking_time": "anti-windup time", f"{u}_integral": f"integral part of {u}"}
-    plant = system.plant
-    units = {f"{u}_integral": plant.units.get(u), f"{u}_tracking_time": plant.time_unit}
+    tracking = positive(tracking, "the tracking time")
+    if not any(region["k_i"] for region in regions):
+        tracking = _NEVER  # it would charge an integral that nothing empties
+    tracking_time, integral, plant = Role("tracking_time", u), Role(INTEGRAL, u), system.plant
+    values = {tracking_time: tracking}
+    texts = {tracking_time: "anti-windup time", integral: f"integral part of {u}"}
+    units = {integral: plant.units.get(u), tracking_time: plant.time_unit}
     moved, measured = plant.units.get(u), plant.units.get(y)
     kinds = {"bias": moved, "centre": measured, "width": measured}
     kinds["k_p"] = composed("{}/{}", moved, measured)
     kinds["k_i"] = composed("{}/{}/{}", moved, measured, plant.time_unit)
     for i, region in enumerate(regions):
         for key, value in region.items():
-            name = _name(u, key, i, len(regions))
-            values[name] = value
-            texts[name] = _MEANINGS[key] + f" in region {i + 1}" * (len(regions) > 1)
-            units[name] = kinds[key]
+            role = Role(_kind(key, i, len(regions)), u)
+            values[role] = value
+            texts[role] = _MEANINGS[key] + f" in region {i + 1}" * (len(regions) > 1)
+            units[role] = kinds[key]
     model = _template(u, y, *limited(system, [u]), len(regions), "bias" in regions[0])
     return filled(model, system, origin, values, texts, units)
 
 
-def _name(u: str, key: str, region: int, regions: int) -> str:
-    return f"{u}_{key}_{region + 1}" if regions > 1 else f"{u}_{key}"
+def _kind(key: str, region: int, regions: int) -> str:
+    return f"{key}_{region + 1}" if regions > 1 else key
 
 
 @lru_cache(maxsize=64)
 def _template(u: str, y: str, limits: Limited, regions: int, bias: bool) -> Model:
+    build = Builder((u, y))
+
+    def own(kind: str) -> sp.Symbol:
+        return build.own(kind, u)
+
     def each(key: str) -> list[sp.Symbol]:
-        return [sp.Symbol(_name(u, key, i, regions)) for i in range(regions)]
+        return [own(_kind(key, i, regions)) for i in range(regions)]
 
-    def own(key: str) -> sp.Symbol:
-        return sp.Symbol(f"{u}_{key}")
-
-    error, definitions = sp.Symbol(f"{y}_setpoint") - sp.Symbol(y), {}
+    measured, setpoint = sp.Symbol(y), build.own(SETPOINT, y)
+    error, definitions = setpoint - measured, {}
     if regions > 1:
         # Far from every centre all the weights underflow, so they are taken against the largest.
-        for d, centre, width in zip(each("distance"), each("centre"), each("width")):
-            definitions[d.name] = ((sp.Symbol(y) - centre) / width) ** 2 / 2
-        definitions[own("nearest").name] = sp.Min(*each("distance"), evaluate=False)
-        for w, d in zip(each("weight"), each("distance")):
-            definitions[w.name] = sp.exp(own("nearest") - d)
-        for key in ("k_p", "k_i", "bias")[: 2 + bias]:
-            blend = sp.Add(*[w * value for w, value in zip(each("weight"), each(key))])
-            definitions[own(key).name] = blend / sp.Add(*each("weight"))
-    demand = own("bias" if bias else "op") + own("k_p") * error + own("integral")
-    rate = own("k_i") * error + (sp.Symbol(u) - own("demand")) / own("tracking_time")
-    outputs = saturated(u, demand, limits)
-    return template({own("integral").name: rate}, [y, f"{y}_setpoint"], outputs, definitions)
+        for distance, centre, width in zip(each("distance"), each("centre"), each("width")):
+            definitions[distance] = ((measured - centre) / width) ** 2 / 2
+        definitions[own("nearest")] = sp.Min(*each("distance"), evaluate=False)
+        for weight, distance in zip(each("weight"), each("distance")):
+            definitions[weight] = sp.exp(own("nearest") - distance)
+        for key in ("k_p", "k_i", "bias") if bias else ("k_p", "k_i"):
+            blend = sp.Add(*[weight * value for weight, value in zip(each("weight"), each(key))])
+            definitions[own(key)] = blend / sp.Add(*each("weight"))
+    demand = own("bias" if bias else OPERATING_VALUE) + own("k_p") * error + own(INTEGRAL)
+    rate = own("k_i") * error + (sp.Symbol(u) - own(DEMAND)) / own("tracking_time")
+    outputs = build.saturated(u, demand, limits)
+    return build.template({own(INTEGRAL): rate}, [measured, setpoint], outputs, definitions)

@@ -1,8 +1,6 @@
-"""Joining models by name. Closing a loop is one case of it."""
+"""Joining models by name."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 
 import sympy as sp
@@ -11,7 +9,8 @@ from .calculus import substitute
 from .equations import Equations
 from .errors import ModelError, warn
 from .model import Model, Origin
-from .names import Name, Named, listing, name_of, nearest, pairs, positive, resolve
+from .names import Name, Named, name_of, pairs, resolve
+from .roles import SETPOINT, Role, free_name
 from .units import same_unit
 
 _GROUPS = ("initial", "inputs", "parameters", "bounds", "units", "descriptions")
@@ -22,7 +21,8 @@ def join(*models: Model, name: str | None = None) -> Model:
 
     An input or a parameter is fed by another model's state, output or definition. Those that
     nothing feeds stay inputs and parameters, and are shared by name. A shared input takes its
-    nominal value from the first model that has it.
+    nominal value from the first model that has it. If a design gave one of its own variables a
+    name that its plant has too, that one becomes ``controller.<name>``.
 
     Raises
     ------
@@ -34,6 +34,7 @@ def join(*models: Model, name: str | None = None) -> Model:
         raise ModelError("join takes one or more Models, as in join(plant, sensor).")
     if len({model.dt for model in models}) > 1:
         raise ModelError("a discrete model joins only others with the same dt. Use simulate.")
+    models = _kept_apart(models)
     eq = _join(tuple(model._equations for model in models))
     merged: dict[str, dict] = {group: {} for group in _GROUPS}
     for model in models:
@@ -57,7 +58,53 @@ def join(*models: Model, name: str | None = None) -> Model:
         time_unit=next((model.time_unit for model in models if model.time_unit), None),
         _equations=eq,
         _origin=_common_origin([model._origin for model in models]),
+        _roles={k: role for model in reversed(models) for k, role in model._roles.items()},
+        _apart=frozenset().union(*(model._apart for model in models)),
     )
+
+
+def _kept_apart(models: tuple[Model, ...]) -> tuple[Model, ...]:
+    """Rename each design's variables that would merge with something else of the same name."""
+
+    def separated(model: Model) -> Model:
+        others = [other for other in models if other is not model]
+        clashes = [k for k in sorted(model._apart) if _means_otherwise(k, model._roles[k], others)]
+        return set_apart(model, clashes, others)
+
+    return tuple(separated(model) if model._apart else model for model in models)
+
+
+def _means_otherwise(name: str, role: Role | None, models: Collection[Model]) -> bool:
+    """Whether one of the models has this name for something other than this role."""
+    return any(
+        name in model._equations.symbols and (role is None or model._roles.get(name) != role)
+        for model in models
+    )
+
+
+def set_apart(
+    model: Model, names: Collection[str], others: Collection[Model], share_roles: bool = True
+) -> Model:
+    """Return the model with these variables named ``controller.<name>``.
+
+    With ``share_roles``, the new name may be one that another model has for the same role.
+    """
+    new: dict[str, str] = {}
+    for name in names:
+        role = model._roles.get(name)
+
+        def is_taken(candidate: str, shared: Role | None = role if share_roles else None) -> bool:
+            own = candidate in model._equations.symbols or candidate in new.values()
+            return own or _means_otherwise(candidate, shared, others)
+
+        new[name] = free_name(name, is_taken)
+        if role and role.kind == SETPOINT:
+            warn(
+                f"the plant has a variable {name!r} too, so the controller's set point is called "
+                f"{new[name]!r}. To feed it from the plant's, say so with "
+                f"controller.with_names({{{name!r}: {name!r}}})."
+            )
+    return rename(model, new)._replace(_origin=model._origin) if new else model
 
 
 def _common_origin(origins: list[Origin | None]) -> Origin | None:
@@ -104,7 +151,13 @@ def rename(model: Model, names: Mapping[Name, Name]) -> Model:
     known = model._equations.names
     new = {resolve(k, known, "variable"): name_of(v) for k, v in pairs(names, "the new names")}
     groups = {group: getattr(model, group) for group in _GROUPS}
+    plants = {old: name for old, name in new.items() if old not in model._roles}
     return model._replace(
+        _roles={
+            new.get(k, k): role._replace(of=plants[role.of]) if role.of in plants else role
+            for k, role in model._roles.items()
+        },
+        _apart=model._apart.difference(new),  # a name that the user chose is meant to connect
         **{g: Named({new.get(k, k): v for k, v in m.items()}, m._what) for g, m in groups.items()},
         _equations=_rename(model._equations, tuple(new.items())),
         _origin=model._origin and Origin(model._origin.method, model._origin.settings),
@@ -127,76 +180,3 @@ def _rename(eq: Equations, changes: tuple[tuple[str, str], ...]) -> Equations:
         new[eq.time] if eq.time else None,
         {new[k]: symbols.get(k, eq.symbols[k]) for k in eq.names},
     )
-
-
-@dataclass(frozen=True)
-class Loop:
-    """A plant and its controller as one model."""
-
-    model: Model
-    plant: Model
-    controller: Model | None  # under the names that it has in the loop
-    commands: tuple[str, ...]  # the plant's variables that the controller sets
-
-    def sample_time(self, dt: float | None) -> float | None:
-        """Return the given sample time, or the controller's own. They must not differ."""
-        if self.plant.dt:
-            raise ModelError(f"{self.plant.name!r} is discrete, so it can only be the controller.")
-        own = self.controller.dt if self.controller else None
-        if dt is None:
-            return own
-        dt = positive(dt, "dt")
-        if self.controller is None:
-            raise ModelError("dt samples a controller, and there is none. For output times, use t.")
-        if own and not math.isclose(dt, own):
-            raise ModelError(f"the controller was designed for dt = {own:g}, not for {dt:g}.")
-        return dt
-
-
-def close_loop(plant: Model, controller: Model | None) -> Loop:
-    """Join a controller to a plant. The controller's inner variables stay its own.
-
-    One whose name the plant also has becomes ``controller.<name>``. So a controller keeps the
-    parameter values that it was designed with when the plant's drift.
-    """
-    if not isinstance(plant, Model):
-        raise ModelError(f"the plant must be a Model, not a {type(plant).__name__}.")
-    if controller is None:
-        return Loop(plant, plant, None, ())
-    if not isinstance(controller, Model):
-        hint = " Pass its .controller." if hasattr(type(controller), "controller") else ""
-        raise ModelError(f"the controller must be a Model, not {type(controller).__name__}.{hint}")
-    commands, private, doubts = _wiring(plant._equations, controller._equations)
-    for doubt in doubts:
-        warn(doubt)
-    if private:
-        controller = rename(controller, {name: f"controller.{name}" for name in private})
-    return Loop(join(plant, controller._replace(dt=plant.dt)), plant, controller, commands)
-
-
-@lru_cache(maxsize=256)
-def _wiring(plant: Equations, controller: Equations) -> tuple[tuple[str, ...], ...]:
-    settable = (*plant.inputs, *plant.parameters)
-    commands = tuple(k for k in controller.outputs if k in settable and k in controller.uses)
-    reads = [k for k in controller.inputs if k in plant.names]
-    if not commands and not reads:
-        raise ModelError(
-            f"the controller is not connected: it gives {listing(controller.outputs)} and reads "
-            f"{listing(controller.inputs)}, while the plant takes {listing(plant.inputs)} and "
-            f"gives {listing(plant.outputs)}. Match the names, or use with_names."
-        )
-    shared = {*commands, *reads, controller.time}
-    private = tuple(k for k in controller.names if k in plant.names and k not in shared)
-    doubts = [
-        f"the controller's {role} {name!r} is connected to nothing. Did you mean {close!r}?"
-        for role, names, targets in (
-            ("input", controller.inputs, (*plant.states, *plant.outputs)),
-            ("output", controller.outputs, plant.inputs),
-        )
-        for name in names
-        if name not in plant.names and not name.endswith(("_setpoint", "_demand", "_hat"))
-        if (close := nearest(name, set(targets) - shared, cutoff=0.8))
-    ]
-    if not commands and not any(k in plant.inputs for k in reads):
-        doubts.append(f"the controller sets none of the plant's inputs, {listing(plant.inputs)}.")
-    return commands, private, tuple(doubts)

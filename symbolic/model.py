@@ -13,6 +13,7 @@ from . import display
 from .equations import Equations
 from .errors import ModelError
 from .names import Name, Named, Values, name_of, names_of, number, numbers, pairs, positive, resolve
+from .roles import Role
 from .units import check_units
 
 UNBOUNDED = (-math.inf, math.inf)
@@ -25,7 +26,8 @@ class Origin:
     method: str
     settings: Mapping[str, Any]
     system: Any = None  # its .plant is the Model at the design point, built only when needed
-    points: tuple[Mapping[str, float], ...] = field(default=({},))  # where the loop must be stable
+    # Where the loop must be stable: the plant's variables by name, the controller's by role.
+    points: tuple[Mapping[str | Role, float], ...] = field(default=({},))
 
 
 class Model:
@@ -74,6 +76,9 @@ class Model:
         self.inputs = Named(numbers(inputs, None, "input"), "input")
         self.parameters = Named(numbers(parameters, None, "parameter"), "parameter")
         self._origin: Origin | None = None
+        self._roles: Mapping[str, Role] = {}  # of the variables that a design made
+        # Those of them whose names the design's plant has too. They are never joined by name.
+        self._apart: frozenset[str] = frozenset()
         self._equations = eq = _declare(
             states, inputs, parameters, outputs, definitions, time, self.inputs, self.parameters
         )

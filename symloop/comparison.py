@@ -13,7 +13,7 @@ from .stored import read_results
 from .symbolic.check import Check, check_table
 from .symbolic.display import Block, Result, Table
 from .symbolic.errors import DataError, DesignError, ModelError, warn
-from .symbolic.join import close_loop
+from .symbolic.closed_loop import close_loop
 from .symbolic.model import Model
 from .symbolic.names import numbers
 from .verify.scenario import Contender

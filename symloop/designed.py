@@ -12,7 +12,8 @@ from .design.loop import loop_matrices
 from .design.point import OperatingPoint
 from .symbolic.check import Check
 from .symbolic.errors import ModelError, warn
-from .symbolic.join import close_loop, join
+from .symbolic.closed_loop import close_loop
+from .symbolic.join import join
 from .symbolic.model import Model, Origin
 from .symbolic.names import listing
 from .verify.scenario import Contender

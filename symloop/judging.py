@@ -11,7 +11,7 @@ from .design.point import OperatingPoint
 from .designed import Designed
 from .symbolic.check import Check
 from .symbolic.errors import ModelError
-from .symbolic.join import close_loop
+from .symbolic.closed_loop import close_loop
 from .symbolic.names import Values, name_of, pairs
 from .verify.requirements import MARGINS, Requirement
 from .verify.run import Run

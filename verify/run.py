@@ -12,7 +12,7 @@ from ..codegen.expression import evaluate
 from ..codegen.task import Statistics
 from ..symbolic.display import Block, Result, Table, count
 from ..symbolic.errors import ModelError, warn
-from ..symbolic.join import Loop
+from ..symbolic.closed_loop import Loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, name_of, number, resolve
 from .signals import Signal

@@ -12,7 +12,7 @@ from ..codegen.numeric import TIE
 from ..codegen.program import Program, Sampling, program
 from ..design.equilibrium import equilibrium
 from ..symbolic.errors import DesignError, ExportError, warn
-from ..symbolic.join import Loop, close_loop
+from ..symbolic.closed_loop import Loop, close_loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array
 
@@ -68,7 +68,7 @@ def _stable(system: Sampled, dt: float) -> bool:
 
 def _linearised(loop: Loop, point: Mapping[str, float], discrete: bool) -> list[Sampled]:
     assert loop.controller
-    rest = equilibrium(loop.model._with_values(point))
+    rest = equilibrium(loop.model_at(point))
     if not len(rest.x):
         return []
     code = program(loop.model._equations, (), Sampling(loop.controller._equations, discrete))

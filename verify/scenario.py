@@ -9,7 +9,7 @@ import numpy as np
 from ..codegen.integrate import integrate
 from ..design.point import OperatingPoint
 from ..symbolic.errors import SymloopError, warn
-from ..symbolic.join import close_loop
+from ..symbolic.closed_loop import close_loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Values, pairs
 from .run import Run

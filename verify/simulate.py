@@ -12,7 +12,7 @@ from ..codegen.task import METHODS, Outcome, Series, Task
 from ..design.bumpless import bumpless
 from ..design.point import OperatingPoint
 from ..symbolic.errors import ModelError, warn
-from ..symbolic.join import Loop, close_loop
+from ..symbolic.closed_loop import Loop, close_loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Values, numbers, positive
 from .run import Run
