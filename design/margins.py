@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..codegen.hold import held
-from ..symbolic.display import Block, Result, Table
-from ..symbolic.equations import Equations
-from ..symbolic.errors import DesignError
 from ..symbolic.closed_loop import close_loop
+from ..symbolic.display import Block, Result, Table
+from ..symbolic.errors import DesignError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Named
-from .equilibrium import equilibrium
-from .linear import Linear
+from .linear_loop import DeltaSystem, continuous_poles, linearize_loop, loop_at_rest
 from .point import OperatingPoint
+from .sampled_gain import warn_of_changed_gain
 from .spectra import EPS, balanced
+
+_LARGEST_FACTOR = 1e6  # a gain margin beyond this is given as infinite
+_BELOW_POLES, _ABOVE_POLES = 1e-4, 1e3  # the range of frequencies, against the poles' sizes
 
 
 class Margin(NamedTuple):
@@ -49,7 +50,7 @@ def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None =
     """Return the margins at each input of the plant, at the closed loop's equilibrium.
 
     An unstable loop has none: a factor of one, and zero for the rest. ``dt`` samples a
-    continuous controller, as in ``simulate``.
+    continuous controller, as in ``simulate``. A discrete one is sampled at its own.
     """
     loop = close_loop(plant.model if isinstance(plant, OperatingPoint) else plant, controller)
     if (
@@ -58,112 +59,96 @@ def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None =
         or not set(loop.commands) <= set(loop.plant.inputs)
     ):
         raise DesignError("margins need a controller that sets inputs of the plant.")
-    rest = equilibrium(loop.model._replace(dt=None))
-    reads = [k for k in loop.controller.inputs if k in loop.plant._equations.uses]
-    P = _part(rest, loop.plant, loop.commands, reads)
-    K = _part(rest, loop.controller, reads, loop.commands)
     dt = loop.sample_time(dt)
-    PA, PB, KA, KB = P.A, P.B, K.A, K.B
     if dt:
-        hold = held(P.A, dt)
-        PA, PB = np.eye(len(PA)) + hold @ PA, hold @ PB
-        own = dt * np.eye(len(KA)) if controller.dt else held(_between(rest, loop.controller), dt)
-        KA, KB = np.eye(len(KA)) + own @ KA, own @ KB
-    # From a disturbance added at the input, to the input that the plant then gets.
-    A = np.block([[PA, np.zeros((len(PA), len(KA)))], [KB @ P.C, KA]])
-    B, C = np.r_[PB, KB @ P.D], np.c_[K.D @ P.C, K.C]
-    D = np.linalg.inv(np.eye(len(loop.commands)) - K.D @ P.D)
-    closed = Linear(A + B @ D @ C, B @ D, D @ C, D, (), loop.commands, loop.commands, dt=dt)
-    loops = dict(zip(loop.commands, _each(closed)))
+        warn_of_changed_gain(controller, dt)
+    closed = linearize_loop(loop, loop_at_rest(loop).model).closed(dt)
+    for name, C, D in zip(loop.commands, closed.C, closed.D):
+        if name in loop.plant.bounds and not C.any() and not D.any():
+            warn(
+                f"{name!r} does not respond where the loop comes to rest, as in saturation. "
+                "Its loop is open there, so its margins say nothing."
+            )
+    loops = dict(zip(loop.commands, _each(closed, dt)))
     return Margins(*map(min, zip(*loops.values())), Named(loops, "input"))  # type: ignore[call-arg]
 
 
-def _part(
-    rest: OperatingPoint, model: Model, inputs: list[str] | tuple, outputs: list | tuple
-) -> Linear:
-    there = model._with_values({k: rest[k] for k in (*model.initial, *model.inputs)})
-    point = OperatingPoint(there, 0.0, tuple(inputs), tuple(outputs), 0, (), ())
-    return Linear(*point._matrices(), (), point.inputs, point.outputs)
-
-
-def _between(rest: OperatingPoint, controller: Model) -> Array:
-    """Return the controller's A between two samples, while its outputs stand still."""
-    eq = controller._equations
-    still = {k: rest[k] for k in eq.outputs if k in eq.definitions}
-    moving = {k: e for k, e in eq.definitions.items() if k not in still}
-    cut = Equations(eq.rates, (*eq.inputs, *still), eq.parameters, moving, (), eq.time, eq.symbols)
-    model = controller._replace(_equations=cut, inputs=controller.inputs | still)
-    return _part(rest, model, (), ()).A if eq.rates else np.empty((0, 0))
-
-
-def _each(closed: Linear) -> list[Margin]:
+def _each(closed: DeltaSystem, dt: float | None) -> list[Margin]:
     A, d = balanced(closed.A)
-    rates = _rates(A, closed.dt)
-    if rates.real.max(initial=-1) >= 0 or (len(A) and not len(rates) and not closed.dt):
-        return [Margin(1.0, 0.0, 0.0, 0.0)] * len(closed.inputs)
-    import control
-
+    poles = _poles(A, dt)
+    if poles.real.max(initial=-1) >= 0 or (len(A) and not len(poles)):
+        return [Margin(1.0, 0.0, 0.0, 0.0)] * len(closed.D)
     found = []
-    for i in range(len(closed.inputs)):
-        # The loop at this input, with the others closed, is 1/S - 1 for its own entry S.
-        b, c, direct = closed.B[:, [i]] / d[:, None], closed.C[[i]] * d, closed.D[i, i]
-        matrices = A - b @ c / direct, b / direct, -c / direct, 1 / direct - 1
-        loop = control.ss(*matrices, closed.dt or 0)
-        omega = _frequencies(np.r_[rates, _rates(loop.A, closed.dt)], closed.dt)
-        disk = min(control.disk_margins(loop, omega)[0], 2.0)
-        gain, phase, delay = _classical(loop, omega)
-        found.append(Margin(gain, phase, float(disk), delay))
+    for i in range(len(closed.D)):
+        b, c = closed.B[:, [i]] / d[:, None], closed.C[[i]] * d
+        opened = _poles(A - b @ c / (1 + closed.D[i, i]), dt)
+        omega = _frequencies(np.r_[poles, opened], dt)
+        found.append(_margin(DeltaSystem(A, b, c, closed.D[i, i]), omega, dt))
     return found
 
 
-def _rates(A: Array, dt: float | None) -> Array:
+def _poles(A: Array, dt: float | None) -> Array:
     """Return the poles in continuous time, without those that are zero but for rounding."""
-    poles = np.linalg.eigvals(A).astype(complex)
+    poles = np.linalg.eigvals(A)
     rounding = 8 * EPS * np.abs(poles).max(initial=0.0)
-    if dt:
-        return np.log(poles[(poles != 0) & (np.abs(poles - 1) > rounding)]) / dt
-    return poles[np.abs(poles) > rounding]
+    return continuous_poles(poles[np.abs(poles) > rounding], dt)
 
 
 def _frequencies(poles: Array, dt: float | None) -> Array:
     """Cover the poles' range, and each resonance closely."""
-    sizes = np.r_[np.abs(poles), [1 / dt] if dt else []]
-    top = 0.9999 * np.pi / dt if dt else 1e3 * sizes.max()
+    sizes = np.r_[np.abs(poles), [1 / dt] if dt else []] if len(poles) or dt else np.ones(1)
+    top = 0.9999 * np.pi / dt if dt else _ABOVE_POLES * sizes.max()
     ringing = poles[poles.imag > 5 * np.abs(poles.real)]
     offsets = np.geomspace(0.1, 1e3, 30)[:, None] * (np.abs(ringing.real) + 1e-9 * ringing.imag)
     omega = np.r_[
-        np.geomspace(1e-4 * sizes.min(), top, 1500),
+        np.geomspace(_BELOW_POLES * sizes.min(), top, 1500),
         np.ravel(ringing.imag + np.r_[offsets, -offsets]),
     ]
     return np.unique(omega[(omega > 0) & (omega <= top)])
 
 
-def _classical(loop: Any, omega: Array) -> tuple[float, float, float]:
-    """Return the gain, phase and delay margins, from crossings of the exact response.
+def _margin(closed: DeltaSystem, omega: Array, dt: float | None) -> Margin:
+    """Return one loop's margins, from its complementary sensitivity ``T = L / (1 + L)``.
 
-    python-control's own search goes through polynomials or splines, which invent crossings.
+    The loop is stable, so T is finite even where L has a pole on the axis. L is real where T is,
+    and has size one where T's real part is a half. Crossings are sought on the exact response:
+    python-control's own search goes through polynomials or splines, which invent some.
     """
+    import control
     from scipy.optimize import brentq
 
+    system = control.ss(*closed) if len(closed.A) else None
+
     def response(w: Any) -> Any:
-        return loop(np.exp(1j * w * loop.dt) if loop.dt else 1j * w, warn_infinite=False)
+        delta = np.expm1(1j * w * dt) / dt if dt else 1j * w
+        return -system(delta, warn_infinite=False) if system else 0 * delta - closed.D
 
-    L = response(omega)
+    T = response(omega)
 
-    def crossings(part: Callable) -> Array:
-        changes = np.flatnonzero((part(L[:-1]) * part(L[1:]) < 0) & (np.abs(L[1:]) > 1e-7))
+    def crossings(part: Callable, among: Array) -> Array:
+        changes = np.flatnonzero((part(T[:-1]) * part(T[1:]) < 0) & among[:-1] & among[1:])
         brackets = zip(omega[changes], omega[changes + 1])
         return np.array(
             [brentq(lambda w: part(response(w)), a, b, xtol=1e-12 * a) for a, b in brackets]
         )
 
-    # At either end of the axis, the curve can meet the real axis without crossing it.
-    real = [*map(response, crossings(np.imag)), *L[[0, -1]]]
-    factors = [-v.real for v in real if -v.real > 100 * abs(v.imag) and 1e-6 < abs(v) < 1e6]
-    unity = crossings(lambda value: np.abs(value) - 1)
-    lags = np.angle([-response(w) for w in unity])
-    return (
-        float(min((max(g, 1 / g) for g in factors), default=np.inf)),
-        float(np.degrees(np.abs(lags).min(initial=np.inf))),
-        float((lags % (2 * np.pi) / unity).min(initial=np.inf)),
+    # Where L is next to zero or infinite, the sign of its phase is rounding.
+    significant = np.minimum(np.abs(T), np.abs(1 - T)) > 0.1 / _LARGEST_FACTOR
+    on_real_axis = [response(w).real for w in crossings(np.imag, significant)]
+    # The curve also ends on the real axis. A pole at zero that the loop cannot see forbids zero
+    # frequency itself. That end counts if L has levelled off; with an integrator it never does.
+    ends = [response(np.pi / dt).real if dt else -float(closed.D)]
+    lowest, above = T[0], response(3 * omega[0])
+    if abs(above - lowest) < 0.01 * min(abs(lowest), abs(1 - lowest)):
+        ends.append(lowest.real)
+    factors = [(t - 1) / t for t in (*on_real_axis, *ends) if t < 0 or t > 1]  # -1 / L
+    gain = min((max(k, 1 / k) for k in factors), default=np.inf)
+
+    unity = crossings(lambda value: value.real - 0.5, np.isfinite(T))
+    lags = np.angle([t / (t - 1) for t in map(response, unity)])
+    return Margin(
+        gain=float(gain if gain < _LARGEST_FACTOR else np.inf),
+        phase=float(np.degrees(np.abs(lags).min(initial=np.inf))),
+        disk=float(1 / max(np.abs(np.r_[T, ends] - 0.5).max(), 0.5)),
+        delay=float((lags % (2 * np.pi) / unity).min(initial=np.inf)),
     )

@@ -7,6 +7,7 @@ from ..codegen.export.files import Exporter
 from ..codegen.export.folder import write_files
 from ..codegen.export.manifest import owned
 from ..design.point import OperatingPoint
+from ..design.sampled_gain import warn_of_changed_gain
 from ..symbolic.errors import warn
 from ..symbolic.model import Model
 from .sample_time import require_stable
@@ -51,4 +52,6 @@ def checked_exporter(
         require_stable(plant, model, exporter.dt)
     elif plant is None and model._origin:
         warn("the sample time was not checked, since the plant is not known. Pass plant=.")
+    if exporter.dt and not exporter.description.is_plant:
+        warn_of_changed_gain(model, exporter.dt)
     return exporter
