@@ -1,4 +1,4 @@
-"""The system's C compiler, and the cache of what it has built."""
+"""The system's C compiler, and the cache of what it has built and what has passed its check."""
 
 import contextlib
 import ctypes
@@ -9,7 +9,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -17,12 +17,29 @@ import platformdirs
 
 from ..symbolic.errors import ExportError, warn
 
-NATIVE = ("-march=native", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-w")
+# gcc 12.2 miscompiles plain linear kernels when it packs neighbouring statements into vectors.
+_NO_PACKING = "-fno-tree-slp-vectorize"
+NATIVE = (
+    *("-march=native", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"),
+    *(_NO_PACKING, "-w"),
+)
+# What to try, in turn, when a build gives wrong results.
+_SAFER = (("-O1", "-ffp-contract=off", "-w"), ("-O0", "-ffp-contract=off", "-w"))
+_TRIVIAL = "#include <math.h>\ndouble trivial(double x) { return exp(x); }\n"
+
+# Returns what a fresh library gets wrong, or None.
+Check = Callable[[ctypes.CDLL], str | None]
+
 _noticed: set[tuple[str, ...] | None] = set()
+_miscompiled: dict[str, str] = {}  # why each cache entry could not be built in this process
 
 
 class NoCompilerError(ExportError):
     """There is no working C compiler."""
+
+
+class MiscompiledError(NoCompilerError):
+    """The compiler gives wrong code for this source, whatever the flags."""
 
 
 def command() -> tuple[str, ...] | None:
@@ -39,22 +56,24 @@ def _find(chosen: str, path: str) -> tuple[str, ...] | None:
     return None
 
 
-def works() -> bool:
-    return _works(command(), cache_folder())
-
-
 @cache
-def _works(*_: object) -> bool:
+def _identity(compiler: tuple[str, ...]) -> str:
+    """Tell one compiler from another: by its command, its file and the version that it states."""
     try:
-        load("#include <math.h>\ndouble probe(double x) { return exp(x); }\n", ())
-    except NoCompilerError:
-        return False
-    return True
+        file = Path(compiler[0]).stat()
+        stated = subprocess.run(
+            [*compiler, "--version"], stdin=subprocess.DEVNULL, capture_output=True
+        )
+    except OSError:  # the build will fail too, and say so
+        return repr(compiler)
+    return repr((compiler, file.st_size, file.st_mtime_ns, stated.stdout))
 
 
-def notice() -> None:
-    """Say, once, that the slower path is in use."""
-    if command() not in _noticed:
+def notice(error: NoCompilerError) -> None:
+    """Say that the slower path is in use: once if there is no compiler, and always if it errs."""
+    if isinstance(error, MiscompiledError):
+        warn(f"{error} NumPy and SciPy run the model instead, more slowly.")
+    elif command() not in _noticed:
         _noticed.add(command())
         warn("no working C compiler was found, so NumPy and SciPy run the model, more slowly.")
 
@@ -78,38 +97,76 @@ def processor() -> str:
     return f"{platform.platform()} {platform.processor()} "
 
 
-def load(source: str, flags: Sequence[str]) -> ctypes.CDLL:
-    """Return the library built from ``source``, compiling it only if it is not cached.
+def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:
+    """Return the library built from ``source``. Only a build that passes ``check`` is cached.
 
-    An entry is a folder named after its source, with a file named after its own bytes. The file
-    appears by one rename, so that no other process sees half of it, and is checked before use.
+    An entry is a folder named after its source and compiler, with a file named after its own
+    bytes. The file appears by one rename, so that no other process sees half of it.
+
+    Raises
+    ------
+    NoCompilerError
+        If there is no compiler, or (as MiscompiledError) if no build passes the check.
     """
-    if command() is None:
+    compiler = command()
+    if compiler is None:
         raise NoCompilerError("no C compiler was found. Install one, or name it in CC.")
-    entry = cache_folder() / _digest(repr((source, flags, processor())).encode())
+    key = _digest(repr((source, flags, _identity(compiler), processor())).encode())
+    if key in _miscompiled:
+        raise MiscompiledError(_miscompiled[key])
+    entry = cache_folder() / key
     with contextlib.suppress(OSError):
         for path in entry.glob("*.so"):
             with contextlib.suppress(OSError):
                 if path.stem == _digest(path.read_bytes()):
                     return ctypes.CDLL(str(path))
             path.unlink(missing_ok=True)
+
+    faults: list[str] = []
+    for options in (flags, *_SAFER):
+        library, fault = _build_anywhere(source, options, check, entry)
+        if fault is None:
+            if faults:
+                warn(
+                    f"{compiler[0]} made wrong code with {shlex.join(flags)}: {faults[0]}. "
+                    f"It was built again with {options[0]}, which passes but may be slower."
+                )
+            return library
+        faults.append(fault)
+    _miscompiled[key] = f"{compiler[0]} makes wrong code, even without optimisation: {fault}."
+    raise MiscompiledError(_miscompiled[key])
+
+
+def _build_anywhere(
+    source: str, flags: Sequence[str], check: Check, entry: Path
+) -> tuple[ctypes.CDLL, str | None]:
     try:
         if entry.is_file():
             entry.unlink()
         entry.mkdir(parents=True, exist_ok=True)
-        return _build(source, flags, entry)
+        return _build(source, flags, check, entry)
     except OSError:  # a cache that cannot be written costs time, nothing else
-        return _build(source, flags, None)
+        pass
+    try:
+        return _build(source, flags, check, None)
+    except OSError as error:
+        raise NoCompilerError(f"compiled code cannot be written or loaded: {error}.") from None
 
 
-def _build(source: str, flags: Sequence[str], entry: Path | None) -> ctypes.CDLL:
+def _build(
+    source: str, flags: Sequence[str], check: Check, entry: Path | None
+) -> tuple[ctypes.CDLL, str | None]:
+    """Return the library and what it gets wrong. If that is nothing, it goes into ``entry``."""
     with tempfile.TemporaryDirectory(dir=entry, ignore_cleanup_errors=True) as folder:
         file = Path(folder, "model.c")
         file.write_text(source)
-        library = compile_library([file], flags, Path(folder, "model.so"))
-        if entry:
-            library = library.replace(entry / f"{_digest(library.read_bytes())}.so")
-        return ctypes.CDLL(str(library))
+        built = compile_library([file], flags, Path(folder, "model.so"))
+        library = ctypes.CDLL(str(built))
+        fault = check(library)
+        if entry and fault is None:
+            copy = Path(shutil.copy(built, Path(folder, "copy")))  # a loaded file may be locked
+            copy.replace(entry / f"{_digest(copy.read_bytes())}.so")
+        return library, fault
 
 
 def compile_library(files: Sequence[Path], flags: Sequence[str], target: Path) -> Path:
@@ -122,11 +179,11 @@ def compile_library(files: Sequence[Path], flags: Sequence[str], target: Path) -
         return None if done.returncode == 0 and target.exists() else done.stderr
 
     compiler = command() or ()
-    portable = [flag for flag in flags if flag != "-march=native"]
+    portable = [flag for flag in flags if flag not in ("-march=native", _NO_PACKING)]
     if compiler and (attempt(files, flags) is None or (error := attempt(files, portable)) is None):
         return target
     trivial = target.with_name("trivial.c")
-    trivial.write_text("#include <math.h>\ndouble f(double x) { return exp(x); }\n")
+    trivial.write_text(_TRIVIAL)
     if not compiler or attempt([trivial], []) is not None:
         raise NoCompilerError("no working C compiler was found. Install one, or name it in CC.")
     raise ExportError(f"the C compiler refused the code:\n{(error or '').strip()[:2000]}")

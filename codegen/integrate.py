@@ -1,198 +1,107 @@
-"""Running a task in the C runtime, or in SciPy where there is no compiler."""
+"""Running a task from many starts: in lanes where they fit together, and again where that helps."""
 
-import ctypes
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
-from threading import Lock
-from typing import Any
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from ..symbolic.errors import SimulationError, warn
 from ..symbolic.names import Array
 from . import compiler
 from .cancellation import raise_if_cancelled
-from .kernels import runtime_source
-from .program import Program
-from .task import METHODS, Outcome, Statistics, Task, failure
+from .native import compiled
+from .program import program
+from .task import Outcome, Start, Statistics, Task
+from .tolerances import default_tolerances, finer_tolerances
+from .walls import find_walls
 
-_FILES = ("real.h", "job.h", "dopri.c", "linear.c", "rodas.c", "step.c", "short.c", "loop.c")
-_building = Lock()
+_MOST_REFINEMENTS = 3
 
-
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
-
-
-class _Job(ctypes.Structure):
-    _fields_ = (
-        *_fields(ctypes.c_void_p, "prepare hold rates observe sample drive switches jacobian"),
-        *_fields(ctypes.c_void_p, "factor solve hook order column first pivot end"),
-        *_fields(
-            ctypes.c_long,
-            "n slots entries observed gaps held held_at reads method carried drives curved",
-        ),
-        ("stiff_cost", ctypes.c_double),
-        ("signals", ctypes.c_long),
-        *_fields(ctypes.c_void_p, "signal_slot signal_length signal_holds"),
-        *_fields(ctypes.c_void_p, "signal_times signal_values signal_factor"),
-        *_fields(ctypes.c_long, "stops outputs"),
-        *_fields(ctypes.c_void_p, "stop_times output_times"),
-        *_fields(ctypes.c_double, "start finish dt time_scale rtol"),
-        *_fields(ctypes.c_long, "frozen most_steps"),
-        *_fields(ctypes.c_void_p, "x0 p0 atol update table"),
-        *_fields(ctypes.c_long * 4, "status culprit"),
-        *_fields(ctypes.c_double * 4, "failed_at failed_value"),
-        *_fields(ctypes.c_long, "steps rejected stiff_steps pivoted"),
-    )
-
-
-def widest_lanes() -> int:
-    """Return how many runs one core of this processor can advance at once."""
-    return 4 if " avx2 " in compiler.processor() else 1
-
-
-@lru_cache
-def _runtime(lanes: int, *_: Any) -> ctypes.CDLL:
-    library = compiler.load(runtime_source(*_FILES, lanes=lanes), ("-O2", *compiler.NATIVE))
-    library.begin.argtypes, library.begin.restype = [ctypes.c_void_p], ctypes.c_void_p
-    library.advance.argtypes = [ctypes.c_void_p, ctypes.c_long]
-    library.release.argtypes = [ctypes.c_void_p]
-    return library
-
-
-class _Compiled:
-    """A program's kernels in C, and a job that is filled in as far as they decide it."""
-
-    def __init__(self, program: Program, lanes: int, *environment: Any) -> None:
-        def build(names: list[str], level: str) -> dict[str, Any]:
-            body = "".join(kernels[name].c_source(name) for name in names)
-            library = compiler.load(
-                runtime_source("real.h", lanes=lanes) + body, (level, *compiler.NATIVE)
-            )
-            return {name: getattr(library, name) for name in names}
-
-        with ThreadPoolExecutor(3) as pool:
-            runtime = pool.submit(_runtime, lanes, *environment)
-            plan, kernels = program.plan, dict(program.kernels)
-            if plan.unrolled:
-                kernels |= {"factor": plan.factor(), "solve": plan.solve()}
-            stiff = [name for name in kernels if name in ("jacobian", "factor", "solve")]
-            others = [name for name in kernels if name not in stiff]
-            parts = pool.submit(build, stiff, "-O1"), pool.submit(build, others, "-O2")
-            self.functions = parts[0].result() | parts[1].result()
-            self.runtime = runtime.result()
-
-        n, entries = len(program.x), len(plan.place)
-        self.tables = {k: np.array(v, dtype=ctypes.c_long) for k, v in plan.tables().items()}
-        explicit = 6 * kernels["rates"].cost + 15 * n + 200
-        algebra = (2 * plan.cost + 16 * entries) * (1 if plan.unrolled else 2)
-        self.stiff_work = explicit * 4 / 3 + kernels["jacobian"].cost + algebra
-        self.job = _Job(
-            **{k: ctypes.cast(f, ctypes.c_void_p) for k, f in self.functions.items()},
-            **{k: table.ctypes.data for k, table in self.tables.items()},
-            n=n,
-            slots=program.size,
-            entries=entries,
-            observed=len(program.observed),
-            gaps=len(kernels["switches"].results),
-            held=len(program.held),
-            held_at=program.held_at,
-            reads=len(program.reads),
-            curved=program.curved,
-            carried=len(program.carried),
-            drives=len(kernels["drive"].results),
-            stiff_cost=self.stiff_work / explicit,
-        )
-
-
-_compiled = lru_cache(maxsize=64)(_Compiled)
+Attempt = tuple[Task, Start]
+Engine = Callable[[Task, Sequence[Start], Array], list[Outcome]]  # the array holds the stops
 
 
 def integrate(task: Task, x0: Array, values: Array, lanes: int = 1) -> Iterator[Outcome]:
-    """Yield the outcome for each row of initial states and of inputs and parameters."""
-    compiled = None
+    """Yield the outcome for each row of initial states and of inputs and parameters.
+
+    No outcome depends on the other rows.
+    """
+    for first in range(0, len(x0), lanes):
+        rows = slice(first, first + lanes)
+        runs = [*map(partial(_attempts, task), x0[rows], values[rows])]
+        waiting = {i: next(run) for i, run in enumerate(runs)}
+        final: dict[int, Outcome] = {}
+        while waiting:
+            raise_if_cancelled()
+            for i, outcome in _run_together(waiting, lanes).items():
+                try:
+                    waiting[i] = runs[i].send(outcome)
+                except StopIteration as end:
+                    final[i] = end.value
+                    del waiting[i]
+        yield from (final[i] for i in range(len(runs)))
+
+
+def _attempts(task: Task, x0: Array, values: Array) -> Generator[Attempt, Outcome, Outcome]:
+    """Yield each attempt at one run, to be sent its outcome, and return the one that stands."""
+    start = Start(x0, values, default_tolerances(task, x0, values))
+    outcome = yield task, start
+
+    code = task.program
+    if outcome.failure and task.bounds:
+        visited = {task.start: x0, outcome.failure.t: outcome.failure.states}
+        if walls := find_walls(code, task.bounds, values, visited):
+            walled = program(code.equations, code.driven, code.sampling, tuple(walls))
+            task, start = replace(task, program=walled), start._replace(walls=(*walls.values(),))
+            outcome = yield task, start
+
+    for _ in range(_MOST_REFINEMENTS):
+        atol = finer_tolerances(task, start, outcome)
+        if atol is None:
+            break
+        start = start._replace(atol=atol)
+        again = yield task, start
+        if not again.error:
+            outcome = again
+        elif not outcome.error:  # a state that is all rounding cannot be followed more finely
+            break
+
+    for wall in task.program.walls:  # the step that found the wall ended just beyond it
+        column = outcome.table[:, code.states.index(wall.state)]
+        clip = np.minimum if wall.upper else np.maximum
+        clip(column, task.bounds[wall.state][wall.upper], out=column)
+    return outcome
+
+
+def _run_together(attempts: Mapping[int, Attempt], lanes: int) -> dict[int, Outcome]:
+    """Lanes share their code and the times at which they stop, so group the attempts by both."""
+    outcomes: dict[int, Outcome] = {}
+    groups: dict[tuple, list[int]] = {}
+    for i, (task, start) in attempts.items():
+        try:
+            groups.setdefault((task.program, task.stops(start.values).tobytes()), []).append(i)
+        except SimulationError as error:
+            outcomes[i] = Outcome(np.empty((0, len(start.x0))), Statistics("none", 0), error)
+    for (_, stops), members in groups.items():
+        task, starts = attempts[members[0]][0], [attempts[i][1] for i in members]
+        run = _engine(task, starts[0], lanes)
+        outcomes |= zip(members, run(task, starts, np.frombuffer(stops)))
+    return outcomes
+
+
+def _engine(task: Task, start: Start, lanes: int) -> Engine:
+    """Return the fastest way to run the task that works here, building its code if need be."""
     if task.method != "scipy":
         try:
-            with _building:
-                place = compiler.command(), compiler.cache_folder()
-                compiled = _compiled(task.program, lanes, *place)
-        except compiler.NoCompilerError:
-            compiler.notice()
-    lanes, run = (lanes, partial(_run, compiled)) if compiled else (1, _run_in_scipy)
-    for first in range(0, len(x0), lanes):
-        raise_if_cancelled()
-        rows = np.minimum(np.arange(first, first + lanes), len(x0) - 1)  # idle lanes repeat one
-        starts, numbers = x0[rows], values[rows]
-        atol = [*map(task.tolerances, starts, numbers)]
-        outcomes = run(task, starts, numbers, atol)
-        for _ in range(3):
-            finer = [*map(task.finer, starts, numbers, atol, outcomes)]
-            if all(each is None for each in finer):
-                break
-            atol = [old if new is None else new for old, new in zip(atol, finer)]
-            # A state that is all rounding cannot be followed more finely. Its first run stands.
-            again = run(task, starts, numbers, atol)
-            outcomes = [old if new.error else new for old, new in zip(outcomes, again)]
-        yield from outcomes[: len(x0) - first]
+            return compiled(task.program, lanes, start).run
+        except compiler.NoCompilerError as error:
+            if lanes > 1 and isinstance(error, compiler.MiscompiledError):
+                warn(f"{error} The samples run one at a time instead.")
+                return _engine(task, start, 1)
+            if task.hook:  # SciPy's loop cannot call compiled code
+                raise
+            compiler.notice(error)
+    from .fallback import run_in_scipy
 
-
-def _run_in_scipy(task: Task, x0: Array, values: Array, atol: list[Array]) -> list[Outcome]:
-    from .fallback import integrate_in_scipy
-
-    return [integrate_in_scipy(task, x0[0], values[0], atol[0])]
-
-
-def _run(
-    compiled: _Compiled, task: Task, x0: Array, values: Array, atol: list[Array]
-) -> list[Outcome]:
-    program, lanes = task.program, len(x0)
-    p0, carried = np.transpose([*map(task.slots, x0, values)]), len(program.carried)
-    update = np.zeros((compiled.job.drives, -(-carried * lanes // 4) * 4 // lanes, lanes))
-    for lane, p in enumerate(p0.T if carried else ()):
-        update[:, :carried, lane] = program.linear.update(p, task.dt or 0.0).T
-    stops = np.unique(np.concatenate([task.stops(row) for row in values]))
-    table = np.empty((lanes, len(task.times), len(program.x) + len(program.observed)))
-    arrays = {
-        "signal_slot": ([2 + program.names.index(k) for k in program.driven], ctypes.c_long),
-        "signal_length": ([len(s.times) for s in task.signals], ctypes.c_long),
-        "signal_holds": ([s.holds for s in task.signals], ctypes.c_long),
-        "signal_times": ([s.times.ctypes.data for s in task.signals], np.uintp),
-        "signal_values": ([s.values.ctypes.data for s in task.signals], np.uintp),
-        "signal_factor": (np.transpose([*map(task.factors, values)]), float),
-        "stop_times": (stops, float),
-        "output_times": (task.times, float),
-        "x0": (x0.T, float),
-        "p0": (p0, float),
-        "atol": (np.transpose(atol), float),
-        "update": (update, float),
-        "table": (table, float),
-    }
-    kept = {name: np.ascontiguousarray(data, kind) for name, (data, kind) in arrays.items()}
-    job = _Job.from_buffer_copy(compiled.job)
-    for name, array in kept.items():
-        setattr(job, name, array.ctypes.data)
-    job.signals, job.stops, job.outputs = len(task.signals), len(stops), len(task.times)
-    job.start, job.finish, job.dt = task.start, task.times[-1], task.dt or 0.0
-    job.time_scale, job.rtol, job.method = task.time_scale, task.rtol, METHODS.index(task.method)
-    job.frozen, job.most_steps = task.frozen, task.most_steps
-    job.hook = task.hook
-
-    state = compiled.runtime.begin(ctypes.addressof(job))
-    if not state:
-        raise MemoryError
-    try:
-        while not compiled.runtime.advance(state, 10 + int(2e8 / compiled.stiff_work)):
-            raise_if_cancelled()  # back in Python for a moment, where Ctrl-C is noticed too
-    finally:
-        compiled.runtime.release(state)
-
-    statistics = Statistics("c", job.steps, job.rejected, job.stiff_steps, job.pivoted)
-    outcomes = []
-    for lane, (status, i) in enumerate(zip(job.status[:lanes], job.culprit)):
-        error = None
-        if status:
-            value, t = job.failed_value[lane], job.failed_at[lane]
-            error = failure(status, program.states[i], value, x0[lane, i], t)
-        outcomes.append(Outcome(table[lane], statistics, error))
-    return outcomes
+    return run_in_scipy

@@ -1,4 +1,4 @@
-"""A sampled controller whose states can be advanced exactly, by one matrix product a sample."""
+"""A sampled controller's change of state, as one matrix product a sample."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -8,18 +8,17 @@ import numpy as np
 from ..symbolic.names import Array
 from .derive import derive, unit_seeds
 from .graph import Graph, Level
-from .hold import held
 from .kernels import Kernel
 
 
 class LinearPart:
-    """Rates as ``M w``, where M depends on parameters alone, and w is the states, ``drives``, 1.
+    """Rates as ``M w``, where M depends on parameters alone, and w is the ``drives`` and then 1.
 
-    The drives stand still within a sample. ``found`` is false if the rates have no such form.
+    The hold matrix can then be folded into M once, before the run.
     """
 
-    def __init__(self, graph: Graph, rates: Sequence[int], states: Sequence[int]) -> None:
-        self.graph, self.rates, self.states = graph, list(rates), list(states)
+    def __init__(self, graph: Graph, rates: Sequence[int]) -> None:
+        self.graph, self.rates = graph, list(rates)
         leaves, seen, stack = set(), set(), list(rates)
         while stack:
             op, args, _, level = graph[node := stack.pop()]
@@ -35,26 +34,20 @@ class LinearPart:
                 stack += args
             else:
                 leaves.add(node)
-        self.drives = sorted(leaves.difference(states))
-        behind = graph.needed(self.drives)
-        self.found = not any(graph[n].level > Level.HELD or n in states for n in behind)
+        self.drives = sorted(leaves)
 
     @cached_property
-    def _matrix(self) -> Callable:
-        """The kernel of M. With w at zero, the rates themselves are its last column."""
-        g, columns = self.graph, [*self.states, *self.drives]
-        rows = derive(g, self.rates, unit_seeds(columns))
-        cells = [
-            [*(row.get(j, g.zero) for j in range(len(columns))), rate]
-            for row, rate in zip(rows, self.rates)
-        ]
-        return Kernel(
-            g, dict(enumerate(np.ravel(cells).tolist())), dict.fromkeys(columns, "0.0")
-        ).python()
+    def _kernel(self) -> Callable:
+        """With the drives at zero, the rates themselves are the last column of M."""
+        g, width = self.graph, len(self.drives) + 1
+        cells = {}
+        for i, row in enumerate(derive(g, self.rates, unit_seeds(self.drives))):
+            cells |= {i * width + j: row[j] for j in range(width - 1) if j in row}
+            cells[i * width + width - 1] = self.rates[i]
+        return Kernel(g, cells, dict.fromkeys(self.drives, "0.0")).scalar()
 
-    def update(self, p: Array, dt: float) -> Array:
-        """Return G, such that one sample adds ``G w`` to the states."""
-        M = np.zeros((len(self.states), len(self.states) + len(self.drives) + 1))
-        self._matrix(p, p, M.reshape(-1))
-        A = M[:, : len(M)]
-        return held(A, dt) @ M if A.any() and np.isfinite(M).all() else dt * M
+    def matrix(self, p: Array) -> Array:
+        shape = (len(self.rates), len(self.drives) + 1)
+        cells = [0.0] * (shape[0] * shape[1])
+        self._kernel([], p.tolist(), cells)
+        return np.reshape(cells, shape)

@@ -15,10 +15,12 @@ from ..symbolic.names import Array, listing
 from . import compiler
 from .derive import derive, unit_seeds
 from .graph import Graph, Level
+from .kernel_check import first_wrong_kernel, places_of
 from .kernels import Kernel, runtime_source
 from .lower import Lowering
 
 TIE = 1e-8  # the relative distance within which a point lies on a kink
+_KERNELS = ("rates", "values", "slopes")
 
 
 class Values(NamedTuple):
@@ -35,6 +37,8 @@ class Evaluator:
 
     Slopes have a row for each rate and output, and a column for each state, input and ``extra``.
     """
+
+    typical: Model | None = None  # near its values, compiled code is checked most closely
 
     def __init__(self, eq: Equations, extra: tuple[str, ...], backend: str | None) -> None:
         self.equations, self.backend = eq, backend
@@ -78,29 +82,30 @@ class Evaluator:
     def _library(self) -> ctypes.CDLL | None:
         if self.backend == "numpy":
             return None
-        kernels = {name: self._kernel(name) for name in ("rates", "values", "slopes")}
+        kernels = {name: self._kernel(name) for name in _KERNELS}
         source = runtime_source("real.h") + "".join(
             f"{kernel.c_source(name)}BATCH({name})\n" for name, kernel in kernels.items()
         )
         # These run a few times a design, so the compiler's time matters more than theirs.
         level = "-O1" if kernels["slopes"].cost < 1500 else "-O0"
+        flags = [level, "-ffp-contract=off", "-fno-math-errno"]
+
+        def check(library: ctypes.CDLL) -> str | None:
+            model = self.typical
+            values = places_of([*model.initial.values()], pack(model)) if model else {}
+            return first_wrong_kernel(_declared(library), kernels, values, _run_batch)
+
         try:
-            library = compiler.load(source, [level, "-ffp-contract=off", "-fno-math-errno"])
-        except compiler.NoCompilerError:
-            compiler.notice()
+            return _declared(compiler.load(source, flags, check))
+        except compiler.NoCompilerError as error:
+            compiler.notice(error)
             return None
-        for name in kernels:
-            getattr(library, f"{name}_batch").argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_long] * 4
-        return library
 
     def run(self, name: str, x: Array, p: Array, size: int) -> Array:
         """Run a kernel. ``x`` and ``p`` have the same leading axes, which are the batch."""
         out = np.zeros((*x.shape[:-1], size))
         if self._library is not None:
-            x, p = np.ascontiguousarray(x, float), np.ascontiguousarray(p, float)
-            sizes = (p.size // p.shape[-1], x.shape[-1], p.shape[-1], size)
-            batch = getattr(self._library, f"{name}_batch")
-            batch(x.ctypes.data, p.ctypes.data, out.ctypes.data, *sizes)
+            _run_batch(self._library, name, x, p, out)
         else:
             if name not in self._python:
                 self._python[name] = self._kernel(name).python()
@@ -131,13 +136,27 @@ class Evaluator:
         )
 
 
+def _declared(library: ctypes.CDLL) -> ctypes.CDLL:
+    for name in _KERNELS:
+        getattr(library, f"{name}_batch").argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_long] * 4
+    return library
+
+
+def _run_batch(library: ctypes.CDLL, name: str, x: Array, p: Array, out: Array) -> None:
+    x, p = np.ascontiguousarray(x, float), np.ascontiguousarray(p, float)
+    sizes = (p.size // p.shape[-1], x.shape[-1], p.shape[-1], out.shape[-1])
+    getattr(library, f"{name}_batch")(x.ctypes.data, p.ctypes.data, out.ctypes.data, *sizes)
+
+
 @lru_cache(maxsize=128)
 def _evaluator(eq: Equations, extra: tuple[str, ...], backend: str, _: Any) -> Evaluator:
     return Evaluator(eq, extra, backend)
 
 
 def evaluator(model: Model, extra: Sequence[str] = (), backend: str = "c") -> Evaluator:
-    return _evaluator(model._equations, tuple(extra), backend, compiler.command())
+    shared = _evaluator(model._equations, tuple(extra), backend, compiler.command())
+    shared.typical = shared.typical or model
+    return shared
 
 
 def pack(model: Model, t: float = 0.0, tie: float = 0.0) -> Array:

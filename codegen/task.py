@@ -1,7 +1,7 @@
 """What an integration is asked to do, and what comes of it, whichever engine runs it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -31,6 +31,15 @@ class Series(NamedTuple):
         return ends.min(axis=0), ends.max(axis=0)
 
 
+class Start(NamedTuple):
+    """What is one run's own."""
+
+    x0: Array
+    values: Array  # inputs, then parameters
+    atol: Array
+    walls: tuple[float, ...] = ()  # the place of each of the program's
+
+
 @dataclass(frozen=True)
 class Task:
     """What the runs of one batch share. The signals are in the order of ``program.driven``."""
@@ -46,46 +55,7 @@ class Task:
     frozen: bool = False  # the equations see time stand at zero
     most_steps: int = 0
     hook: int | None = None  # the address of an external controller
-
-    def tolerances(self, x0: Array, values: Array, peaks: Array | None = None) -> Array:
-        """Return one run's absolute tolerances. NaN in ``atol`` stands for the default.
-
-        That is a thousandth of rtol, times the state's size if that is below one, but never so
-        little that the rounding in its rate would set the step. The size is that at the start or,
-        for a state that starts at zero, its ``peaks`` in a first run. A population has next to
-        none, since it may come back from almost nothing.
-        """
-        usual = 1e-3 * self.rtol
-        sizes = np.abs(x0 if peaks is None else np.where(x0 == 0, peaks, x0))
-        atol = usual * np.where(sizes == 0, 1.0, np.minimum(sizes, 1.0))
-        if (atol < 1e-3 * usual).any():
-            terms = np.zeros(len(x0))
-            self.program.rate_sizes(x0, self.slots(x0, values), terms)
-            rounding = 1e-15 * np.nan_to_num(terms) * (self.times[-1] - self.start)
-            atol = np.clip(np.maximum(atol, rounding), 1e-300, usual)
-        atol = np.where(self.program.proportional & (x0 != 0), 1e-30 * atol + 1e-300, atol)
-        return atol if self.atol is None else np.where(np.isnan(self.atol), atol, self.atol)
-
-    def finer(self, x0: Array, values: Array, atol: Array, outcome: "Outcome") -> Array | None:
-        """Return other tolerances if a state that started at zero stayed too small for these."""
-        zero = x0 == 0
-        if outcome.error or self.hook or self.frozen or not zero.any():
-            return None
-        peaks = np.ones(len(x0))
-        peaks[zero] = np.abs(outcome.table[:, : len(x0)][:, zero]).max(axis=0)
-        if not (atol > 10 * self.rtol * peaks)[peaks > 0].any():
-            return None
-        better = self.tolerances(x0, values, peaks)
-        return better if (better < atol / 100).any() else None
-
-    def slots(self, x0: Array, values: Array) -> Array:
-        """Return one run's ``p`` at the start."""
-        program = self.program
-        _ = program.kernels  # which add the slots for their own use
-        p = np.zeros(program.size)
-        p[2 : 2 + len(values)] = values
-        p[program.carried_at : program.held_at] = x0[len(program.x) :]
-        return p
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the model's
 
     def factors(self, values: Array) -> list[float]:
         """Return what each signal is multiplied by in one run."""
@@ -124,24 +94,37 @@ class Statistics:
     pivoted: int = 0
 
 
+class Failure(NamedTuple):
+    """Where a run gave up: the last good time and states, and the state to blame."""
+
+    status: int
+    t: float
+    states: Array
+    culprit: int
+
+
 class Outcome(NamedTuple):
     """A row for each output time, with the states and then the observed values; or an error."""
 
     table: Array
     statistics: Statistics
-    error: SimulationError | None
+    error: SimulationError | None = None
+    failure: Failure | None = None
 
 
-def failure(status: int, state: str, value: float, start: float, t: float) -> SimulationError:
-    where = f"at t = {t:.6g}, where {state} = {value:.6g}"
-    if abs(value) > 1e9 * max(abs(start), 1.0):
+def explained(failure: Failure, program: Program, start: Start) -> SimulationError:
+    status, t, states, i = failure
+    state = program.states[i]
+    where = f"at t = {t:.6g}, where {state} = {states[i]:.6g}"
+    if abs(states[i]) > 1e9 * max(abs(start.x0[i]), 1.0):
         return SimulationError(
             f"{state!r} blows up {where}. The model or its loop is unstable from this start."
         )
     if status == NOT_FINITE:
         return SimulationError(
             f"the rate of {state!r} is not a finite number {where}. Look for a root or logarithm "
-            "of a negative value, or a division by zero, and guard it with Max or Piecewise."
+            "of a negative value, or a division by zero. Guard it with Max or Piecewise, or "
+            "declare the bound that the state cannot pass."
         )
     return SimulationError(
         f"the step stalled on {state!r} {where}. Its rate may grow without bound there, or jump "

@@ -127,7 +127,7 @@ def _nonlinear_step(point: OperatingPoint, step: float, times: Array) -> Array:
     model = point.model.with_parameters({u: point[u] + step})
     code = program(model._equations, (), None)
     values = np.array([[*model.inputs.values(), *model.parameters.values()]])
-    table, _, error = next(integrate(Task(code, 0.0, times, rtol=1e-9), point.x[None], values))
+    table, _, error, _ = next(integrate(Task(code, 0.0, times, rtol=1e-9), point.x[None], values))
     if error:
         raise error
     return table[:, code.columns.index(y)]

@@ -22,7 +22,7 @@ def settled(balance: Balance, z: Array) -> Iterator[Array]:
     horizon = 10 / (np.abs(balance.jacobian(z)[balance.moving].diagonal()).max(initial=0) or 1.0)
     for _ in range(20):
         task = Task(code, 0.0, np.array([horizon]), rtol=1e-5, frozen=True, most_steps=30_000)
-        table, _, error = next(integrate(task, x[None], p[None, :-2]))
+        table, _, error, _ = next(integrate(task, x[None], p[None, :-2]))
         if error or np.abs(table[0, : len(x)]).max() > 1e12 * balance.typical.max(initial=1.0):
             break
         old, x = x, table[0, : len(x)]

@@ -1,18 +1,19 @@
 """Simulation of a plant, alone or with its controller."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..codegen import compiler
 from ..codegen.integrate import integrate
 from ..codegen.program import Sampling, program
 from ..codegen.task import METHODS, Outcome, Series, Task
 from ..design.bumpless import bumpless
 from ..design.point import OperatingPoint
-from ..symbolic.errors import ModelError, warn
+from ..design.sampled_gain import warn_of_changed_gain
 from ..symbolic.closed_loop import Loop, close_loop
+from ..symbolic.errors import ModelError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Values, numbers, positive
 from .run import Run
@@ -42,7 +43,7 @@ def simulate(
         An end time or a tuple ``(first, last)``, for 2001 even outputs; or the output times.
     initial
         States by name, over the models' own. An operating point starts the plant there and the
-        controller without a bump.
+        controller without a bump; a set point whose signal starts elsewhere then makes a step.
     signals
         A Signal or a number for any parameter or free input.
     dt
@@ -59,6 +60,8 @@ def simulate(
         On NaN, blow-up or a stalled step, with the state and the time.
     """
     setup = prepare(plant, controller, t, initial, signals, dt, rtol, atol, method)
+    if controller and setup.task.dt:
+        warn_of_changed_gain(controller, setup.task.dt)
     run = setup.run()
     warn_of_doubts(run)
     return run
@@ -78,13 +81,26 @@ class Setup:
     def run(self) -> Run:
         return self.finish(next(integrate(self.task, self.x0[None], self.values[None])))
 
-    def finish(self, outcome: Outcome, model: Model | None = None) -> Run:
+    def with_values(self, values: Mapping[str, float]) -> "Setup":
+        """Return the setup with other initial states, inputs and parameters of the loop."""
+        if not values:
+            return self
+        code, loop = self.task.program, self.loop
+        x0, numbers = self.x0.copy(), self.values.copy()
+        for name, value in values.items():
+            if name in code.states:
+                x0[code.states.index(name)] = value
+            elif name in code.names:
+                numbers[code.names.index(name)] = value
+        model, plant = loop.model._with_values(values), loop.plant._with_values(values)
+        return replace(self, loop=replace(loop, model=model, plant=plant), x0=x0, values=numbers)
+
+    def finish(self, outcome: Outcome) -> Run:
         if outcome.error:
             raise outcome.error
-        code = self.task.program
-        columns = dict(zip(code.columns, outcome.table.T))
-        model = model or self.loop.model
-        return Run(self.task.times, model, outcome.statistics, columns, self.signals, self.loop)
+        task, loop = self.task, self.loop
+        columns = dict(zip(task.program.columns, outcome.table.T))
+        return Run(task.times, loop.model, outcome.statistics, columns, self.signals, loop)
 
 
 def prepare(
@@ -112,10 +128,7 @@ def prepare(
     driven = tuple(sorted(bound))
     sampling = None
     if dt and loop.controller:
-        exact = method != "scipy" and not external and compiler.works()
-        sampling = Sampling(
-            loop.controller._equations, loop.controller.dt is not None, external, exact
-        )
+        sampling = Sampling(loop.controller._equations, loop.controller.dt is not None, external)
     code = program(model._equations, driven, sampling)
 
     if isinstance(initial, OperatingPoint):
@@ -125,7 +138,8 @@ def prepare(
     series = [
         Series(s.times, s.values, s.kind == "hold", s.relative) for _, s in sorted(bound.items())
     ]
-    task = Task(code, 0.0, times, series, dt, rtol, _absolute(atol, code.states), method)
+    absolute = _absolute(atol, code.states)
+    task = Task(code, 0.0, times, series, dt, rtol, absolute, method, bounds=model.bounds._items)
     values = np.array([*model.inputs.values(), *model.parameters.values()])
     return Setup(loop, bound, task, x0, values, start)
 
@@ -134,9 +148,11 @@ def starting_at(point: OperatingPoint, loop: Loop, signals: dict[str, Signal]) -
     """Return the point's states, and those that start the controller there without a bump."""
     start = dict(point.model.initial.items())
     if loop.controller:
-        nominal = loop.model._values()
-        now = {k: float(s(0.0)) * (nominal[k] if s.relative else 1) for k, s in signals.items()}
-        start |= bumpless(loop.controller._with_values(now), point)
+        own = loop.controller.parameters
+        now = {
+            k: float(s(0.0)) * (own[k] if s.relative else 1) for k, s in signals.items() if k in own
+        }
+        start |= bumpless(loop.controller._with_values(now), point, signals)
     return start
 
 

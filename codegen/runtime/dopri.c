@@ -4,7 +4,7 @@ static void explicit_step(State *s, real h, int watch)
 {
     real *const x = s->x, *const z = s->stage, *const y = s->y, *const k1 = s->f;
     real *const k2 = s->k[1], *const k3 = s->k[2], *const k4 = s->k[3];
-    real *const k5 = s->k[4], *const k6 = s->k[5], *const k7 = s->k[6];
+    real *const k5 = s->k[4], *const k6 = s->k[5], *const k7 = s->f_end;
 
     EACH_BLOCK AT(z) = AT(x) + h * (0.2 * AT(k1));
     rates(s, s->t + 0.2 * h, z, k2);
@@ -36,11 +36,7 @@ static void explicit_step(State *s, real h, int watch)
         rise += df * df;
         run += dx * dx;
     }
-    const real stiffness = h * r_sqrt(total(rise) / total(run));
-    s->stiffness = 0;
-    EACH_LANE if (s->active[l] && LANE(stiffness, l) > s->stiffness) {
-        s->stiffness = LANE(stiffness, l);
-    }
+    s->stiffness = h * r_sqrt(total(rise) / total(run));
 }
 
 static void explicit_dense(State *s, real h, real theta, real *out)
@@ -54,8 +50,8 @@ static void explicit_dense(State *s, real h, real theta, real *out)
                                    - 10690763975.0 / 1880347072 * AT(k[3])
                                    + 701980252875.0 / 199316789632 * AT(k[4])
                                    - 1453857185.0 / 822651844 * AT(k[5])
-                                   + 69997945.0 / 29380423 * AT(k[6]));
-        const block cubic = rise - h * AT(k[6]) - bend + rest * quartic;
+                                   + 69997945.0 / 29380423 * AT(s->f_end));
+        const block cubic = rise - h * AT(s->f_end) - bend + rest * quartic;
         AT(out) = AT(s->x) + theta * (rise + rest * (bend + theta * cubic));
     }
 }

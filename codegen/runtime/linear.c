@@ -94,9 +94,11 @@ static void factor(State *s, real shift)
         const real ratio = r_fabs(s->lu[j->pivot[i]]) * (shift + r_fabs(s->jacobian[j->pivot[i]]));
         bad = WHERE((ratio > R(1e-6)) & (ratio < R(1e6)), bad, R(1.0));
     }
-    EACH_LANE if ((s->use_dense[l] = s->active[l] && LANE(bad, l) != 0)) {
+    EACH_LANE {
+        s->lane[l].use_dense = s->lane[l].stepping && LANE(bad, l) != 0;
+        if (!s->lane[l].use_dense) continue;
         dense_factor(s, l, LANE(shift, l));
-        j->pivoted++;
+        j->pivoted[l]++;
     }
 }
 
@@ -104,5 +106,5 @@ static inline void solve(State *s, const real *b, real *out)
 {
     if (s->job->solve) s->job->solve(b, s->lu, out);
     else sparse_solve(s->job, b, s->lu, out);
-    EACH_LANE if (s->use_dense[l]) dense_solve(s, l, b, out);
+    EACH_LANE if (s->lane[l].use_dense) dense_solve(s, l, b, out);
 }

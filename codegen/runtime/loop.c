@@ -7,40 +7,68 @@ void release(State *s)
     if (s) free(s->memory), free(s->dense), free(s->swaps), free(s->cursor), free(s);
 }
 
+/* Hand out the next `count` numbers of the workspace, rounded up to whole blocks. */
+static real *take(size_t *next, long count)
+{
+    real *const taken = (real *)*next;
+    *next += (count + 3) / 4 * 4 * sizeof(real);
+    return taken;
+}
+
+/* Lay the workspace out from the address `next` on, and return where it ends. */
+static size_t lay_out(State *s, size_t next)
+{
+    const Job *j = s->job;
+    const long guard_size = 3 * (j->gaps + j->watched);
+    s->x = take(&next, j->n);
+    s->f = take(&next, j->n);
+    s->y = take(&next, j->n);
+    s->f_end = take(&next, j->n);
+    s->stage = take(&next, j->n);
+    for (int m = 0; m < 8; m++) s->k[m] = take(&next, j->n);
+    s->error = take(&next, j->n);
+    s->defect = take(&next, j->n);
+    s->atol = take(&next, j->n);
+    s->fastest = take(&next, j->n);
+    s->guard = (Guard *)take(&next, guard_size);
+    s->guard_end = (Guard *)take(&next, guard_size);
+    s->guards_within = (Guard *)take(&next, guard_size * (DEEPEST_LOOK + 2));
+    s->jacobian = take(&next, j->entries + j->n + 4);
+    s->lu = take(&next, j->entries);
+    s->coming = take(&next, j->carried);
+    s->p = take(&next, j->slots);
+    s->scratch = take(&next, j->n + j->observed + j->held + j->reads + j->drives);
+    return next;
+}
+
 State *begin(Job *j)
 {
     State *s = calloc(1, sizeof *s);
     if (!s) return 0;
     s->job = j;
     s->blocks = (j->n * LANES + 3) / 4;
-    const long n = s->blocks * 4 / LANES, gaps = (j->gaps + 3) / 4 * 4;
-    const long entries = (j->entries + n + 7) / 4 * 4, carried = (j->carried + 3) / 4 * 4;
-    const long spare = j->observed + j->held + j->reads + j->drives;
-    real **const vectors[] = {&s->x, &s->y, &s->stage, &s->error, &s->atol, &s->f, s->k, s->k + 1,
-                              s->k + 2, s->k + 3, s->k + 4, s->k + 5, s->k + 6, s->k + 7,
-                              &s->defect};
-    s->memory = calloc(16 * n + 3 * gaps + 2 * entries + carried + j->slots + spare + 8, sizeof(real));
-    s->dense = malloc((LANES * n * n + 1) * sizeof(double));
-    s->swaps = malloc((LANES * n + 1) * sizeof(long));
+    s->memory = calloc(lay_out(s, 0) + sizeof(block), 1);
+    s->dense = malloc((LANES * j->n * j->n + 1) * sizeof(double));
+    s->swaps = malloc((LANES * j->n + 1) * sizeof(long));
     s->cursor = calloc(j->signals + 1, sizeof(long));
-    if (!s->memory || !s->dense || !s->swaps || !s->cursor) return release(s), (State *)0;
+    if (!s->memory || !s->dense || !s->swaps || !s->cursor) {
+        release(s);
+        return 0;
+    }
+    lay_out(s, ((size_t)s->memory / sizeof(block) + 1) * sizeof(block));
 
-    real *next = (real *)(((size_t)s->memory + 31) / 32 * 32);
-    for (int m = 0; m < 15; m++) *vectors[m] = next, next += n;
-    s->gap = next, s->new_gap = next += gaps, s->inner_gap = next += gaps,
-    s->jacobian = next += gaps;
-    s->lu = next += entries, s->coming = next += entries;
-    s->p = next += carried, s->scratch = next + j->slots;
-
-    for (long i = 0; i < n; i++) s->atol[i] = R(1.0);
+    EACH_BLOCK AT(s->atol) = (block){1, 1, 1, 1}; /* so that the padding divides by no zero */
     memcpy(s->atol, j->atol, j->n * sizeof(real));
     memcpy(s->x, j->x0, j->n * sizeof(real));
     memcpy(s->p, j->p0, j->slots * sizeof(real));
     memcpy(s->coming, s->p + j->held_at - j->carried, j->carried * sizeof(real));
     j->prepare(s->x, s->p, s->p);
     s->segment_end = j->start;
-    s->stiff = j->method == STIFF;
-    s->patience = 4, s->short_patience = 1;
+    EACH_LANE {
+        s->lane[l].stiff = j->method == STIFF;
+        s->lane[l].patience = LEAST_PATIENCE;
+        s->lane[l].short_patience = 1;
+    }
     return s;
 }
 
@@ -101,8 +129,19 @@ static void take_sample(State *s, double t)
     EACH_LANE if (LANE(total(lost), l) != 0 && j->status[l] == FINE) {
         long i = 0;
         while (i + 1 < j->carried && isfinite(LANE(s->coming[i], l))) i++;
-        give_up(s, l, NOT_FINITE, j->n + i, LANE(held[i - j->carried], l));
+        give_up(s, l, NOT_FINITE, j->n + i);
     }
+}
+
+/* Work out f in the lanes whose last step did not. */
+static void complete_rates(State *s)
+{
+    real missing = R(0.0);
+    int any = 0;
+    EACH_LANE if (!s->lane[l].rates_known) LANE(missing, l) = any = 1;
+    if (!any) return;
+    s->job->rates(s->x, s->p, s->f_end);
+    blend(missing, s->f_end, s->f, s->job->n);
 }
 
 static void enter_segment(State *s)
@@ -126,11 +165,19 @@ static void enter_segment(State *s)
     s->p[0] = s->t;
     if (sample) take_sample(s, t);
     set_time(s, s->t);
-    if (jumps || sample || !s->rates_known) j->rates(s->x, s->p, s->f);
-    s->gaps_known &= !jumps && !sample;
-    s->rates_known = 1;
-    s->segment_steps = 0;
-    EACH_LANE s->active[l] = j->status[l] == FINE, s->checkpoint[l] = t, s->crossings[l] = 0;
+    if (jumps || sample) {
+        j->rates(s->x, s->p, s->f);
+        if (j->gaps) j->switches(s->x, s->p, (real *)s->guard);
+    } else {
+        complete_rates(s);
+    }
+    EACH_LANE {
+        Lane *const lane = s->lane + l;
+        lane->active = j->status[l] == FINE;
+        lane->rates_known = 1;
+        lane->segment_steps = lane->crossings = 0;
+        lane->checkpoint = t;
+    }
     if (t > j->start) return;
 
     const real size = r_max(mean_square(s, s->x), R(1.0)), speed = mean_square(s, s->f);
@@ -142,38 +189,62 @@ static void enter_segment(State *s)
 
 /* Give up on a lane whose pace would need some hundred million steps for this segment, or some
    million if it spends them on switching to and fro. */
-static void check_pace(State *s)
+static void check_pace(State *s, int l)
 {
-    EACH_LANE if (s->active[l]) {
-        const double t = LANE(s->t, l);
-        const double most = s->crossings[l] > PACE / 4 ? 5e6 : 4e8;
-        if ((t - s->checkpoint[l]) * most / PACE < s->segment_end - t) fail(s, l, TOO_MANY_STEPS);
-        s->checkpoint[l] = t, s->crossings[l] = 0;
+    Lane *const lane = s->lane + l;
+    const double t = LANE(s->t, l);
+    const double most = lane->crossings > PACE / 4 ? 5e6 : 4e8;
+    if ((t - lane->checkpoint) * most / PACE < s->segment_end - t) fail(s, l, TOO_MANY_STEPS);
+    lane->checkpoint = t;
+    lane->crossings = 0;
+}
+
+/* Write the outputs at the very end of the run. */
+static void record_end(State *s)
+{
+    for (;;) {
+        int due[LANES], any = 0;
+        EACH_LANE any |= due[l] = s->lane[l].active && s->job->recorded[l] < s->job->outputs;
+        if (!any) return;
+        record(s, due, s->t, s->x);
     }
 }
 
-/* Take at most `budget` steps, so that the caller can notice Ctrl-C. Returns 1 when done. */
+/* Try one step in each lane that has this method. */
+static inline void step_lanes(State *s, int stiff)
+{
+    const Job *j = s->job;
+    int any = 0;
+    EACH_LANE any |= s->lane[l].stepping = s->lane[l].active && s->lane[l].stiff == stiff;
+    if (!any) return;
+    try_step(s, stiff);
+    EACH_LANE if (s->lane[l].stepping && j->status[l] == FINE) {
+        if (++s->lane[l].segment_steps % PACE == 0 && s->lane[l].active) check_pace(s, l);
+        if (j->most_steps && j->steps[l] >= j->most_steps) fail(s, l, TOO_MANY_STEPS);
+    }
+}
+
+/* Take about `budget` steps, so that the caller can notice Ctrl-C. Returns 1 when done. */
 int advance(State *s, long budget)
 {
-    Job *j = s->job;
-    while (budget-- > 0) {
+    const Job *j = s->job;
+    for (s->budget = budget; s->budget > 0; s->budget--) {
         int running = 0, alive = 0;
-        EACH_LANE running |= s->active[l], alive |= j->status[l] == FINE;
+        EACH_LANE {
+            running |= s->lane[l].active;
+            alive |= j->status[l] == FINE;
+        }
         if (!alive) return 1;
         if (!running) {
             const int finished = s->segment_end >= j->finish;
             enter_segment(s);
-            while (finished) {
-                int due[LANES], any = 0;
-                EACH_LANE any |= due[l] = s->active[l] && s->next_output[l] < j->outputs;
-                if (!any) return 1;
-                record(s, due, s->t, s->x);
+            if (finished) {
+                record_end(s);
+                return 1;
             }
-            if (short_step(s)) continue;
+            short_step(s);
         }
-        try_step(s);
-        if (++s->segment_steps % PACE == 0) check_pace(s);
-        if (j->steps == j->most_steps) EACH_LANE if (j->status[l] == FINE) fail(s, l, TOO_MANY_STEPS);
+        for (int stiff = 0; stiff < 2; stiff++) step_lanes(s, stiff);
     }
     return 0;
 }

@@ -9,6 +9,7 @@ typedef double real;
 #define R(value) (value)
 #define LANE(value, l) (value)
 #define WHERE(test, a, b) ((test) ? (a) : (b))
+#define ANY(test) (test)
 #define LIFT1(f) static inline real r_##f(real a) { return f(a); }
 #define LIFT2(f) static inline real r_##f(real a, real b) { return f(a, b); }
 #else
@@ -16,6 +17,8 @@ typedef block real;
 #define R(value) ((real){value, value, value, value})
 #define LANE(value, l) ((value)[l])
 #define WHERE(test, a, b) ((real)(((mask)(test) & (mask)(a)) | (~(mask)(test) & (mask)(b))))
+#define ANY(test) any_of((mask)(test))
+static inline int any_of(mask test) { return (test[0] | test[1] | test[2] | test[3]) != 0; }
 #define LIFT1(f) \
     static inline real r_##f(real a) { return (real){f(a[0]), f(a[1]), f(a[2]), f(a[3])}; }
 #define LIFT2(f) \

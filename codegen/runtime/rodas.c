@@ -79,10 +79,10 @@ static void stiff_step(State *s, real h)
         }
         solve(s, right, k[i]);
     }
-    EACH_BLOCK {
-        AT(s->y) = AT(s->stage) + AT(k[7]);
-        AT(s->error) = AT(k[7]);
-    }
+    EACH_BLOCK AT(s->y) = AT(s->stage) + AT(k[7]);
+    /* A step that ends where the rates are not finite gets an error of NaN, and is rejected. */
+    rates(s, s->t + h, s->y, s->f_end);
+    EACH_BLOCK AT(s->error) = AT(k[7]) + (AT(s->f_end) - AT(s->f_end));
 }
 
 static void stiff_dense(State *s, real h, real theta, real *out)

@@ -9,16 +9,25 @@ static void short_dense(State *s, real h, real theta, real *out)
     }
 }
 
-/* Returns whether the segment is done. Each miss doubles the wait until the next try. */
-static inline int short_step(State *s)
+enum { LONGEST_SHORT_WAIT = 256 }; /* segments; a miss this seldom costs nothing to speak of */
+
+/* Finish the segment in the lanes where that works. Each miss doubles the wait for the next try. */
+static inline void short_step(State *s)
 {
     Job *j = s->job;
     const real h = s->segment_end - s->t;
-    int roomy = j->method == AUTO && !s->stiff;
-    EACH_LANE roomy &= !s->active[l] || LANE(s->wanted, l) > 2 * LANE(h, l);
-    if (!roomy || s->short_wait-- > 0) return 0;
+    int any = 0;
+    if (j->method != AUTO) return;
+    EACH_LANE {
+        Lane *const lane = s->lane + l;
+        const int roomy = lane->active && !lane->stiff && LANE(s->wanted, l) > 2 * LANE(h, l);
+        lane->stepping = roomy && lane->short_wait-- <= 0;
+        any |= lane->stepping;
+    }
+    if (!any) return;
 
-    real *const x = s->x, *const z = s->stage, *const k1 = s->f, *const k2 = s->k[1], *const k3 = s->k[2];
+    real *const x = s->x, *const z = s->stage;
+    real *const k1 = s->f, *const k2 = s->k[1], *const k3 = s->f_end;
     EACH_BLOCK AT(z) = AT(x) + 0.5 * h * AT(k1);
     rates(s, s->t + 0.5 * h, z, k2);
     EACH_BLOCK AT(z) = AT(x) + h * (2.0 * AT(k2) - AT(k1));
@@ -27,21 +36,25 @@ static inline int short_step(State *s)
         AT(s->error) = h * (1.0 / 6) * (AT(k1) - 2.0 * AT(k2) + AT(k3));
         AT(s->y) = AT(x) + (h * AT(k2) + AT(s->error));
     }
-    real second;
-    const real squares = mean_square(s, s->error), crossing = first_crossing(s, h, &second);
-    int good = 1, smooth = 1;
-    EACH_LANE if (s->active[l]) good &= LANE(squares, l) <= 1, smooth &= LANE(crossing, l) > 1;
-    j->steps++;
-    if (!good || !smooth) {
-        j->rejected++;
-        if (!good) s->short_wait = s->short_patience, s->short_patience *= s->short_patience < 256 ? 2 : 1;
-        return 0;
+    const real squares = mean_square(s, s->error);
+    const Crossings crossings = find_crossings(s, h);
+
+    int accepted[LANES] = {0};
+    EACH_LANE if (s->lane[l].stepping) {
+        Lane *const lane = s->lane + l;
+        j->steps[l]++;
+        if (!(LANE(squares, l) <= 1)) {
+            lane->short_wait = lane->short_patience;
+            if (lane->short_patience < LONGEST_SHORT_WAIT) lane->short_patience *= 2;
+        } else if (LANE(crossings.first, l) > 1 && LANE(crossings.doubt, l) == 0) {
+            if (lane->short_patience > 1) lane->short_patience--;
+            accepted[l] = 1;
+            lane->active = 0;
+            lane->rates_known = 0; /* k3 was taken beside the new state, not at it */
+            continue;
+        }
+        j->rejected[l]++;
     }
-    s->short_patience -= s->short_patience > 1;
-    record_step(s, s->active, h, short_dense);
-    real *const gap = s->gap;
-    s->x = s->y, s->y = x, s->gap = s->new_gap, s->new_gap = gap;
-    s->rates_known = 0;
-    EACH_LANE s->active[l] = 0;
-    return 1;
+    record_step(s, accepted, h, short_dense);
+    move_on(s, accepted);
 }
