@@ -1,21 +1,24 @@
 """An earlier run beside this one: how the gains moved, and how its controller does now."""
 
+import contextlib
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .design.equilibrium import equilibrium
+from .codegen.export import manifest
+from .design.linear_loop import slowest_pole_at_rest
 from .designed import Designed
 from .stored import read_results
 from .symbolic.check import Check, check_table
+from .symbolic.closed_loop import close_loop
 from .symbolic.display import Block, Result, Table
 from .symbolic.errors import DataError, DesignError, ModelError, warn
-from .symbolic.closed_loop import close_loop
 from .symbolic.model import Model
-from .symbolic.names import numbers
+from .symbolic.names import numbers, positive
 from .verify.scenario import Contender
 
 if TYPE_CHECKING:
@@ -62,6 +65,7 @@ class Earlier:
     def __init__(self, source: "Results | str | os.PathLike") -> None:
         is_path = isinstance(source, str | os.PathLike)
         self.data: Mapping[str, Any] = read_results(source) if is_path else source._record({})  # type: ignore[arg-type,union-attr]
+        self.path = Path(source) if isinstance(source, str | os.PathLike) else None
 
     def controller(self, new: Model) -> Model | None:
         """Return the new controller's equations with the old one's numbers."""
@@ -71,9 +75,25 @@ class Earlier:
             return None
         try:
             stored = {**old["parameters"], **old["inputs"], **old["initial"]}
-            return new._with_values(numbers(stored, new._equations.names, "variable"))
+            values = numbers(stored, new._equations.names, "variable")
+            return new._with_values(values)._replace(dt=self._sample_time(new))
         except (KeyError, TypeError, ModelError) as error:
             raise DataError(f"the earlier results.json has a damaged controller: {error}") from None
+
+    def _sample_time(self, new: Model) -> float | None:
+        """Return the old controller's own dt, or None if it was continuous."""
+        old = self.data["controller"]
+        if "dt" in old:
+            return None if old["dt"] is None else positive(old["dt"], "dt")
+        # The first release did not record it, so it is taken to be of the new one's kind.
+        if new.dt is None or self.path is None:
+            return new.dt
+        folder = self.path if self.path.is_dir() else self.path.parent
+        for path in sorted(folder.glob(f"*/{manifest.PATTERN}")):
+            with contextlib.suppress(DataError):
+                return positive(manifest.read(path).get("dt"), "dt")
+        warn(f"the earlier run does not give its sample time, so dt = {new.dt:g} is assumed.")
+        return new.dt
 
     def compare(
         self, designed: Designed, old: Contender | None, verdicts: list[Check]
@@ -101,7 +121,7 @@ def _change(name: str, old: float, new: float) -> Change:
 def _stability(old: Contender) -> Check:
     name = "slowest pole where the loop comes to rest"
     try:
-        rest = equilibrium(close_loop(old.point.model, old.controller).model)
+        slowest, stable = slowest_pole_at_rest(close_loop(old.point.model, old.controller))
     except DesignError:
         return Check("the loop has an equilibrium", False, np.nan, "found")
-    return Check(name, rest.stable, float(rest.poles.real.max()), "< 0")
+    return Check(name, stable, slowest, "< 0")

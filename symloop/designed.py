@@ -8,11 +8,11 @@ import numpy as np
 
 from .design.controllers import Design, Gain
 from .design.equilibrium import equilibrium
-from .design.loop import loop_matrices
+from .design.linear_loop import linearize_loop, loop_at_rest
 from .design.point import OperatingPoint
 from .symbolic.check import Check
-from .symbolic.errors import ModelError, warn
-from .symbolic.closed_loop import close_loop
+from .symbolic.closed_loop import Loop, close_loop
+from .symbolic.errors import DesignError, ModelError, warn
 from .symbolic.join import join
 from .symbolic.model import Model, Origin
 from .symbolic.names import listing
@@ -58,13 +58,20 @@ class Designed:
         return models[0] if len(models) == 1 else join(*models, name=models[0].name)
 
     @cached_property
+    def _rest(self) -> OperatingPoint:
+        return loop_at_rest(close_loop(self.plant, self.controller))
+
+    @cached_property
     def point(self) -> OperatingPoint:
         """The first design's point on this plant, or else where the loop comes to rest."""
         if self._point:
             return self._point
-        rest = equilibrium(close_loop(self.plant, self.controller).model)
-        held = {name: rest[name] for name in (*self.plant.initial, *self.plant.inputs)}
+        held = {name: self._rest[name] for name in (*self.plant.initial, *self.plant.inputs)}
         return equilibrium(self.plant._with_values(held))
+
+    @cached_property
+    def loop(self) -> Loop:
+        return close_loop(self.point.model, self.controller)
 
     @property
     def contender(self) -> Contender:
@@ -84,10 +91,13 @@ class Designed:
 
     @cached_property
     def poles(self) -> np.ndarray:
-        """Those of the whole loop, as the controller's equations have it."""
-        return np.sort_complex(
-            np.linalg.eigvals(loop_matrices(self.point.model, self.controller)[0])
-        )
+        """Those of the whole loop at the point. For a discrete controller, ``log(z) / dt``."""
+        at = self.loop.model if self._point else self._rest.model
+        try:
+            return linearize_loop(self.loop, at).poles(self.controller.dt)
+        except DesignError as error:
+            warn(f"the loop's poles are not given, since {error}")
+            return np.empty(0, dtype=complex)
 
     def sample_time(self, given: float | None) -> float:
         fastest = 0.0 if given or self.controller.dt else np.abs(self.poles).max(initial=0.0)

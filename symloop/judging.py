@@ -10,9 +10,9 @@ from .design.margins import margins
 from .design.point import OperatingPoint
 from .designed import Designed
 from .symbolic.check import Check
-from .symbolic.errors import ModelError
-from .symbolic.closed_loop import close_loop
-from .symbolic.names import Values, name_of, pairs
+from .symbolic.closed_loop import Loop
+from .symbolic.errors import DesignError, ModelError, warn
+from .symbolic.names import Values, listing, name_of, pairs
 from .verify.requirements import MARGINS, Requirement
 from .verify.run import Run
 from .verify.scenario import Contender, Scenario, Stage, stages_of
@@ -44,44 +44,91 @@ def stages_for(
     data: Iterable[Values] = (),
     duration: float | None = None,
 ) -> list[Stage]:
-    loop = close_loop(designed.point.model, designed.controller).model
-    return stages_of(scenario, loop, list(data), duration)
+    return stages_of(scenario, designed.loop.model, list(data), duration)
 
 
 def measure(study: "Study", run: Run, designed: Designed) -> Metrics:
-    if run._loop.controller is None:  # give the open loop the set points to be judged against
-        free = {k: v for k, v in designed.controller.inputs.items() if k not in run}
+    # Give a baseline that lacks them the set points to be judged against.
+    free = {k: v for k, v in designed.loop.model.inputs.items() if k not in run}
+    if free:
         constants = {k: Signal(np.zeros(1), np.array([v])) for k, v in free.items()}
         run = replace(run, _signals={**run._signals, **constants})
-    found = (study.metrics or usual_metrics)(run, designed.point)
+    found = study.metrics(run, designed.point) if study.metrics else usual_metrics(run, designed)
     try:
         return {name_of(name): float(value) for name, value in pairs(found, "the metrics")}
     except (TypeError, ValueError):
         raise ModelError("a study's metrics function must return a number for each name.") from None
 
 
-def usual_metrics(run: Run, point: OperatingPoint) -> Metrics:
+def usual_metrics(run: Run, designed: Designed) -> Metrics:
     metrics: Metrics = {}
+    point, setpoints = designed.point, designed.loop.setpoints
+    targets = {
+        k: setpoints[k] for k in point.model.outputs if k in setpoints and setpoints[k] in run
+    }
     for name in point.model.outputs:
-        target = f"{name}_setpoint" if f"{name}_setpoint" in run else point[name]
+        target = targets.get(name, point[name])
         metrics |= {f"IAE_{name}": run.iae(name, target), f"ISE_{name}": run.ise(name, target)}
     for name in run._loop.commands:
         metrics[f"effort_{name}"] = run.effort(name, point[name])
         if name in point.model.bounds:
             metrics[f"time_in_saturation_{name}"] = run.time_in_saturation(name)
+    untracked = [name for name in point.model.outputs if name not in targets]
+    if untracked and (references := _possible_references(run, designed.loop)):
+        name = untracked[0]
+        warn(
+            f"IAE and ISE of {listing(untracked)} are measured from the operating point, where "
+            f"{name} = {point[name]:g}, and not from {listing(map(repr, references))}. If that is "
+            f"a reference, name it {name}_setpoint, or give the study metrics= of its own."
+        )
     return metrics
+
+
+def _possible_references(run: Run, loop: Loop) -> list[str]:
+    """Return what moves in the controller of its own accord, and has no known role."""
+    assert loop.controller
+    eq, known = loop.controller._equations, {*loop.controller._roles, *loop.setpoints.values()}
+    driven = [name for name in (*eq.inputs, *eq.parameters) if name in run._signals]
+    if loop.controller._roles:  # what a design reads of the plant is a disturbance
+        known |= set(loop.plant._equations.names)
+    return [name for name in (*driven, eq.time) if name and name not in known]
 
 
 def loop_margins(
     requirements: Iterable[Requirement], run: Run, point: OperatingPoint, dt: float | None = None
 ) -> Metrics:
-    """Return the margins of the run's loop near the point, if a requirement asks for one."""
+    """Return the margins of the run's loop, if a requirement asks for one.
+
+    Each signal that is constant takes its value in the run. The others stay nominal.
+    """
     if not any(requirement.metric in MARGINS for requirement in requirements):
         return {}
-    loop, values = run._loop, run.model._values() | point.model.initial._items
+    loop, varying = run._loop, _varying(run)
     assert loop.controller
-    found = margins(loop.plant._with_values(values), loop.controller._with_values(values), dt)
+    values = run.model._values() | point.model.initial._items
+    values |= {k: float(run[k][0]) for k in run._signals.keys() & values.keys() - set(varying)}
+    try:
+        found = margins(loop.plant._with_values(values), loop.controller._with_values(values), dt)
+    except DesignError as error:
+        warn(f"the loop has no margins, since {error}")
+        return dict.fromkeys(MARGINS, np.nan)
     return {name: getattr(found, name.removesuffix("_margin")) for name in MARGINS}
+
+
+def _varying(run: Run) -> list[str]:
+    """Return the loop's variables whose signals change during the run."""
+    own = run.model._equations.symbols
+    return [k for k, s in run._signals.items() if k in own and not s._is_constant(0, run.t[-1])]
+
+
+def labelled(metric: str, run: Run) -> str:
+    """Return a metric's name. A margin's says for which variables it is only nominal."""
+    if metric not in MARGINS:
+        return metric
+    eq, varying = run.model._equations, _varying(run)
+    if any(eq.time in used for used in eq.uses.values()):
+        varying.append(f"{eq.time} = 0")
+    return f"{metric} at nominal {listing(varying, 3)}" if varying else metric
 
 
 def requirements_of(study: "Study", scenario: Scenario) -> list[Requirement]:
@@ -90,6 +137,11 @@ def requirements_of(study: "Study", scenario: Scenario) -> list[Requirement]:
 
 
 def judge(
-    requirements: Iterable[Requirement], own: Metrics, others: Mapping[str, Metrics]
+    requirements: Iterable[Requirement], run: Run, own: Metrics, others: Mapping[str, Metrics]
 ) -> list[Check]:
-    return [r.check(own, others.get(r.relative_to or "")) for r in requirements]
+    checks = []
+    for requirement in requirements:
+        check = requirement.check(own, others.get(requirement.relative_to or ""))
+        name = labelled(requirement.metric, run) + check.name.removeprefix(requirement.metric)
+        checks.append(replace(check, name=name))
+    return checks

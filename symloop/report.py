@@ -9,6 +9,7 @@ from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+import numpy as np
 
 from . import __version__
 from .symbolic.check import check_table
@@ -64,7 +65,7 @@ def report(results: "Results") -> str:
         ],
         "Equilibrium": point._blocks(),
         "Matrices": list(_matrices(results)),
-        "Poles": _poles(point.poles, designed.poles),
+        "Poles": _poles(point.poles, designed.poles, designed.controller.dt),
         "Design and gains": [
             block for design in designed.designs for block in design._blocks()[:-1]
         ]
@@ -80,13 +81,17 @@ def report(results: "Results") -> str:
     return page(study.name, results._verdict(), results.passed, sections, study.description)
 
 
-def _poles(plant: Array, loop: Array) -> list[Any]:
+def _poles(plant: Array, loop: Array, dt: float | None) -> list[Any]:
     if not len(plant):
         return []
-    rows = list(zip_longest(plant[::-1][:30], loop[::-1][:30]))
     figure = plot_poles({"plant": plant, "closed loop": loop})
+    columns, notes = {"plant": plant, "closed loop": loop}, []
+    if dt:
+        columns["closed loop, as z"] = np.exp(dt * loop)
+        notes = [f"The controller is discrete, with dt = {dt:g}. A pole z is shown as log(z) / dt."]
+    rows = list(zip_longest(*(poles[::-1][:30] for poles in columns.values())))
     title = "Slowest first" if len(loop) <= 30 else "The slowest 30"
-    return [("The plant and the closed loop", figure), Table(title, ["plant", "closed loop"], rows)]
+    return [*notes, ("The plant and the closed loop", figure), Table(title, [*columns], rows)]
 
 
 def _matrices(results: "Results") -> Iterator[Block]:

@@ -9,18 +9,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from . import __version__, stored
 from .codegen.export import manifest
 from .codegen.export.folder import checksum, write_files
 from .comparison import Comparison
 from .design.point import OperatingPoint
 from .designed import Designed
-from .judging import DESIGNED, Metrics, requirements_of
+from .judging import DESIGNED, Metrics, labelled, requirements_of
 from .symbolic import storage
 from .symbolic.check import Check, check_table
 from .symbolic.display import Block, Result, Table
 from .symbolic.errors import DataError
 from .symbolic.model import Model
+from .symbolic.names import Array
 from .verify.files.cells import spreadsheet_safe
 from .verify.run import Run
 
@@ -105,14 +108,14 @@ class Results(Result):
             "parameters": plant.parameters,
             "inputs": plant.inputs,
             "equilibrium": self.point.values,
-            "poles": {"plant": self.point.poles, "loop": self._designed.poles},
+            "poles": self._poles(),
             "gains": {name: gain.values for name, gain in gains.items()},
             "gain_names": {k: {"rows": g.rows, "columns": g.columns} for k, g in gains.items()},
             "metrics": {k: v for k, v in metrics.items() if math.isfinite(v)},
             "other_metrics": {k: str(v) for k, v in metrics.items() if not math.isfinite(v)},
             "checks": [vars(check) for check in self.checks],
             "notices": self.notices,
-            "controller": manifest.record(self.controller),
+            "controller": manifest.record(self.controller) | {"dt": self.controller.dt},
             "files": {name: checksum(text) for name, text in files.items()},
         }
         if moved := self.comparison:
@@ -122,6 +125,12 @@ class Results(Result):
                 "checks": [vars(check) for check in moved.checks],
             }
         return storage.plain_data(record)
+
+    def _poles(self) -> dict[str, Array]:
+        poles = {"plant": self.point.poles, "loop": self._designed.poles}
+        if dt := self.controller.dt:
+            poles["loop_z"] = np.exp(dt * poles["loop"])
+        return poles
 
     def _verdict(self) -> str:
         failed = sum(not check.passed for check in self.checks)
@@ -135,7 +144,10 @@ class Results(Result):
     def _metric_table(self, scenario: str, most: int | None = None) -> Table:
         each = self._metrics[scenario]
         names = list(each[DESIGNED])[:most]
-        rows = [[name, *(found.get(name) for found in each.values())] for name in names]
+        run = self.runs[scenario][DESIGNED]
+        rows = [
+            [labelled(name, run), *(found.get(name) for found in each.values())] for name in names
+        ]
         return Table(f"Metrics: {scenario}", ["", *each], rows, digits=6)
 
     def _blocks(self) -> list[Block]:

@@ -114,8 +114,7 @@ def run_study(
 def _runs(scenario: Scenario, stages: list[Stage], field: dict[str, Contender]) -> dict[str, Run]:
     runs = {}
     for label, contender in field.items():
-        setups = contender.setups(scenario, stages)
-        (run,) = run_stages(setups, setups[0].x0[None], setups[0].values[None])
+        (run,) = run_stages([contender.setups(scenario, stages)])
         if not isinstance(run, SymloopError):
             runs[label] = run
             warn_of_doubts(run)
@@ -139,8 +138,9 @@ def _verdicts(
         if label not in each:
             checks.append(Check(f"gets through {scenario.name}", False, np.nan, "to its end"))
             continue
-        each[label] |= loop_margins(wanted, runs[scenario.name][label], designed.point)
-        checks += judge(wanted, each[label], each)
+        run = runs[scenario.name][label]
+        each[label] |= loop_margins(wanted, run, designed.point)
+        checks += judge(wanted, run, each[label], each)
     return checks
 
 
@@ -167,7 +167,8 @@ def _in_the_loop(
         k: s for k, s in continuous._signals.items() if k in continuous.model._equations.names
     }
     arguments = (designed.point.model, designed.controller, times, start, signals, dt, RTOL)
-    sampled, setup = prepare(*arguments).run(), prepare(*arguments, external=True)
+    setups = prepare(*arguments, external=True), prepare(*arguments)
+    sampled = setups[1].run()
     checks: list[Check] = []
     for precision, name in (("double", "c"), ("single", "c-single")):
         record = {
@@ -179,7 +180,7 @@ def _in_the_loop(
             write_files(Path(folder), code[name], (), overwrite=False)
             try:
                 checks += in_the_loop(
-                    Path(folder), record, designed.controller, setup, sampled
+                    Path(folder), record, designed.controller, *setups, sampled
                 ).checks
             except compiler.NoCompilerError:
                 warn(_NOT_RUN)
@@ -188,7 +189,10 @@ def _in_the_loop(
     if len(times) == len(stage.times):
         each["sampled"] = measure(study, sampled, designed)
         each["sampled"] |= loop_margins(wanted, sampled, designed.point, dt)
-        pairs = zip(judge(wanted, each[DESIGNED], each), judge(wanted, each["sampled"], each))
-        lost = sum(before.passed and not after.passed for before, after in pairs)
-        checks += [Check.at_most("requirements lost by sampling", lost, 0)] * bool(wanted)
+        before = judge(wanted, continuous, each[DESIGNED], each)
+        after = judge(wanted, sampled, each["sampled"], each)
+        lost = [new.name for old, new in zip(before, after) if old.passed and not new.passed]
+        if wanted:
+            name = "requirements lost by sampling" + (f": {'; '.join(lost)}" if lost else "")
+            checks.append(Check.at_most(name, len(lost), 0))
     return checks

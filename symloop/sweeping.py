@@ -1,24 +1,23 @@
 """A study run over many parameter sets and initial states."""
 
-import hashlib
 import os
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .codegen.cancellation import raise_if_cancelled
-from .codegen.integrate import widest_lanes
+from .codegen.native import widest_lanes
 from .designed import Designed
 from .judging import DESIGNED, contenders, judge, loop_margins, measure, requirements_of, stages_for
 from .running import read_data
 from .study import Study
 from .sweep_result import Sweep
+from .symbolic.digest import digest, digests_of_parts
 from .symbolic.errors import ModelError, SymloopError, SymloopWarning
 from .symbolic.names import Array, Values, resolve
 from .verify.batches import Checkpoint, Chunk, thread_count, work_through
@@ -73,9 +72,10 @@ def sweep(
     chosen = scenarios[resolve(scenario or study.scenarios[0].name, scenarios, "scenario")]
     job = Job(study, chosen, list(table), redesign, read_data(study, data), duration)
     pool, rows = client or thread_count(workers), table.to_numpy()
-    with Checkpoint(checkpoint, job.key(rows)) as store, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", SymloopWarning)  # the nominal run has given them once
-        whole = work_through(job, rows, job.blank(0), store, pool, progress)
+        with Checkpoint(checkpoint, job.key(rows) if checkpoint else "") as store:
+            whole = work_through(job, rows, job.blank(0), store, pool, progress)
     taken = {*table, "slack", "passed", "reason"}
     metrics = [f"{name} (metric)" if name in taken else name for name in job.metrics]
     figures = pd.DataFrame(whole.figures, columns=[*metrics, "slack"])
@@ -84,10 +84,10 @@ def sweep(
 
 
 class _Case(NamedTuple):
-    """A sample, ready to run: for each contender, its stages, initial state and values."""
+    """A sample, ready to run: for each contender, the setup of each stage."""
 
     designed: Designed
-    starts: dict[str, tuple[list[Setup], Array, Array]]
+    setups: dict[str, list[Setup]]
 
 
 class Job:
@@ -103,7 +103,6 @@ class Job:
         duration: float | None,
     ) -> None:
         self.study, self.scenario, self.names, self.redesign = study, scenario, names, redesign
-        self.lanes: int | None = None  # as many as the processor that runs it has
         self.requirements = requirements_of(study, scenario)
         self.baselines = list(
             dict.fromkeys(r.relative_to for r in self.requirements if r.relative_to)
@@ -111,7 +110,12 @@ class Job:
         self.stages = stages_for(scenario, study._nominal, data, duration)
         if not redesign:
             self._require_effect()
-        (runs,) = self._runs([self._nominal], 1)
+        self._functions = [study.metrics]
+        if redesign:
+            self._functions += [study.design, scenario.initial]
+            self._functions += [study.baselines[label] for label in self.baselines]
+        self._unused = [*map(digests_of_parts, self._functions)]
+        (runs,) = self._runs([self._nominal])
         if isinstance(run := runs[DESIGNED], SymloopError):
             raise type(run)(f"with the nominal values, {run}")
         self.nominal_run = run
@@ -120,10 +124,14 @@ class Job:
         self.traced = [*list(study.plant.outputs)[:9], *run._loop.commands]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_nominal", "nominal_run")}
+        return {
+            k: v
+            for k, v in vars(self).items()
+            if k not in ("_nominal", "nominal_run", "_functions")
+        }
 
     def _require_effect(self) -> None:
-        code = self._nominal.starts[DESIGNED][0][-1]
+        code = self._nominal.setups[DESIGNED][-1]
         for name in self.names:
             signal = code.signals.get(name)
             if name in code.loop.commands or (signal and not signal.relative):
@@ -131,12 +139,27 @@ class Job:
                 raise ModelError(f"{name!r} is set by {by}, so varying it would change nothing.")
 
     def key(self, rows: Array) -> str:
-        """Return a hash of what decides the results. The nominal metrics stand for the code."""
-        figures = [f"{value:.5g}" for value in self.nominal_metrics.values()]
-        plant = self.study.plant
-        parts = (plant._equations.fingerprint, plant._values(), self.names, self.redesign)
-        text = repr((*parts, self.metrics, figures, self.requirements, len(self.stages[-1].times)))
-        return hashlib.sha256(text.encode() + rows.tobytes()).hexdigest()
+        """Return a hash of all that decides the results."""
+        if self.redesign:
+            self._ready(rows[:1], [""])  # so that each function has been called since ``_unused``
+        # What a function changes when it is called, such as a count of its calls, is no setting.
+        functions = [
+            {path: part for path, part in digests_of_parts(f).items() if before.get(path) == part}
+            for f, before in zip(self._functions, self._unused)
+        ]
+        loops = {
+            label: (setups[0].loop.model, setups[0].task.dt, setups[0].x0)
+            for label, setups in self._nominal.setups.items()
+        }
+        stages = [
+            (
+                stage.times,
+                {k: (s.times, s.values, s.kind, s.relative) for k, s in stage.signals.items()},
+            )
+            for stage in self.stages
+        ]
+        judged = self.requirements, self.nominal_metrics, functions
+        return digest((self.study.plant, loops, stages, judged, self.redesign, self.names, rows))
 
     @cached_property
     def _nominal(self) -> _Case:
@@ -145,7 +168,7 @@ class Job:
     def _prepared(self, designed: Designed) -> _Case:
         field = contenders(self.study, designed, self.baselines)
         setups = {k: each.setups(self.scenario, self.stages) for k, each in field.items()}
-        return _Case(designed, {k: (s, s[0].x0, s[0].values) for k, s in setups.items()})
+        return _Case(designed, setups)
 
     def _case(self, row: Array) -> _Case:
         study, sample = self.study, dict(zip(self.names, row.tolist()))
@@ -157,25 +180,16 @@ class Job:
             with _designing:
                 plant = study._warm(values, case.designed.point)
                 case = self._prepared(Designed(study.design(plant), plant))
-        starts = {}
-        for label, (setups, x0, numbers) in case.starts.items():
-            code, x0, numbers = setups[0].task.program, x0.copy(), numbers.copy()
-            for name, value in sample.items():
-                if name in code.states:
-                    x0[code.states.index(name)] = value
-                elif name in code.names:
-                    numbers[code.names.index(name)] = value
-            starts[label] = (setups, x0, numbers)
-        return case._replace(starts=starts)
+        changed = {
+            label: [setup.with_values(sample) for setup in setups]
+            for label, setups in case.setups.items()
+        }
+        return case._replace(setups=changed)
 
-    def _runs(self, cases: list[_Case], lanes: int) -> list[dict[str, Run | SymloopError]]:
+    def _runs(self, cases: list[_Case]) -> list[dict[str, Run | SymloopError]]:
         found: list[dict[str, Run | SymloopError]] = [{} for _ in cases]
         for label in (DESIGNED, *self.baselines):
-            runs: list[Run | SymloopError] = []
-            starts = (case.starts[label] for case in cases)
-            for _, group in groupby(starts, key=lambda start: start[0][0].task.program):
-                setups, x0, values = zip(*group)
-                runs += run_stages(setups[0], np.array(x0), np.array(values), lanes)
+            runs = run_stages([case.setups[label] for case in cases], widest_lanes())
             for each, run in zip(found, runs):
                 each[label] = run
         return found
@@ -191,7 +205,7 @@ class Job:
         }
         with _designing:
             each[DESIGNED] |= loop_margins(self.requirements, run, case.designed.point)
-        checks = judge(self.requirements, each[DESIGNED], each)
+        checks = judge(self.requirements, run, each[DESIGNED], each)
         slacks = [r.slack(check.value) for r, check in zip(self.requirements, checks)]
         reason = "; ".join(
             f"{c.name} is {c.value:.4g}, not {c.limit}" for c in checks if not c.passed
@@ -202,20 +216,23 @@ class Job:
         envelope = np.full((2, len(self.traced), len(self.stages[-1].times)), np.nan)
         return Chunk(np.full((rows, len(self.metrics) + 1), np.nan), [""] * rows, envelope)
 
-    def _ready(self, rows: Array, reasons: list[str]) -> Iterator[tuple[int, _Case]]:
+    def _ready(self, rows: Array, reasons: list[str]) -> list[tuple[int, _Case]]:
+        """Return the samples that can run, by their index, and fill in the others' ``reasons``."""
+        ready = []
         for i, row in enumerate(rows):
             raise_if_cancelled()
             try:
-                yield i, self._case(row)
+                ready.append((i, self._case(row)))
             except Exception as error:  # a user's design function may raise anything
                 reasons[i] = _reason(error)
+        return ready
 
     def __call__(self, rows: Array) -> Chunk:
         figures, reasons, (low, high) = chunk = self.blank(len(rows))
-        lanes, ready = self.lanes or widest_lanes(), list(self._ready(rows, reasons))
+        lanes, ready = widest_lanes(), self._ready(rows, reasons)
         for first in range(0, len(ready), lanes):  # only these few trajectories exist at a time
             group = ready[first : first + lanes]
-            for (i, case), runs in zip(group, self._runs([case for _, case in group], lanes)):
+            for (i, case), runs in zip(group, self._runs([case for _, case in group])):
                 try:
                     metrics, slack, reasons[i] = self._judged(case, runs)
                 except Exception as error:
@@ -228,7 +245,7 @@ class Job:
         return chunk
 
     def replay(self, row: Array) -> Run:
-        run = self._runs([self._case(row)], 1)[0][DESIGNED]
+        run = self._runs([self._case(row)])[0][DESIGNED]
         if isinstance(run, SymloopError):
             raise run
         return run

@@ -20,10 +20,10 @@ from ..symbolic.display import Block, Result, Table
 from ..symbolic.errors import ExportError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Named, Values, element
+from .deviations import DEVIATION, deviations
 from .run import Run
 from .simulate import Setup, prepare
 
-DEVIATION = 1e-4
 RTOL = 1e-8  # so that the two integrations differ by far less than is tested for
 
 
@@ -32,7 +32,8 @@ class Verification(Result):
     """The loop with the compiled code (``run``) beside the ``designed`` one, sampled alike.
 
     ``deviations`` are shares of each output's range: its bounds if it has both, and otherwise the
-    span that it covers, or a tenth of its size if that is more.
+    span that it covers, or a tenth of its size if that is more. For an output that only rounding
+    moves, the size is that of the terms which cancel in it.
     """
 
     run: Run
@@ -78,18 +79,24 @@ def verify_export(
     if not record["dt"]:
         raise ExportError("the export has no sample time to run it at. Export it with dt.")
     arguments = (plant, controller, t, initial, signals, record["dt"], RTOL)
-    designed = prepare(*arguments).run()
+    sampled = prepare(*arguments)
+    designed = sampled.run()
     commands = (designed[name] for name in designed._loop.commands)
     if all(np.ptp(values) <= 1e-9 * np.abs(values).max() for values in commands):
         warn("the controller's outputs never move in this run. Give initial or signals to test it.")
-    return in_the_loop(
-        Path(folder), record, controller, prepare(*arguments, external=True), designed
-    )
+    external = prepare(*arguments, external=True)
+    return in_the_loop(Path(folder), record, controller, external, sampled, designed)
 
 
 def in_the_loop(
-    folder: Path, record: Mapping[str, Any], controller: Model, setup: Setup, designed: Run
+    folder: Path,
+    record: Mapping[str, Any],
+    controller: Model,
+    setup: Setup,
+    sampled: Setup,
+    designed: Run,
 ) -> Verification:
+    """Run ``setup`` with the compiled code, beside ``designed``, the run of ``sampled``."""
     own = setup.loop.controller  # its variables are in the same order, but may be renamed
     assert own
     d = Description(controller, record["dt"], record["prefix"], is_plant=False)
@@ -104,20 +111,20 @@ def in_the_loop(
     hook = ctypes.cast(library.hook, ctypes.c_void_p).value
     run = replace(setup, task=replace(setup.task, hook=hook)).run()
 
-    deviations = {}
-    for name in code.held:
-        low, high = controller._range(name)
-        values = designed[name]
-        span = high - low if high - low < np.inf else max(np.ptp(values), np.abs(values).max() / 10)
-        deviations[name] = float(np.abs(run[name] - values).max() / (span or 1.0))
-    failures = getattr(library, f"{d.prefix}_selftest")()
-    failures += ctypes.c_long.in_dll(library, "refusals").value
+    shares = deviations(list(code.held), run, designed, sampled)
     label = f"C in {record['precision']} precision"
-    checks = (
-        Check.at_most(f"{label}: deviation in the loop", np.max([*deviations.values()]), DEVIATION),
-        Check.at_most(f"{label}: failed self-tests and steps", failures, 0),
+    worst = max(shares, key=lambda name: np.nan_to_num(shares[name], nan=np.inf))
+    culprit = "" if shares[worst] <= DEVIATION else f", in {worst}"
+    wrong = getattr(library, f"{d.prefix}_selftest")()
+    refused = ctypes.c_long.in_dll(library, "refusals").value
+    causes = (
+        f" ({wrong} in the self-test, {refused} refused in the loop)" if wrong + refused else ""
     )
-    return Verification(run, designed, Named(deviations, "output"), checks)
+    checks = (
+        Check.at_most(f"{label}: deviation in the loop{culprit}", shares[worst], DEVIATION),
+        Check.at_most(f"{label}: failed self-tests and steps{causes}", wrong + refused, 0),
+    )
+    return Verification(run, designed, Named(shares, "output"), checks)
 
 
 def _harness(d: Description, own: Model, reads: tuple, gives: list[str], precision: str) -> str:

@@ -54,8 +54,8 @@ def finish(axes: list[Any], time_unit: str | None, lines: Mapping[str, Any]) -> 
 
 def usual_panels(run: Run) -> list[Any]:
     plant = run._loop.plant
-    outputs = list(plant.outputs)[:12]
-    tracked = [(k, f"{k}_setpoint") if f"{k}_setpoint" in run else k for k in outputs]
+    outputs, setpoints = list(plant.outputs)[:12], run._loop.setpoints
+    tracked = [(k, setpoints[k]) if k in setpoints else k for k in outputs]
     return [*tracked, *(run._loop.commands or [k for k in plant.inputs if k in run._signals])]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,15 +11,29 @@ import sympy as sp
 
 from ..codegen.expression import evaluate
 from ..codegen.task import Statistics
+from ..symbolic.closed_loop import Loop
 from ..symbolic.display import Block, Result, Table, count
 from ..symbolic.errors import ModelError, warn
-from ..symbolic.closed_loop import Loop
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, name_of, number, resolve
 from .signals import Signal
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SMALLEST_STEP = 0.1  # of the largest; a smaller one is a leftover or noise
+
+
+def _is_variable(target: Any) -> bool:
+    return isinstance(target, str) or (isinstance(target, sp.Expr) and not target.is_number)
+
+
+def _moves(goal: Array) -> list[tuple[int, float, float]]:
+    """Return each step or ramp of a target: the index of its first new value, its size and end."""
+    direction = np.sign(np.diff(goal))
+    edges = np.flatnonzero(np.diff(np.r_[0, direction, 0]))
+    spans = ((a, b) for a, b in pairwise(edges) if direction[a])
+    return [(a + 1, goal[b] - goal[a], goal[b]) for a, b in spans]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,9 +103,8 @@ class Run(Result):
         return weights
 
     def _error(self, name: Name, target: float | Name) -> Array:
-        is_name = isinstance(target, str) or (isinstance(target, sp.Expr) and not target.is_number)
         values = self[name]
-        error = values - (self[target] if is_name else number(target, "the target"))
+        error = values - (self[target] if _is_variable(target) else number(target, "the target"))
         # If half the outputs give another integral, all of them are too few as well.
         fine, coarse = self._weights @ np.abs(error)
         rough = len(error) < 3 or abs(fine - coarse) > 0.1 * fine
@@ -107,11 +121,27 @@ class Run(Result):
         return float(self._weights[0] @ self._error(name, target) ** 2)
 
     def overshoot(self, name: Name, target: float | Name) -> float:
-        """Return how far the variable passes its target, as a share of the error at the start."""
+        """Return how far the variable passes its target, as a share of the step.
+
+        For a fixed target, the step is the error at the start. For one that moves, this is the
+        largest overshoot among its steps; those below a tenth of the largest are left out.
+        """
+        values = self[name]
         error = self._error(name, target)
-        if error[0] == 0:
+        goal = self[target] if _is_variable(target) else np.full(len(values), values[0] - error[0])
+        steps = [(0, -error[0], goal[0]), *_moves(goal)]
+        largest = max(abs(size) for _, size, _ in steps)
+        if largest == 0:
             raise ModelError(f"{name} starts on its target, so it has no step to overshoot.")
-        return float(np.maximum((-error / error[0]).max(), 0.0))
+        if largest < _SMALLEST_STEP * np.abs(error).max():
+            warn(f"the error in {name} grows far beyond its step, so its overshoot says little.")
+        ends = [first for first, _, _ in steps[1:]] + [len(values)]
+        shares = [
+            ((values[first:end] - final) / size).max()
+            for (first, size, final), end in zip(steps, ends)
+            if abs(size) >= _SMALLEST_STEP * largest
+        ]
+        return float(np.max([0.0, *shares]))
 
     def settling_time(self, name: Name, target: float | Name, band: float | None = None) -> float:
         """Return how long the error takes to stay within ``band``; infinity if it never does.

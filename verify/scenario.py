@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..codegen.integrate import integrate
+from ..codegen.task import Task
 from ..design.point import OperatingPoint
-from ..symbolic.errors import SymloopError, warn
 from ..symbolic.closed_loop import close_loop
+from ..symbolic.errors import SymloopError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Values, pairs
 from .run import Run
@@ -112,17 +113,35 @@ class Contender:
         return setups
 
 
-def run_stages(
-    setups: Sequence[Setup], x0: Array, values: Array, lanes: int = 1
-) -> list[Run | SymloopError]:
-    """Run each row of states and of values through the stages, and return its last run."""
-    errors: dict[int, SymloopError] = {}
-    for setup in setups:
-        outcomes = list(integrate(setup.task, x0, values, lanes))
-        errors = {i: o.error for i, o in enumerate(outcomes) if o.error} | errors
-        x0 = np.array([x if o.error else o.table[-1, : len(x)] for x, o in zip(x0, outcomes)])
-    names, model = setup.task.program.names, setup.loop.model
-    return [
-        errors.get(i) or setup.finish(outcome, model._with_values(dict(zip(names, row.tolist()))))
-        for i, (outcome, row) in enumerate(zip(outcomes, values))
-    ]
+def run_stages(runs: Sequence[Sequence[Setup]], lanes: int = 1) -> list[Run | SymloopError]:
+    """Take each run through its stages, which have the same times and signals in all of them.
+
+    Returns the run of the last stage, or the first error.
+    """
+    states = {i: stages[0].x0 for i, stages in enumerate(runs)}
+    results: dict[int, Run | SymloopError] = {}
+    for stage in zip(*runs):
+        # Designs made anew may differ in more than the values that a lane has to itself.
+        groups: list[list[int]] = []
+        for i in states:
+            for group in groups:
+                if _can_share(stage[group[0]].task, stage[i].task):
+                    group.append(i)
+                    break
+            else:
+                groups.append([i])
+        for group in groups:
+            x0 = np.array([states[i] for i in group])
+            values = np.array([stage[i].values for i in group])
+            for i, outcome in zip(group, integrate(stage[group[0]].task, x0, values, lanes)):
+                if outcome.error:
+                    results[i] = outcome.error
+                    del states[i]
+                else:
+                    results[i] = stage[i].finish(outcome)
+                    states[i] = outcome.table[-1, : x0.shape[1]]
+    return [results[i] for i in range(len(runs))]
+
+
+def _can_share(a: Task, b: Task) -> bool:
+    return a is b or (a.program is b.program and a.dt == b.dt and a.bounds == b.bounds)

@@ -50,6 +50,11 @@ class Signal(Result):
             return np.interp(t, self.times, self.values)
         return self.values[np.maximum(np.searchsorted(self.times, t, "right") - 1, 0)]
 
+    def _is_constant(self, start: float, end: float) -> bool:
+        within = self.values[(self.times > start) & (self.times < end)]
+        before_end = self(end if self.kind == "linear" else np.nextafter(end, start))
+        return not np.ptp(np.r_[self(start), within, before_end])
+
     def _blocks(self) -> list[Block]:
         return [
             f"Signal ({self.kind}): {count(len(self.times), 'point')} from t = {self.times[0]:g} "
