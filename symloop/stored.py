@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from .codegen.export.folder import recover
 from .symbolic import storage
 
 KIND, VERSION, NAME = "symloop results", 1, "results.json"
@@ -13,4 +14,5 @@ _REQUIRED = dict.fromkeys(("parameters", "equilibrium", "metrics", "gains", "con
 def read_results(path: str | os.PathLike) -> dict[str, Any]:
     """Return a run's ``results.json``, from any release, in today's format. Its folder will do."""
     file = Path(path) if Path(path).suffix == ".json" else Path(path, NAME)
+    recover(file.parent)
     return storage.load(file, KIND, VERSION, {**_REQUIRED, "checks": list})

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from . import __version__
-from .codegen.export.folder import checksum, write_files
+from .codegen.export.folder import checksum, locked, write_files
 from .symbolic import storage
 from .symbolic.display import Block, Result, Table, label
 from .symbolic.errors import DataError, SymloopError
@@ -110,13 +110,9 @@ class Sweep(Result):
             "files": {k: checksum(v) for k, v in files.items()},
         }
         files[NAME] = storage.dump(KIND, VERSION, record)
-        ours = set()
-        with contextlib.suppress(DataError):
-            ours = set(
-                storage.load(Path(folder, NAME), KIND, VERSION, {"files": dict})["files"].items()
-            )
-            ours.add((NAME, checksum(Path(folder, NAME).read_bytes())))
-        return write_files(Path(folder), files, ours, overwrite)
+        folder = Path(folder)
+        with locked(folder):
+            return write_files(folder, files, _written_before(folder), overwrite)
 
     def _verdict(self) -> str:
         low, high = self.confidence_interval()
@@ -144,3 +140,11 @@ class Sweep(Result):
                 f"{table['slack'].isna().sum()} did not finish, such as row {index}: {reason}"
             )
         return blocks
+
+
+def _written_before(folder: Path) -> set[tuple[str, str]]:
+    with contextlib.suppress(DataError):
+        files = storage.load(folder / NAME, KIND, VERSION, {"files": dict})["files"]
+        own = checksum((folder / NAME).read_bytes())
+        return {(NAME, own), *((name, str(digest)) for name, digest in files.items())}
+    return set()

@@ -1,20 +1,63 @@
 """Writing a set of files so that either all of them appear or none, and nothing is lost."""
 
 import contextlib
-import hashlib
-import shutil
-import tempfile
-from collections.abc import Collection, Mapping
+import os
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 from ...symbolic.errors import ExportError
 from ...symbolic.names import listing
+from .lock import BusyError, holds, lock
+from .stage import STAGE, checksum, roll_back, swap, unfinished
+
+_LOCK = ".symloop-lock"
+_WAIT_SECONDS = 60.0  # for another save, which holds the lock only while it writes
 
 
-def checksum(data: str | bytes) -> str:
-    """Return a hash that a checkout's change of line ends does not alter."""
-    raw = data.encode() if isinstance(data, str) else data
-    return hashlib.sha256(raw.replace(b"\r\n", b"\n")).hexdigest()
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other saves out of the folder, and first undo one that was killed in it.
+
+    Find out which files are symloop's inside this block, and write inside the same one.
+    """
+    if holds(folder / _LOCK):
+        yield
+        return
+    try:
+        _recover_parent(folder)
+        with lock(folder / _LOCK, _WAIT_SECONDS):
+            roll_back(folder)
+            yield
+    except BusyError:
+        raise ExportError(
+            f"another process has been saving into {folder} for {_WAIT_SECONDS:g} s. Let it "
+            "finish, or use another folder."
+        ) from None
+    except OSError as error:
+        where = error.filename or folder
+        raise ExportError(
+            f"cannot write to {folder}: {error.strerror or error} ({where})."
+        ) from None
+
+
+def recover(folder: Path) -> None:
+    """Before reading a folder: wait for a save that is under way, or undo one that was killed."""
+    if os.path.exists(folder / STAGE):
+        with locked(folder):
+            pass
+    elif not holds(folder / _LOCK):
+        _recover_parent(folder)
+
+
+def _recover_parent(folder: Path) -> None:
+    """A run's ``c`` folder is written by a save into the folder above it."""
+    own = Path(os.path.realpath(folder))
+    try:
+        names = [entry.name for entry in unfinished(own.parent)]
+    except (OSError, ExportError):  # someone else's, or just finished
+        return
+    if any(name.startswith(f"{own.name}/") for name in names):
+        recover(own.parent)
 
 
 def write_files(
@@ -26,7 +69,7 @@ def write_files(
 ) -> list[Path]:
     """Write ``files`` by relative path, and remove the ``outdated`` ones that are still ours.
 
-    ``ours`` are the paths and checksums of what symloop wrote there before.
+    ``ours`` are the paths and checksums of what symloop wrote there before; see ``locked``.
     """
 
     def untouched(name: str) -> bool:
@@ -36,49 +79,26 @@ def write_files(
         found = checksum(path.read_bytes())
         return (name, found) in ours or (name in files and found == checksum(files[name]))
 
-    try:
-        present = [name for name in files if (folder / name).exists()]
+    with locked(folder):
+        present = [name for name in files if os.path.lexists(folder / name)]
         if folders := [name for name in present if (folder / name).is_dir()]:
             raise ExportError(f"{folder / folders[0]} is a folder, where a file must go.")
-        if not overwrite and (foreign := [name for name in present if not untouched(name)]):
+        foreign = [name for name in present if not untouched(name)]
+        if foreign and not overwrite:
             raise ExportError(
                 f"{listing(foreign)} in {folder} was edited, or not written by symloop, so nothing "
                 "was written. Use another folder, or overwrite=True (--overwrite) to replace it."
             )
-        inside = [
-            name for name in outdated if (folder / name).resolve().is_relative_to(folder.resolve())
+        removed = [
+            name
+            for name in dict.fromkeys(outdated)
+            if name not in files and _inside(folder, name) and untouched(name)
         ]
-        _swap(folder, files, [name for name in inside if name not in files and untouched(name)])
-    except OSError as error:
-        where = error.filename or folder
-        raise ExportError(
-            f"cannot write to {folder}: {error.strerror or error} ({where})."
-        ) from None
+        swap(folder, files, removed, foreign)
     return [folder / name for name in files]
 
 
-def _swap(folder: Path, files: Mapping[str, str], removed: list[str]) -> None:
-    """Stage everything, then move it into place; on any failure or Ctrl-C, move it back."""
-    folder.mkdir(parents=True, exist_ok=True)
-    stage = Path(tempfile.mkdtemp(prefix=".symloop-", dir=folder))
-    moves: list[tuple[Path, Path]] = []
-    try:
-        for i, text in enumerate(files.values()):
-            (stage / f"new{i}").write_bytes(text.encode())
-        for i, name in enumerate([*files, *removed]):
-            target = folder / name
-            target.parent.mkdir(parents=True, exist_ok=True)
-            for source, place in ((target, stage / f"old{i}"), (stage / f"new{i}", target)):
-                if source.exists():
-                    moves.append((source, place))
-                    source.replace(place)
-    except BaseException:
-        for source, place in reversed(moves):
-            if not source.exists():
-                place.replace(source)
-        shutil.rmtree(stage, ignore_errors=True)
-        raise
-    shutil.rmtree(stage, ignore_errors=True)
-    for name in removed:
-        with contextlib.suppress(OSError):
-            (folder / name).parent.rmdir()
+def _inside(folder: Path, name: str) -> bool:
+    if Path(name).anchor or ".." in Path(name).parts:
+        return False
+    return (folder / name).resolve().is_relative_to(folder.resolve())

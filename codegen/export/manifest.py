@@ -13,7 +13,7 @@ from ...symbolic.display import figure
 from ...symbolic.errors import DataError
 from ...symbolic.model import Model
 from ...symbolic.names import listing
-from .folder import checksum
+from .folder import checksum, recover
 
 KIND, VERSION = "symloop manifest", 1
 PATTERN = "*.manifest.json"
@@ -50,10 +50,16 @@ def read(path: Path) -> dict[str, Any]:
     return storage.load(path, KIND, VERSION, _REQUIRED)
 
 
+def manifests_in(folder: Path) -> list[Path]:
+    """Return the folder's manifests, once any save that was killed there has been undone."""
+    recover(folder)
+    return sorted(folder.glob(PATTERN))
+
+
 def owned(folder: Path) -> set[tuple[str, str]]:
     """Return the name and checksum of each file that an export wrote into the folder."""
     found = set()
-    for path in folder.glob(PATTERN):
+    for path in manifests_in(folder):
         with contextlib.suppress(DataError):
             found |= {(name, str(digest)) for name, digest in read(path)["files"].items()}
             found.add((path.name, checksum(path.read_bytes())))
