@@ -8,6 +8,7 @@ import numpy as np
 
 from ..symbolic.errors import SimulationError
 from ..symbolic.names import Array
+from .cancellation import raise_if_cancelled
 from .derive import derive
 from .graph import Graph, Level, Switch
 
@@ -19,6 +20,10 @@ _SPLIT = 8
 _BATCH = 50_000  # pieces at a time
 _MOST_PIECES = 2e8  # some ten seconds, for a million switches
 _MOST_PEAK_PIECES = 1e6
+_FORECAST_AFTER = 1e6  # pieces; a search that is still going then has its length estimated
+_FORECAST_MARGIN = 1.5  # far more than the scatter of that estimate
+_PEAK_WIDTH = 1e-9  # of the run's length
+_MOST_PEAKS = 1e8  # each takes several steps, so this is minutes of work
 Range = Callable[[Array, Array], Interval]  # a variable's bounds between two times
 
 
@@ -63,16 +68,23 @@ class TimeSwitches:
             ranges |= {n: partial(_steady, np.float64(v)) for n, v in zip(self.parameters, values)}
             ranges[self.time] = lambda low, high: (low, high)
             width = 4 * np.spacing(np.abs(edges).max())
-            jumps, done = self._search(self.switches, edges, ranges, width, _MOST_PIECES)
+            jumps, done = self._search(self.switches, edges, ranges, width, _FORECAST_AFTER)
+            if not done and self._forecast(edges, ranges, width) < _FORECAST_MARGIN * _MOST_PIECES:
+                jumps, done = self._search(self.switches, edges, ranges, width, _MOST_PIECES)
             if not done:
                 raise SimulationError(
                     f"{self.switches[0].expression} in {self.switches[0].owner!r}, or another "
-                    "switch in time, turns too often to follow. Use its mean, or a shorter run."
+                    f"switch in time, turns too often to follow up to t = {edges[-1]:g}: the limit "
+                    "is about a million times. Use its mean, or a shorter run."
                 )
-            coarse = max(width, 1e-9 * np.ptp(edges))
-            times = np.union1d(
-                jumps, self._search(self.peaks, edges, ranges, coarse, _MOST_PEAK_PIECES)[0]
-            )
+            coarse = max(width, _PEAK_WIDTH * np.ptp(edges))
+            peaks, done = self._search(self.peaks, edges, ranges, coarse, _MOST_PEAK_PIECES)
+            if not done and self._count_peaks(edges, ranges, coarse) > _MOST_PEAKS:
+                raise SimulationError(
+                    f"a term in time turns too often to follow up to t = {edges[-1]:g}: the limit "
+                    f"is {_MOST_PEAKS:,.0f} peaks. Use its mean, or a shorter run."
+                )
+            times = np.union1d(jumps, peaks)
             self._last = (() if self.follows_signals else (*edges, *values), times)
         return times
 
@@ -91,27 +103,82 @@ class TimeSwitches:
         nodes = self.graph.needed((switch.gap for switch in switches), given)
         waiting, found = [np.c_[edges[:-1], edges[1:]]] * bool(switches), [np.empty((0, 2))]
         while waiting and most > 0:
+            raise_if_cancelled()
             pieces = waiting.pop()
             waiting += [pieces[_BATCH:]] * (len(pieces) > _BATCH)
             low, high = pieces[:_BATCH].T
-            ranges = _enclose(
-                self.graph, nodes, {n: given[n](low, high) for n in nodes if n in given}
-            )
-            doubtful = np.zeros(len(low), dtype=bool)
-            for switch in switches:
-                side = np.floor if switch.periodic else np.sign
-                a, b = ranges[switch.gap]
-                doubtful |= (side(a) != side(b)) & ~(np.isnan(a) & np.isnan(b))
+            doubtful = self._doubtful(switches, nodes, given, low, high)
             most -= len(low)
             wide = doubtful & (high - low > width)
             found.append(np.c_[low, high][doubtful & ~wide])
-            cuts = low[wide, None] + np.outer((high - low)[wide], np.linspace(0, 1, _SPLIT + 1))
-            cuts[:, -1] = high[wide]
-            waiting += [np.c_[cuts[:, :-1].ravel(), cuts[:, 1:].ravel()]] * bool(wide.any())
+            if wide.any():
+                waiting.append(_split(low[wide], high[wide]))
         low, high = np.sort(np.concatenate(found), axis=0).T
         apart = low[1:] - high[:-1] > width
         ends = [low[:1], low[1:][apart], high[:-1][apart], high[-1:], *map(np.ravel, waiting)]
         return np.unique(np.concatenate(ends)), not waiting
+
+    def _doubtful(
+        self,
+        switches: list[Switch],
+        nodes: list[int],
+        given: dict[int, Range],
+        low: Array,
+        high: Array,
+    ) -> Array:
+        """Return whether a switch may happen in each piece."""
+        ranges = _enclose(self.graph, nodes, {n: given[n](low, high) for n in nodes if n in given})
+        doubtful = np.zeros(len(low), dtype=bool)
+        for switch in switches:
+            side = np.floor if switch.periodic else np.sign
+            a, b = ranges[switch.gap]
+            doubtful |= (side(a) != side(b)) & ~(np.isnan(a) & np.isnan(b))
+        return doubtful
+
+    def _forecast(self, edges: Array, given: dict[int, Range], width: float) -> float:
+        """Estimate how many pieces the whole search for switches would look at.
+
+        At each depth only a random sample is split, and each stands for those left out (Knuth's
+        estimate of a search tree).
+        """
+        nodes = self.graph.needed((switch.gap for switch in self.switches), given)
+        random, kept = np.random.default_rng(0), _BATCH // _SPLIT
+        pieces, weight, total = np.c_[edges[:-1], edges[1:]], 1.0, 0.0
+        while len(pieces):
+            total += weight * len(pieces)
+            low, high = pieces.T
+            wide = self._doubtful(self.switches, nodes, given, low, high) & (high - low > width)
+            pieces = pieces[wide]
+            if len(pieces) > kept:
+                weight *= len(pieces) / kept
+                pieces = random.choice(pieces, kept, replace=False)
+            pieces = _split(*pieces.T)
+        return total
+
+    def _count_peaks(self, edges: Array, given: dict[int, Range], width: float) -> float:
+        """Estimate from below how often a term turns, by its slope at random pairs of times.
+
+        Intervals cannot tell this: they also doubt a slope that only comes close to zero.
+        """
+        nodes = self.graph.needed((peak.gap for peak in self.peaks), given)
+        random = np.random.default_rng(0)
+
+        def signs(t: Array) -> Array:
+            ranges = _enclose(self.graph, nodes, {n: given[n](t, t) for n in nodes if n in given})
+            return np.sign([np.broadcast_to(ranges[peak.gap][0], t.shape) for peak in self.peaks])
+
+        t = random.uniform(edges[0], edges[-1], _BATCH // _SPLIT)
+        here = signs(t)
+        turns = (here * signs(t + random.uniform(0, 2 * width, len(t))) < 0).mean(axis=1)
+        # A slope that is all rounding changes its sign as often between neighbouring times.
+        noise = (here * signs(t + 4 * np.spacing(t)) < 0).mean(axis=1)
+        return float(turns[noise < turns / 4].max(initial=0) * np.ptp(edges) / width)
+
+
+def _split(low: Array, high: Array) -> Array:
+    cuts = low[:, None] + np.outer(high - low, np.linspace(0, 1, _SPLIT + 1))
+    cuts[:, -1] = high
+    return np.c_[cuts[:, :-1].ravel(), cuts[:, 1:].ravel()]
 
 
 def _steady(value: Any, low: Array, high: Array) -> Interval:

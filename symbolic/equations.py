@@ -10,7 +10,8 @@ import sympy as sp
 
 from .calculus import differentiate, substitute, symbol_names
 from .errors import ModelError
-from .names import nearest
+from .names import listing, nearest
+from .nesting import Extent, extent, refusing_recursion
 
 _UNORDERED = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
 
@@ -89,15 +90,32 @@ class Equations:
             ) from None
 
     @cached_property
+    def _extents(self) -> dict[str, Extent]:
+        """The depth and size that each definition has when it is written out."""
+        done: dict[str, Extent] = {}
+        for name in self.order:
+            done[name] = extent(self.definitions[name], done)
+        return done
+
+    @cached_property
     def expanded(self) -> dict[str, sp.Expr]:
-        """Each definition in terms of states, inputs, parameters and time."""
+        """Each definition that is within the limits, in states, inputs, parameters and time."""
         done: dict[str, sp.Expr] = {}
         for name in self.order:
-            done[name] = substitute(self.definitions[name], done)
+            if not self._extents[name].excess:
+                done[name] = substitute(self.definitions[name], done)
         return done
 
     def expand(self, expression: sp.Expr) -> sp.Expr:
-        return substitute(expression, self.expanded)
+        if excess := extent(expression, self._extents).excess:
+            used = sorted(symbol_names(expression) & self.definitions.keys())
+            raise ModelError(
+                f"with {listing(map(repr, used))} written out, an expression {excess}. Simulation, "
+                "equilibrium and export write nothing out, and an operating point has the "
+                "Jacobians in numbers."
+            )
+        with refusing_recursion("the definitions, written out,"):
+            return substitute(expression, self.expanded)
 
     def as_written(self, expression: sp.Expr) -> sp.Expr:
         return substitute(expression, self.symbols)
@@ -106,11 +124,12 @@ class Equations:
     def jacobians(self) -> tuple[sp.ImmutableMatrix, ...]:
         rates = [self.expand(rate) for rate in self.rates.values()]
         outputs = [self.expand(sp.Symbol(name)) for name in self.outputs]
-        return tuple(
-            self._jacobian(rows, columns)
-            for rows in (rates, outputs)
-            for columns in (self.states, self.inputs)
-        )
+        with refusing_recursion("the Jacobians"):
+            return tuple(
+                self._jacobian(rows, columns)
+                for rows in (rates, outputs)
+                for columns in (self.states, self.inputs)
+            )
 
     def _jacobian(self, rows: list[sp.Expr], columns: tuple[str, ...]) -> sp.ImmutableMatrix:
         cells = []

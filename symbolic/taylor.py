@@ -11,6 +11,9 @@ from .display import Block, Math, Result
 from .errors import ModelError
 from .model import plain
 from .names import Values, pairs, resolve
+from .nesting import extent, refusing_recursion
+
+_HIGHEST_ORDER = 1000  # its factorial has 2568 digits, and Python prints 4300 at most
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,16 +48,19 @@ def _gaps(expression: sp.Expr) -> Iterator[sp.Expr]:
             yield e if isinstance(e, sp.Mod) else e - e.args[0]
 
 
+@refusing_recursion("the Taylor expansion")
 def taylor(expression: sp.Expr, about: Values, order: int = 1) -> Taylor:
     """Expand ``expression`` in the variables of ``about``, around its numbers or symbols.
 
     Raises
     ------
     ModelError
-        If a derivative up to that order does not exist at the point.
+        If a derivative up to that order does not exist at the point, or is too large.
     """
-    if not isinstance(order, int) or order < 0:
-        raise ModelError(f"the order must be a whole number from 0 up, not {order!r}.")
+    if not isinstance(order, int) or not 0 <= order <= _HIGHEST_ORDER:
+        raise ModelError(
+            f"the order must be a whole number from 0 up to {_HIGHEST_ORDER}, not {order!r}."
+        )
     expression = plain(expression, "the expression")
     symbols = {symbol.name: symbol for symbol in expression.free_symbols}
     centre = {
@@ -74,6 +80,11 @@ def taylor(expression: sp.Expr, about: Values, order: int = 1) -> Taylor:
             raise ModelError(f"derivative {k} of {expression} is not finite and real at {centre}.")
         terms.append(substitute(term, offsets))
         derivative = sp.Add(*[differentiate(derivative, n) * steps[n] for n in centre])
+        if excess := extent(derivative).excess:
+            raise ModelError(
+                f"derivative {k + 1}, which an expansion of order {order} needs, {excess}. Use a "
+                "lower order, or expand a part of the expression."
+            )
 
     theta = sp.Symbol("vartheta" if "theta" in symbol_names(expression) else "theta")
     between = {name: centre[name] + theta * (symbols[name] - centre[name]) for name in centre}

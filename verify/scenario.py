@@ -10,14 +10,14 @@ from ..codegen.integrate import integrate
 from ..codegen.task import Task
 from ..design.point import OperatingPoint
 from ..symbolic.closed_loop import close_loop
-from ..symbolic.errors import SymloopError, warn
+from ..symbolic.errors import ModelError, SymloopError, warn
 from ..symbolic.model import Model
-from ..symbolic.names import Array, Values, pairs
+from ..symbolic.names import Array, Values, pairs, positive
 from .run import Run
 from .signals import Signal, bind
 from .simulate import Setup, output_times, prepare
 
-_MOST_OUTPUTS = 200_001
+_FEWEST_OUTPUTS, _MOST_OUTPUTS = 201, 200_001  # when a scenario is run for another length
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,8 @@ def stages_of(
     scenario: Scenario, loop: Model, data: Sequence[Values] = (), duration: float | None = None
 ) -> list[Stage]:
     """Bind the signals to the loop. A file that runs longer than the scenario extends its run."""
+    if duration is not None:
+        duration = _checked_duration(duration, scenario)
     own, stages = bind(scenario.signals, loop), []
     for extra in data or scenario.data or [{}]:
         signals, times = own | bind(extra, loop), output_times(scenario.t)
@@ -66,11 +68,34 @@ def stages_of(
         last = max((signal.times[-1] for signal in read), default=0.0)
         end = duration or max(times[-1], last)
         if end != times[-1]:
-            points = int(np.clip(round((len(times) - 1) * end / times[-1]) + 1, 201, _MOST_OUTPUTS))
-            times = output_times(np.linspace(0, end, points))
+            times = _stretched(times, end, scenario.name)
         _report_cover({k: s for k, s in signals.items() if s.source}, end)
         stages.append(Stage(times, signals))
     return stages
+
+
+def _checked_duration(duration: float, scenario: Scenario) -> float:
+    """Refuse a run so long that all of the scenario would lie between two outputs."""
+    duration, own = positive(duration, "the duration"), output_times(scenario.t)[-1]
+    longest = (_MOST_OUTPUTS - 1) * own
+    if duration > longest:
+        raise ModelError(
+            f"the duration {duration:g} is too long for the scenario {scenario.name!r}, which "
+            f"lasts {own:g}: a run keeps {_MOST_OUTPUTS:,} outputs at most, so the metrics would "
+            f"miss all of it. Give a duration up to {longest:g}, or the scenario a longer t."
+        )
+    return duration
+
+
+def _stretched(times: Array, end: float, name: str) -> Array:
+    """Return even output times up to ``end``, as far apart as ``times`` if there is room."""
+    wanted = np.round((len(times) - 1) * end / times[-1]) + 1
+    if wanted > _MOST_OUTPUTS:
+        warn(
+            f"the scenario {name!r} runs to t = {end:g} with {_MOST_OUTPUTS:,} outputs, "
+            f"{end / (_MOST_OUTPUTS - 1):.3g} apart. Its metrics miss whatever is quicker."
+        )
+    return np.linspace(0, end, int(np.clip(wanted, _FEWEST_OUTPUTS, _MOST_OUTPUTS)))
 
 
 def _report_cover(signals: Mapping[str, Signal], end: float) -> None:
