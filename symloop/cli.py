@@ -1,11 +1,15 @@
 """The command line: its arguments, and errors as messages. The work is imported late."""
 
 import argparse
+import contextlib
+import errno
 import os
+import signal
 import sys
+import threading
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -96,6 +100,26 @@ def _data_options(parser: argparse.ArgumentParser, out: str) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace files that were edited")
 
 
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, raised so that whatever tidies up after Ctrl-C does so now."""
+
+
+@contextlib.contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Terminated
+
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    if not on_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield  # no other thread may set a handler, and the caller's own choice stands
+        return
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     for stream in (sys.stdout, sys.stderr):
@@ -109,12 +133,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"note: {message}", file=sys.stderr)
 
     try:
-        with warnings.catch_warnings():
+        with _stopping_on_sigterm(), warnings.catch_warnings():
             warnings.simplefilter("always", SymloopWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             from . import commands
 
             return int(getattr(commands, f"{arguments.command}_command")(arguments))
+    except _Terminated:
+        print("terminated", file=sys.stderr)
+        return 143
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
@@ -133,6 +160,12 @@ def _explained(error: Exception, study: str) -> str:
     message = str(error) if own else f"{type(error).__name__}: {error}"
     if isinstance(error, TypeError) and "loop of ufunc" in message:
         message = "a NumPy function was given a symbol. Use sympy's, as sp.exp for np.exp."
+    if isinstance(error, RecursionError):
+        message = "an expression is nested too deeply, or a function calls itself without end."
+    if isinstance(error, MemoryError):
+        message = "there is not enough memory. Use fewer samples, outputs or workers."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        message = f"cannot write {error.filename or 'a working file'}: {error.strerror}."
     if isinstance(error, SyntaxError) and error.filename:
         return (
             f"{error.filename}, line {error.lineno}: {error.msg}\n    {(error.text or '').strip()}"

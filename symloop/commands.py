@@ -1,11 +1,13 @@
 """What each command does. Each returns the exit status."""
 
+import math
+import os
 import re
 from argparse import Namespace
 from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .catalogue import SHIPPED, module_of
 from .symbolic.errors import DataError
@@ -39,8 +41,10 @@ def _loaded(a: Namespace) -> tuple["Study", dict[str, float]]:
     given = {k: _number(v, f"--set {k}") for k, v in _pairs(a.set, "--set", "NAME=VALUE").items()}
     study = Study.load(a.study)
     if a.params:
+        from .codegen.export.folder import recover
         from .verify.files.parameters import read_parameters
 
+        recover(Path(a.params).parent)  # it may be the results.json of a run that was killed
         options = {"decimal": a.decimal, "encoding": a.encoding, "sheet": a.sheet}
         given = read_parameters(a.params, study.plant, **options) | given
     study.plant.with_parameters(given)
@@ -59,13 +63,16 @@ def _data(a: Namespace, study: "Study") -> list[Any]:
     return [read_signals(path, columns=renamed or study.columns, **options) for path in a.signals]
 
 
-def _check_out(a: Namespace) -> None:
-    if Path(a.out).exists() and not Path(a.out).is_dir():
+def _check_options(a: Namespace) -> None:
+    """Refuse what is plainly wrong before the study is loaded and designed."""
+    if os.path.exists(a.out) and not os.path.isdir(a.out):
         raise DataError(f"--out {a.out} is a file, and must be a folder.")
+    if a.duration is not None and not 0 < a.duration < math.inf:
+        raise DataError(f"the duration must be a positive, finite number, not {a.duration:g}.")
 
 
 def run_command(a: Namespace) -> int:
-    _check_out(a)
+    _check_options(a)
     study, parameters = _loaded(a)
     results = study.run(parameters, data=_data(a, study), duration=a.duration, against=a.against)
     replace(results, notices=tuple(a.notices)).save(a.out, a.overwrite)
@@ -73,31 +80,54 @@ def run_command(a: Namespace) -> int:
     return 0 if results.passed else 1
 
 
-def _values(text: str, where: str) -> Any:
-    """Return a list of values or a distribution. The text is matched, never evaluated."""
-    import numpy as np
-    from scipy import stats
+class _Span(NamedTuple):
+    low: float
+    high: float
+    points: int
 
+
+def _values(text: str, where: str) -> Any:
+    """Return a list of values, a span or a distribution. The text is matched, never evaluated."""
     if found := re.fullmatch(r"(uniform|normal|lognormal)\((.+),(.+)\)", text):
+        from scipy import stats
+
         a, b = _number(found[2], where), _number(found[3], where)
         if not (b > a if found[1] == "uniform" else b > 0 and (a > 0 or found[1] == "normal")):
             raise DataError(f"{where}: {text} has no spread, or a negative one.")
         kinds = {"uniform": stats.uniform(a, b - a), "normal": stats.norm(a, b)}
         return kinds.get(found[1], stats.lognorm(b, scale=a))
-    if found := re.fullmatch(r"(.+):(.+):(\d{1,7})", text):
-        return np.linspace(_number(found[1], where), _number(found[2], where), int(found[3]))
+    if found := re.fullmatch(r"(.+):(.+):(.+)", text):
+        low, high, points = (_number(part, where) for part in found.groups())
+        if not (points.is_integer() and points >= 1):
+            raise DataError(f"{where}: the count in {text} must be a whole number from 1 up.")
+        if not math.isfinite(high - low):
+            raise DataError(f"{where}: the ends of {text} must be finite.")
+        return _Span(low, high, int(points))
     return [_number(part, where) for part in text.split(",")]
 
 
-def sweep_command(a: Namespace) -> int:
-    from .sweeping import sweep
+def _varied(a: Namespace) -> dict[str, Any]:
+    """Return the values of each ``--vary``. Spans are counted before they are spelt out."""
+    import numpy as np
 
-    _check_out(a)
+    from .verify.samples import require_sample_count
+
+    given = _pairs(a.vary, "--vary", "NAME=VALUES")
+    varied = {name: _values(text, f"--vary {name}") for name, text in given.items()}
+    spans = {name: each for name, each in varied.items() if isinstance(each, _Span)}
+    require_sample_count(math.prod(span.points for span in spans.values()))
+    return varied | {name: np.linspace(*span) for name, span in spans.items()}
+
+
+def sweep_command(a: Namespace) -> int:
+    _check_options(a)
     if bool(a.vary) == bool(a.table):
         raise DataError("give the samples either by --vary NAME=VALUES, or by --table FILE.")
-    varied = {
-        k: _values(v, f"--vary {k}") for k, v in _pairs(a.vary, "--vary", "NAME=VALUES").items()
-    }
+    varied = _varied(a)
+
+    from .sweeping import sweep
+    from .verify.checkpoint import reserved
+
     study, parameters = _loaded(a)
     if a.table:
         from .verify.files.parameters import read_table
@@ -108,11 +138,12 @@ def sweep_command(a: Namespace) -> int:
         k: getattr(a, k) for k in ("seed", "sampler", "scenario", "redesign", "workers", "duration")
     }
     study = replace(study, plant=study.plant.with_parameters(parameters))
-    result = sweep(
-        study, varied, n=a.samples, data=_data(a, study), checkpoint=checkpoint, **options
-    )
-    result.save(a.out, a.overwrite)
-    checkpoint.unlink()
+    with reserved(checkpoint):  # until it is deleted, or another sweep might just have opened it
+        result = sweep(
+            study, varied, n=a.samples, data=_data(a, study), checkpoint=checkpoint, **options
+        )
+        result.save(a.out, a.overwrite)
+        checkpoint.unlink(missing_ok=True)
     print(result, f"Report: {Path(a.out, 'sweep.html')}", sep="\n")
     return 0 if result.pass_rate == 1 else 1
 
@@ -122,7 +153,9 @@ def check_command(a: Namespace) -> int:
     from .designed import Designed
 
     folder = Path(a.folder)
-    paths = sorted([*folder.glob(manifest.PATTERN), *folder.glob(f"*/{manifest.PATTERN}")])
+    paths = manifest.manifests_in(folder)
+    for inner in sorted(folder.glob("*/")):
+        paths += manifest.manifests_in(inner)
     if not paths:
         raise DataError(f"{folder} holds no export: there is no {manifest.PATTERN} in it.")
     records = [manifest.read(path) for path in paths]
@@ -187,8 +220,13 @@ def new_command(a: Namespace) -> int:
 
 def _write_new(path: Path, content: bytes) -> None:
     try:
-        with path.open("xb") as file:
-            file.write(content)
+        file = path.open("xb")
+        try:
+            with file:
+                file.write(content)
+        except BaseException:  # half a file would be refused as existing, the next time
+            path.unlink()
+            raise
     except FileExistsError:
         raise DataError(
             f"{path} exists already, and was left as it is. Choose another name."
