@@ -13,6 +13,7 @@ from . import display
 from .equations import Equations
 from .errors import ModelError
 from .names import Name, Named, Values, name_of, names_of, number, numbers, pairs, positive, resolve
+from .nesting import require_within_limits
 from .roles import Role
 from .units import check_units
 
@@ -223,6 +224,7 @@ def plain(expression: Any, what: str) -> sp.Expr:
         result = None
     if not isinstance(result, sp.Expr) or result.is_Matrix:
         raise ModelError(f"{what} must be a scalar sympy expression, not {expression!r}.")
+    require_within_limits(result, what)
     found = result.atoms(AppliedUndef, sp.Derivative, MatrixElement)
     variables = [v for v in found if isinstance(v, MatrixElement) or _clock_of(v) is not None]
     return result.xreplace({v: sp.Symbol(name_of(v)) for v in variables}) if variables else result

@@ -13,7 +13,7 @@ import numpy as np
 
 from . import __version__, stored
 from .codegen.export import manifest
-from .codegen.export.folder import checksum, write_files
+from .codegen.export.folder import checksum, locked, write_files
 from .comparison import Comparison
 from .design.point import OperatingPoint
 from .designed import Designed
@@ -93,11 +93,12 @@ class Results(Result):
                 files[f"{name}.csv"] = table.to_csv(float_format="%.10g", lineterminator="\n")
         files[stored.NAME] = storage.dump(stored.KIND, stored.VERSION, self._record(files))
         folder = Path(folder)
-        ours = _written_before(folder)
-        outdated = [name for name, _ in ours]
-        for inner in {name.partition("/")[0] for name in self._code}:
-            ours |= {(f"{inner}/{name}", digest) for name, digest in manifest.owned(folder / inner)}
-        return write_files(folder, files, ours, overwrite, outdated)
+        with locked(folder):
+            ours = _written_before(folder)
+            outdated = [name for name, _ in ours]
+            for inner in {name.partition("/")[0] for name in self._code}:
+                ours |= {(f"{inner}/{k}", digest) for k, digest in manifest.owned(folder / inner)}
+            return write_files(folder, files, ours, overwrite, outdated)
 
     def _record(self, files: Mapping[str, str]) -> dict[str, Any]:
         gains, plant, metrics = self._designed.gains, self._designed.plant, self.metrics

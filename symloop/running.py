@@ -32,7 +32,7 @@ from .verify.export import checked_exporter
 from .verify.in_the_loop import RTOL, in_the_loop
 from .verify.run import Run
 from .verify.scenario import Contender, Scenario, Stage, run_stages
-from .verify.simulate import prepare, warn_of_doubts
+from .verify.simulate import output_times, prepare, warn_of_doubts
 
 FOLDERS = {"c": ("c", "double"), "c-single": ("c", "single"), "numpy": ("numpy", "double")}
 _MOST_SAMPLES = 2e6
@@ -159,8 +159,10 @@ def _in_the_loop(
     if continuous.statistics.engine != "c":
         warn(_NOT_RUN)
         return []
-    times = stage.times[stage.times <= max(_MOST_SAMPLES * dt, stage.times[1])]
-    if len(times) < len(stage.times):
+    times, end = stage.times, _MOST_SAMPLES * dt
+    whole = not dt or times[-1] <= end
+    if not whole:
+        times = output_times(end) if (times <= end).sum() < 2 else times[times <= end]
         warn(f"the exported C was run in the loop until t = {times[-1]:.6g}, two million samples.")
     start = {name: continuous[name][0] for name in continuous.model.initial}
     signals = {
@@ -186,7 +188,7 @@ def _in_the_loop(
                 warn(_NOT_RUN)
                 return []
     wanted = requirements_of(study, scenario)
-    if len(times) == len(stage.times):
+    if whole:
         each["sampled"] = measure(study, sampled, designed)
         each["sampled"] |= loop_margins(wanted, sampled, designed.point, dt)
         before = judge(wanted, continuous, each[DESIGNED], each)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ..codegen.export.files import Exporter
-from ..codegen.export.folder import write_files
+from ..codegen.export.folder import locked, write_files
 from ..codegen.export.manifest import owned
 from ..design.point import OperatingPoint
 from ..design.sampled_gain import warn_of_changed_gain
@@ -37,7 +37,8 @@ def export(
         way was edited or is not symloop's, unless ``overwrite`` is set.
     """
     files = checked_exporter(model, dt, plant, prefix).files(language, precision)
-    return write_files(Path(folder), files, owned(Path(folder)), overwrite)
+    with locked(Path(folder)):
+        return write_files(Path(folder), files, owned(Path(folder)), overwrite)
 
 
 def checked_exporter(
