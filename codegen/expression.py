@@ -34,7 +34,14 @@ def _compiled(eq: Equations, known: tuple[str, ...], e: sp.Expr) -> tuple[dict[i
     g = Graph()
     names = [k for k in eq.names if k in known or k not in eq.definitions]
     variables = {k: g.variable(f"x[{i}]", Level.STATE) for i, k in enumerate(names)}
-    node = Lowering(g, eq, variables, lazily=True).lower(e, str(e))
+    lowering, needed = Lowering(g, eq, variables, lazily=True), symbol_names(e)
+    for name in reversed(eq.order):
+        if name in needed and name not in known:
+            needed |= eq.uses[name]
+    for name in eq.order:  # innermost first, so that a long chain needs no recursion
+        if name in needed:
+            lowering.lower(sp.Symbol(name), name)
+    node = lowering.lower(e, str(e))
     used = set(g.needed([node]))
     return {i: k for i, k in enumerate(names) if variables[k] in used}, Kernel.of(
         g, [node]

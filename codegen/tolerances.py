@@ -27,14 +27,20 @@ def default_tolerances(
     sizes = np.abs(x0 if peaks is None else np.where(x0 == 0, peaks, x0))
     atol = usual * np.where(sizes == 0, 1.0, np.minimum(sizes, 1.0))
     if (atol < 1e-3 * usual).any():  # above that, rounding is far away
-        rounding = _ROUNDING * _terms(task, x0, values, table) * (task.times[-1] - task.start)
-        atol = np.clip(np.maximum(atol, rounding), _SMALLEST, usual)
+        atol = np.clip(np.maximum(atol, _rounding(task, x0, values, table)), _SMALLEST, usual)
     atol = np.where(code.proportional & (x0 != 0), _POPULATION_SHARE * atol + _SMALLEST, atol)
     return atol if task.atol is None else np.where(np.isnan(task.atol), atol, task.atol)
 
 
-def _terms(task: Task, x0: Array, values: Array, table: Array | None) -> Array:
-    """Return the size of the terms of each rate: at the start or, if more, typically in a run."""
+def is_below_rounding(task: Task, x0: Array, values: Array) -> bool:
+    """Whether the user asks for an atol that rounding, added up over the run, could exceed."""
+    if task.atol is None or not (task.atol < 1e-3 * _SHARE_OF_RTOL * task.rtol).any():
+        return False
+    return bool((task.atol < _rounding(task, x0, values, None)).any())
+
+
+def _rounding(task: Task, x0: Array, values: Array, table: Array | None) -> Array:
+    """Return what rounding in each rate adds up to: as at the start or, if more, as in a run."""
     code, states, times = task.program, x0[:, None], np.array([task.start])
     if table is not None:
         rows = np.linspace(0, len(table) - 1, _ROWS_LOOKED_AT).astype(int)
@@ -44,7 +50,8 @@ def _terms(task: Task, x0: Array, values: Array, table: Array | None) -> Array:
     terms = np.zeros(states.shape)
     code.rate_sizes(states, p, terms)
     terms = np.nan_to_num(terms)
-    return np.maximum(terms[:, 0], np.median(terms, axis=1))
+    typical = np.maximum(terms[:, 0], np.median(terms, axis=1))
+    return _ROUNDING * typical * (task.times[-1] - task.start)
 
 
 def finer_tolerances(task: Task, start: Start, outcome: Outcome) -> Array | None:

@@ -18,14 +18,14 @@ import numpy as np
 import pytest
 import sympy as sp
 from helpers import contents
-
-import symloop as sl
-from symloop.cli import main
 from symloop.codegen.cancellation import raise_if_cancelled
 from symloop.codegen.export import folder as folders
 from symloop.codegen.export.folder import checksum, locked, recover, write_files
 from symloop.symbolic.deadline import within
 from symloop.verify.batches import CHUNK
+
+import symloop as sl
+from symloop.cli import main
 
 resource = pytest.importorskip("resource", reason="these tests need POSIX signals and limits")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

@@ -68,7 +68,7 @@ def verify_export(
 
     The sample time and the precision are those of the export. The rest is as in ``simulate``.
     """
-    paths = sorted(Path(folder).glob(manifest.PATTERN))
+    paths = manifest.manifests_in(Path(folder))
     found = [m for m in map(manifest.read, paths) if m["language"] == "c"]
     fingerprint = controller._equations.fingerprint if isinstance(controller, Model) else None
     record = next((m for m in found if m["model"].get("fingerprint") == fingerprint), None)

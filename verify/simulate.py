@@ -9,6 +9,7 @@ import numpy as np
 from ..codegen.integrate import integrate
 from ..codegen.program import Sampling, program
 from ..codegen.task import METHODS, Outcome, Series, Task
+from ..codegen.tolerances import is_below_rounding
 from ..design.bumpless import bumpless
 from ..design.point import OperatingPoint
 from ..design.sampled_gain import warn_of_changed_gain
@@ -64,6 +65,8 @@ def simulate(
         warn_of_changed_gain(controller, setup.task.dt)
     run = setup.run()
     warn_of_doubts(run)
+    if run.statistics.stiff_steps and is_below_rounding(setup.task, setup.x0, setup.values):
+        _warn_of_rounding(setup, run)
     return run
 
 
@@ -179,6 +182,33 @@ def _absolute(atol: Any, states: tuple[str, ...]) -> Array | None:
         return np.full(len(states), positive(atol, "atol"))
     given = {k: positive(v, "atol") for k, v in numbers(atol, states, "state").items()}
     return np.array([given.get(name, np.nan) for name in states])
+
+
+def _warn_of_rounding(setup: Setup, run: Run) -> None:
+    """Run again with steps that differ in their last digits, so that only the rounding changes.
+
+    The stiff method does not iterate, so it keeps a conserved sum only to the rounding of its
+    linear equations. That shows once a state has fallen some ten decades from its peak.
+    """
+    task = setup.task
+    assert task.atol is not None
+    nudged = replace(task, rtol=task.rtol * (1 + 1e-5))
+    other = next(integrate(nudged, setup.x0[None], setup.values[None]))
+    if other.error:
+        warn(
+            f"rounding decides this run. With steps that differ in their last digits, {other.error}"
+        )
+        return
+    for name, atol, again in zip(task.program.states, task.atol, other.table.T):
+        values = run[name]
+        allowed = 100 * atol + max(100 * task.rtol, 0.01) * np.abs(values)
+        for i in np.flatnonzero(np.abs(again - values) > allowed)[-1:]:
+            warn(
+                f"rounding, not the tolerance, decides {name!r}: at t = {run.t[i]:g} it is "
+                f"{values[i]:.3g}, and {again[i]:.3g} with steps that differ in their last digits. "
+                "Compare with method='scipy', or replace a state by the sum that conserves it."
+            )
+            return
 
 
 def warn_of_doubts(run: Run) -> None:
