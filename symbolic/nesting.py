@@ -1,5 +1,6 @@
 """Limits on the depth and size of expressions, which sympy walks by recursion."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -8,8 +9,10 @@ import sympy as sp
 
 from .errors import ModelError
 
-# Printing takes five of Python's 1000 frames a level. The rest are left to the caller.
-MOST_LEVELS = 150
+# A polynomial of degree 170 in Horner's form fits. Far more could overflow a thread's stack.
+MOST_LEVELS = 350
+# Printing takes the most of Python's frames: five a level. The caller needs some too.
+_FRAMES_A_LEVEL, _CALLERS_FRAMES = 5, 250
 # A shared part counts each time that it is used, since sympy visits it each time, in about a
 # microsecond. The equations of a many-link pendulum reach millions.
 MOST_TERMS = 10_000_000
@@ -56,8 +59,15 @@ def extent(expression: sp.Basic, definitions: Mapping[str, Extent] | None = None
 
 
 def require_within_limits(expression: sp.Basic, what: str) -> None:
-    if excess := extent(expression).excess:
-        raise ModelError(f"{what} {excess}. Name its inner parts, as a model's definitions.")
+    """Refuse an expression beyond the limits, and make room on the stack for any other."""
+    measured = extent(expression)
+    if measured.excess:
+        raise ModelError(
+            f"{what} {measured.excess}. Name its inner parts, as a model's definitions."
+        )
+    needed = _FRAMES_A_LEVEL * measured.levels + _CALLERS_FRAMES
+    if needed > sys.getrecursionlimit():  # with Python's default, beyond 150 levels
+        sys.setrecursionlimit(needed)
 
 
 @contextmanager

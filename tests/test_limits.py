@@ -173,12 +173,12 @@ def test_deep_nesting_is_refused_by_name(use, name):
 
 
 def test_nesting_at_the_limit_works(tmp_path):
-    model, value = sl.Model({x: nested(150)}, initial={x: 1}), 1.0
-    for _ in range(150):
+    model, value = sl.Model({x: nested(350)}, initial={x: 1}), 1.0
+    for _ in range(350):
         value = np.sin(value)
-    assert repr(model).count("sin") == model._repr_latex_().count("sin") == 150
+    assert repr(model).count("sin") == model._repr_latex_().count("sin") == 350
     assert sl.simulate(model, t=1e-6, method="scipy")[x][-1] - 1 == pytest.approx(1e-6 * value)
-    assert len(model.jacobians()[0][0].args) == 150  # the chain rule's factors
+    assert len(model.jacobians()[0][0].args) == 350  # the chain rule's factors
     assert sl.export(model, tmp_path, dt=0.1)
 
 
