@@ -157,7 +157,7 @@ class _Run:
             drives = self.call("drive", self.t, self.x, self.update.shape[1])
             self.coming = self.coming + self.update @ drives
             for lost in np.flatnonzero(~np.isfinite(self.coming)):
-                raise self.given_up(NOT_FINITE, len(self.x) + lost)
+                raise self.given_up(NOT_FINITE, len(self.x) + int(lost))
 
     def record(self, until: float, state: Callable[[float], Array]) -> None:
         times = self.task.times

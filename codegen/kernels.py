@@ -17,7 +17,7 @@ KernelPointer = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.
 
 def view(address: int, size: int) -> Array:
     """Return the doubles that C has at an address, without a copy."""
-    return np.frombuffer((ctypes.c_double * size).from_address(address))
+    return np.ctypeslib.as_array((ctypes.c_double * size).from_address(address))
 
 
 @dataclass(frozen=True)

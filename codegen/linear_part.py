@@ -40,7 +40,7 @@ class LinearPart:
     def _kernel(self) -> Callable:
         """With the drives at zero, the rates themselves are the last column of M."""
         g, width = self.graph, len(self.drives) + 1
-        cells = {}
+        cells: dict[int, int] = {}
         for i, row in enumerate(derive(g, self.rates, unit_seeds(self.drives))):
             cells |= {i * width + j: row[j] for j in range(width - 1) if j in row}
             cells[i * width + width - 1] = self.rates[i]

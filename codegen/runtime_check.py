@@ -53,10 +53,10 @@ def _callback(kernel: Kernel, code: Program, lanes: int, in_place: bool) -> Any:
     function = kernel.scalar()
     width = code.size if in_place else max(kernel.results, default=-1) + 1
     sizes = (2 * len(code.x) + 4, code.size, width)  # the rates may follow the states
-    kinds = [ctypes.c_double * (size * lanes) for size in sizes]
+    kinds: list[Any] = [ctypes.c_double * (size * lanes) for size in sizes]
 
     def call(*addresses: int) -> None:
-        x, p, out = (kind.from_address(address) for kind, address in zip(kinds, addresses))
+        x, p, out = (kind.from_address(at) for kind, at in zip(kinds, addresses))
         for lane in range(lanes):
             results = out[lane::lanes]
             function(x[lane::lanes], p[lane::lanes], results)

@@ -6,7 +6,7 @@ the long ones. Where LSODA fails, as it may at a very stiff start, Radau takes o
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ class Stepper:
         self.explicit_step: float | None = None
         self.wait, self.patience = 0, 1
 
-    def steps(self, t: float, x: Array, end: float) -> Iterator[Any]:
+    def steps(self, t: float, x: Array, end: float) -> Generator[Any, None, None]:
         """Yield the solver after each step, until it reaches ``end``."""
         self.wait -= 1
         if self.wait < 0:

@@ -36,7 +36,7 @@ def _known_answers(library: Any) -> str | None:
     A = np.linalg.solve(P, skew - skew.T - np.eye(n))
     found = _riccati(library, A, B, K.T @ R @ K - A.T @ P - P @ A, R)
     expected = (P, K, A - B @ K)
-    if found is None or not all(np.allclose(a, b, 1e-9, 1e-9) for a, b in zip(found, expected)):
+    if found is None or not all(np.allclose(a, b, 1e-9, 1e-9) for a, b in zip(found[:3], expected)):
         return "it missed a known solution of the Riccati equation"
 
     answer = 1 + random.random(n)  # of P x² = P answer²

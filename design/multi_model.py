@@ -142,7 +142,7 @@ def multi_model_pi(
             np.average(levels, weights=np.exp(distances.min() - distances)) if bias else point[u]
         )
         own = {Role(INTEGRAL, u): there[u] - offset, Role(SETPOINT, y): there[y]}
-        return {**there.model.initial._items, **own}
+        return dict([*there.model.initial.items(), *own.items()])
 
     checked = np.union1d(course.across(_CHECKED_POINTS), np.array(levels))
     rests = tuple(rest(course.at(level)) for level in checked)

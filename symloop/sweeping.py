@@ -110,7 +110,7 @@ class Job:
         self.stages = stages_for(scenario, study._nominal, data, duration)
         if not redesign:
             self._require_effect()
-        self._functions = [study.metrics]
+        self._functions: list[Any] = [study.metrics]
         if redesign:
             self._functions += [study.design, scenario.initial]
             self._functions += [study.baselines[label] for label in self.baselines]

@@ -147,3 +147,49 @@ def test_a_table_with_words_for_numbers_is_refused(tmp_path, rows):
     (tmp_path / "table.csv").write_text(f"mu_A_max,b_H\n{rows}")
     with pytest.raises(sl.DataError, match=r"line 2.* number"):
         sl.sweep(sl.Study.load("nitrogen-lqr"), tmp_path / "table.csv", progress=False)
+
+
+def test_each_sample_has_its_own_nominal_input():
+    study = replace(
+        STUDY,
+        design=lambda plant: sl.place(sl.equilibrium(plant, {x: 2}, [u]), [-3]),
+        metrics=lambda run, point: {"end": 0, "effort": run.effort(u)},
+    )
+    table = sl.sweep(study, {a: [-1, 0, 1]}, redesign=True, progress=False).table
+    assert table["effort"].values == pytest.approx((table["a"] + 3) ** 2 * (1 - np.e**-6) / 6, 1e-3)
+
+
+LIMIT = 5.0
+
+
+def beyond(limit):
+    return lambda run, point: {"end": np.mean(run[x] > limit + LIMIT)}
+
+
+def resting(**changes):
+    """Return a study whose nominal run shows nothing of the changes."""
+    scenario = sl.Scenario("rest", 1, signals={d: changes.pop("d", 0)})
+    return replace(STUDY, **{"scenarios": scenario, "metrics": beyond(1)} | changes)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        resting(design=lambda plant: sl.place(sl.equilibrium(plant), [-4])),
+        resting(d=1e-30),
+        resting(metrics=beyond(2)),
+        resting(metrics=lambda run, point: {"end": np.mean(run[x] < -9)}),
+        resting(plant=PLANT.with_bounds({u: (-1, 1)})),
+        resting(requirements=[sl.Requirement("end", at_most=1)]),
+        None,
+    ],
+    ids=["controller", "signal", "setting", "metrics", "bounds", "requirement", "global"],
+)
+def test_a_checkpoint_serves_one_sweep_only(other, tmp_path, monkeypatch):
+    options = {"samples": {x: [1, 9]}, "checkpoint": tmp_path / "kept", "progress": False}
+    first = sl.sweep(resting(), **options)
+    assert sl.sweep(resting(), **options).table.equals(first.table)
+    if other is None:
+        monkeypatch.setitem(globals(), "LIMIT", 6.0)
+    with pytest.raises(sl.DataError, match="belongs to another"):
+        sl.sweep(other or resting(), **options)

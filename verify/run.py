@@ -31,7 +31,7 @@ def _is_variable(target: Any) -> bool:
 def _moves(goal: Array) -> list[tuple[int, float, float]]:
     """Return each step or ramp of a target: the index of its first new value, its size and end."""
     direction = np.sign(np.diff(goal))
-    edges = np.flatnonzero(np.diff(np.r_[0, direction, 0]))
+    edges = np.flatnonzero(np.diff(np.r_[0, direction, 0])).tolist()
     spans = ((a, b) for a, b in pairwise(edges) if direction[a])
     return [(a + 1, goal[b] - goal[a], goal[b]) for a, b in spans]
 
