@@ -221,6 +221,7 @@ class Balance:
         if not np.isfinite(scaled).all():
             return None
         inverse = np.linalg.pinv(scaled, 1e-14)
+        inverse[~scaled.any(axis=0)] = 0.0  # what no equation reads keeps its value exactly
         return _Inverse(
             lambda z, F: -columns * (inverse @ (np.r_[F, W @ (z - self.guess)] / rows)),
             regular=False,
@@ -336,12 +337,16 @@ class Balance:
     @np.errstate(all="ignore")
     def loose(self, z: Array) -> bool:
         """Whether the root is one of a continuum, conserved quantities aside."""
+        if not len(z):
+            return False
         scale, W = np.maximum(np.abs(z), self.typical), self.conserved
         rows = np.nan_to_num(self.values(z + 0.1 * scale)[1]) + 1e-300
         kept = _equilibrate(W * scale)[0]
 
         def slopes(z: Array) -> Array:
-            return np.r_[self.jacobian(z) * scale / rows[:, None], kept]
+            return np.r_[
+                np.nan_to_num(self.jacobian(z) * scale / rows[:, None], posinf=0, neginf=0), kept
+            ]
 
         _, singular, directions = np.linalg.svd(slopes(z))
         if len(singular) == len(z) and singular[-1] > 1e-9:

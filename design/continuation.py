@@ -1,6 +1,6 @@
 """Following an equilibrium as an input or parameter moves, through folds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from .running_on import restored, without
 from .unread import unread_states
 
 _LONGEST = 0.02  # step, in units of the span and of each state's size
+_BESIDE = 1e-5  # in the same units: a step that just clears an event
 _MOST_POINTS = 3000
 _FLAT = 1e-14  # a singular value of the scaled Jacobian that only rounding keeps from zero
 
@@ -50,7 +51,7 @@ class Branch(Result):
         import matplotlib.pyplot as plt
 
         model = self.points[0].model
-        shown = names_of(names) or list(model.outputs)[:6]
+        shown = names_of(names) or list(model.outputs or model.initial)[:6]
         if axes is None:
             size = (6.4, 1.2 + 2 * len(shown))
             _, axes = plt.subplots(len(shown), sharex=True, figsize=size, layout="constrained")
@@ -95,14 +96,20 @@ def continuation(point: OperatingPoint, variable: Name, span: tuple[float, float
     low, high = span_of(span)
     if not low <= point[name] <= high or low == high:
         raise ModelError(f"the span, {low:g} to {high:g}, must hold {name} = {point[name]:g}.")
-    tracer = _Tracer(point, name, low, high)
-    ahead, later, closed = tracer.trace(1.0)
-    behind, earlier, _ = ([], [], True) if closed else tracer.trace(-1.0)
+    if not np.isfinite(high - low):
+        raise ModelError(f"the span, {low:g} to {high:g}, is too wide for a floating-point number.")
+    with np.errstate(all="ignore"):  # a trial step may overflow; every point is checked
+        tracer = _Tracer(point, name, low, high)
+        ahead, later, closed = tracer.trace(1.0)
+        behind, earlier, _ = ([], [], True) if closed else tracer.trace(-1.0)
+        if earlier and later and tracer.coincide(earlier[0], later[0]):
+            earlier = earlier[1:]  # the branch starts on this event, and met it both ways
     return Branch(name, (*behind[::-1], point, *ahead), (*earlier[::-1], *later))
 
 
 def span_of(span: Any) -> tuple[float, float]:
-    if np.shape(np.asarray(span, dtype=object)) != (2,):
+    ordered = isinstance(span, Sequence) and not isinstance(span, str | bytes)
+    if (len(span) if ordered else np.prod(np.shape(span))) != 2:
         raise ModelError(f"a span is (low, high), not {span!r}.")
     low, high = sorted(number(end, "an end of the span") for end in span)
     return low, high
@@ -151,15 +158,28 @@ class _Tracer:
         self.scale = np.r_[balance.typical[:-1], high - low]
         self.W = balance.conserved if conserved else np.empty((0, len(self.scale)))
 
+    def _scaled_jacobian(self, z: Array) -> Array:
+        M = np.vstack([self.balance.jacobian(z), self.W]) * self.scale
+        if not np.isfinite(M).all():
+            raise DesignError(
+                f"the slopes overflow at {self.balance.free[0]} = {z[-1]:g}. Choose a span that "
+                "stops short of it, or other units."
+            )
+        return M
+
+    def coincide(self, a: Event, b: Event) -> bool:
+        gap = [a.point[name] - b.point[name] for name in self.balance.names] / self.scale
+        return a.kind == b.kind and bool(np.linalg.norm(gap) < _BESIDE)
+
     def _solve(self, z: Array, across: Array, right: Array) -> Array:
-        M = np.vstack([self.balance.jacobian(z), self.W, across / self.scale**2]) * self.scale
+        M = np.vstack([self._scaled_jacobian(z), across / self.scale])
         rows = np.maximum(np.abs(M).max(axis=1), 1e-300)
         right = np.r_[right[:-1], np.zeros(len(self.W)), right[-1]]
         return self.scale * np.linalg.lstsq(M / rows[:, None], right / rows, rcond=_FLAT)[0]
 
     def _heading(self) -> Array:
         """Return the direction of the curve at the start, also if that is a fold."""
-        M = np.vstack([self.balance.jacobian(self.balance.guess), self.W]) * self.scale
+        M = self._scaled_jacobian(self.balance.guess)
         M /= np.maximum(np.abs(M).max(axis=1, keepdims=True), 1e-300)
         _, singular, directions = np.linalg.svd(M)
         along = directions[-1]
@@ -176,7 +196,6 @@ class _Tracer:
         inside = bool(((z >= self.low) & (z <= self.high)).all())
         return _Stop(z, tangent, point, (inside, bool(tangent[-1] > 0), point._unstable_poles()))
 
-    @np.errstate(all="ignore")
     def _step(self, start: _Stop, length: float) -> _Stop | None:
         z = predicted = start.z + length * start.tangent
         for _ in range(12):
@@ -210,12 +229,12 @@ class _Tracer:
             self.scale[:-1] = np.maximum(self.scale[:-1], np.abs(here.z[:-1]))
             here = here._replace(tangent=here.tangent / np.linalg.norm(here.tangent / self.scale))
             there = self._step(here, length)
-            if there is None or (length > 1e-5 and _abrupt(here, there, length, self.scale)):
+            if there is None or (length > _BESIDE and _abrupt(here, there, length, self.scale)):
                 length /= 2
                 continue
             if there.traits != here.traits:
                 before, _ = self._locate(here, there, length)
-                beyond = self._step(before, 1e-5) or there  # far enough for every trait to show
+                beyond = self._step(before, _BESIDE) or there  # far enough for every trait to show
                 points += [before.point] if before is not first else []
                 if kind := self._kind(before, beyond):
                     events.append(Event(kind, before.point))
@@ -228,9 +247,15 @@ class _Tracer:
                 if heading > 0:
                     return [*points, first.point], events, True
             far = (np.abs(there.z) > 1e9 * self.balance.typical.max()).any()
-            if far and abs(there.tangent[-1]) < 1e-5 * self.scale[-1]:
+            reach = min(self.scale[-1], max(abs(there.z[-1]), self.balance.typical[-1]))
+            if far and abs(there.tangent[-1]) < 1e-5 * reach:
                 return points, [*events, Event("infinity", there.point)], False
             here, length = there, min(2 * length, _LONGEST)
+        room = np.minimum(here.z - self.low, self.high - here.z)[:-1]
+        closing = np.abs(here.z - first.z)[:-1]
+        if len(points) < _MOST_POINTS and (room < _BESIDE * closing).any():
+            # The equations end at the bound, as those of a tank do when it is empty.
+            return points, [*events, Event("bound", here.point)], False
         raise DesignError(
             f"the branch was lost at {self.balance.free[0]} = {here.z[-1]:g}. The equations may "
             "jump or end there; choose a span that stops short of it."

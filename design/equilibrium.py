@@ -9,7 +9,7 @@ from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, Values, names_of, numbers, resolve
 from .balance import Balance
 from .point import OperatingPoint
-from .roots import checked_point, point_at, roots_from
+from .roots import checked_point, roots_from
 from .running_on import at_rest, can_rest, determined_core, restored, trimmed, without
 from .starts import scattered, settled
 from .unread import unread_states
@@ -37,9 +37,10 @@ def equilibrium(
         If there is none, with the least residual and the equation that has it.
     """
     balance = _balance(model, fix, free, guess)
-    if unread_states(model._equations):
-        return trimmed(balance, guess is not None)
-    return at_rest(balance, guess is not None)
+    with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
+        if unread_states(model._equations):
+            return trimmed(balance, guess is not None)
+        return at_rest(balance, guess is not None)
 
 
 def equilibria(
@@ -49,14 +50,15 @@ def equilibria(
 
     Stable ones come first. The search is seeded, so it repeats; it cannot prove that no other
     root exists. An angle is given within one turn, and a continuum by one point for each number
-    of unstable poles along it.
+    of unstable poles along it. States that feed nothing and are no outputs may run on.
     """
     balance = _balance(model, fix, free, None)
-    if unread_states(model._equations):
-        points = _with_running_states(balance)
-    else:
-        points = _all_points(balance)
-    with np.errstate(over="ignore"):  # single precision, so that rounding does not set the order
+    with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
+        if unread_states(model._equations):
+            points = _with_running_states(balance)
+        else:
+            points = _all_points(balance)
+        # In single precision, so that rounding does not set the order.
         return sorted(points, key=lambda point: (not point.stable, *point.x.astype(np.float32)))
 
 
@@ -64,11 +66,12 @@ def _with_running_states(balance: Balance) -> list[OperatingPoint]:
     """Return the points at which every state rests, and those at which unread ones run on."""
     core = without(balance, unread_states(balance.model._equations))
     if len(core.free) > len(core.fix):
-        if can_rest(balance):
+        if can_rest(balance, core):
             return _all_points(balance)
         core = determined_core(balance, guessed=False)[0]
     found = [restored(balance, point) for point in _all_points(core)]
-    may_rest = any(not point.running_on for point in found) or can_rest(balance)
+    found = [point for point in found if np.isfinite([*point.running_on.values()]).all()]
+    may_rest = any(not point.running_on for point in found) or can_rest(balance, core)
     resting = _all_points(balance) if may_rest else []
 
     def unknowns(point: OperatingPoint) -> Array:
@@ -86,16 +89,19 @@ def _with_running_states(balance: Balance) -> list[OperatingPoint]:
 def _all_points(balance: Balance) -> list[OperatingPoint]:
     starts = [balance.guess, *settled(balance, balance.guess), *scattered(balance, 300)]
     roots: list[Array] = []
+    points: list[OperatingPoint] = []
     continua: set[int] = set()
     for z in roots_from(balance, map(_folding(balance), roots_from(balance, starts))):
         if not any(_same(balance, z, root) for root in roots):
+            point = checked_point(balance, z)
             if balance.loose(z):
-                unstable = point_at(balance, z)._unstable_poles(1e-9)
+                unstable = point._unstable_poles(1e-9)
                 if unstable in continua:
                     continue
                 continua.add(unstable)
             roots.append(z)
-    return [checked_point(balance, z) for z in roots]
+            points.append(point)
+    return points
 
 
 @np.errstate(all="ignore")
@@ -152,4 +158,4 @@ def _same(balance: Balance, a: Array, b: Array) -> bool:
     if (np.abs(a - b) <= 1e-7 * scale).all():
         return True
     between = a + 0.381966 * (b - a)
-    return bool(balance.residuals(between, balance.jacobian(between)).max() < 1e-13)
+    return bool(balance.residuals(between, balance.jacobian(between)).max(initial=0.0) < 1e-13)

@@ -142,6 +142,16 @@ class OperatingPoint(Result):
             errors += 10 * EPS * np.abs(A[:, solved] @ inverse) @ size[rows]
         return errors
 
+    def _refuse_running(self, method: str, read: Iterable[str]) -> None:
+        """Raise an error if a controller would read a state that runs on, and so would stop it."""
+        for name in read:
+            if name in self.running_on:
+                raise DesignError(
+                    f"{name!r} runs on here, at a rate of {self.running_on[name]:.6g}. {method} "
+                    "would read it and bring it to rest, away from this point. Design on a model "
+                    "without it, or at a point where it rests."
+                )
+
     def _without_unread(self) -> "OperatingPoint":
         """Return this point with its unread states as parameters, so that A lacks their poles."""
         unread = unread_states(self.model._equations)

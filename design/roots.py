@@ -196,7 +196,8 @@ def refusal(balance: Balance) -> DesignError:
     worst = int(np.argmax(balance.residuals(z, balance.jacobian(z))))
     name = balance.equations[worst]
     what = f"the rate of {name}" if worst < len(balance.model.initial) else f"the error in {name}"
-    where = listing((f"{k} = {v:.6g}" for k, v in zip(balance.names, z)), 6)
+    values = (f"{k} = {v:.6g}" for k, v in zip(balance.names, z))
+    where = f", where {listing(values, 6)}" if len(z) else ""
     stuck = np.abs([z - balance.low, z - balance.high]).min(axis=0) < 1e-3 * balance.typical
     remedy = "Check the parameters and the signs of the terms, or give a better guess."
     if not np.isfinite(F).all():
@@ -210,5 +211,5 @@ def refusal(balance: Balance) -> DesignError:
         remedy = f"The bounds of {listing(np.array(balance.names)[stuck])} are in the way."
     return DesignError(
         f"no equilibrium of {balance.model.name!r} was found. The least residual leaves {what} "
-        f"at {F[worst]:.6g}, where {where}. {remedy}"
+        f"at {F[worst]:.6g}{where}. {remedy}"
     )

@@ -26,6 +26,9 @@ from .roots import (
 from .starts import least_imbalance, scattered
 from .unread import holding, states_read, unread_states
 
+_STARTS = 40  # as many as the search for any other root tries
+_SAME = 1e-6  # the relative distance within which two roots lead Newton's method the same way
+
 
 def trimmed(balance: Balance, guessed: bool) -> OperatingPoint:
     """Return the equilibrium of a model that has unread states."""
@@ -37,7 +40,7 @@ def trimmed(balance: Balance, guessed: bool) -> OperatingPoint:
         try:
             point = _running_point(balance, guessed)
         except DesignError:
-            if not can_rest(balance):
+            if not can_rest(balance, core):
                 raise
         if point:
             return point
@@ -84,9 +87,26 @@ def restored(balance: Balance, point: OperatingPoint) -> OperatingPoint:
     return replace(point, model=model, _fixed=tuple(balance.fix), _running=running)
 
 
-def can_rest(balance: Balance, near: OperatingPoint | None = None) -> bool:
-    """Whether Newton's method finds a root, in a search that needs no simulation."""
-    return _quick_root(balance, near) is not None
+def can_rest(balance: Balance, core: Balance, found: Array | None = None) -> bool:
+    """Whether the whole balance has a root, by a search that needs no simulation.
+
+    Any such root is one of the ``core``, the balance without the states that feed nothing.
+    Newton's method is far quicker there, since no equation contradicts another. ``found`` is a
+    root of the core that is already known.
+    """
+    if balance.newton(balance.guess) is not None:
+        return True
+    if balance.drifts:
+        return False
+    tried: list[Array] = []
+    others = roots_from(core, scattered(core, _STARTS))
+    for z in others if found is None else chain([found], others):
+        if all(distance(z, known, core.typical) > _SAME for known in tried):
+            tried.append(z)
+            values = dict(zip(balance.names, balance.guess)) | dict(zip(core.names, z))
+            if balance.newton(np.array([*values.values()])) is not None:
+                return True
+    return balance.newton(least_imbalance(balance, balance.guess)) is not None
 
 
 def determined_core(balance: Balance, guessed: bool) -> tuple[Balance, Array | None]:
@@ -101,7 +121,7 @@ def determined_core(balance: Balance, guessed: bool) -> tuple[Balance, Array | N
         return core, None
     z = chosen_root(core, guessed)
     while z is not None and is_family(core, z):
-        near, options = point_at(core, z), []
+        near, options, unmet = point_at(core, z), [], []
         for name in running:
             # A state can rest only if those that it reads do.
             resting = {name}
@@ -111,10 +131,11 @@ def determined_core(balance: Balance, guessed: bool) -> tuple[Balance, Array | N
             trial = without(balance, others)
             if (root := _quick_root(trial, near)) is not None:
                 options.append((_preference(trial, root, name), others, trial, root))
+            elif not is_family(trial, np.array([near[k] for k in trial.names])):
+                unmet.append(trial)  # a free variable acts on this rate, but cannot stop it
+        if not options and unmet:
+            raise refusal(unmet[0])
         if not options:
-            whole = np.array([near[name] for name in balance.names])
-            if not is_family(balance, whole):  # a free variable acts on a rate, but to no avail
-                raise refusal(balance)
             break
         _, running, core, z = min(options, key=lambda option: option[0])
     return core, z
@@ -132,13 +153,11 @@ def _preference(balance: Balance, root: Array, state: str) -> tuple[bool, bool, 
     return state not in balance.fix, stops, distance(root, balance.guess)
 
 
-def _quick_root(balance: Balance, near: OperatingPoint | None) -> Array | None:
-    starts = [balance.guess]
-    if near:
-        starts.append(np.array([near[name] for name in balance.names]))
+def _quick_root(balance: Balance, near: OperatingPoint) -> Array | None:
+    starts = [balance.guess, np.array([near[name] for name in balance.names])]
     z = next(roots_from(balance, starts), None)
     if z is None and not balance.drifts:
-        others = chain([least_imbalance(balance, balance.guess)], scattered(balance, 40))
+        others = chain([least_imbalance(balance, balance.guess)], scattered(balance, _STARTS))
         z = next(roots_from(balance, others), None)
     return z
 
@@ -160,14 +179,23 @@ def _steady_at_the_guess(balance: Balance, core: Balance) -> OperatingPoint | No
     read = states_read(balance.model._equations)
     # A position behind a free velocity does not count: that velocity could be set to zero.
     forced = any(read[name].isdisjoint(whole._running) for name in whole.running_on)
-    return whole if forced and point.stable else None
+    finite = np.isfinite([*whole.running_on.values()]).all()
+    return whole if forced and finite and point.stable else None
 
 
 def _running_point(balance: Balance, guessed: bool) -> OperatingPoint | None:
     """Return the point at which some states run on, or None if all can rest."""
     core, z = determined_core(balance, guessed)
     point = restored(balance, at_rest(core, guessed) if z is None else checked_point(core, z))
-    return None if can_rest(balance, point) else point
+    if can_rest(balance, core, np.array([point[name] for name in core.names])):
+        return None
+    for name, rate in point.running_on.items():
+        if not np.isfinite(rate):
+            raise DesignError(
+                f"the rate of {name} is {rate} where the other states rest, so it cannot run on. "
+                "Look for a division by zero, or a root or logarithm of a negative value."
+            )
+    return point
 
 
 def _refuse_running_outputs(balance: Balance, guessed: bool) -> None:
@@ -179,7 +207,7 @@ def _refuse_running_outputs(balance: Balance, guessed: bool) -> None:
     if z is None:
         return
     point = restored(balance, point_at(core, z))
-    if not point.running_on or can_rest(balance, point):
+    if not point.running_on or can_rest(balance, core, z):
         return
     rates = listing(f"the rate of {name} at {rate:.6g}" for name, rate in point.running_on.items())
     raise DesignError(

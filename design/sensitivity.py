@@ -42,6 +42,10 @@ class Sensitivities(Result):
         """Draw the parameters that matter most, and return the figure."""
         import matplotlib.pyplot as plt
 
+        if self.ranking.empty:
+            raise DesignError(
+                "the model has no parameters that are not free, so nothing is ranked."
+            )
         top = self.ranking.head(most)[::-1].rename(index=label)
         figure, axis = plt.subplots(figsize=(6.4, 1.2 + 0.35 * len(top)), layout="constrained")
         top.plot.barh(ax=axis, width=0.8)
@@ -148,7 +152,12 @@ def _moves(point: OperatingPoint, J: Array, columns: list[int]) -> Array:
             f"the equation of {(*resting, *targets)[i]!r} has no finite slope in "
             f"{variables[[*loose, *columns][j]]!r} here, so the equilibrium has no derivative."
         )
-    if M.shape[0] != M.shape[1] or point._conserved or not np.linalg.slogdet(M)[0]:
+    if len(rows) > len(loose):
+        raise DesignError(
+            f"more values are fixed ({listing(point._fixed)}) than are free, so a change of a "
+            "parameter may leave no equilibrium. Give them as a guess, or free as many inputs."
+        )
+    if len(rows) < len(loose) or point._conserved or not np.linalg.slogdet(M)[0]:
         also = f" These feed nothing, and may rest anywhere: {listing(idle)}." if idle else ""
         raise DesignError(
             f"this equilibrium is one of a family, so it has no single derivative.{also}"
@@ -185,7 +194,7 @@ def _poles(A: Array, changes: list[Array]) -> tuple[Array, Array]:
         slopes = np.reshape(
             [(left.conj() * (dA @ right)).sum(axis=0) / scale for dA in changes], (-1, len(A))
         ).T
-    same, doubts = pole_doubts(A)
+        same, doubts = pole_doubts(A)
     near = np.abs(poles[:, None] - same) <= 100 * doubts + 1e-9 * np.abs(same)
     slopes[near.sum(axis=1) > 1] = np.nan
     order = np.lexsort((poles.imag, poles.real))

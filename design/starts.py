@@ -64,7 +64,7 @@ def scattered(balance: Balance, number: int) -> Iterator[Array]:
         else:
             z = origin + sign * typical * 10 ** ((2 * u - 1) * (1.5 if k % 2 else 5.0))
         if k % 3 != 1:
-            z[boxed] = low[boxed] + u[boxed] * (high[boxed] - low[boxed])
+            z[boxed] = (1 - u[boxed]) * low[boxed] + u[boxed] * high[boxed]
         if k % 5 == 4:
             z = np.where(random.random(len(z)) < 0.4, origin, z)
         yield np.clip(z, low, high)
