@@ -9,7 +9,7 @@ from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, Values, names_of, numbers, resolve
 from .balance import Balance
 from .point import OperatingPoint
-from .roots import checked_point, roots_from
+from .roots import checked_point, polished_point, roots_from
 from .running_on import at_rest, can_rest, determined_core, restored, trimmed, without
 from .starts import scattered, settled
 from .unread import unread_states
@@ -37,6 +37,8 @@ def equilibrium(
         If there is none, with the least residual and the equation that has it.
     """
     balance = _balance(model, fix, free, guess)
+    if point := polished_point(balance):  # first, since regenerating a design ends here
+        return point
     with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
         if unread_states(model._equations):
             return trimmed(balance, guess is not None)

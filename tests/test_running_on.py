@@ -128,3 +128,14 @@ def test_a_design_is_regenerated_while_a_state_runs_on():
     for value in (3.05, 30):
         point = study.regenerate({k: value}).point
         assert (point[u], point[a], point.running_on[a]) == approx((9 / value, 5, 3))
+
+
+def test_a_design_can_leave_out_a_running_state_or_refuse_to_read_it():
+    point = sl.equilibrium(fan())
+    lag = sl.first_order(point._without_unread())
+    assert (lag.gain, lag.time_constant) == approx((0.5, 1 / 6))
+    with pytest.raises(sl.DesignError, match="'a' only sums its rate"):
+        point.using(outputs=[a])._without_unread()
+    point._refuse_running("pi", point.outputs)
+    with pytest.raises(sl.DesignError, match="'a' runs on here, at a rate of 3"):
+        point._refuse_running("lqr", point.model.initial)
