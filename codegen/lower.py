@@ -9,10 +9,14 @@ from typing import Any
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
+from ..symbolic.calculus import substitute, symbol_names
+from ..symbolic.elementary import in_elementary_terms
 from ..symbolic.equations import Equations
 from ..symbolic.errors import ModelError
+from ..symbolic.guards import Guard, guard_of
 from ..symbolic.names import element
 from .graph import FUNCTIONS, Graph, Switch
+from .limits import guarded, sinc
 
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin"}
 _RECIPROCALS |= {"coth": "tanh", "sech": "cosh", "csch": "sinh"}
@@ -39,6 +43,8 @@ class Lowering:
     ) -> None:
         self.graph, self.equations = graph, equations
         self.named = dict(variables)
+        self._given = set(variables)
+        self._expanded: dict[str, sp.Expr] = {}
         self._cells = {
             element(name, i, j): (name, i, j, columns)
             for name, (rows, columns) in (matrices or {}).items()
@@ -82,6 +88,8 @@ class Lowering:
             return self._power(self._node(e.base), e.exp)
         if isinstance(e, sp.Piecewise):
             return self._piecewise(e)
+        if (plain := in_elementary_terms(e)) is not None:
+            return self._node(plain)
         name = type(e).__name__
         rule = self._rule(name, e) if type(e).__module__ else None  # else the user's own Function
         if rule is None:
@@ -117,6 +125,7 @@ class Lowering:
             "Abs": lambda a: switch(g.abs(a), a),
             "sign": lambda a: switch(g.step(a, 1, 0, -1), a),
             "Heaviside": lambda a, at: switch(g.pick(a, g.one, at, g.zero), a),
+            "sinc": lambda a: sinc(g, a),
             "floor": floor,
             "ceiling": lambda a: g.neg(floor(g.neg(a))),
             "frac": lambda a: g.sub(a, floor(a)),
@@ -208,6 +217,11 @@ class Lowering:
 
     def _piecewise(self, e: sp.Piecewise) -> int:
         g = self.graph
+        found = guard_of(e, self._expand)
+        if isinstance(found, Guard):
+            return guarded(g, found, self._node, self._switch)
+        if found is not None:
+            return self._node(found)
         result = g.constant(math.nan)  # where no condition holds
         for value, condition in reversed(e.args):
             node = self._node(value)
@@ -218,6 +232,14 @@ class Lowering:
             else:
                 result = g.pick(self._truth(condition), node, result, result)
         return result
+
+    def _expand(self, e: sp.Expr) -> sp.Expr:
+        """Write out the definitions, but for those that a given node stands in for."""
+        definitions = self.equations.definitions
+        for name in (symbol_names(e) & definitions.keys()) - self._given:
+            if name not in self._expanded:
+                self._expanded[name] = self._expand(definitions[name])
+        return substitute(e, self._expanded)
 
     def _relation(self, relation: sp.Rel, true: int, false: int) -> int:
         gap = self.graph.sub(self._node(relation.lhs), self._node(relation.rhs))

@@ -1,9 +1,12 @@
 """Substitution and differentiation of expressions whose symbols are all real."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 
 import sympy as sp
+
+from .elementary import in_elementary_terms
+from .guards import NARROW, SAME, Guard, guard_of
 
 
 def substitute(expression: sp.Expr, values: Mapping[str, sp.Expr]) -> sp.Expr:
@@ -37,10 +40,51 @@ def differentiate(expression: sp.Expr, name: str) -> sp.Expr:
         if not e.args or isinstance(e, sp.sign | sp.Heaviside | sp.floor | sp.ceiling | sp.im):
             return sp.S.Zero
         if isinstance(e, sp.Piecewise):
-            return sp.Piecewise(*[(d(value), condition) for value, condition in e.args])
+            found = guard_of(e, lambda part: part)
+            if isinstance(found, Guard):
+                return _guarded_slope(found, e, d)
+            return _by_branch(e, d) if found is None else d(found)
+        if (plain := in_elementary_terms(e)) is not None:
+            return d(plain)
         return sp.Add(*[_partial(e, i) * d(arg) for i, arg in enumerate(e.args) if d(arg) != 0])
 
     return d(expression)
+
+
+def _by_branch(e: sp.Piecewise, d: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    return sp.Piecewise(*[(d(value), condition) for value, condition in e.args])
+
+
+def _guarded_slope(guard: Guard, e: sp.Piecewise, d: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    """Return the slope of a patched formula: at the patch its limit, or nan if there is none."""
+    gap, width = guard.window.gap, guard.window.width
+    if d(gap) == 0:
+        return _by_branch(e, d)
+    limits, meets = [], sp.true
+    for formula, series, sign in zip(guard.formulas, guard.expansions, (1, -1)):
+        if series:
+            value, slope = series.coefficients[:2]
+            limits.append(d(value) + sign * (slope * d(guard.offset)))
+        else:
+            value = formula
+            limits.append(d(formula))
+        if not guard.continuous:
+            meets &= _same(guard.at_point(guard.patch), guard.at_point(value))
+    limit = limits[0] if guard.two_sided else (limits[0] + limits[1]) / 2
+    at = sp.Piecewise((limit, meets), (sp.nan, True))
+    if width == 0:
+        above, below = map(d, guard.formulas)
+        return sp.Piecewise((at, sp.Eq(gap, 0)), (above, gap > 0), (below, True))
+    reach = [abs(w) * width**k for series in guard.expansions if series for w, k in series.reach]
+    narrow = sp.Add(*reach) < 1 if reach else width <= NARROW
+    inside = abs(gap) <= width if guard.window.closed else abs(gap) < width
+    return sp.Piecewise((at, inside & narrow), (_by_branch(e, d), True))
+
+
+def _same(a: sp.Expr, b: sp.Expr) -> sp.Basic:
+    if (a - b).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+        return sp.false
+    return abs(a - b) <= SAME * (abs(a) + abs(b))
 
 
 def _partial(e: sp.Expr, i: int) -> sp.Expr:
@@ -53,6 +97,9 @@ def _partial(e: sp.Expr, i: int) -> sp.Expr:
         return e * sp.log(e.base) if i else e.exp * e.base ** (e.exp - 1)
     if isinstance(e, sp.Abs):
         return sp.sign(e.args[0])
+    if isinstance(e, sp.sinc):
+        a = e.args[0]
+        return sp.Piecewise((0, sp.Eq(a, 0)), ((sp.cos(a) - sp.sin(a) / a) / a, True))
     if isinstance(e, sp.Mod):
         return -sp.floor(e.args[0] / e.args[1]) if i else sp.S.One
     if isinstance(e, sp.Min | sp.Max):
