@@ -1,6 +1,6 @@
 """The Kalman decomposition."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from ..symbolic.check import Check, check_table
 from ..symbolic.display import Block, Result, Table
-from ..symbolic.errors import DesignError, warn
+from ..symbolic.errors import DesignError, ModelError, warn
 from ..symbolic.names import Array, positive
 from .linear import Linear, System, as_linear, mostly
-from .modes import Mode, Scaled
+from .modes import Mode, Scaled, each_scaled, first_to_pass
+from .overflow import refuses_overflow
+from .response import response_error
 from .staircase import Reach, reach
 
 if TYPE_CHECKING:
@@ -23,6 +25,8 @@ PARTS = (
     "uncontrollable, unobservable",
     "uncontrollable, observable",
 )
+
+ERROR = 1e-6  # of the blocks taken as zero and of the response; a wide tolerance raises it
 
 
 class Decision(NamedTuple):
@@ -84,15 +88,40 @@ class Decomposition(Result):
         ]
 
 
+@refuses_overflow
 def decompose(system: System, tolerance: float | None = None) -> Decomposition:
     """Split a system into its controllable and observable parts, by orthogonal staircase forms.
 
     The system is first scaled to a norm of one, in a way that does not depend on the units of
     time, states, inputs or outputs. A coupling below ``tolerance`` counts as none; the default
     is a little above rounding. A decision within a factor of 100 of it gives a warning.
+
+    The minimal model is checked against the system's frequency response, and each hidden mode
+    against its poles. If either check fails, other scalings are tried.
+
+    Raises
+    ------
+    DesignError
+        If no scaling gives a decomposition that passes its checks.
     """
     linear = as_linear(system)
-    scaled = Scaled(linear, None if tolerance is None else positive(tolerance, "the tolerance"))
+    if tolerance is not None and (tolerance := positive(tolerance, "the tolerance")) >= 1:
+        raise ModelError(
+            f"the tolerance is a share of the system's norm, so {tolerance:g} is too large."
+        )
+    found = first_to_pass(_decomposition, each_scaled(linear, tolerance))
+    for d in found.decisions:
+        if d.kept < 100 * d.tolerance:
+            warn(
+                f"the {d.question} order hangs on a coupling of {d.kept:.1e}, near the tolerance "
+                f"of {d.tolerance:.1e}. truncate(system) shows how much each state matters."
+            )
+    return found
+
+
+def _decomposition(scaled: Scaled) -> Decomposition:
+    """Return the decomposition under one scaling, or refuse it if it fails a check."""
+    linear, limit = scaled.system, max(ERROR, 100 * scaled.tolerance)
     A, B, C, n = scaled.A, scaled.B, scaled.C, len(linear.A)
     controllable, observable = scaled.controllable(), scaled.observable()
     V = controllable.Z[:, : controllable.order]
@@ -102,12 +131,15 @@ def decompose(system: System, tolerance: float | None = None) -> Decomposition:
     blocks = dict(zip(PARTS, map(slice, edges, edges[1:])))
 
     T = np.hstack(parts)
-    A, B, C = np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T
+    try:
+        A, B, C = np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T
+    except np.linalg.LinAlgError:
+        raise _too_close() from None
     part = np.repeat(np.arange(4), np.diff(edges))
     driven, seen = part < 2, part % 2 == 1
     zeros = [(A, np.outer(~driven, driven) | np.outer(seen, ~seen)), (B, ~driven), (C.T, ~seen)]
     left = max(np.abs(M[zero]).max(initial=0.0) for M, zero in zeros)
-    check = Check.at_most("blocks taken as zero", left, max(1e-6, 100 * scaled.tolerance))
+    check = Check.at_most("blocks taken as zero", left, limit)
     if not check.passed:
         raise _too_close()
     for M, zero in zeros:
@@ -117,24 +149,33 @@ def decompose(system: System, tolerance: float | None = None) -> Decomposition:
 
     answers = {"controllable": controllable, "observable": observable, "minimal": both}
     decisions = [Decision(k, r.kept, r.dropped, scaled.tolerance) for k, r in answers.items()]
-    for d in decisions:
-        if d.kept < 100 * d.tolerance:
-            warn(
-                f"the {d.question} order hangs on a coupling of {d.kept:.1e}, near the tolerance "
-                f"of {d.tolerance:.1e}. truncate(system) shows how much each state matters."
-            )
+    hidden = (
+        *scaled.hidden(controllable, "uncontrollable"),
+        *scaled.hidden(observable, "unobservable"),
+    )
     core = blocks[PARTS[1]]
-    names = tuple(f"z{i + 1}" for i in range(both.order))
+    minimal = linear.with_states(A[core, core], B[core], C[:, core])
+    removed = np.array([mode.pole for mode in hidden])
+    error = response_error(linear, minimal, removed, s.outputs[:, None] / s.inputs)
+    response = Check.at_most("error of the minimal model's response", error, limit)
+    if not response.passed:
+        raise DesignError(
+            f"no minimal model was found that has the system's frequency response: it is off by "
+            f"{error:.1e}. Give a smaller tolerance, or use truncate(system)."
+        )
     return Decomposition(
-        *(s.states[:, None] * T, A, B, C, blocks),
-        *(controllable.order, observable.order, both.order),
-        (
-            *scaled.hidden(controllable, "uncontrollable"),
-            *scaled.hidden(observable, "unobservable"),
-        ),
-        tuple(decisions),
-        (check,),
-        replace(linear, A=A[core, core], B=B[core], C=C[:, core], states=names, point=None),
+        T=s.states[:, None] * T,
+        A=A,
+        B=B,
+        C=C,
+        blocks=blocks,
+        controllable_order=controllable.order,
+        observable_order=observable.order,
+        minimal_order=both.order,
+        hidden_modes=hidden,
+        decisions=tuple(decisions),
+        checks=(check, response),
+        _minimal=minimal,
     )
 
 

@@ -13,8 +13,10 @@ from ..symbolic.model import Model, plain
 from ..symbolic.names import positive
 from ..symbolic.structure import exact_structure
 from .linear import Linear
-from .modes import Scaled
+from .modes import fixed_modes
 from .point import OperatingPoint
+
+_LONGEST = 1e6  # seconds; the operating system cannot wait for much longer
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,8 +72,9 @@ def _cross_check(matrices: list[sp.Matrix], model: Model, sizes: tuple[int, ...]
     at = {sp.Symbol(name): values.get(name, 0.5) for name in model._equations.names}
     A, B, C = (np.array(M.subs(at).tolist(), dtype=complex).reshape(M.shape) for M in matrices)
     if all(np.isfinite(M).all() and not M.imag.any() for M in (A, B, C)):
-        scaled = Scaled(Linear(A.real, B.real, C.real, C.real @ B.real, (), (), ()))
-        orders = scaled.controllable().order, scaled.observable().order
+        states = model._equations.states
+        linear = Linear(A.real, B.real, C.real, C.real @ B.real, states, (), ())
+        orders = tuple(len(A) - len(fixed_modes(side)) for side in (linear, linear.dual))
         if orders != (sizes[0] + sizes[1], sizes[1] + sizes[3]):
             raise DesignError(
                 f"functions in the Jacobians of {model.name!r} depend on each other in a way that "
@@ -106,7 +109,7 @@ def decompose_exactly(system: Model | OperatingPoint, seconds: float = 30.0) -> 
     matrices = [
         sp.Matrix(M).applyfunc(lambda e: substitute(plain(e, ""), values)) for M in (A, B, C)
     ]
-    found = within(positive(seconds, "seconds"), exact_structure, *matrices)
+    found = within(min(positive(seconds, "seconds"), _LONGEST), exact_structure, *matrices)
     if found is None:
         raise DesignError(
             f"{model.name!r} is too large to decompose exactly in {seconds:g} s. Put numbers in "

@@ -1,6 +1,6 @@
 """The linear system that a design works on, from an operating point or a StateSpace."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -79,23 +79,47 @@ class Linear:
         outputs = {k: sp.Symbol(k) if k in self.states else e for k, e in zip(self.outputs, y)}
         return Model(dict(zip(self.states, rates)), dict.fromkeys(self.inputs, 0), outputs=outputs)
 
+    def with_states(self, A: Array, B: Array, C: Array) -> "Linear":
+        """Return a system with the same inputs and outputs, and new states z1, z2, …"""
+        taken = {*self.inputs, *self.outputs}
+        states = tuple(_unused(f"z{i + 1}", taken) for i in range(len(A)))
+        return replace(self, A=A, B=B, C=C, states=states, point=None)
+
+    def _labels(self) -> dict[str, str]:
+        """Return a distinct label for each name. python-control keeps the dot for itself."""
+        names = (*self.states, *self.inputs, *self.outputs)
+        labels = {name: name for name in names if "." not in name}
+        for name in names:
+            if name not in labels:
+                labels[name] = _unused(name.replace(".", "_"), set(labels.values()))
+        return labels
+
     def state_space(self) -> "control.StateSpace":
+        """Return a StateSpace. ``as_linear`` gets back the names that its labels stand for."""
         import control
 
-        # python-control keeps the dot for "system.signal".
+        labels = self._labels()
         names = {
-            role: [name.replace(".", "_") for name in getattr(self, role)]
+            role: [labels[name] for name in getattr(self, role)]
             for role in ("states", "inputs", "outputs")
         }
-        if self.inputs:
-            matrices = (self.A, self.B, self.C, self.D)
-            return control.StateSpace(*matrices, self.dt or 0, remove_useless_states=False, **names)
-        # It cannot be built with one row and no column, so a spare input is taken off afterwards.
-        spare = replace(self, B=np.ones((len(self.A), 1)), D=np.zeros((len(self.C), 1)))
-        system = replace(spare, inputs=("spare",)).state_space()
-        system.B, system.D = self.B, self.D
-        system.set_inputs(0)
+        B, D = self.B, self.D
+        if not self.inputs:
+            # It cannot be built with one row and no column, so a spare input is taken off after.
+            B, D, names["inputs"] = np.ones((len(self.A), 1)), np.zeros((len(self.C), 1)), ["spare"]
+        matrices = (self.A, B, self.C, D)
+        system = control.StateSpace(*matrices, self.dt or 0, remove_useless_states=False, **names)
+        if not self.inputs:
+            system.B, system.D = self.B, self.D
+            system.set_inputs(0)
+        system._symloop_names = {label: name for name, label in labels.items()}
         return system
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 def as_linear(system: System) -> Linear:
@@ -122,8 +146,22 @@ def as_linear(system: System) -> Linear:
         return source
     if system.dt is True:
         raise DesignError("the StateSpace is discrete but has no sample time. Give it one.")
-    labels = (tuple(getattr(system, f"{role}_labels")) for role in ("state", "input", "output"))
-    return Linear(A, B, C, D, *labels, dt=system.dt or None)  # type: ignore[arg-type,misc]
+    states, inputs, outputs = (
+        _names(system, role, size)
+        for role, size in (("state", len(A)), ("input", B.shape[1]), ("output", len(C)))
+    )
+    return Linear(A, B, C, D, states, inputs, outputs, dt=system.dt or None)
+
+
+def _names(system: "control.StateSpace", role: str, size: int) -> tuple[str, ...]:
+    labels = getattr(system, f"{role}_labels")
+    if len(labels) != size:
+        raise ModelError(
+            f"the StateSpace has {size} {role}s, and their labels are {listing(labels)}. "
+            "Give each its own label."
+        )
+    names = getattr(system, "_symloop_names", {})
+    return tuple(names.get(label, label) for label in labels)
 
 
 def linearize(point: OperatingPoint) -> "control.StateSpace":
@@ -146,7 +184,7 @@ def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array
         if M.dtype.kind == "c" and M.imag.any():
             raise TypeError
         M = M.real.astype(float, copy=False)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{name} must be a matrix of real numbers.") from None
     if shape and shape[1] == 1 and np.ndim(given) == 1:
         M = M.T
@@ -155,6 +193,12 @@ def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array
     if not np.isfinite(M).all():
         raise ModelError(f"{name} holds a value that is not finite.")
     return M
+
+
+def flag(given: Any, name: str) -> bool:
+    if not (given is None or isinstance(given, int | np.integer | np.bool_)):
+        raise ModelError(f"{name} must be True or False, not {given!r}.")
+    return bool(given)
 
 
 def mostly(shares: Mapping[str, float]) -> str:

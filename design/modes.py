@@ -1,7 +1,8 @@
 """Modes that the inputs cannot move or the outputs do not show, by the states that they involve."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,7 +10,14 @@ from ..symbolic.display import figure
 from ..symbolic.errors import DesignError
 from ..symbolic.names import Array
 from .linear import Linear, mostly, named
-from .staircase import Reach, Scaling, reach, tolerance_for, unit_free
+from .scaling import METHODS, Method, Scaling, scalings
+from .spectra import EPS, poles_by_block
+from .staircase import Reach, reach, tolerance_for
+
+S = TypeVar("S")
+R = TypeVar("R")
+
+_SAME_POLE = 1e-6  # relative; rounding splits a double pole by about 1e-8
 
 
 class Mode(NamedTuple):
@@ -31,11 +39,16 @@ class Mode(NamedTuple):
 class Scaled:
     """A system in coordinates that do not depend on its units."""
 
-    def __init__(self, system: Linear, tolerance: float | None = None) -> None:
+    def __init__(
+        self, system: Linear, tolerance: float | None = None, scaling: Scaling | None = None
+    ) -> None:
         self.system = system
         self.shift = 1.0 if system.dt else 0.0  # a sampled system's A is near the identity
-        A = system.A - self.shift * np.eye(len(system.A))
-        self.scaling: Scaling = unit_free(A, system.B, system.C)
+        A = _shifted(system)
+        scaling = scaling or next(scalings(A, system.B, system.C), None)
+        if scaling is None:
+            raise _undecided()
+        self.scaling = scaling
         self.A, self.B, self.C = self.scaling.apply(A, system.B, system.C)
         self.tolerance = tolerance or tolerance_for(len(A))
         if system.dt and not tolerance:  # its rounding is that of the identity
@@ -48,18 +61,70 @@ class Scaled:
         return reach(self.A.T, self.C.T, self.tolerance)
 
     def hidden(self, part: Reach, kind: str) -> list[Mode]:
-        """Return the modes beyond ``part``, slowest first."""
+        """Return the modes beyond ``part``, slowest first. Each is a pole of the system.
+
+        Raises
+        ------
+        DesignError
+            If one is not, which shows that this scaling does not suit the system.
+        """
+        if part.order == len(self.A):
+            return []
         left = kind == "uncontrollable"
         basis = part.Z[:, part.order :]
         poles, vectors = np.linalg.eig(basis.T @ (self.A.T if left else self.A) @ basis)
         units = self.scaling.states ** (-1 if left else 1)
         modes = []
-        for pole, vector in zip(poles, (basis @ vectors).T):
+        for pole, vector in zip(self._own_poles(poles), (basis @ vectors).T):
             real = pole.real * (abs(pole.real) > self.tolerance / 100)
             pole = complex(real, pole.imag) * self.scaling.rate + self.shift
             shares = _shares(self.system.states, vector, units)
             modes.append(Mode(pole, kind, shares, bool(self.system.growth(np.array(pole)) < 0)))
         return sorted(modes, key=lambda mode: -self.system.growth(np.array(mode.pole)))
+
+    def _own_poles(self, found: Array) -> Array:
+        """Match poles found by rotations with the system's own. Return the surer of each pair."""
+        from scipy.optimize import linear_sum_assignment
+
+        poles, doubts = (v / self.scaling.rate for v in poles_by_block(_shifted(self.system)))
+        match = linear_sum_assignment(np.abs(found[:, None] - poles) ** 2)[1]
+        own, distance = poles[match], np.abs(found - poles[match])
+        # An error e scatters a k-fold pole by the k-th root of e.
+        repeats = (np.abs(own[:, None] - poles) <= 2 * distance[:, None] + doubts).sum(axis=1)
+        scatter = (100 * max(self.tolerance, EPS)) ** (1 / np.maximum(repeats, 1))
+        if (distance > doubts[match] + scatter + _SAME_POLE * np.abs(own)).any():
+            raise _undecided()
+        return np.where(distance > doubts[match], own, found)
+
+
+def _shifted(system: Linear) -> Array:
+    return system.A - np.eye(len(system.A)) if system.dt else system.A
+
+
+def each_scaled(
+    system: Linear, tolerance: float | None = None, methods: Sequence[Method] = METHODS
+) -> Iterator[Scaled]:
+    """Yield the system under each scaling, the most trusted first."""
+    for scaling in scalings(_shifted(system), system.B, system.C, methods):
+        yield Scaled(system, tolerance, scaling)
+
+
+def first_to_pass(attempt: Callable[[S], R], choices: Iterable[S]) -> R:
+    """Return the first result that is not refused. If all are, give the first refusal."""
+    errors = []
+    for choice in choices:
+        try:
+            return attempt(choice)
+        except DesignError as error:
+            errors.append(error)
+    raise errors[0] if errors else _undecided()
+
+
+def _undecided() -> DesignError:
+    return DesignError(
+        "the hidden modes of this system cannot be told from rounding, under any scaling that was "
+        "tried. Choose units that bring its entries closer together."
+    )
 
 
 def _shares(names: Sequence[str], vector: Array, units: Array) -> dict[str, float]:
@@ -72,8 +137,11 @@ def _shares(names: Sequence[str], vector: Array, units: Array) -> dict[str, floa
 
 
 def fixed_modes(system: Linear) -> list[Mode]:
-    scaled = Scaled(system)
-    return scaled.hidden(scaled.controllable(), "uncontrollable")
+    """Return the modes that the inputs cannot move, slowest first."""
+    system = replace(system, C=system.C[:0], D=system.D[:0], outputs=())
+    return first_to_pass(
+        lambda scaled: scaled.hidden(scaled.controllable(), "uncontrollable"), each_scaled(system)
+    )
 
 
 def immovable(mode: Mode, system: Linear, dual: bool) -> DesignError:

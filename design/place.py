@@ -14,12 +14,15 @@ from ..symbolic.names import Array
 from .controllers import origin_of, verified
 from .feedback import StateFeedback
 from .linear import Linear, System, as_linear
-from .modes import Scaled, immovable
-from .spectra import sorted_poles
+from .modes import Scaled, each_scaled, fixed_modes, immovable
+from .overflow import refuses_overflow
+from .scaling import as_given, by_response, unit_free
+from .spectra import balanced, sorted_poles
 
 MISS = 1e-6
 
 
+@refuses_overflow
 def place(system: System, poles: Any) -> StateFeedback:
     """Return a gain of ``u = -K x`` that gives the closed loop these poles. They may repeat.
 
@@ -38,7 +41,7 @@ def pole_list(given: Any, length: int, what: str = "poles") -> Array:
     """Return the poles sorted, with each complex one exactly beside its conjugate."""
     try:
         poles = np.array(given, dtype=complex).ravel()
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         poles = np.array([np.nan])
     if not np.isfinite(poles).all():
         raise ModelError(f"the {what} must be a list of finite numbers, not {given!r}.")
@@ -64,46 +67,59 @@ def miss(achieved: Array, wanted: Array, floor: float = 0.0) -> float:
 
     if not len(wanted):
         return 0.0
-    achieved = achieved[linear_sum_assignment(np.abs(wanted[:, None] - achieved) ** 2)[1]]
+    distances = np.abs(wanted[:, None] - achieved)
+    if not np.isfinite(distances).all():
+        return np.inf
+    achieved = achieved[linear_sum_assignment((distances / (distances.max() or 1.0)) ** 2)[1]]
     scale = np.where(wanted == 0, np.abs(wanted).max() or floor or 1.0, np.abs(wanted))
     worst = 0.0
     for pole, size in zip(wanted, scale):
         near = np.abs(wanted - pole) <= 0.02 * size
         got, asked = (np.poly((poles[near] - pole) / size) for poles in (achieved, wanted))
-        worst = max(worst, float(np.abs(got - asked).max()))
+        worst = max(worst, float(np.nan_to_num(np.abs(got - asked).max(), nan=np.inf)))
     return worst
 
 
 def assign(system: Linear, poles: Any, dual: bool = False) -> tuple[Array, Array, Check]:
     """Return K, the poles of ``A - B K``, and the check that they are those asked for."""
     wanted = pole_list(poles, len(system.A))
-    scaled = Scaled(system)
-    part, s = scaled.controllable(), scaled.scaling
+    rate = float(np.abs(balanced(system.A)[0]).max(initial=0.0))
     movable, fixed = list(wanted), []
-    for mode in scaled.hidden(part, "uncontrollable"):
+    for mode in fixed_modes(system):
         nearest = min(movable, key=lambda pole: abs(pole - mode.pole))
-        if abs(nearest - mode.pole) > 1e-5 * abs(mode.pole) + 1e-12 * s.rate:
+        if abs(nearest - mode.pole) > 1e-5 * abs(mode.pole) + 1e-12 * rate:
             error = immovable(mode, system, dual)
             raise DesignError(f"{error} Or keep {figure(mode.pole)} among the poles.")
         movable.remove(nearest)
         fixed.append(mode.pole)
-    V = part.Z[:, : part.order]
-    targets = (pole_list(movable, part.order) - scaled.shift) / s.rate
 
     best = (np.inf, np.zeros(system.B.T.shape), wanted)
-    for gain in _gains(V.T @ scaled.A @ V, V.T @ scaled.B, targets):
-        K = s.inputs[:, None] * (gain @ V.T) / s.states
-        if np.isfinite(K).all():
-            achieved = sorted_poles(system.A - system.B @ K)
-            distance = miss(achieved, np.array([*movable, *fixed]), s.rate)
-            best = min(best, (distance, K, achieved), key=lambda trial: trial[0])
-        if best[0] < MISS / 100:
-            break
+    # With several inputs the gain depends on the scaling, so this order is part of the result.
+    choices = each_scaled(system, methods=(unit_free, by_response, as_given))
+    targets = pole_list(movable, len(movable))
+    with np.errstate(all="ignore"):
+        for K in (K for scaled in choices for K in _scaled_gains(scaled, targets)):
+            if np.isfinite(closed := system.A - system.B @ K).all():
+                achieved = sorted_poles(closed)
+                distance = miss(achieved, np.array([*movable, *fixed]), rate)
+                best = min(best, (distance, K, achieved), key=lambda trial: trial[0])
+            if best[0] < MISS / 100:
+                break
     advice = "These poles are too sensitive to rounding. Move fewer of them, or use lqr or kalman."
     (check,) = verified(Check.at_most("miss of the poles", best[0], MISS), advice=advice)
     if system.growth(wanted).max(initial=-1) > 0:
         warn("one of the poles that were asked for is unstable.")
     return best[1], best[2], check
+
+
+def _scaled_gains(scaled: Scaled, poles: Array) -> Iterator[Array]:
+    """Yield gains in the system's own units, if this scaling shows a state for each pole."""
+    part, s = scaled.controllable(), scaled.scaling
+    targets = (poles - scaled.shift) / s.rate
+    if part.order == len(poles) and np.isfinite(targets).all():
+        V = part.Z[:, : part.order]
+        for gain in _gains(V.T @ scaled.A @ V, V.T @ scaled.B, targets):
+            yield s.inputs[:, None] * (gain @ V.T) / s.states
 
 
 def _gains(A: Array, B: Array, poles: Array) -> Iterator[Array]:
