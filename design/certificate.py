@@ -7,12 +7,13 @@ import numpy as np
 
 from ..symbolic.check import Check, verdict
 from ..symbolic.display import Block, Result, Table
-from ..symbolic.errors import DesignError
+from ..symbolic.errors import DesignError, ModelError
 from ..symbolic.names import Array, Named, Values, numbers, pairs, resolve
 from .invariant import InvariantFeedback
 from .linear import Linear, matrix
 from .observers import Observer, ReducedObserver, typical_sizes
 from .output_feedback import require_same_plant
+from .overflow import refuses_overflow
 
 SCOPE = (
     "A certificate speaks of the linear model, for starts inside the box. "
@@ -66,6 +67,7 @@ def deviation(system: Linear, initial: Values) -> Array:
     return np.array([given.get(name, at) for name, at in zip(system.states, centre)]) - centre
 
 
+@refuses_overflow
 def certify(
     feedback: InvariantFeedback,
     observer: Observer | None = None,
@@ -138,6 +140,9 @@ def certificate(
     M, start = coupled(feedback.F, feedback.H, observer)
     errors = len(M) - m
     if error_box is not None:
+        listed = isinstance(error_box, tuple | list) or np.ndim(error_box) > 0
+        if not listed or len(error_box) != 2:
+            raise ModelError(f"the error box must be a pair (low, high), not {error_box!r}.")
         low, high = (
             matrix(side, "each side of the error box", (1, errors))[0] for side in error_box
         )

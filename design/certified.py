@@ -19,6 +19,7 @@ from .linear import Linear, System, as_linear
 from .modes import fixed_modes, immovable
 from .observers import ReducedObserver, reduced_observer, typical_sizes
 from .output_feedback import output_feedback
+from .overflow import refuses_overflow
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +46,7 @@ class CertifiedControl(Design):
         return [*self._whole._summary(), *self.certificate._blocks()]
 
 
+@refuses_overflow
 def certified_control(
     system: System, stability_degree: float | None = None, *, initial: Values | None = None
 ) -> CertifiedControl:

@@ -14,8 +14,9 @@ from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, Named, listing, names_of, resolve
 from .controllers import Design, Gain, origin_of, stable_poles
 from .feedback import StateFeedback
-from .linear import Linear, System, as_linear
+from .linear import Linear, System, as_linear, flag
 from .lqr import degree_of_stability
+from .overflow import refuses_overflow
 from .riccati import solve
 from .spectra import balanced, lyapunov, sorted_poles
 from .weights import Weights, state_weights, weights
@@ -73,6 +74,7 @@ class Coordinated(Design):
         ]
 
 
+@refuses_overflow
 def coordinated_lq(
     system: System,
     subsystems: Sequence[Subsystem],
@@ -97,7 +99,7 @@ def coordinated_lq(
     """
     plant = as_linear(system).continuous("coordinated_lq")
     degree = degree_of_stability(stability_degree)
-    parts = _partition(plant, subsystems)
+    parts, relative = _partition(plant, subsystems), flag(relative, "relative")
     x, u = (_sizes(plant, names, relative) for names in (plant.states, plant.inputs))
     scaled = replace(plant, A=plant.A * x / x[:, None], B=plant.B * u / x[:, None], C=plant.C * x)
     Q, R = state_weights(Q, scaled), weights(R, "R", plant.inputs, strictly=True)
@@ -148,6 +150,7 @@ def _sizes(plant: Linear, names: tuple[str, ...], relative: bool) -> Array:
 
 
 def _partition(plant: Linear, subsystems: Sequence[Subsystem]) -> list[tuple[list[int], ...]]:
+    subsystems = list(subsystems) if isinstance(subsystems, Iterable) else [subsystems]
     if not all(isinstance(part, tuple | list) and len(part) == 2 for part in subsystems):
         raise DesignError("give each subsystem as a pair: (its states, its inputs).")
     indices = []

@@ -11,10 +11,11 @@ from ..codegen.integrate import integrate
 from ..codegen.program import program
 from ..codegen.task import Task
 from ..symbolic.display import Block, Result, figure
-from ..symbolic.errors import DataError, DesignError, warn
+from ..symbolic.errors import DataError, DesignError, ModelError, warn
 from ..symbolic.names import Array, Name, number, positive
 from .linear import Linear, as_linear, matrix
 from .loop import single_loop
+from .overflow import refuses_overflow
 from .point import OperatingPoint
 
 
@@ -51,6 +52,7 @@ class FirstOrder(Result):
         ]
 
 
+@refuses_overflow
 def first_order(
     point: OperatingPoint,
     input: Name | None = None,
@@ -133,12 +135,16 @@ def _nonlinear_step(point: OperatingPoint, step: float, times: Array) -> Array:
     return table[:, code.columns.index(y)]
 
 
+@refuses_overflow
 def fit_first_order(times: Any, inputs: Any, outputs: Any) -> FirstOrder:
     """Fit a measured step test: the plant at rest, one step in the input, and the response."""
     t = matrix(times, "the times").ravel()
-    u, y = (
-        matrix(np.ravel(v), "the inputs and outputs", (1, len(t)))[0] for v in (inputs, outputs)
-    )
+    u, y = matrix(inputs, "the inputs").ravel(), matrix(outputs, "the outputs").ravel()
+    if not len(t) == len(u) == len(y):
+        raise ModelError(
+            f"there are {len(t)} times, {len(u)} inputs and {len(y)} outputs. Give one of each for "
+            "every sample."
+        )
     if len(t) < 6 or (np.diff(t) <= 0).any():
         raise DataError("a step test needs six or more samples, at rising times.")
     k = int(np.argmax(np.abs(np.diff(u)))) + 1

@@ -17,6 +17,7 @@ from .controllers import Gain, origin_of, stable_poles, verified
 from .feedback import StateFeedback
 from .linear import Linear, System, as_linear, matrix, named
 from .modes import fixed_modes, immovable
+from .overflow import refuses_overflow
 from .place import MISS, miss, pole_list
 from .spectra import balanced, sorted_poles
 
@@ -37,6 +38,7 @@ class InvariantFeedback(StateFeedback):
         return {"F": Gain(self.F, self._system.inputs, self._system.states)}
 
 
+@refuses_overflow
 def invariant_feedback(system: System, H: Any, move: Any = None) -> InvariantFeedback:
     """Return the F of full rank that solves ``F A + F B F = H F``, for ``u = F x``.
 
@@ -52,7 +54,8 @@ def invariant_feedback(system: System, H: Any, move: Any = None) -> InvariantFee
     """
     spectrum = Spectrum(as_linear(system).continuous("invariant_feedback"))
     m = len(spectrum.system.inputs)
-    H = matrix(np.diag(H) if np.ndim(H) == 1 else H, "H", (m, m))
+    given = matrix(H, "H")
+    H = matrix(np.diag(given[0]) if np.ndim(H) == 1 else given, "H", (m, m))
     if (worst := np.linalg.eigvals(H).real.max()) >= 0:
         raise DesignError(f"H must be stable, but has an eigenvalue with real part {worst:g}.")
     if move is not None:
@@ -84,6 +87,8 @@ class Spectrum:
                 self.T[:, pair] = self.T[:, pair[::-1]]
             self.T[i + 1, i], imaginary[pair] = 0.0, 0.0
         self.poles = real + 1j * imaginary
+        if not np.isfinite(self.poles).all():
+            raise np.linalg.LinAlgError("an eigenvalue has overflowed")
         self.edge = 1e-13 * np.abs(self.poles).max()
 
     def choices(self, degree: float = 0.0) -> Iterator[tuple[int, ...]]:

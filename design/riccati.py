@@ -14,8 +14,9 @@ from ..symbolic.check import Check, check_table
 from ..symbolic.display import Block, Result, Table, figure, figures
 from ..symbolic.errors import DesignError
 from ..symbolic.names import Array
-from .linear import Linear, matrix
+from .linear import Linear, flag, matrix
 from .modes import fixed_modes, immovable
+from .overflow import refuses_overflow
 from .weights import definite, symmetric
 
 RESIDUAL = 1e-9  # relative to the size of the equation's terms
@@ -48,6 +49,7 @@ class Riccati(Result):
         return [Table.matrix("P", self.P, labels, labels), poles, check_table(self.checks)]
 
 
+@refuses_overflow
 def riccati(A: Any, B: Any, Q: Any, R: Any, *, discrete: bool = False) -> Riccati:
     """Return the stabilising solution of ``AᵀP + PA - PBR⁻¹BᵀP + Q = 0``, or its discrete form.
 
@@ -65,7 +67,7 @@ def riccati(A: Any, B: Any, Q: Any, R: Any, *, discrete: bool = False) -> Riccat
     states, inputs = (tuple(f"{k}[{i}]" for i in range(size)) for k, size in zip("xu", B.shape))
     Q, R = symmetric(matrix(Q, "Q", (n, n)), "Q"), matrix(R, "R", (len(inputs),) * 2)
     system = Linear(A, B, np.empty((0, n)), np.empty((0, len(inputs))), states, inputs, ())
-    system = replace(system, dt=1.0 if discrete else None)
+    system = replace(system, dt=1.0 if flag(discrete, "discrete") else None)
     return solve(system, Q, definite(symmetric(R, "R"), "R", inputs, strictly=True))
 
 
@@ -78,7 +80,8 @@ def solve(system: Linear, Q: Array, R: Array, degree: float = 0.0, dual: bool = 
     A = system.A * stretch + shift * np.eye(len(system.A)) if degree else system.A
     if not system.dt and (found := _short_cut(A, system.B, Q, R, shift)):
         return found
-    with np.errstate(all="ignore"):
+    # Each estimate is judged by its residual, so what SciPy thinks of it does not matter.
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         equation = _Equation(A, system.B * stretch, Q, R, bool(system.dt))
         found = next(filter(None, map(equation.refine, equation.estimates())), None)
     if found is None or equation.margin(found.poles) < 1e-8 * np.abs(found.poles).max():
@@ -140,6 +143,11 @@ class _Equation:
         n = len(self.A)
         H = np.abs(np.block([[self.A, self.G], [self.Q, self.A.T]]))
         np.fill_diagonal(H, 0.0)
+        if not np.isfinite(H).all():
+            raise DesignError(
+                "the Riccati equation overflows: B R⁻¹ Bᵀ is beyond floating point. Choose units "
+                "that bring the inputs and their weights nearer to one."
+            )
         balance = lapack.dgebal(H, scale=1, permute=0)[3]
         d = _powers_of_two(np.sqrt(balance[:n] / balance[n:]))
         direct = self._pencil if self.discrete else self._schur
@@ -197,8 +205,7 @@ class _Equation:
         def step(residual: Array) -> Array:
             right = residual.astype(float) * outer
             if self.discrete:
-                with warnings.catch_warnings(action="ignore"):
-                    X = scipy.linalg.solve_discrete_lyapunov(closed.T, right)
+                X = scipy.linalg.solve_discrete_lyapunov(closed.T, right)
             else:
                 Y, scale, _ = lapack.dtrsyl(T, T, -U.T @ right @ U, trana="T")
                 X = U @ Y @ U.T / scale
@@ -210,11 +217,17 @@ class _Equation:
         """Return the solution that Newton's method reaches, if it passes every check."""
         if estimate is None or not np.isfinite(estimate).all():
             return None
+        try:
+            return self._newton(estimate)
+        except (np.linalg.LinAlgError, ValueError):  # a step was singular, or overflowed
+            return None
+
+    def _newton(self, estimate: Array) -> Riccati | None:
         P = ((estimate + estimate.T) / 2).astype(_WIDE)
         K, residual, size = self._terms(P)
         error = before = np.inf
         for count in range(60):
-            if not np.isfinite(K.astype(float)).all():
+            if not np.isfinite(self.A - self.B @ K.astype(float)).all():
                 return None
             step, poles, d, norm = self._lyapunov(K)
             if not self.margin(poles) > 4 * _EPS * norm:
