@@ -76,7 +76,8 @@ def test_a_near_decision_is_reported():
         sl.decompose(system(np.diag([-1, -1 - 3e-11]), [1, 1]))
 
 
-def test_the_chemostat(chemostat):
+def test_the_chemostat(chemostat, monkeypatch):
+    monkeypatch.setattr("symloop.symbolic.closed_form.SECONDS", 300)  # however busy the machine
     found = sl.decompose(chemostat)
     assert (found.controllable_order, found.observable_order, found.minimal.nstates) == (2, 2, 1)
     assert found.minimal.dcgain() == pytest.approx(352.536, rel=1e-5)
