@@ -182,6 +182,10 @@ class Numeric:
         x = _vectors(x, eq.states, "x")
         u = self._p[:m] if u is None else _vectors(u, eq.inputs, "u")
         try:
+            t = np.asarray(t, dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            raise ModelError("t must be a number, or an array of numbers.") from None
+        try:
             batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1], np.shape(t))
         except ValueError:
             shapes = f"{x.shape}, {u.shape} and {np.shape(t)}"
@@ -209,7 +213,7 @@ class Numeric:
 def _vectors(given: Any, names: tuple[str, ...], what: str) -> Array:
     try:
         array = np.atleast_1d(np.asarray(given, dtype=float))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{what} must be an array of numbers: {listing(names)}.") from None
     if array.shape[-1] != len(names):
         raise ModelError(
@@ -221,6 +225,8 @@ def _vectors(given: Any, names: tuple[str, ...], what: str) -> Array:
 
 def numeric(model: Model, backend: str = "c") -> Numeric:
     """Return the model's rates, outputs and Jacobians as functions, in ``"c"`` or ``"numpy"``."""
-    if backend not in ("c", "numpy"):
+    if not isinstance(model, Model):
+        raise ModelError(f"numeric takes a Model, not a {type(model).__name__}.")
+    if not isinstance(backend, str) or backend not in ("c", "numpy"):
         raise ModelError(f"the backend is 'c' or 'numpy', not {backend!r}.")
     return Numeric(model, backend)

@@ -29,7 +29,7 @@ def _problem() -> Program:
     whose matrix needs row swaps."""
     names = ("x", "v", "area", "above", "a", "b", "z", "ramp", "w", "fast")
     x, v, _, _, a, b, z, ramp, w, fast = symbols = sp.symbols(names)
-    own = {"z": ramp - z}
+    own = {"z": ramp - z + 1}
     rates = [v, -(w**2) * x, ramp + z, sp.Max(x, 0), fast * b, fast * (ramp - a - 2 * b)]
     named = dict(zip(names, symbols))
     loop = Equations(dict(zip(names, rates)) | own, (), names[-3:], {}, (), None, named)
@@ -39,8 +39,9 @@ def _problem() -> Program:
 
 def _answer(t: Array, w: float, is_fast: bool) -> Array:
     """Return the states, at times up to two samples, for a ramp that is 1 + t."""
-    first = 1 - np.exp(-_DT)
-    second = first + (1 + _DT - first) * first
+    share = 1 - np.exp(-_DT)
+    first = 2 * share
+    second = first + (2 + _DT - first) * share
     z = np.select([t < _DT, t < 2 * _DT], [0.0, first], second)
     area = t + t**2 / 2 + first * np.maximum(t - _DT, 0)
     above = np.sin(np.minimum(w * t, np.pi / 2)) / w

@@ -17,6 +17,9 @@ from ..symbolic.names import Array
 _MOST_EXPLICIT_STEPS = 12  # in a segment; a start of LSODA costs about as much
 _LONGEST_WAIT = 64  # segments until RK45 is tried again
 _RADAU_STEPS = 50  # after LSODA's first failure in a segment, and twice as many after each other
+# At a jump LSODA may take it for a very fast mode, and keep its tiny step for good. A fresh start
+# cures that, and after this many steps costs a few per cent where nothing is wrong.
+_MOST_EQUAL_STEPS = 300
 _LEAST_RTOL = 1e-13  # SciPy refuses less than a hundred units of rounding
 
 
@@ -61,14 +64,18 @@ class Stepper:
         radau_steps = _RADAU_STEPS
         while t < end:
             solver = self._start(LSODA, self._finite_rates, t, x, end, jac=self.jacobian)
+            unchanged, step = 0, 0.0
             try:
                 for _ in self._take(solver):
-                    t, x = solver.t, solver.y
+                    unchanged = unchanged + 1 if abs(solver.step_size - step) < step / 100 else 0
+                    t, x, step = solver.t, solver.y, solver.step_size
                     yield solver
+                    if unchanged == _MOST_EQUAL_STEPS:
+                        break
             finally:
                 _release(solver)
-            if t >= end:
-                return
+            if t >= end or unchanged == _MOST_EQUAL_STEPS:
+                continue
             solver = self._start(Radau, self.rates, t, x, end, jac=self.jacobian)
             taken = 0
             for _ in self._take(solver, radau_steps):

@@ -76,10 +76,10 @@ class SwitchSearch:
             if (before & clear).any() and (after & clear).any():
                 return t
 
-        # A parabola turns if it leaves its chord by a quarter of the rise. Both tests have room.
-        bend = np.abs(m - (a + b) / 2)
-        clearance = np.where(a * b > 0, np.abs([a, m, b]).min(axis=0), 0.0)
-        turns = (8 * bend > np.abs(b - a)) & (4 * bend > clearance + self.rtol * scale)
+        # A parabola turns if it leaves its chord by a quarter of the rise. A V reaches zero if it
+        # leaves its chord by as much as it is clear of zero. Both tests have room.
+        room = np.where(a * b > 0, np.abs([a, m, b]).min(axis=0), np.abs(b - a) / 2)
+        turns = 4 * np.abs(m - (a + b) / 2) > room + self.rtol * scale
         moves = 2 * (np.abs(m - a) + np.abs(b - m)) > scale
         doubt = (turns[:k] & ~(before & after)).any() or moves[k:].any()
         if depth == _DEEPEST_LOOK:

@@ -62,7 +62,7 @@ def certified_control(
     DesignError
         If none is found. That does not prove that there is none.
     """
-    plant = as_linear(system).continuous("certified_control")
+    plant = as_linear(system).continuous("certified_control").for_feedback("certified_control")
     spectrum, room = Spectrum(plant), input_room(plant, None)
     degree = _default_degree(spectrum) if stability_degree is None else stability_degree
     degree = positive(degree, "the stability degree")

@@ -97,7 +97,7 @@ def coordinated_lq(
     DesignError
         If the subsystems do not share out every state and input, or one cannot be stabilised.
     """
-    plant = as_linear(system).continuous("coordinated_lq")
+    plant = as_linear(system).continuous("coordinated_lq").for_feedback("coordinated_lq")
     degree = degree_of_stability(stability_degree)
     parts, relative = _partition(plant, subsystems), flag(relative, "relative")
     x, u = (_sizes(plant, names, relative) for names in (plant.states, plant.inputs))

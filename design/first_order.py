@@ -67,7 +67,7 @@ def first_order(
     nonlinear plant with a ``step`` in the input. The response is fitted up to the time ``t``; by
     default until it has settled. A shorter time leaves out slow drift.
     """
-    point = single_loop(point, input, output)
+    point = single_loop(point, input, output)._without_unread()
     system = as_linear(point)
     (u,), (y,) = point.inputs, point.outputs
     if not len(point.x) or not point.stable or point._conserved:
@@ -129,7 +129,8 @@ def _nonlinear_step(point: OperatingPoint, step: float, times: Array) -> Array:
     model = point.model.with_parameters({u: point[u] + step})
     code = program(model._equations, (), None)
     values = np.array([[*model.inputs.values(), *model.parameters.values()]])
-    table, _, error, _ = next(integrate(Task(code, 0.0, times, rtol=1e-9), point.x[None], values))
+    task = Task(code, 0.0, times, rtol=1e-9, bounds=model.bounds)
+    table, _, error, _ = next(integrate(task, point.x[None], values))
     if error:
         raise error
     return table[:, code.columns.index(y)]

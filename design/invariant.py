@@ -52,7 +52,9 @@ def invariant_feedback(system: System, H: Any, move: Any = None) -> InvariantFee
         If a mode that stays is unstable, a pair would be split, A and H share an eigenvalue
         that moves, or the inputs do not act independently on those that do.
     """
-    spectrum = Spectrum(as_linear(system).continuous("invariant_feedback"))
+    spectrum = Spectrum(
+        as_linear(system).continuous("invariant_feedback").for_feedback("invariant_feedback")
+    )
     m = len(spectrum.system.inputs)
     given = matrix(H, "H")
     H = matrix(np.diag(given[0]) if np.ndim(H) == 1 else given, "H", (m, m))

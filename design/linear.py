@@ -63,6 +63,12 @@ class Linear:
         """Return each pole's rate of growth per unit of time."""
         return np.log(np.maximum(np.abs(poles), 1e-300)) / self.dt if self.dt else np.real(poles)
 
+    def for_feedback(self, method: str) -> "Linear":
+        """Return the system, unless feedback of every state would stop one that runs on."""
+        if self.point:
+            self.point._refuse_running(method, self.states)
+        return self
+
     def continuous(self, method: str) -> "Linear":
         if self.dt:
             raise DesignError(f"{method} needs a continuous system; this one is sampled.")

@@ -1,7 +1,7 @@
 """A plant and its controller, linearised as they will really run: continuously or in samples."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from ..symbolic.roles import Role
 from .equilibrium import equilibrium
 from .point import OperatingPoint
 from .spectra import EPS
-from .unread import unread_states
+from .unread import holding, unread_states
 
 _LOG_OF_ROUNDING = float(np.log(EPS))  # no |z| below this can be told from zero
 
@@ -92,20 +92,13 @@ class LinearLoop:
 
 
 def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) -> OperatingPoint:
-    """Return the loop's equilibrium, at which what only counts, such as a totaliser, may run on.
+    """Return the loop's equilibrium, with what only counts, such as a totaliser, held as it is.
 
     Sampling does not move an equilibrium, so its ``poles`` are those without any.
     """
     model = loop.model_at(start or {})
-    eq = _without_counters(model._equations, loop.commands)
-    return equilibrium(model._replace(_equations=eq, dt=None))
-
-
-@lru_cache(maxsize=64)
-def _without_counters(eq: Equations, commands: tuple[str, ...]) -> Equations:
-    if unread_states(eq, commands) == unread_states(eq):
-        return eq  # whose compiled code is there already
-    return replace(eq, outputs=commands)
+    counters = unread_states(model._equations, loop.commands)
+    return equilibrium(holding(model, counters)._replace(dt=None))
 
 
 def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
@@ -115,8 +108,10 @@ def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
     """
     rest = loop_at_rest(loop)
     dt = loop.sample_time(None)
-    poles = linearize_loop(loop, rest.model).poles(dt) if dt else rest.poles
-    idle = rest._conserved + len(unread_states(rest.model._equations))
+    poles, idle = rest.poles, rest._conserved
+    if dt:
+        poles = linearize_loop(loop, rest.model).poles(dt)
+        idle += len(loop.model.initial) - len(rest.model.initial)
     poles = poles[np.argsort(np.abs(poles))][idle:]
     slowest = float(poles.real.max(initial=-np.inf))
     rounding = 100 * EPS * np.abs(poles).max(initial=0.0)

@@ -63,6 +63,6 @@ def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) 
         return usual[0] if given is None else resolve(given, known, what)
 
     moved = choose(input, point.inputs, eq.inputs, "input")
-    return point.using(
-        [moved], [choose(output, point.outputs, (*eq.outputs, *eq.states), "output")]
-    )
+    measured = choose(output, point.outputs, (*eq.outputs, *eq.states), "output")
+    point._refuse_running("a single loop", [measured])
+    return point.using([moved], [measured])

@@ -43,7 +43,7 @@ def lqr(
     DesignError
         If a mode at or right of ``-α`` cannot be moved, or R is not positive definite.
     """
-    plant = as_linear(system).sampled(dt)
+    plant = as_linear(system).for_feedback("lqr").sampled(dt)
     degree = degree_of_stability(stability_degree)
     regulated = numbers(
         dict(pairs(integral, "integral, the weights,")),

@@ -31,7 +31,7 @@ def place(system: System, poles: Any) -> StateFeedback:
     DesignError
         If a mode that cannot be moved is not among them, or the result misses them.
     """
-    plant = as_linear(system)
+    plant = as_linear(system).for_feedback("place")
     K, achieved, check = assign(plant, poles)
     origin = origin_of("place", plant, poles=pole_list(poles, len(plant.A)))
     return StateFeedback(K, achieved, (check,), plant, origin)

@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from ..symbolic.errors import DesignError, warn
+from ..symbolic.errors import DesignError
 from ..symbolic.names import Array, listing
 from .balance import TOLERANCE, Balance
 from .point import OperatingPoint
@@ -49,10 +49,7 @@ def trimmed(balance: Balance, guessed: bool) -> OperatingPoint:
         z = chosen_root(core, guessed)
         other = None if z is None else restored(balance, point_at(core, z))
         if other and other.stable and other.running_on:
-            warn(
-                f"every state rests at this equilibrium, but it is not stable. At a stable one, "
-                f"which equilibria(model) gives, this runs on: {listing(other.running_on)}."
-            )
+            return other  # a plant is not washed out just so that its meter can stop
     return point
 
 

@@ -171,7 +171,7 @@ class Model:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ModelError(f"the bounds of {name!r} must be (low, high), not {pair!r}.")
             low, high = (
-                end if limit is None or limit == end else number(limit, f"a bound of {name!r}")
+                end if limit is None or _is(limit, end) else number(limit, f"a bound of {name!r}")
                 for limit, end in zip(pair, UNBOUNDED)
             )
             if low >= high:
@@ -214,6 +214,10 @@ class Model:
 
 
 _ROLES = ("state", "input", "output", "parameter")
+
+
+def _is(limit: Any, infinity: float) -> bool:
+    return not hasattr(limit, "__len__") and bool(limit == infinity)
 
 
 def plain(expression: Any, what: str) -> sp.Expr:

@@ -39,7 +39,7 @@ def names_of(variables: Name | Iterable[Name] | None) -> list[str]:
     """Return the names of none, one or several variables."""
     if variables is None:
         return []
-    if isinstance(variables, str) or not isinstance(variables, Iterable | sp.MatrixBase):
+    if isinstance(variables, str) or not np.iterable(variables):
         return [name_of(variables)]
     return [name_of(variable) for variable in variables]
 

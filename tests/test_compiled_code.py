@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pytest
 import sympy as sp
+from symloop.codegen import compiler, native, small
 
 import symloop as sl
-from symloop.codegen import compiler, native, small
 
 x, y, u, k = sp.symbols("x y u k")
 

@@ -22,7 +22,7 @@ SHAPES = [
 
 
 def random_plant(seed):
-    """Return a cascade, which cannot be chaotic, of lags over five decades with kinks and a jump."""
+    """Return lags over five decades with kinks and a jump, in a cascade so as to rule out chaos."""
     random = np.random.default_rng(seed)
     states = sp.symbols(f"x:{random.integers(2, 6)}")
     rates, sources = {}, [u + k * sp.sin(t)]

@@ -17,7 +17,7 @@ def plant_with(names):
     other, feed, load, flux, valve = map(sp.Symbol, names)
     return sl.Model(
         states={x: feed * u - flux + valve, other: x - 2 * other - load},
-        definitions={flux: x**2 / 4 + x + other / 2},
+        definitions={flux: x**2 / 4 + x - other / 2},
         inputs={u: 2, valve: 0.3},
         parameters={feed: 1.2, load: 0.4},
         outputs=[x],

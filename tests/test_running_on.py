@@ -139,3 +139,21 @@ def test_a_design_can_leave_out_a_running_state_or_refuse_to_read_it():
     point._refuse_running("pi", point.outputs)
     with pytest.raises(sl.DesignError, match="'a' runs on here, at a rate of 3"):
         point._refuse_running("lqr", point.model.initial)
+
+
+def test_designs_at_a_point_that_runs_on():
+    angle, speed, volts = sp.symbols("angle speed volts")
+    motor = sl.Model({angle: speed, speed: 3 * volts - 2 * speed}, {volts: 1}, outputs=[speed])
+    point = sl.equilibrium(motor)
+    design = sl.pi(point)
+    assert (design.model.gain, design.model.time_constant) == pytest.approx((1.5, 0.5))
+    study = sl.Study(
+        motor,
+        lambda plant: sl.pi(sl.equilibrium(plant)),
+        sl.Scenario("faster", 10, signals={"speed_setpoint": 2}),
+        [sl.Requirement("phase_margin", at_least=89)],
+    )
+    assert study.run(against=study.run()).comparison.checks[-1].passed
+    for refused in (lambda: sl.lqr(point, 1, 1), lambda: sl.place(point, [-1, -2])):
+        with pytest.raises(sl.DesignError, match="'angle' runs on here"):
+            refused()

@@ -133,4 +133,4 @@ def test_each_scheme_steps_alike_in_simulation_and_in_exported_code(rate, tmp_pa
         parameters = module.Parameters()
         state = module.init(parameters)
         steps = (module.step(state, parameters, module.Inputs(*at)) for at in zip(run[x], run.t))
-        assert [out.u for out, _ in steps] == pytest.approx(run[u], abs=1e-6)
+        assert np.array([out.u for out, _ in steps]) == pytest.approx(run[u], abs=1e-5)

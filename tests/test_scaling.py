@@ -6,11 +6,11 @@ import pytest
 import scipy.linalg
 import sympy as sp
 from helpers import system
-
-import symloop as sl
 from symloop.codegen import small
 from symloop.design import scaling
 from symloop.symbolic.join import close_loop
+
+import symloop as sl
 
 
 def banded(n, below, diagonal, above):

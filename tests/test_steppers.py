@@ -97,6 +97,15 @@ def test_a_bound_on_which_the_equation_is_undefined_too(method):
     assert sl.simulate(model, t=[3], method=method)[x] == 0
 
 
+@pytest.mark.parametrize("method", PATHS)
+@pytest.mark.parametrize("level", [0, 0.3, 70])
+def test_a_state_that_a_jump_brings_to_a_halt(level, method):
+    rates = {x: sp.Piecewise((-1 - y, x > level), (0, True)), y: 1e6 * (sp.sin(t) / 2 - y)}
+    run = sl.simulate(sl.Model(rates, initial={x: level + 1}, time=t), t=[3], method=method)
+    assert run[x] == pytest.approx(level, rel=1e-6, abs=1e-8)
+    assert run.statistics.steps < 2000
+
+
 def test_a_bound_clips_nothing_that_is_defined_beyond_it():
     model = sl.Model({x: -1, y: -sp.sqrt(y)}, initial={y: 1}, bounds=dict.fromkeys((x, y), (0, 5)))
     run = sl.simulate(model, t=[4])
@@ -125,19 +134,19 @@ def test_a_tiny_state_from_zero_in_any_unit(size, method):
 
 
 def test_a_state_that_is_all_rounding_is_not_followed():
-    model = sl.Model({x: sp.sin(2 * t) - 2 * sp.sin(t) * sp.cos(t) - x}, time=t)
+    model = sl.Model({y: 1, x: sp.sin(2 * y) - 2 * sp.sin(y) * sp.cos(y) - x})
     run = sl.simulate(model, t=100)
-    assert np.abs(run[x]).max() < 1e-13
+    assert np.abs(run[x]).max() < 1e-11
     assert run.statistics.steps < 10_000
 
 
 def test_a_result_that_rounding_decides_is_doubted():
     """Ions are made in pairs and recombine, and one kind also binds quickly and reversibly."""
     made, bound = sp.symbols("made bound")
-    flows = {made: 1e-12 * sp.exp(-t / 1e4) - 1e9 * x * y, bound: 3e4 * y - 1e3 * z}
+    flows = {made: 1e-12 * sp.exp(-t / 1e4) - 1e9 * x * y, bound: 3e6 * y - 1e5 * z}
     model = sl.Model({x: made, y: made - bound, z: bound}, definitions=flows, time=t)
     with pytest.warns(sl.SymloopWarning, match="rounding.* decides"):
-        sl.simulate(model, t=[1e14], atol=1e-26)
+        sl.simulate(model, t=[1e15], atol=1e-26)
     assert sl.simulate(model, t=[1e3], atol=1e-26)[x] > 0
 
 

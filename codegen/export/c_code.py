@@ -122,7 +122,7 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
             raise ExportError(f"{f.name} = {f.value:g} is too small for single precision.")
 
     context = {"d": d, "N": d.prefix, "c": printer, "real": printer.real, "bodies": bodies}
-    context |= {"vectors": vectors, "tolerances": vectors.tolerances(single)}
+    context |= {"vectors": vectors, "tolerances": vectors.tolerances(d, single)}
     names = {"h": f"{d.prefix}.h", "c": f"{d.prefix}.c", "selftest.c": f"{d.prefix}_selftest.c"}
     names |= {"main.c": f"{d.prefix}_main.c", "cmake": "CMakeLists.txt"}
     return {name: render(f"{kind}.j2", **context) for kind, name in names.items()}

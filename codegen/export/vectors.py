@@ -7,6 +7,7 @@ import numpy as np
 
 from ...symbolic.errors import ExportError
 from ...symbolic.names import Array
+from ...symbolic.roles import ESTIMATE
 from .description import Description
 from .numpy_code import loaded
 
@@ -23,8 +24,22 @@ class Vectors:
     status: Array
     states: Array
 
-    def tolerances(self, single: bool) -> Array:
-        return (1e-4 if single else 1e-10) * np.abs(self.outputs).max(axis=0, initial=0.0)
+    def tolerances(self, d: Description, single: bool) -> Array:
+        """Return how far each output may be off in the self-test."""
+        sizes = np.abs(self.outputs).max(axis=0, initial=0.0)
+        if not single:
+            return 1e-10 * sizes
+        # An estimate may be a small difference of large terms, so it is allowed for their rounding.
+        # A command is not: if single precision cannot give it, the self-test should say so.
+        roles = [d.model._roles.get(f.name) for f in d.outputs]
+        estimates = np.array([role is not None and role.kind == ESTIMATE for role in roles], bool)
+        rounding = np.zeros(len(sizes))
+        if estimates.any():
+            module = loaded(d)
+            module.scope["float"] = np.float32  # which the module converts all its numbers to
+            rounded = _replay(d, module, self.inputs, d.substeps).outputs
+            rounding = np.nan_to_num(np.abs(rounded - self.outputs).max(axis=0)) * estimates
+        return np.maximum(1e-4 * sizes, 10 * rounding)
 
     def csv(self, d: Description) -> str:
         names = [*(f.identifier for f in (*d.inputs, *d.outputs)), "status"]

@@ -54,7 +54,10 @@ typedef struct {
     long tally, patience; /* signs of stiffness so far, and how many start a trial */
     long window, windows; /* steps in the current measurement, and measurements in a row */
     double progress;      /* the time covered in the current measurement */
+    long trials;          /* of the stiff method, since it last won clearly */
     double explicit_pace; /* the time that an explicit step last covered */
+    double stiff_pace;    /* the same for as much work, in the last window */
+    long last_segment_steps;
 
     long short_wait, short_patience; /* segments until the next short step, and after a miss */
 

@@ -175,6 +175,7 @@ static void enter_segment(State *s)
         Lane *const lane = s->lane + l;
         lane->active = j->status[l] == FINE;
         lane->rates_known = 1;
+        lane->last_segment_steps = lane->segment_steps;
         lane->segment_steps = lane->crossings = 0;
         lane->checkpoint = t;
     }

@@ -136,6 +136,17 @@ static inline int judge_step(State *s, int l, real h, double estimate, const Cro
     return square <= 1;
 }
 
+static void hop(State *s, int l)
+{
+    const double h = hop_across(s, l);
+    if (h == 0) return;
+    int only[LANES] = {0};
+    only[l] = 1;
+    move_on(s, only);
+    LANE(s->t, l) += h;
+    s->lane[l].crossings++;
+}
+
 /* Try a step of one method in the lanes that are `stepping`. */
 static void try_step(State *s, int stiff)
 {
@@ -164,6 +175,7 @@ static void try_step(State *s, int stiff)
             LANE(s->t, l) = ends[l] ? s->segment_end : LANE(s->t, l) + LANE(h, l);
             s->lane[l].active = !ends[l];
         }
+        if (accepted[l] && !ends[l] && LANE(crossings.shy, l) != 0) hop(s, l);
         /* A method that has just taken over from a failing one keeps its turn. */
         if (j->method == AUTO && !s->lane[l].both_tried) {
             choose_method(s, l, accepted[l] ? LANE(h, l) : 0);

@@ -8,18 +8,20 @@
 enum {
     DEEPEST_LOOK = 40, /* halvings: a piece of 1e-12 of the step */
     MOST_LOOKS = 400,  /* in one step; it is shortened if it needs more */
+    LONGEST_HOP = 20,  /* tolerances; it goes a hundredth beyond the jump, so it errs by 0.2 */
 };
 static const double NOWHERE = 2; /* as a share of the step */
 
 typedef struct {
     real first, second; /* where two different switches are crossed, by the ends alone */
     real doubt;         /* not zero if the ends may hide more */
+    real shy;           /* not zero if a gap heads for zero within the step, but stays short of it */
 } Crossings;
 
 static Crossings find_crossings(State *s, real h)
 {
     const Job *j = s->job;
-    Crossings found = {R(NOWHERE), R(NOWHERE), R(0.0)};
+    Crossings found = {R(NOWHERE), R(NOWHERE), R(0.0), R(0.0)};
     if (!j->gaps) return found;
     set_time(s, s->t + h);
     j->switches(s->y, s->p, (real *)s->guard_end);
@@ -32,9 +34,14 @@ static Crossings find_crossings(State *s, real h)
            by an eighth of `bend` if it is a parabola; half leaves room for higher terms. */
         const real bend = r_fabs(h * a.slope - rise) + r_fabs(h * b.slope - rise);
         const real product = a.value * b.value;
-        const real nearest = WHERE(r_fabs(a.value) < r_fabs(b.value), a.value, b.value);
-        const real clearance = WHERE(product > R(0.0), r_fabs(nearest), R(0.0));
-        found.doubt = WHERE((bend > change) & (0.5 * bend > clearance + noise), R(1.0), found.doubt);
+        if (ANY(bend > change)) {
+            const real nearest = r_min(r_fabs(a.value), r_fabs(b.value));
+            const real clearance = WHERE(product > R(0.0), nearest, R(0.0));
+            const real heading = (a.value + h * a.slope) * a.value;
+            const real turns = WHERE((bend > change) & (0.5 * bend > clearance + noise), R(1.0), R(0.0));
+            found.doubt += turns;
+            found.shy += WHERE((heading < R(0.0)) & (product > R(0.0)), turns, R(0.0));
+        }
 
         /* Two nearly equal sides that trade places within the tolerance are no event. */
         if (!ANY((product <= R(0.0)) & (change > noise))) continue;
@@ -102,10 +109,11 @@ static double look(Search *search, double from, double to, const Guard *left, co
             if (fabs(m) > noise && beyond_tolerance(search, i, m)) return theta;
             continue;
         }
-        /* A parabola turns if it leaves its chord by a quarter of the rise. Both tests have room. */
+        /* A parabola turns if it leaves its chord by a quarter of the rise. A V reaches zero if it
+           leaves its chord by as much as it is clear of zero. Both tests have room. */
         const double bend = fabs(m - (a + b) / 2);
-        const double clearance = a * b > 0 ? fmin(fabs(m), fmin(fabs(a), fabs(b))) : 0;
-        doubt |= 8 * bend > fabs(b - a) && 4 * bend > clearance + noise;
+        const double room = a * b > 0 ? fmin(fabs(m), fmin(fabs(a), fabs(b))) : fabs(b - a) / 2;
+        doubt |= 4 * bend > room + noise;
     }
     if (!doubt || depth == DEEPEST_LOOK) return NOWHERE;
     const double found = look(search, from, theta, left, middle, depth + 1);
@@ -132,4 +140,37 @@ static inline double cut(double first, double second, double square)
     }
     if (second <= 1) return fmin(first * past, (first + second) / 2);
     return first >= near && first <= 1 - near ? first * past : 1;
+}
+
+/* Work out the rates and guards at the end of an Euler step of length h. */
+static void euler_step(State *s, double h)
+{
+    EACH_BLOCK AT(s->y) = AT(s->x) + h * AT(s->f);
+    rates(s, s->t + h, s->y, s->f_end);
+    s->job->switches(s->y, s->p, (real *)s->guard_end);
+}
+
+/* Stages beyond a jump can hold a step just short of it, again and again. If the jump is within
+   a few tolerances, return the length of an Euler step that crosses it, with its end in y; or 0. */
+static double hop_across(State *s, int l)
+{
+    const Job *j = s->job;
+    double soonest = s->segment_end - LANE(s->t, l);
+    long next = -1;
+    for (long i = 0; i < j->gaps; i++) {
+        const double until = -LANE(s->guard[i].value, l) / LANE(s->guard[i].slope, l);
+        if (until > 0 && 1.01 * until < soonest) {
+            soonest = until;
+            next = i;
+        }
+    }
+    if (next < 0) return 0;
+    for (long i = 0; i < j->n; i++) {
+        const double allowed = LANE(s->atol[i], l) + j->rtol * fabs(LANE(s->x[i], l));
+        if (!(soonest * fabs(LANE(s->f[i], l)) <= LONGEST_HOP * allowed)) return 0;
+    }
+    euler_step(s, 0.99 * soonest); /* a gap that slows down on the way only tends to zero */
+    if (!(LANE(s->guard_end[next].slope, l) / LANE(s->guard[next].slope, l) > 0.5)) return 0;
+    euler_step(s, 1.01 * soonest);
+    return isfinite(LANE(mean_square(s, s->f_end), l)) ? 1.01 * soonest : 0;
 }
