@@ -93,9 +93,11 @@ def test_a_lost_measurement_holds_the_output_and_the_state(lqg, tmp_path, bad):
     sl.export(lqg.controller, tmp_path, dt=MINUTE, prefix="f")
     step = "SHOW(N(step)(&s, &p, &in, &out)); SHOW(out.D); SHOW(s.x.S_hat);"
     body = f"in.S = (double){bad}; {step} in.S = 60; {step} {step} in.S = (double){bad}; {step}"
-    first, _, good, held = run_c(tmp_path, "f", body + "in.S = 1e308;" + step)[:12].reshape(4, 3)
+    body += f"in.S = 1e308; {step}"
+    first, _, good, held, overflowed = run_c(tmp_path, "f", body).reshape(5, 3)
     assert first == pytest.approx([1, 0.7, lqg.point["S"]])
     assert (good[0], held[0], *held[1:]) == (0, 1, *good[1:])
+    assert (overflowed[0], *overflowed[1:]) == (2, *good[1:])
 
 
 def test_gains_and_the_state_can_be_set_at_run_time(chemostat, tmp_path):
@@ -295,3 +297,10 @@ def test_a_run_in_which_nothing_moves_is_doubted(tmp_path):
     sl.export(controller, tmp_path, dt=0.01)
     with pytest.warns(sl.SymloopWarning, match="never move"):
         sl.verify_export(tmp_path, point.model, controller, t=1)
+
+
+def test_a_design_on_matrices_has_its_sample_time_checked(tmp_path):
+    # With x' = u - x and u = -9 x, the sampled pole is 10 exp(-dt) - 9, and -1 at dt = ln 1.25.
+    controller = sl.place(control.ss(-1, 1, 1, 0), [-10]).controller
+    with pytest.raises(sl.ExportError, match=r"largest sample time that works is 0\.223"):
+        sl.export(controller, tmp_path, dt=0.3)
