@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -198,3 +199,120 @@ def test_verification_catches_the_washout_trap(nitrogen):
     assert not trap.passed
     assert (run["Q_r2"][-1], run["X_A_nit"][-1] < 0.01 * nitrogen["X_A_nit"]) == (0, True)
     assert not proof.contains(deficit(nitrogen))
+
+
+SENSED = system([[0, 1, 0], [-4, -1, 0.5], [1, 0, -3]], [[0, 1], [1, 0], [0, 1]], [1, 0.5, -1])
+
+
+@pytest.mark.parametrize("order", ["full", "reduced"])
+def test_the_certificates_matrix_is_that_of_the_real_loop(order):
+    A, B, C = SENSED.A, SENSED.B, SENSED.C
+    feedback = sl.invariant_feedback(SENSED, [[-5, 1], [-0.5, -7]])
+    F = feedback.F
+    # The loop's state is the plant's, then the observer's. ``watched`` takes it to (u, ε).
+    if order == "full":
+        o = sl.observer(SENSED, [-2, -4, -6])
+        loop = np.block([[A, B @ F], [o.L @ C, A + B @ F - o.L @ C]])
+        watched = np.block([[np.zeros((2, 3)), F], [-np.eye(3), np.eye(3)]])
+    else:
+        o = sl.reduced_observer(SENSED, [-2, -4])
+        gain = np.c_[F @ o.V @ C, F @ o.P]
+        loop = np.block([[A, np.zeros((3, 2))], [o.E @ C, o.D]]) + np.r_[B, o.G] @ gain
+        watched = np.r_[gain, np.c_[-o.T, np.eye(2)]]
+    errors = len(loop) - 3
+    box = -np.linspace(0.2, 0.5, errors), np.linspace(0.9, 0.6, errors)
+    found = sl.certify(feedback, o, limits=limits((3, 2), (1, 4)), error_box=box)
+    assert found.M @ watched == pytest.approx(watched @ loop, abs=1e-9)
+
+    low, high = np.r_[-1, -4, box[0]], np.r_[3, 2, box[1]]
+    corners = np.array(list(itertools.product(*zip(low, high))))
+    rates = corners @ (watched @ loop @ np.linalg.pinv(watched)).T
+    upwards = np.where(corners == high, rates, -np.inf).max(axis=0)
+    downwards = np.where(corners == low, -rates, -np.inf).max(axis=0)
+    assert [*found.margins.values()] == pytest.approx([*upwards, *downwards])
+
+    for start in np.random.default_rng(0).uniform(-0.4, 0.4, (40, 3)):
+        at = watched[:, :3] @ start
+        inside = ((low <= at) & (at <= high)).all()
+        assert found.contains(dict(zip(SENSED.state_labels, start))) == inside
+
+
+def test_the_largest_error_box_of_a_full_observer_about_a_point():
+    x, u = sp.symbols("x u")
+    point = sl.equilibrium(sl.Model({x: u - x}, {u: 10}, bounds={u: (9, 14)}))
+    found = sl.certify(sl.invariant_feedback(point, [-3]), sl.observer(point, [-5]))
+    # F = -2 and L = 4, so u' = -3 u + 8 ε with ε = x̂ - x, and u may fall by 1 or rise by 4.
+    assert found.certified
+    assert np.ravel(found.error_box) == pytest.approx([-3 / 8, 12 / 8], rel=1e-5)
+    inside = [found.contains({x: start}) for start in (8.4, 8.6, 10.3, 10.4)]
+    assert inside == [False, True, True, False]
+
+
+def test_a_side_without_a_limit_cannot_be_crossed():
+    plant = system([[-1, 1], [0, -2]], [1, 0], [1, 0])
+    parts = sl.invariant_feedback(plant, [-3]), sl.reduced_observer(plant, T=[[0, 1]])
+    found = sl.certify(*parts, limits={"u[0]": (-1, None)})
+    assert (found.certified, found.margins["u[0], high"]) == (True, -np.inf)
+    assert found.error_box[0] == pytest.approx([-1.5], rel=1e-5)
+
+
+def test_an_error_that_spirals_has_no_invariant_box():
+    observer = sl.reduced_observer(SENSED, [-1 + 3j, -1 - 3j])
+    feedback = sl.invariant_feedback(SENSED, [-5, -7])
+    found = sl.certify(feedback, observer, limits=limits((1, 1), (1, 1)))
+    assert not found.certified
+    assert not found.checks[0].passed
+    assert all(face.startswith("error") for face, rate in found.margins.items() if rate > 0)
+
+
+def test_a_certificate_refuses_what_it_cannot_speak_of():
+    feedback = sl.invariant_feedback(SENSED, [-5, -7])
+    observer = sl.reduced_observer(SENSED, [-2, -4])
+    one_input = sl.invariant_feedback(system(SENSED.A, SENSED.B[:, 0], SENSED.C), [-5])
+    elsewhere = sl.reduced_observer(system(2 * SENSED.A, SENSED.B, SENSED.C), [-2, -4])
+    bounded = {"limits": limits((1, 1), (1, 1))}
+    for parts, options, message in [
+        ([sl.lqr(SENSED, 1, 1)], bounded, "invariant_feedback"),
+        ([feedback], {}, "no input has a limit"),
+        ([feedback], {"limits": limits((1, 1), (1, 0))}, r"u\[1\] = 0 must lie strictly inside"),
+        ([feedback], bounded | {"error_box": ([], [])}, "needs an observer"),
+        ([feedback, observer], bounded | {"error_box": ([-1, 1], [1, 2])}, "low < 0 < high"),
+        ([feedback, elsewhere], bounded, "same point"),
+        ([one_input, observer], {"limits": limits([1], [1])}, "same inputs"),
+    ]:
+        with pytest.raises(sl.DesignError, match=message):
+            sl.certify(*parts, **options)
+
+
+def test_the_slowest_eigenvalues_move_by_default():
+    plant = system(np.diag([-6, -1, -4, -2]), [[1, 0], [1, 1], [0, 1], [1, -1]])
+    found = sl.invariant_feedback(plant, [-7, -8])
+    assert np.sort(found.moved) == pytest.approx([-2, -1])
+    assert np.poly(plant.A + plant.B @ found.F) == pytest.approx(np.poly([-4, -6, -7, -8]))
+
+
+def test_the_search_meets_its_degree_of_stability():
+    x, y, u = sp.symbols("x y u")
+    point = sl.equilibrium(sl.Model({x: u - 3 * x, y: x - 20 * y}, {u: 0}, bounds={u: (-1, 1)}))
+    A, B = np.array([[-3, 0], [1, -20]]), np.array([[1], [0]])
+    for asked, degree in ((None, 6), (10, 10)):  # by default, twice the slowest pole
+        F = sl.certified_control(point, asked).feedback.F
+        assert np.linalg.eigvals(A + B @ F).real.max() == pytest.approx(-degree)
+    with pytest.raises(sl.DesignError, match="2 eigenvalues at or right of -25"):
+        sl.certified_control(point, 25)
+
+
+def test_the_controller_adds_f_x_to_the_input_at_the_point():
+    x, u = sp.symbols("x u")
+    point = sl.equilibrium(sl.Model({x: u - x}, {u: 10}, bounds={u: (9, 14)}))
+    law = sl.numeric(sl.invariant_feedback(point, [-3]).controller, "numpy")
+    assert law.outputs([], [9.5]) == pytest.approx([11, 11])  # F = -2
+
+
+def test_a_named_pair_moves_together_or_not_at_all():
+    pair = np.roots([1, 1, 4])
+    found = sl.invariant_feedback(OSCILLATOR, [-5, -6], pair)
+    assert np.poly(OSCILLATOR.A + OSCILLATOR.B @ found.F) == pytest.approx(np.poly([-3, -5, -6]))
+    near = system([[-1, 0.01, 0], [-0.01, -1, 0], [0, 0, -1.012]], [[1, 0], [0, 1], [1, 1]])
+    with pytest.raises(sl.DesignError, match="cannot move without its conjugate"):
+        sl.invariant_feedback(near, [-5, -6], [-1, -1.012])

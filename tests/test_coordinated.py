@@ -2,6 +2,8 @@ import control
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
+import sympy as sp
 from helpers import system
 
 import symloop as sl
@@ -74,3 +76,51 @@ def test_three_pendulums_on_springs():
     nudges = np.random.default_rng(0).normal(0, 0.01, (20, 3, 6)) * mask
     assert cost(best) < min(cost(best + nudge) for nudge in nudges)
     assert not found.scores["no control"].stable
+
+
+def test_the_scores_with_a_degree_of_stability_are_the_discounted_costs():
+    A, B = np.array([[-1, 0.5], [0.8, -2]]), np.diag([2, 0.5])
+    weights, prices, degree = np.diag([1, 3]), np.diag([2, 0.5]), 0.4
+    parts = [(["x[0]"], ["u[0]"]), (["x[1]"], ["u[1]"])]
+    found = sl.coordinated_lq(system(A, B), parts, weights, prices, degree)
+    shifted = A + degree * np.eye(2)
+
+    def cost(K):
+        load = weights + K.T @ prices @ K
+        return np.trace(scipy.linalg.solve_continuous_lyapunov((shifted - B @ K).T, -load))
+
+    central = control.lqr(shifted, B, weights, prices)[0]
+    local = control.lqr(np.diag(shifted.diagonal()), B, weights, prices)[0]
+    best = scipy.optimize.minimize(lambda k: cost(np.diag(k)), local.diagonal(), tol=1e-12).x
+    assert found["central"].K == pytest.approx(central)
+    assert found["local"].K == pytest.approx(local)
+    assert found["structured optimum"].K == pytest.approx(np.diag(best), rel=1e-4)
+    for method, score in found.scores.items():
+        K = found[method].K
+        assert score.cost_ratio == pytest.approx(cost(K) / cost(central))
+        assert score.slowest_pole == pytest.approx(np.linalg.eigvals(A - B @ K).real.max())
+
+
+def test_relative_weights_are_absolute_ones_over_the_squares_of_the_point(point):
+    found = sl.coordinated_lq(point, [BASIN, SETTLER], 1, 1, relative=True)
+    expected = sl.lqr(point, point.x**-2, point.u**-2).K
+    assert found["central"].K == pytest.approx(expected, rel=1e-6)
+
+
+def test_there_is_no_controller_if_no_block_diagonal_gain_is_stable():
+    # The only working input reads x[0] and drives x[1]. The two last states are unstable together,
+    # and x[0] shows nothing of them.
+    blind = system([[-1, 0, 0], [0, -1, 3], [0, 3, -1]], [[1, 0, 0], [1, 0, 0], [0, 0, 0]])
+    parts = [([f"x[{i}]"], [f"u[{i}]"]) for i in range(3)]
+    found = sl.coordinated_lq(blind, parts, 1, 1)
+    assert found.scores["central"].stable
+    assert not found.checks[0].passed
+    with pytest.raises(sl.DesignError, match="no block-diagonal gain"):
+        _ = found.controller
+
+
+def test_a_relative_weight_on_an_output_is_in_its_own_units():
+    x, u = sp.symbols("x u")
+    point = sl.equilibrium(sl.Model({x: 3 * u - x}, {u: 2}, outputs={"y": 5 * x}))
+    found = sl.coordinated_lq(point, [([x], [u])], {"y": 1}, 1, relative=True)
+    assert found["central"].K == pytest.approx(control.lqr(-1, 3, 5**2, 1 / 2**2)[0])

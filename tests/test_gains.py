@@ -299,3 +299,216 @@ def test_margins_of_a_sampled_observer_agree_with_python_control():
     )
     found = sl.margins(point, sl.output_feedback(feedback, observer).controller, dt)
     assert (found.gain, found.phase) == pytest.approx((gain, phase), rel=1e-3)
+
+
+def test_a_discrete_degree_of_stability_discounts_the_cost():
+    degree, dt, Q, R = 1.5, 0.2, np.diag([1.0, 2]), 3
+    found, sampled = sl.lqr(DOUBLE, Q, R, degree, dt=dt), control.c2d(DOUBLE, dt)
+    growth = np.exp(degree * dt)
+    K, P, _ = control.dlqr(growth * sampled.A, growth * sampled.B, Q, R)
+    closed = sampled.A - sampled.B @ found.K
+    assert (found.K, found.P) == (pytest.approx(K), pytest.approx(P))
+    assert np.poly(found.poles) == pytest.approx(np.poly(closed))
+    assert np.abs(np.linalg.eigvals(closed)).max() < np.exp(-degree * dt)
+
+    state, cost = np.array([1.0, 0]), 0.0
+    for k in range(100):
+        cost += np.exp(2 * degree * k * dt) * (state @ Q @ state + R * (found.K[0] @ state) ** 2)
+        state = closed @ state
+    assert found.P[0, 0] == pytest.approx(cost)
+
+
+def test_a_continuous_degree_of_stability_has_its_closed_form(either_solver):
+    found = sl.lqr(system(-1, 1), 5, 1, 3)  # shifted by 3, this is x' = 2 x + u
+    assert (found.K[0, 0], found.poles[0]) == pytest.approx((5, -6))
+    assert (found.checks[-1].value, found.checks[-1].passed) == (pytest.approx(-6), True)
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+def test_a_fixed_mode_limits_the_degree_of_stability(dt):
+    plant = system(np.diag([-2, 1]), [0, 1])
+    assert sl.lqr(plant, 1, 1, 1.9, dt=dt).checks[-1].value == pytest.approx(-2)
+    with pytest.raises(sl.DesignError, match="stability degree below 2"):
+        sl.lqr(plant, 1, 1, 2.1, dt=dt)
+    with pytest.raises(sl.DesignError, match=r"no weight on .* The edge is at -2"):
+        sl.lqr(system(np.diag([-2, 1]), [1, 1]), [0, 1], 1, 2, dt=dt)
+
+
+@pytest.mark.parametrize("dt", [None, 0.25])
+def test_integral_action_is_the_lqr_of_the_augmented_plant(dt):
+    plant = control.ss([[-1, 2], [0, -3]], [[0.5], [1]], [[2, -1]], 0.7)
+    found = sl.lqr(plant, [1, 2], 3, integral={"y[0]": 4}, dt=dt)
+    if dt:
+        P = plant.sample(dt)
+        A, B = np.block([[P.A, np.zeros((2, 1))], [dt * P.C, 1]]), np.r_[P.B, dt * P.D]
+        K = control.dlqr(A, B, np.diag([1, 2, 4]), 3)[0]
+    else:
+        A, B = np.block([[plant.A, np.zeros((2, 1))], [plant.C, 0]]), np.r_[plant.B, plant.D]
+        K = control.lqr(A, B, np.diag([1, 2, 4]), 3)[0]
+    assert found.K == pytest.approx(K)
+
+
+@pytest.mark.parametrize(("dt", "weight"), [(None, 4), (0.05, 4), (0.5, 1e4)])
+def test_a_saturated_integral_is_drawn_back_at_twice_its_own_pace(dt, weight):
+    plant = sl.Model({x: u - x}, {u: 0}, bounds={u: (-1, 1)})
+    design = sl.lqr(sl.equilibrium(plant), 1, 1, integral={x: weight}, dt=dt)
+    k_x, k_i = design.K[0]
+    pace = 2 * k_i / (1 + k_x)  # x settles at -k_i / (1 + k_x) times the integral
+    if dt:
+        pace = min(pace, 1 / dt)  # any faster would overshoot within a sample
+    slope = sl.numeric(design.controller, "numpy").jacobians([100])[0]
+    assert slope[0, 0] == pytest.approx(-pace)
+
+
+@pytest.mark.parametrize("bounds", [(-1, 2), (-1, None), (None, 2)])
+def test_a_feedback_saturates_at_the_bounds_that_there_are(bounds):
+    point = sl.equilibrium(sl.Model({x: u - x}, {u: 0.5}, bounds={u: bounds}))
+    law = sl.numeric(sl.place(point, [-3]).controller, "numpy")
+    for reading in (-10, 0.6, 10):
+        demand = 0.5 - 2 * (reading - 0.5)
+        assert law.outputs([], [reading]) == pytest.approx([np.clip(demand, *bounds), demand])
+
+
+@pytest.mark.parametrize("dt", [None, 0.2])
+def test_margins_of_two_coupled_loops_with_feedthrough_follow_the_frequency_response(dt):
+    a, b, v, w, y, z = sp.symbols("a b v w y z")
+    direct = 0 if dt else 0.3  # a sampled controller would read it before it acts
+    plant = sl.Model(
+        {a: u + v / 2 - a, b: a - 2 * b + v, x: b - x},
+        {u: 0, v: 0},
+        outputs={y: x, z: b + direct * u},
+    )
+    controller = sl.Model({w: z - 3 * w}, {y: 0, z: 0}, outputs={u: -9 * y, v: -8 * w - z / 2})
+    found = sl.margins(plant, controller, dt)
+
+    P = control.ss(
+        [[-1, 0, 0], [1, -2, 0], [0, 1, -1]],
+        [[1, 0.5], [0, 1], [0, 0]],
+        [[0, 0, 1], [0, 1, 0]],
+        [[0, 0], [direct, 0]],
+    )
+    K = control.ss(-3, [[0, 1]], [[0], [8]], [[9, 0], [0, 0.5]])
+    omega = np.geomspace(1e-2, np.pi / dt if dt else 1e2, 3000)
+    L = (K.sample(dt) * P.sample(dt))(np.exp(1j * omega * dt)) if dt else (K * P)(1j * omega)
+    for name, own, other in (("u", 0, 1), ("v", 1, 0)):
+        loop = L[own, own] - L[own, other] * L[other, own] / (1 + L[other, other])
+        (crossings,) = np.nonzero(np.diff(np.sign(np.abs(loop) - 1)))
+        lags = np.angle(-loop[crossings])
+        margin = found.loops[name]
+        assert margin.disk == pytest.approx(1 / np.abs(1 / (1 + loop) - 0.5).max(), rel=1e-2)
+        assert margin.phase == pytest.approx(np.degrees(np.abs(lags).min(initial=np.inf)), abs=0.5)
+        assert margin.delay == pytest.approx(
+            (lags % (2 * np.pi) / omega[crossings]).min(initial=np.inf), 2e-2
+        )
+    assert found.phase == min(margin.phase for margin in found.loops.values())
+
+
+@pytest.mark.parametrize("dt", [1e-4, 1e4])
+def test_margins_of_a_sampled_integrator_in_any_unit_of_time(dt):
+    plant, law = sl.Model({x: u}, {u: 0}), sl.Model({}, {x: 0}, {d: 0.5 / dt}, outputs={u: -d * x})
+    found = sl.margins(plant, law, dt)
+    turn = 2 * np.arcsin(0.25)  # where |0.5 / (z - 1)| = 1
+    phase = (np.pi - turn) / 2
+    expected = (4, np.degrees(phase), phase / turn * dt)
+    assert (found.gain, found.phase, found.delay) == pytest.approx(expected, rel=1e-3)
+
+
+def test_the_ranking_of_sensitivities_is_in_relative_changes():
+    a, b = sp.symbols("a b")
+    point = sl.equilibrium(sl.Model({x: b**3 * u - a**2 * x}, {u: 5}, {a: 2, b: 1.5}))
+    ranking = sl.sensitivities(point).ranking
+    assert list(ranking.index) == ["b", "a"]
+    assert ranking.to_numpy() == pytest.approx(np.array([[3, 0], [2, 2]]))
+
+    pole = sp.sqrt(a**4 + b**6)  # of the LQR with unit weights
+    gain = (pole - a**2) / b**3
+    ranking = sl.sensitivities(sl.lqr(point, 1, 1)).ranking
+    for column, value in (("poles", pole), ("gain", gain)):
+        shares = [float(abs(k * value.diff(k) / value).subs({a: 2, b: 1.5})) for k in (a, b)]
+        assert ranking.loc[["a", "b"], column].tolist() == pytest.approx(shares)
+
+
+def test_truncation_reports_the_hankel_values_and_an_error_that_is_real():
+    whole = system([[-1, 20, 0], [0, -3, 0.01], [0, 0, -8]], [1, 0.2, 30], [2, -5, 0.1])
+    found = sl.truncate(whole, 2)
+    gramians = control.gram(whole, "c") @ control.gram(whole, "o")
+    hankel = np.sort(np.sqrt(np.linalg.eigvals(gramians).real))[::-1]
+    assert found.hankel_singular_values == pytest.approx(hankel)
+    assert found.error_bound == pytest.approx(2 * hankel[2])
+    s = 1j * np.geomspace(0.1, 80, 300)
+    error = np.abs(whole(s) - found.reduced(s)).max()
+    assert found.checks[0].value == pytest.approx(error, rel=0.01)
+    between = np.sqrt(hankel[1] * hankel[2]) / hankel[0]
+    assert sl.truncate(whole, tolerance=between).order == 2
+    assert sl.truncate(whole, 3).error_bound == 0
+
+
+def test_sensitivities_with_an_output_held():
+    a, y, z = sp.symbols("a y z")
+    plant = sl.Model({x: u - a * x}, {u: 1}, {a: 2}, {y: x**2, z: a**2 * x}, initial={x: 1})
+    found = sl.sensitivities(sl.equilibrium(plant, {z: 12}, [u])).equilibrium["a"]
+    # x = 12 / a², u = 12 / a and y = 144 / a⁴.
+    assert found[["x", "u", "y", "z"]].tolist() == pytest.approx([-3, -3, -18, 0])
+
+
+def test_a_hidden_mode_is_named_in_the_states_own_units():
+    # No input changes x[0] + 1000 x[1], and the output does not show the direction (1, -0.002).
+    found = sl.decompose(system(-np.eye(2), [1000, -1], [1, 500])).hidden_modes
+    assert {mode.kind: dict(mode.states) for mode in found} == {
+        "uncontrollable": pytest.approx({"x[1]": 1, "x[0]": 0.001}),
+        "unobservable": pytest.approx({"x[0]": 1, "x[1]": -0.002}),
+    }
+
+
+def test_an_observer_and_an_integral_take_over_another_point_at_rest():
+    v = sp.Symbol("v")
+    plant = sl.Model({x: v - x, v: 3 * u - 2 * v}, {u: 2}, outputs=[x], bounds={u: (0, 9)})
+    point = sl.equilibrium(plant)
+    design = sl.output_feedback(sl.lqr(point, 1, 1, integral={x: 4}), sl.observer(point, [-3, -4]))
+    controller = design.controller.with_parameters({"x_setpoint": 6})
+    run = sl.simulate(plant, controller, t=5, initial=sl.equilibrium(plant, {u: 4}))
+    for name, level in {"u": 4, "x": 6, "x_hat": 6, "v_hat": 6}.items():
+        assert run[name] == pytest.approx(level)
+
+
+def test_a_weight_of_rank_one_and_an_input_given_as_a_vector():
+    A, Q = DOUBLE.A, np.outer([1, 3], [1, 3])
+    K = control.lqr(DOUBLE, Q, 2)[0]
+    assert sl.lqr(DOUBLE, Q, 2).K == pytest.approx(K)
+    assert sl.riccati(A, [0, 1], Q, 2).K == pytest.approx(K)
+
+
+def test_the_minimal_part_of_a_sampled_system_has_its_response():
+    whole = system([[-1, 2, 1], [0, -3, 1], [0, 0, -2]], [1, 4, 0], [1, 0.5, 2]).sample(0.1)
+    found = sl.decompose(whole)
+    assert (found.minimal.dt, found.minimal.nstates) == (0.1, 2)
+    assert found.minimal(np.exp(0.3j)) == pytest.approx(whole(np.exp(0.3j)))
+    assert [mode.pole for mode in found.hidden_modes] == pytest.approx([np.exp(-0.2)])
+
+
+def test_margins_of_a_discrete_controller_on_states_of_unlike_size():
+    y, z, dt = *sp.symbols("y z"), 0.2
+    plant = sl.Model({x: 1e4 * u - x, y: x / 1e4 - y}, {u: 0})
+    law = sl.Model({z: 3 * y - 2 * z}, {y: 0}, outputs={u: -2 * z}, dt=dt)
+    loop = control.ss(1 - 2 * dt, 3 * dt, 2, 0, dt) * control.ss(control.tf(1, [1, 2, 1])).sample(
+        dt
+    )
+    gain, phase, _, _, crossing, _ = control.stability_margins(loop, method="frd")
+    found = sl.margins(plant, law)
+    expected = (gain, phase, np.radians(phase) / crossing)
+    assert (found.gain, found.phase, found.delay) == pytest.approx(expected, rel=1e-3)
+
+
+def test_placement_keeps_the_fixed_mode_wherever_it_is_listed():
+    plant = system([[-1, 1, 1], [0, -2, 1], [0, 0, -7]], [0, 1, 0])
+    K = sl.place(plant, [-3, -7, -9]).K
+    assert np.poly(plant.A - plant.B @ K) == pytest.approx(np.poly([-3, -7, -9]))
+
+
+def test_weights_are_judged_in_their_own_units():
+    Q = np.array([[1e6, 0.5], [0.5, 1e-6]])
+    plant = system(-np.eye(2), np.eye(2))
+    assert sl.lqr(plant, Q, Q).K == pytest.approx((2**0.5 - 1) * np.eye(2), abs=1e-7)
+    Q[0, 1] = Q[1, 0] = 1.5
+    with pytest.raises(sl.DesignError, match="off the diagonal"):
+        sl.lqr(plant, Q, 1)

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.signal
 import sympy as sp
 
 import symloop as sl
@@ -108,3 +110,81 @@ def test_refusals_name_the_cause(rates, unknown, message):
     point = sl.equilibrium(sl.Model(rates, {u: 0}, outputs=[y]))
     with pytest.raises(sl.DesignError, match=message):
         sl.gmc(point, unknown=unknown, **GAINS)
+
+
+@pytest.fixture(scope="module")
+def integrator():
+    return sl.equilibrium(sl.Model({y: u + load}, {u: 0}, {load: 0}))
+
+
+@pytest.mark.parametrize(("g_1", "g_2"), [(3, 2), (1, 4)])
+def test_the_regulation_bound_is_the_area_under_the_impulse_responses(integrator, g_1, g_2):
+    design = sl.gmc(integrator, unknown=[load], g_1=g_1, g_2=g_2, tau=5)
+    bounds = design.error_bounds(rate=3, noise=0.1)
+    assert (bounds.estimation, bounds.best_tau) == pytest.approx((3 / 5 + 2 * 5 * 0.1, 15**0.5))
+
+    t = np.linspace(0, 40, 40001)
+
+    def area(numerator):
+        residues, poles, _ = scipy.signal.residue(numerator, [1, g_1, g_2])
+        return scipy.integrate.trapezoid(np.abs(np.exp(np.outer(t, poles)) @ residues), t)
+
+    # The estimation error reaches y through s, and the noise through g_1 s + g_2.
+    expected = bounds.estimation * area([1, 0]) + 0.1 * area([g_1, g_2])
+    assert bounds.regulation == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_law_and_its_observer_are_the_stated_ones():
+    plant = sl.Model({y: (3 - y) * u - 2 * y + load}, {u: 2}, {load: 1}, bounds={u: (0, 4)})
+    point = sl.equilibrium(plant, {y: 1}, [u])
+    controller = sl.gmc(point, unknown=[load], g_1=3, g_2=2, tau=5).controller
+    law = sl.numeric(controller, "numpy")
+    assert dict(controller.initial) == pytest.approx({"y_integral": 0, "Theta": 1 - 5})
+
+    def at(reading, setpoint, integral, eta_hat):
+        arguments = [integral, eta_hat - 5 * reading], [reading, setpoint]
+        return dict(zip(controller.outputs, law.outputs(*arguments))), law.rhs(*arguments)
+
+    # At y = 0.5, known = -1 and gain = 2.5.
+    for setpoint, delivered in [(1, 0.56), (10, 4), (-10, 0)]:
+        outputs, rates = at(0.5, setpoint, 0.2, 0.7)
+        error = 0.5 - setpoint
+        demand = (-3 * error - 2 * 0.2 + 1 - 0.7) / 2.5
+        assert (outputs["u"], outputs["u_demand"]) == pytest.approx((delivered, demand))
+        unwinding = 2.5 * (demand - delivered) * 3 / 2
+        assert rates == pytest.approx([error + unwinding, -5 * (-1 + 2.5 * delivered + 0.7)])
+
+    # Below 1 % of the nominal gain of 2, the demand falls with the gain.
+    outputs, _ = at(2.99, 2.99, 0, 0)
+    assert outputs["u_demand"] == pytest.approx(2 * 2.99 * 0.01 / 0.02**2)
+
+
+def test_an_observer_too_slow_for_the_unknown_term_is_refused():
+    point = sl.equilibrium(sl.Model({y: u + 10 * y}, {u: 0}))
+    with pytest.raises(sl.DesignError, match="Raise tau"):
+        sl.gmc(point, unknown=[10 * y], g_1=2, g_2=1, tau=1)
+    assert sl.gmc(point, unknown=[10 * y], g_1=2, g_2=1, tau=50).checks[-1].value == pytest.approx(
+        np.roots(np.polysub(np.polymul([1, 2, 1], [1, 50]), [10, 0, 0])).real.max()
+    )
+
+
+def test_a_remaining_state_that_drifts_is_warned_of():
+    point = sl.equilibrium(sl.Model({y: u - y, x: y}, {u: 0}, outputs=[y]))
+    with pytest.warns(sl.SymloopWarning, match="may drift"):
+        sl.gmc(point, **GAINS)
+
+
+@pytest.mark.parametrize("low", [-100, 95])
+def test_the_range_of_a_square_has_its_closed_form(low):
+    plant = sl.Model({y: u**2 - y}, {u: 100}, bounds={u: (low, 1000)}, initial={y: 1e4})
+    # The tangent at 100 misses u² by (u - 100)², which is 1 % of it where |u - 100| = u / 10.
+    found = sl.gmc(sl.equilibrium(plant), **GAINS).input_range(0.01)
+    assert found == pytest.approx((max(100 / 1.1, low), 100 / 0.9))
+
+
+def test_a_measured_state_is_read_and_cancelled():
+    point = sl.equilibrium(sl.Model({y: u - 3 * x, x: y - x}, {u: 3}, outputs=[y]))
+    controller = sl.gmc(point, measured=[x], **GAINS).controller
+    assert list(controller.inputs) == ["y", "x", "y_setpoint"]
+    outputs = sl.numeric(controller, "numpy").outputs([*controller.initial.values()], [1, 2, 1])
+    assert outputs[0] == pytest.approx(6)

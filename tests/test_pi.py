@@ -113,3 +113,108 @@ def test_a_small_lag_becomes_dead_time(chemostat):
             (2, 10, 0.5), 0.07
         )
     assert sl.first_order(chemostat, step=1e-4).gain == pytest.approx(352.536, rel=1e-3)
+
+
+@pytest.fixture(scope="module")
+def square():
+    """At rest y = u², with a gain of 2 u and a time constant of 3."""
+    return sl.equilibrium(sl.Model({y: (u**2 - y) / 3}, {u: 2}, bounds={u: (0.5, 5)}))
+
+
+@pytest.mark.parametrize(("tracking_time", "expected"), [(None, 4), (0.5, 0.5)])
+def test_the_pi_law_and_its_anti_windup(square, tracking_time, expected):
+    design = sl.pi(square, gains=(2, 0.5), tracking_time=tracking_time)
+    law = sl.numeric(design.controller, "numpy")
+    for error in (0.25, 10, -10):
+        arguments, demand = ([0.3], [4, 4 + error]), 2 + 2 * error + 0.3
+        delivered = np.clip(demand, 0.5, 5)
+        assert law.outputs(*arguments) == pytest.approx([delivered, demand])
+        assert law.rhs(*arguments) == pytest.approx([0.5 * error + (delivered - demand) / expected])
+    assert design.checks[0].value == pytest.approx(np.roots([3, 1 + 4 * 2, 4 * 0.5]).max())
+
+
+@pytest.mark.parametrize("bias", [False, True])
+def test_the_blend_has_gaussian_weights_and_the_poles_of_the_local_loop(square, bias):
+    inputs, centres, widths = np.array([1, 2, 3]), np.array([1, 4, 9]), np.array([1.5, 2, 2.5])
+    design = sl.multi_model_pi(square, regions=inputs, closed_loop_time=0.5, bias=bias)
+    assert [region.width for region in design.regions] == pytest.approx(widths)
+
+    def blend(values, level):
+        return np.average(values, weights=np.exp(-(((level - centres) / widths) ** 2) / 2))
+
+    def offset(level):
+        return blend(inputs, level) if bias else 2
+
+    k_i = 1 / (2 * inputs * 0.5)
+    law = sl.numeric(design.controller, "numpy")
+    assert law.outputs([0.1], [3, 3.2])[0] == pytest.approx(
+        offset(3) + 0.2 * blend(3 * k_i, 3) + 0.1
+    )
+    assert law.outputs([*design.controller.initial.values()], [4, 4])[0] == pytest.approx(2)
+
+    assert design.checked[[0, -1]] == pytest.approx([1, 3])
+    for flow, pole in zip(design.checked, design.slowest_poles):
+        gain, level = 2 * flow, flow**2
+        slope = (offset(level + 1e-5) - offset(level - 1e-5)) / 2e-5
+        damping = 1 + gain * (blend(3 * k_i, level) - slope)
+        assert pole == pytest.approx(np.roots([3, damping, gain * blend(k_i, level)]).real.max())
+
+
+def test_a_step_of_the_nonlinear_plant_gives_the_secant_gain(square):
+    for options, gain in [({"step": 1}, 5), ({"step": -1, "t": 9}, 3), ({"t": 9}, 4)]:
+        model = sl.first_order(square, **options)
+        found = model.gain, model.time_constant, model.dead_time, model.misfit
+        assert found == pytest.approx((gain, 3, 0, 0), rel=1e-3, abs=1e-4)
+
+
+def test_the_misfit_is_the_root_mean_square_error_and_a_poor_fit_is_warned_of():
+    t = np.linspace(0, 40, 201)
+    since, inputs = np.maximum(t - 5, 0), 2.0 * (t >= 5)
+    response = 1 + 6 * (1 - (1 + since / 3) * np.exp(-since / 3))
+    model = sl.fit_first_order(t, inputs, response)
+    rise = -np.expm1(-np.maximum(since - model.dead_time, 0) / model.time_constant)
+    assert model.misfit == pytest.approx(np.std(response / (2 * model.gain) - rise), rel=1e-4)
+
+    ringing = 1 - np.exp(-since / 20) * np.cos(since)
+    for outputs, why in ((ringing, "misfit"), (since, "has not settled")):
+        with pytest.warns(sl.SymloopWarning, match=why):
+            sl.fit_first_order(t, inputs, outputs)
+
+
+def test_the_default_closed_loop_time_is_the_longer_of_lag_and_dead_time():
+    assert sl.FirstOrder(2, 3, 1).imc() == pytest.approx((3 / 8, 1 / 8))
+    assert sl.FirstOrder(2, 3, 5).imc() == pytest.approx((3 / 20, 1 / 20))
+
+
+def test_a_slow_tail_counts_in_the_gain():
+    rates = {x: 100 * (u - x), h: (u - h) / 50}
+    point = sl.equilibrium(sl.Model(rates, {u: 1}, outputs={y: x + 20 * h + u}))
+    model = sl.first_order(point)
+    assert model.gain == pytest.approx(1 + 20 + 1, rel=0.02)
+    assert model.time_constant == pytest.approx(50, rel=0.15)
+
+
+def test_the_lyapunov_function_falls_along_every_checked_loop(square):
+    design = sl.multi_model_pi(square, regions=[2], span=(1, 4), models=[sl.FirstOrder(0.1, 3)])
+    (region,), P = design.regions, design.lyapunov
+    assert np.linalg.eigvalsh(P).min() > 0
+    for flow in design.checked:
+        gain = 2 * flow
+        A = np.array([[-(1 + gain * region.k_p) / 3, gain / 3], [-region.k_i, 0]])
+        assert np.linalg.eigvalsh(A.T @ P + P @ A).max() < 0
+
+
+def test_proposed_regions_share_the_change_of_gain_evenly(square):
+    design = sl.multi_model_pi(square, regions=2)
+    low, high = 0.5 + 0.225, 5 - 0.225  # the bounds, less 5 % at each end
+    assert design.checked[[0, -1]] == pytest.approx([low, high], rel=1e-4)
+    expected = low * (high / low) ** np.array([0.25, 0.75])
+    assert [region.input for region in design.regions] == pytest.approx(expected, rel=0.01)
+    assert len(sl.multi_model_pi(square).regions) == 2  # the gain changes 6.6-fold, less than 3²
+
+
+def test_a_step_test_down_through_zero():
+    t = np.linspace(0, 30, 61)
+    response = 2 + 8 * np.expm1(-np.maximum(t - 5, 0) / 4)
+    model = sl.fit_first_order(t, np.where(t >= 5, -1, 1), response)
+    assert (model.gain, model.time_constant) == pytest.approx((4, 4), rel=1e-3)
