@@ -50,6 +50,9 @@ REFUSALS = {
     "sets inputs of the plant": lambda: sl.margins(LAG, sl.Model({}, {x: 0}, outputs={k: x})),
     "take an operating point": lambda: sl.sensitivities(sl.lqr(PAIR, 1, 1)),
     "a continuous lqr": lambda: sl.sensitivities(sl.lqr(lag(), 1, 1, dt=0.1)),
+    "a model with states": lambda: sl.sensitivities(
+        sl.equilibrium(sl.Model({}, {u: 1}, {k: 2}, {y: k * u}))
+    ),
     "needs an operating point": lambda: sl.pi(PAIR),
     "name the input": lambda: sl.pi(lag().using(inputs=[])),
     "give either gains": lambda: sl.pi(lag(), gains=(1, 1), closed_loop_time=2),

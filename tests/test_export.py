@@ -304,3 +304,10 @@ def test_a_design_on_matrices_has_its_sample_time_checked(tmp_path):
     controller = sl.place(control.ss(-1, 1, 1, 0), [-10]).controller
     with pytest.raises(sl.ExportError, match=r"largest sample time that works is 0\.223"):
         sl.export(controller, tmp_path, dt=0.3)
+
+
+def test_a_discrete_design_knows_its_plant_and_its_sample_time(tmp_path):
+    controller = sl.lqr(sl.equilibrium(sl.Model({x: u}, {u: 0})), 1, 1, dt=0.5).controller
+    assert sl.export(controller, tmp_path)  # with no warning that the loop went unchecked
+    with pytest.raises(sl.ExportError, match=r"designed for dt = 0\.5"):
+        sl.export(controller, tmp_path, dt=0.25)

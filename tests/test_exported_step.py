@@ -117,27 +117,27 @@ def test_linear_dynamics_follow_the_matrix_exponential(tmp_path, language):
 
 
 @both_languages
-def test_switches_take_each_side_and_pass_nan_on(tmp_path, language):
-    root = sp.sqrt(v)  # NaN for a negative v, which a switch must not turn into a number
-    cases = [sp.Max(root, u), sp.Min(root, u), sp.sign(root - u), sp.Mod(u, root - 2)]
+def test_switches_take_each_side(tmp_path, language):
+    cases = [sp.Max(u, v), sp.Min(u, v), sp.sign(v - u), sp.Mod(u, v - 2)]
     model = sl.Model({}, {u: 1, v: 9}, outputs={f"y{i}": case for i, case in enumerate(cases)})
     points = [(a, b) for a in (-4.5, -3, 0.5, 3, 4.5) for b in (0.5, 3)]
-    script = [{"u": a, "v": b**2} for a, b in points]
+    script = [{"u": a, "v": b} for a, b in points]
     expected = [[OK, max(a, b), min(a, b), np.sign(b - a), a % (b - 2)] for a, b in points]
     assert replay(model, tmp_path, language, 1, script).tolist() == expected
 
-    arguments = [(root, u), (sp.sqrt(u), v)]  # the NaN on either side
-    cases = [switch(*pair) for switch in (sp.Max, sp.Min) for pair in arguments]
-    cases += [sp.sign(root), sp.sign(sp.sqrt(u))]
-    model = sl.Model({}, {u: 1, v: 9}, outputs={f"y{i}": case for i, case in enumerate(cases)})
-    files = sl.export(model, tmp_path / "nan", language, prefix="f")
-    if language == "c":
-        body = "in.u = in.v = -1; N(output)(&p, &s.x, &in, &out);"
-        found = run_c(tmp_path / "nan", "f", body + "".join(f"SHOW(out.y{i});" for i in range(6)))
-    else:
-        f = imported(files[0])
-        found = [*vars(f.output(f.Parameters(), f.Variables(), f.Inputs(-1, -1))).values()]
-    assert np.isnan(found).all()
+
+@both_languages
+@pytest.mark.parametrize("switch", [sp.Max, sp.Min, lambda a, b: sp.sign(a - b)])
+def test_a_switch_does_not_turn_nan_into_a_number(tmp_path, language, switch):
+    model = sl.Model({}, {u: 1, v: 9}, outputs={"y": switch(sp.sqrt(u), sp.sqrt(v))})
+    rows = replay(model, tmp_path, language, 1, [{"u": -1}, {"v": -1}, {}])
+    assert rows[:, 0].tolist() == [BAD_RESULT, BAD_RESULT, OK]
+
+
+@both_languages
+def test_a_model_without_inputs_steps(tmp_path, language):
+    rows = replay(sl.Model({x: 2}, initial={x: 1}), tmp_path, language, 0.5, [{}])
+    assert rows.tolist() == [[OK, 1, 2]]
 
 
 def test_rates_and_all_four_jacobians_of_a_plant(tmp_path):
@@ -156,6 +156,14 @@ def test_rates_and_all_four_jacobians_of_a_plant(tmp_path):
     arguments = f.Parameters(), f.Variables(), f.Inputs()
     J = f.jacobians(*arguments)
     assert np.concatenate([f.rates(*arguments), J.A, J.B, J.C, J.D], axis=None).tolist() == expected
+
+
+def test_the_slope_of_a_product_with_a_steep_factor(tmp_path):
+    model = sl.Model({}, {u: 4}, {k: 3}, {"y": k * sp.sqrt(u)}, name="f")
+    sl.export(model, tmp_path)
+    slope = "N(jacobians)(&p, &s.x, &in, &J); SHOW(J.D[0][0]);"
+    found = run_c(tmp_path, "f", f"N(matrices) J; {slope} p.k = in.u = 0; {slope}")
+    assert found.tolist() == [0.75, 0]
 
 
 def test_a_new_hold_serves_every_state_or_is_refused(tmp_path):
@@ -177,6 +185,35 @@ def test_a_new_hold_serves_every_state_or_is_refused(tmp_path):
         assert f.update_hold(f.Parameters(k=unusable)) == BAD_RESULT
 
 
+def test_a_hold_for_ever_faster_dynamics_is_right_until_it_is_refused(tmp_path):
+    rates = np.geomspace(1, 200, 25)
+    sl.export(sl.Model({x: u - k * x}, {u: 1}, {k: 1}, name="f"), tmp_path, dt=1)
+    each = "SHOW(N(update_hold)(&p)); N(init)(&s, &p); N(step)(&s, &p, &in, &out); SHOW(s.x.x);"
+    body = "".join(f"p.k = {c_number(rate)}; {each}" for rate in rates)
+    status, found = run_c(tmp_path, "f", body).reshape(-1, 2).T
+    assert (status[rates <= 8] == OK).all()
+    assert found[status == OK] == pytest.approx((-np.expm1(-rates) / rates)[status == OK], rel=1e-8)
+
+
+def test_the_numpy_hold_suits_a_sample_of_many_time_constants(tmp_path):
+    model = sl.Model({x: u - k * x}, {u: 1}, {k: 1}, name="f")
+    f = imported(sl.export(model, tmp_path, "numpy", dt=60)[0])
+    for rate in (0.01, 0.3, 50):
+        p = f.Parameters(k=rate)
+        s = f.init(p)
+        assert f.update_hold(p) == OK
+        f.step(s, p, f.Inputs())
+        assert s.x.x == pytest.approx(-np.expm1(-60 * rate) / rate, rel=1e-12)
+
+
+def test_plain_python_numbers_follow_the_rules_of_floats(tmp_path):
+    model = sl.Model({x: 1 / x - u}, {u: 1}, outputs={"y": 1 / x}, initial={x: 1}, name="f")
+    f = imported(sl.export(model, tmp_path, "numpy", dt=0.01)[0])
+    arguments = f.Parameters(), f.Variables(x=0), f.Inputs()  # Python itself would refuse 1 / 0
+    found = [f.output(*arguments).y, f.rates(*arguments)[0], f.jacobians(*arguments).A[0, 0]]
+    assert found == [np.inf, np.inf, -np.inf]
+
+
 def test_the_numpy_state_shares_nothing_with_its_caller(tmp_path):
     f = imported(sl.export(sl.Model({x: u}, {u: 1}, name="f"), tmp_path, "numpy", dt=1)[0])
     p, start = f.Parameters(), f.Variables(x=5)
@@ -189,7 +226,7 @@ def test_the_numpy_state_shares_nothing_with_its_caller(tmp_path):
 
 
 def test_the_self_test_notices_a_wrong_output_and_a_wrong_status(tmp_path):
-    model = sl.Model({x: u - x}, {u: 1}, initial={x: 1}, name="f")
+    model = sl.Model({x: u - x}, {u: 1e-3}, initial={x: 1e-3}, name="f")
     sl.export(model, tmp_path, dt=0.1)
     # The self-test calls this in place of the real step.
     (tmp_path / "faulty.c").write_text("""
@@ -206,7 +243,7 @@ def test_the_self_test_notices_a_wrong_output_and_a_wrong_status(tmp_path):
         }
         int main(void)
         {
-            const double errors[] = {0, 1e-6, -1e-6, NAN, 0};
+            const double errors[] = {0, 1e-9, -1e-9, NAN, 0};
             for (int i = 0; i < 5; i++) {
                 error = errors[i];
                 silent = i == 4;
@@ -220,7 +257,7 @@ def test_the_self_test_notices_a_wrong_output_and_a_wrong_status(tmp_path):
 
     f = imported(sl.export(model, tmp_path, "numpy", dt=0.1)[0])
     step, in_numpy = f.step, []
-    for error, silent in [(0, False), (1e-6, False), (-1e-6, False), (np.nan, False), (0, True)]:
+    for error, silent in [(0, False), (1e-9, False), (-1e-9, False), (np.nan, False), (0, True)]:
 
         def faulty(*arguments, error=error, silent=silent):
             out, status = step(*arguments)
@@ -250,3 +287,13 @@ def test_verification_follows_a_start_and_a_gain_that_are_not_the_designs(tmp_pa
     found = sl.verify_export(tmp_path, plant, controller, t=3, initial={z: 4}, signals=retuned)
     assert found.passed
     assert found.run[u][0] == -4
+
+
+def test_verification_fails_if_the_code_refuses_a_step(tmp_path):
+    plant = sl.Model({x: u - x}, {u: 0})
+    controller = sl.Model({}, {x: 0, v: 0}, outputs={u: sp.tanh(v) / 1e9 - x})
+    sl.export(controller, tmp_path, dt=0.25, precision="single", plant=plant)
+    too_large = {v: sl.Signal([0, 19.4], [0, 1e39], "hold")}  # for a float, once x has settled
+    found = sl.verify_export(tmp_path, plant, controller, t=20, initial={x: 1}, signals=too_large)
+    assert max(found.deviations.values()) < 1e-4
+    assert not found.passed

@@ -350,10 +350,11 @@ def test_integral_action_is_the_lqr_of_the_augmented_plant(dt):
 
 @pytest.mark.parametrize(("dt", "weight"), [(None, 4), (0.05, 4), (0.5, 1e4)])
 def test_a_saturated_integral_is_drawn_back_at_twice_its_own_pace(dt, weight):
-    plant = sl.Model({x: u - x}, {u: 0}, bounds={u: (-1, 1)})
+    v = sp.Symbol("v")
+    plant = sl.Model({x: v - x, v: u - v}, {u: 0}, bounds={u: (-1, 1)})
     design = sl.lqr(sl.equilibrium(plant), 1, 1, integral={x: weight}, dt=dt)
-    k_x, k_i = design.K[0]
-    pace = 2 * k_i / (1 + k_x)  # x settles at -k_i / (1 + k_x) times the integral
+    k_x, k_v, k_i = design.K[0]
+    pace = 2 * k_i / (1 + k_x + k_v)  # x = v = u settles at minus half this, times the integral
     if dt:
         pace = min(pace, 1 / dt)  # any faster would overshoot within a sample
     slope = sl.numeric(design.controller, "numpy").jacobians([100])[0]
@@ -512,3 +513,12 @@ def test_weights_are_judged_in_their_own_units():
     Q[0, 1] = Q[1, 0] = 1.5
     with pytest.raises(sl.DesignError, match="off the diagonal"):
         sl.lqr(plant, Q, 1)
+
+
+@pytest.mark.parametrize("frequency", [0.013, 1300])
+def test_margins_of_a_loop_that_passes_one_only_at_a_narrow_peak(frequency):
+    v = sp.Symbol("v")
+    plant = sl.Model({x: d * v, v: d * (u - x - 2e-5 * v)}, {u: 0}, {d: frequency})
+    found = sl.margins(plant, sl.Model({}, {v: 0}, outputs={u: -1e-4 * v}))
+    # The loop traces the circle through 0 and 5, which meets the unit circle at acos(1 / 5).
+    assert found.phase == pytest.approx(180 - np.degrees(np.arccos(1 / 5)), rel=1e-4)

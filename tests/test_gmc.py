@@ -117,13 +117,13 @@ def integrator():
     return sl.equilibrium(sl.Model({y: u + load}, {u: 0}, {load: 0}))
 
 
-@pytest.mark.parametrize(("g_1", "g_2"), [(3, 2), (1, 4)])
+@pytest.mark.parametrize(("g_1", "g_2"), [(3, 2), (1, 4), (0.03, 2e-4), (100, 4e4)])
 def test_the_regulation_bound_is_the_area_under_the_impulse_responses(integrator, g_1, g_2):
     design = sl.gmc(integrator, unknown=[load], g_1=g_1, g_2=g_2, tau=5)
     bounds = design.error_bounds(rate=3, noise=0.1)
     assert (bounds.estimation, bounds.best_tau) == pytest.approx((3 / 5 + 2 * 5 * 0.1, 15**0.5))
 
-    t = np.linspace(0, 40, 40001)
+    t = np.linspace(0, 40 / g_1, 40001)
 
     def area(numerator):
         residues, poles, _ = scipy.signal.residue(numerator, [1, g_1, g_2])

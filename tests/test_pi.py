@@ -218,3 +218,26 @@ def test_a_step_test_down_through_zero():
     response = 2 + 8 * np.expm1(-np.maximum(t - 5, 0) / 4)
     model = sl.fit_first_order(t, np.where(t >= 5, -1, 1), response)
     assert (model.gain, model.time_constant) == pytest.approx((4, 4), rel=1e-3)
+
+
+def test_no_lyapunov_function_is_given_where_none_exists(square):
+    design = sl.multi_model_pi(square, regions=[2], span=(1, 4), models=[sl.FirstOrder(100, 1e-3)])
+    (region,) = design.regions
+    slow, fast = (
+        np.array([[-(1 + gain * region.k_p) / 3, gain / 3], [-region.k_i, 0]]) for gain in (2, 8)
+    )
+    # Shorten and Narendra: two stable 2 by 2 matrices share none if their product has a negative
+    # real eigenvalue.
+    assert any(value.imag == 0 and value.real < 0 for value in np.linalg.eigvals(slow @ fast))
+    assert design.lyapunov is None
+
+
+def test_a_purely_integral_controller(square):
+    slowest = sl.pi(square, gains=(0, 0.01)).checks[0].value
+    assert slowest == pytest.approx(np.roots([3, 1, 4 * 0.01]).max())
+
+
+def test_a_step_test_in_which_the_plant_runs_away_is_not_fitted():
+    point = sl.equilibrium(sl.Model({x: u + x**2}, {u: -1}, initial={x: -1}))
+    with pytest.raises(sl.SimulationError):
+        sl.first_order(point, step=2)
