@@ -213,10 +213,10 @@ def test_proposed_regions_share_the_change_of_gain_evenly(square):
     assert len(sl.multi_model_pi(square).regions) == 2  # the gain changes 6.6-fold, less than 3²
 
 
-def test_a_step_test_down_through_zero():
+def test_a_step_test_down_through_zero_late_in_a_log():
     t = np.linspace(0, 30, 61)
     response = 2 + 8 * np.expm1(-np.maximum(t - 5, 0) / 4)
-    model = sl.fit_first_order(t, np.where(t >= 5, -1, 1), response)
+    model = sl.fit_first_order(1e7 + t, np.where(t >= 5, -1, 1), response)
     assert (model.gain, model.time_constant) == pytest.approx((4, 4), rel=1e-3)
 
 
@@ -241,3 +241,11 @@ def test_a_step_test_in_which_the_plant_runs_away_is_not_fitted():
     point = sl.equilibrium(sl.Model({x: u + x**2}, {u: -1}, initial={x: -1}))
     with pytest.raises(sl.SimulationError):
         sl.first_order(point, step=2)
+
+
+def test_the_span_is_what_is_checked_and_must_lie_on_the_branch(square):
+    design = sl.multi_model_pi(square, regions=1, span=(1.5, 2.5))
+    assert design.checked[[0, -1]] == pytest.approx([1.5, 2.5])
+    for regions, bound in (([0.2, 2], r"0\.5"), ([2, 6], r"(5|4\.9999)")):
+        with pytest.raises(sl.DesignError, match=f"beyond the bound at u = {bound}"):
+            sl.multi_model_pi(square, regions=regions)
