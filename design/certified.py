@@ -109,7 +109,11 @@ def _observers(plant: Linear, degree: float) -> list[ReducedObserver | None]:
         natural = reduced_observer(plant)
         if (natural.poles.real < -np.maximum(np.abs(natural.poles.imag), degree / 4)).all():
             return [natural]
-    fixed = [mode.pole for mode in fixed_modes(plant.dual)]
+    unseen = fixed_modes(plant.dual)
+    for mode in unseen:
+        if not mode.stable:
+            raise immovable(mode, plant.dual, dual=True)
+    fixed = [mode.pole for mode in unseen]
     own = np.sort(np.abs(np.linalg.eigvals(plant.A)))[: max(n - p - len(fixed), 0)]
     found: list[ReducedObserver | None] = []
     errors = []

@@ -316,3 +316,10 @@ def test_a_named_pair_moves_together_or_not_at_all():
     near = system([[-1, 0.01, 0], [-0.01, -1, 0], [0, 0, -1.012]], [[1, 0], [0, 1], [1, 1]])
     with pytest.raises(sl.DesignError, match="cannot move without its conjugate"):
         sl.invariant_feedback(near, [-5, -6], [-1, -1.012])
+
+
+def test_an_unstable_mode_that_no_output_shows_is_refused():
+    x, y, u = sp.symbols("x y u")
+    plant = sl.Model({x: x + u, y: u - 5 * y}, {u: 0}, outputs=[y], bounds={u: (-1, 1)})
+    with pytest.raises(sl.DesignError, match=r"mode at 1 .* cannot be seen"):
+        sl.certified_control(sl.equilibrium(plant), 2)
