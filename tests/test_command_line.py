@@ -134,7 +134,8 @@ def test_a_margin_lost_by_sampling_fails():
         sl.Requirement("phase_margin", at_least=70),
         dt=1,  # a deadbeat loop, with 60 degrees for the continuous 90
     )
-    assert [c.name for c in study.run().checks if not c.passed] == ["requirements lost by sampling"]
+    failed = [check.name for check in study.run().checks if not check.passed]
+    assert failed == ["requirements lost by sampling: phase_margin"]
 
 
 def test_a_design_that_ignores_its_plant_is_tried_on_the_new_one(here):

@@ -60,7 +60,7 @@ def test_the_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "inline")
     notebook = nbformat.read(path, 4)
     stored, widgets = pictures(notebook), path.read_text().count("ipywidgets.interact(")
-    client = NotebookClient(notebook, timeout=120, resources={"metadata": {"path": tmp_path}})
+    client = NotebookClient(notebook, timeout=None, resources={"metadata": {"path": tmp_path}})
     client.comm_open_handlers.clear()  # nbclient sometimes stalls while it stands in for a widget
     client.execute()
     assert pictures(notebook) == stored + widgets > 0

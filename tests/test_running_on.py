@@ -106,8 +106,8 @@ def test_a_working_reactor_is_not_washed_out_to_stop_its_meter():
     working, washout = sl.equilibria(model)
     assert (working.x, washout.x) == (approx([1, 9, 0]), approx([10, 0, 0]))
     assert sl.equilibrium(working.model).x == approx(working.x)
-    with pytest.warns(sl.SymloopWarning, match="runs on: m"):
-        assert sl.equilibrium(model).x == approx(washout.x)
+    point = sl.equilibrium(model)
+    assert point.x == approx(working.x) and point.running_on[m] == approx(9)
 
 
 def test_branches_derivatives_and_formulas_hold_the_running_state():

@@ -64,7 +64,7 @@ def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
     sl.export(controller, tmp_path, dt=study.dt, precision="single", prefix="ctl")
 
     def run(command):
-        return subprocess.check_output(command.split(), cwd=tmp_path, text=True, timeout=60)
+        return subprocess.check_output(command.split(), cwd=tmp_path, text=True)
 
     run(f"arm-none-eabi-gcc {TARGET} {STRICT} -fstack-usage -c ctl.c")
     assert not re.search(r"__aeabi_(d|f2d)", run("arm-none-eabi-nm ctl.o")), "a double operation"

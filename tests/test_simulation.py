@@ -1,5 +1,4 @@
 import _thread
-import threading
 
 import control
 import numpy as np
@@ -157,10 +156,10 @@ def test_a_run_that_cannot_go_on_names_the_state_and_the_time(rate, message, met
         sl.simulate(model, t=100, method=method)
 
 
-def test_ctrl_c_stops_a_long_run():
+def test_ctrl_c_stops_a_long_run(monkeypatch):
     model = sl.Model({x: y, y: -x}, initial={x: 1})
-    sl.simulate(model, t=1)
-    threading.Timer(0.2, _thread.interrupt_main).start()
+    # Ctrl-C is pressed the first time that the C loop pauses before its end.
+    monkeypatch.setattr("symloop.codegen.job.raise_if_cancelled", _thread.interrupt_main)
     with pytest.raises(KeyboardInterrupt):
         sl.simulate(model, t=2e7)
 
