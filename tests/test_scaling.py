@@ -8,7 +8,7 @@ import sympy as sp
 from helpers import system
 from symloop.codegen import small
 from symloop.design import scaling
-from symloop.symbolic.join import close_loop
+from symloop.symbolic.closed_loop import close_loop
 
 import symloop as sl
 
