@@ -34,6 +34,8 @@ class Linear:
     outputs: tuple[str, ...]
     point: OperatingPoint | None = None
     dt: float | None = None
+    # Where the inputs and outputs deviate from, if the states are no longer the plant's.
+    reduced_from: OperatingPoint | None = None
 
     def nominal(self, names: Sequence[str]) -> Array:
         return np.array([self.point.values[k] if self.point else 0.0 for k in names])
@@ -79,17 +81,47 @@ class Linear:
         """The nonlinear plant at the point or, failing that, the matrices as a Model."""
         if self.point:
             return self.point.model
-        x, u = (sp.Matrix(len(k), 1, [*map(sp.Symbol, k)]) for k in (self.states, self.inputs))
+        return self._as_model(None)
+
+    def _as_model(self, around: OperatingPoint | None) -> Model:
+        """Return the matrices as a Model, whose inputs and outputs rest at those of ``around``."""
+        rest = {k: around.values[k] if around else 0 for k in (*self.inputs, *self.outputs)}
+        x = sp.Matrix(len(self.states), 1, [*map(sp.Symbol, self.states)])
+        u = sp.Matrix(len(self.inputs), 1, [sp.Symbol(k) - rest[k] for k in self.inputs])
         rates = sp.Matrix(self.A) * x + sp.Matrix(self.B) * u
         y = sp.Matrix(self.C) * x + sp.Matrix(self.D) * u
-        outputs = {k: sp.Symbol(k) if k in self.states else e for k, e in zip(self.outputs, y)}
-        return Model(dict(zip(self.states, rates)), dict.fromkeys(self.inputs, 0), outputs=outputs)
+        outputs = {
+            name: sp.Symbol(name) if name in (*self.states, *self.inputs) else rest[name] + change
+            for name, change in zip(self.outputs, y)
+        }
+        inputs = {name: rest[name] for name in self.inputs}
+        return Model(dict(zip(self.states, rates)), inputs, outputs=outputs)
+
+    @cached_property
+    def with_own_point(self) -> "Linear":
+        """A reduced system as a plant at rest, so that its controllers fit the whole plant."""
+        if self.reduced_from is None:
+            return self
+        whole, signals = self.reduced_from.model, {*self.inputs, *self.outputs}
+        model = self._as_model(self.reduced_from)
+        known = {
+            group: getattr(model, group)
+            | {k: v for k, v in getattr(whole, group).items() if k in signals}
+            for group in ("bounds", "units", "descriptions")
+        }
+        model = model._replace(name=whole.name, time_unit=whole.time_unit, **known)
+        point = OperatingPoint(model, 0.0, self.inputs, self.outputs, 0, (), ())
+        values = model.initial | {k: self.reduced_from.values[k] for k in signals}
+        vars(point).update(values=values)  # known already, so nothing need be compiled for them
+        return replace(self, point=point, reduced_from=None)
 
     def with_states(self, A: Array, B: Array, C: Array) -> "Linear":
         """Return a system with the same inputs and outputs, and new states z1, z2, …"""
         taken = {*self.inputs, *self.outputs}
+        if self.point:
+            taken |= set(self.point.model._equations.names)
         states = tuple(_unused(f"z{i + 1}", taken) for i in range(len(A)))
-        return replace(self, A=A, B=B, C=C, states=states, point=None)
+        return replace(self, A=A, B=B, C=C, states=states, point=None, reduced_from=self.point)
 
     def _labels(self) -> dict[str, str]:
         """Return a distinct label for each name. python-control keeps the dot for itself."""
@@ -119,6 +151,8 @@ class Linear:
             system.B, system.D = self.B, self.D
             system.set_inputs(0)
         system._symloop_names = {label: name for name, label in labels.items()}
+        if self.point or self.reduced_from:
+            system._symloop_source = self
         return system
 
 
@@ -145,11 +179,11 @@ def as_linear(system: System) -> Linear:
             f"not a {type(system).__name__}.{hint}"
         )
     A, B, C, D = (matrix(getattr(system, name), name) for name in "ABCD")
-    # What linearize returned still knows its point, unless it has been changed since.
+    # A system from linearize or a reduction knows its point, unless it has been changed since.
     source: Linear | None = getattr(system, "_symloop_source", None)
     same = source and all(np.array_equal(getattr(source, k), getattr(system, k)) for k in "ABCD")
     if source and same and not system.dt:
-        return source
+        return source.with_own_point
     if system.dt is True:
         raise DesignError("the StateSpace is discrete but has no sample time. Give it one.")
     states, inputs, outputs = (
@@ -177,10 +211,7 @@ def linearize(point: OperatingPoint) -> "control.StateSpace":
     """
     if not isinstance(point, OperatingPoint):
         raise ModelError("linearize takes an operating point. Pass equilibrium(model).")
-    linear = as_linear(point)
-    system = linear.state_space()
-    system._symloop_source = linear
-    return system
+    return as_linear(point).state_space()
 
 
 def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array:

@@ -38,6 +38,7 @@ class Margins(Result):
     disk: float
     delay: float
     loops: Named[Margin]
+    _is_open: bool = False  # every input is saturated
 
     def _blocks(self) -> list[Block]:
         columns = ["input", "gain (factor)", "phase (degrees)", "disk", "delay"]
@@ -63,14 +64,19 @@ def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None =
     if dt:
         warn_of_changed_gain(controller, dt)
     closed = linearize_loop(loop, loop_at_rest(loop).model).closed(dt)
-    for name, C, D in zip(loop.commands, closed.C, closed.D):
-        if name in loop.plant.bounds and not C.any() and not D.any():
-            warn(
-                f"{name!r} does not respond where the loop comes to rest, as in saturation. "
-                "Its loop is open there, so its margins say nothing."
-            )
+    saturated = [
+        name
+        for name, C, D in zip(loop.commands, closed.C, closed.D)
+        if name in loop.plant.bounds and not C.any() and not D.any()
+    ]
+    for name in saturated:
+        warn(
+            f"{name!r} does not respond where the loop comes to rest, as in saturation. "
+            "Its loop is open there, so its margins say nothing."
+        )
     loops = dict(zip(loop.commands, _each(closed, dt)))
-    return Margins(*map(min, zip(*loops.values())), Named(loops, "input"))  # type: ignore[call-arg]
+    gain, phase, disk, delay = map(min, zip(*loops.values()))
+    return Margins(gain, phase, disk, delay, Named(loops, "input"), len(saturated) == len(loops))
 
 
 def _each(closed: DeltaSystem, dt: float | None) -> list[Margin]:

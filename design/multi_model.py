@@ -156,8 +156,9 @@ def multi_model_pi(
         {name: start[role] for name, role in controller._roles.items() if role in start}
     )
 
-    loops = loop_matrices(point.model, controller, rests)
-    poles = np.array([slowest(A) for A in loops])
+    resting = point._without_unread()
+    loops = loop_matrices(resting.model, controller, rests)
+    poles = np.array([slowest(A, resting._conserved) for A in loops])
     advice = (
         f"That is at {u} = {checked[poles.argmax()]:g}. Add a region, or raise closed_loop_time."
     )

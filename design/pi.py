@@ -109,7 +109,8 @@ def pi_model(
     (u,), (y,) = system.inputs, system.outputs
     if tracking is None:
         resets = [abs(r["k_p"] / r["k_i"]) for r in regions if r["k_p"] and r["k_i"]]
-        tracking = min(resets, default=1 / (np.abs(system.A.diagonal()).min() or 1.0))
+        slowest_rate = min(np.abs(system.A.diagonal()), default=0.0)
+        tracking = min(resets, default=1 / (slowest_rate or 1.0))
     tracking = positive(tracking, "the tracking time")
     if not any(region["k_i"] for region in regions):
         tracking = _NEVER  # it would charge an integral that nothing empties

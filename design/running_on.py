@@ -13,7 +13,6 @@ from ..symbolic.names import Array, listing
 from .balance import TOLERANCE, Balance
 from .point import OperatingPoint
 from .roots import (
-    NEAR,
     checked_point,
     chosen_root,
     distance,
@@ -34,7 +33,7 @@ def trimmed(balance: Balance, guessed: bool) -> OperatingPoint:
     """Return the equilibrium of a model that has unread states."""
     unread = unread_states(balance.model._equations)
     core = without(balance, unread)
-    if point := _steady_at_the_guess(balance, core):
+    if point := _steady_operation(balance, core, guessed):
         return point
     if balance.newton(balance.guess) is None:
         try:
@@ -159,8 +158,8 @@ def _quick_root(balance: Balance, near: OperatingPoint) -> Array | None:
     return z
 
 
-def _steady_at_the_guess(balance: Balance, core: Balance) -> OperatingPoint | None:
-    """Return the stable point that the guess is already near, if a state must run on there.
+def _steady_operation(balance: Balance, core: Balance, guessed: bool) -> OperatingPoint | None:
+    """Return the stable point that the other states have by themselves, if one must run on there.
 
     A plant in steady operation is not sent to a far root, such as washout, to stop a meter.
     """
@@ -168,8 +167,8 @@ def _steady_at_the_guess(balance: Balance, core: Balance) -> OperatingPoint | No
         return None
     point = polished_point(core)
     if point is None:
-        z = core.newton(core.guess)
-        if z is None or distance(z, core.guess) >= NEAR:
+        z = chosen_root(core, guessed)
+        if z is None:
             return None
         point = point_at(core, z)
     whole = restored(balance, point)

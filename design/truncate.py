@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import control
 
 _ROUNDING = 1e-14  # of the fastest pole; a pole this near the axis counts as unstable
+_DOUBLE_POLE = 1e-6  # of the fastest pole; rounding splits one by the root of the precision
 _OF_PEAK = 1e-7  # what rounding may add to the error bound, as a share of the largest gain
 _RESONANCES = 20  # the most at which the error is checked
 
@@ -80,8 +81,7 @@ def _truncation(full: Linear, scaling: Scaling, order: int | None, tolerance: fl
     inputs, outputs, rate = scaling.inputs.min(), scaling.outputs.max(), scaling.rate
     scaling = scaling._replace(inputs=np.full(m, inputs), outputs=np.full(p, outputs))
     poles, doubts = poles_by_block(full.A)
-    on_axis = np.abs(poles.real[np.abs(poles.real) <= doubts]).max(initial=0.0)
-    edge = -(2 * on_axis + _ROUNDING * np.abs(poles).max()) / rate
+    edge = -_axis_width(poles, doubts) / rate
 
     def reduce(size: int | None) -> tuple:
         matrices = scaling.apply(full.A, full.B, full.C)
@@ -108,6 +108,17 @@ def _truncation(full: Linear, scaling: Scaling, order: int | None, tolerance: fl
     if not check.passed:
         raise DesignError(f"the reduced system breaks its own error bound. {check}")
     return Truncation(order, values, bound, (check,), reduced)
+
+
+def _axis_width(poles: Array, doubts: Array) -> float:
+    """Return how far to the left rounding may carry a pole that lies on the imaginary axis.
+
+    It splits a repeated pole in any direction, and not in the same one in each routine.
+    """
+    fastest = np.abs(poles).max()
+    seen = np.where(np.abs(poles) <= doubts, np.abs(poles), np.abs(poles.real))
+    moved = np.maximum(seen, np.minimum(doubts, _DOUBLE_POLE * fastest))
+    return 2 * moved[np.abs(poles.real) <= doubts].max(initial=0.0) + _ROUNDING * fastest
 
 
 def _largest_error(full: Linear, reduced: Linear, damped: Array) -> tuple[float, float]:

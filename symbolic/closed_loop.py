@@ -10,7 +10,7 @@ from .errors import ModelError, warn
 from .join import join, set_apart
 from .model import Model
 from .names import listing, nearest, positive
-from .roles import DEMAND, SETPOINT, Role
+from .roles import DEMAND, OPERATING_VALUE, SETPOINT, Role
 
 
 @dataclass(frozen=True)
@@ -90,6 +90,12 @@ def close_loop(plant: Model, controller: Model | None) -> Loop:
     commands, private, doubts = _wiring(plant._equations, eq, apart, designed)
     for doubt in doubts:
         warn(doubt)
+    measured = {role.of for role in roles.values() if role.kind == OPERATING_VALUE}
+    if missing := [k for k in eq.inputs if k in measured and k not in plant._equations.symbols]:
+        warn(
+            f"the controller reads {listing(missing)}, which the plant does not have. Feedback on "
+            "a reduced model needs an observer: see output_feedback."
+        )
     controller = set_apart(controller, private, [plant], share_roles=False)
     return Loop(join(plant, controller._replace(dt=plant.dt)), plant, controller, commands)
 

@@ -71,7 +71,23 @@ def _kept_apart(models: tuple[Model, ...]) -> tuple[Model, ...]:
         clashes = [k for k in sorted(model._apart) if _means_otherwise(k, model._roles[k], others)]
         return set_apart(model, clashes, others)
 
-    return tuple(separated(model) if model._apart else model for model in models)
+    done = [separated(model) if model._apart else model for model in models]
+    for i, model in enumerate(done):
+        if clashes := _other_gains(model, done[:i]):
+            done[i] = set_apart(model, clashes, [*done[:i], *done[i + 1 :]], share_roles=False)
+    return tuple(done)
+
+
+def _other_gains(model: Model, earlier: Collection[Model]) -> list[str]:
+    """Return a design's parameters, or whole matrices, to which another gave other values."""
+    own = model.parameters._items
+    differing = {
+        name.partition("[")[0]
+        for other in earlier
+        for name in model._roles.keys() & other._roles.keys()
+        if name in own and other.parameters._items.get(name, own[name]) != own[name]
+    }
+    return [k for k in own if k in model._roles and k.partition("[")[0] in differing]
 
 
 def _means_otherwise(name: str, role: Role | None, models: Collection[Model]) -> bool:

@@ -94,15 +94,22 @@ def _possible_references(run: Run, loop: Loop) -> list[str]:
     return [name for name in (*driven, eq.time) if name and name not in known]
 
 
-def loop_margins(
-    requirements: Iterable[Requirement], run: Run, point: OperatingPoint, dt: float | None = None
+def with_margins(
+    metrics: Metrics,
+    requirements: Iterable[Requirement],
+    run: Run,
+    point: OperatingPoint,
+    dt: float | None = None,
 ) -> Metrics:
-    """Return the margins of the run's loop, if a requirement asks for one.
+    """Add the margins of the run's loop, if a requirement asks for one that is no metric yet."""
+    if not any(r.metric in MARGINS and r.metric not in metrics for r in requirements):
+        return metrics
+    found = loop_margins(run, point, dt)
+    return metrics | {name: value for name, value in found.items() if name not in metrics}
 
-    Each signal that is constant takes its value in the run. The others stay nominal.
-    """
-    if not any(requirement.metric in MARGINS for requirement in requirements):
-        return {}
+
+def loop_margins(run: Run, point: OperatingPoint, dt: float | None) -> Metrics:
+    """Each signal that is constant takes its value in the run. The others stay nominal."""
     loop, varying = run._loop, _varying(run)
     assert loop.controller
     values = run.model._values() | point.model.initial._items
@@ -111,6 +118,8 @@ def loop_margins(
         found = margins(loop.plant._with_values(values), loop.controller._with_values(values), dt)
     except DesignError as error:
         warn(f"the loop has no margins, since {error}")
+        return dict.fromkeys(MARGINS, np.nan)
+    if found._is_open:
         return dict.fromkeys(MARGINS, np.nan)
     return {name: getattr(found, name.removesuffix("_margin")) for name in MARGINS}
 

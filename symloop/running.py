@@ -22,17 +22,19 @@ from .judging import (
     measure,
     requirements_of,
     stages_for,
+    with_margins,
 )
 from .results import Results
 from .study import Study
 from .symbolic.check import Check
-from .symbolic.errors import SymloopError, SymloopWarning, warn
-from .symbolic.names import Values, names_of, positive
+from .symbolic.errors import SimulationError, SymloopError, SymloopWarning, warn
+from .symbolic.names import Array, Values, names_of, positive
 from .verify.export import checked_exporter
 from .verify.in_the_loop import RTOL, in_the_loop
+from .verify.requirements import MARGINS
 from .verify.run import Run
 from .verify.scenario import Contender, Scenario, Stage, run_stages
-from .verify.simulate import output_times, prepare, warn_of_doubts
+from .verify.simulate import Setup, output_times, prepare, warn_of_doubts
 
 FOLDERS = {"c": ("c", "double"), "c-single": ("c", "single"), "numpy": ("numpy", "double")}
 _MOST_SAMPLES = 2e6
@@ -85,6 +87,8 @@ def run_study(
         for name in names_of(parameters or None):
             if name in last.signals and not last.signals[name].relative:
                 warn(f"{name} follows a signal, so its new value acts on the design alone.")
+            if name in designed.point._free:
+                warn(f"the design solves for {name}, so its new value is only a first guess.")
         exporter = checked_exporter(
             designed.controller, designed.sample_time(study.dt), designed.point
         )
@@ -101,7 +105,7 @@ def run_study(
         judged = [label for label in (DESIGNED, OLD) if label in field]
         verdicts = {label: _verdicts(study, designed, runs, metrics, label) for label in judged}
         checks = [*verdicts[DESIGNED], *designed.checks]
-        checks += _in_the_loop(study, designed, last, runs, metrics, code, exporter.dt or 0.0)
+        checks += _sampled_checks(study, designed, runs, metrics, code, exporter.dt or 0.0)
         comparison = (
             earlier.compare(designed, field.get(OLD), verdicts.get(OLD, [])) if earlier else None
         )
@@ -139,62 +143,88 @@ def _verdicts(
             checks.append(Check(f"gets through {scenario.name}", False, np.nan, "to its end"))
             continue
         run = runs[scenario.name][label]
-        each[label] |= loop_margins(wanted, run, designed.point)
+        each[label] = with_margins(each[label], wanted, run, designed.point)
         checks += judge(wanted, run, each[label], each)
     return checks
 
 
-def _in_the_loop(
+def _sampled_checks(
     study: Study,
     designed: Designed,
-    stage: Stage,
     runs: dict[str, dict[str, Run]],
     metrics: dict[str, dict[str, Metrics]],
     code: dict[str, dict[str, str]],
     dt: float,
 ) -> list[Check]:
-    """Run the exported C through the first scenario, and judge that run by the requirements too."""
-    scenario = study.scenarios[0]
-    continuous, each = runs[scenario.name][DESIGNED], metrics[scenario.name]
-    if continuous.statistics.engine != "c":
-        warn(_NOT_RUN)
-        return []
-    times, end = stage.times, _MOST_SAMPLES * dt
-    whole = not dt or times[-1] <= end
-    if not whole:
+    """Run the exported C through the first scenario, and judge every scenario with sampling."""
+    checks: list[Check] = []
+    judged: list[tuple[Check, Check]] = []  # each requirement without sampling, and with it
+    for scenario in study.scenarios:
+        continuous, each = runs[scenario.name][DESIGNED], metrics[scenario.name]
+        wanted, is_first = requirements_of(study, scenario), scenario is study.scenarios[0]
+        is_compiled = continuous.statistics.engine == "c"
+        is_whole = not dt or continuous.t[-1] <= _MOST_SAMPLES * dt
+        sampled = None
+        if is_first and not is_compiled:
+            warn(_NOT_RUN)
+        elif is_first:
+            sampled, checks = _in_the_loop(designed, continuous, code, dt)
+        elif wanted and is_compiled and is_whole:
+            try:
+                sampled = _sampled_setup(designed, continuous, continuous.t, dt).run()
+            except SimulationError as error:
+                warn(f"with sampling, in the scenario {scenario.name!r}, {error}")
+                name = f"gets through {scenario.name} with sampling"
+                checks.append(Check(name, False, np.nan, "to its end"))
+
+        if sampled and is_whole:
+            found = measure(study, sampled, designed)
+            found = each["sampled"] = with_margins(found, wanted, sampled, designed.point, dt)
+        else:  # the margins need no run
+            wanted = [requirement for requirement in wanted if requirement.metric in MARGINS]
+            found = loop_margins(continuous, designed.point, dt) if wanted else {}
+        before = judge(wanted, continuous, each[DESIGNED], each)
+        judged += zip(before, judge(wanted, continuous, found, each))
+    if judged:
+        lost = [new.name for old, new in judged if old.passed and not new.passed]
+        name = "requirements lost by sampling" + (f": {'; '.join(lost)}" if lost else "")
+        checks.append(Check.at_most(name, len(lost), 0))
+    return checks
+
+
+def _sampled_setup(
+    designed: Designed, continuous: Run, times: Array, dt: float, external: bool = False
+) -> Setup:
+    """Return the run again, from the same start and under the same signals, but sampled."""
+    start = {name: continuous[name][0] for name in continuous.model.initial}
+    names = continuous.model._equations.names
+    signals = {k: s for k, s in continuous._signals.items() if k in names}
+    plant, controller = designed.point.model, designed.controller
+    return prepare(plant, controller, times, start, signals, dt, RTOL, external=external)
+
+
+def _in_the_loop(
+    designed: Designed, continuous: Run, code: dict[str, dict[str, str]], dt: float
+) -> tuple[Run, list[Check]]:
+    """Return the sampled run, and the checks of the exported C against it."""
+    times, end = continuous.t, _MOST_SAMPLES * dt
+    if dt and times[-1] > end:
         times = output_times(end) if (times <= end).sum() < 2 else times[times <= end]
         warn(f"the exported C was run in the loop until t = {times[-1]:.6g}, two million samples.")
-    start = {name: continuous[name][0] for name in continuous.model.initial}
-    signals = {
-        k: s for k, s in continuous._signals.items() if k in continuous.model._equations.names
-    }
-    arguments = (designed.point.model, designed.controller, times, start, signals, dt, RTOL)
-    setups = prepare(*arguments, external=True), prepare(*arguments)
-    sampled = setups[1].run()
+    external = _sampled_setup(designed, continuous, times, dt, external=True)
+    setup = _sampled_setup(designed, continuous, times, dt)
+    sampled = setup.run()
     checks: list[Check] = []
     for precision, name in (("double", "c"), ("single", "c-single")):
-        record = {
-            "dt": dt,
-            "precision": precision,
-            "prefix": next(iter(code[name])).removesuffix(".h"),
-        }
+        prefix = next(iter(code[name])).removesuffix(".h")
+        record = {"dt": dt, "precision": precision, "prefix": prefix}
         with tempfile.TemporaryDirectory() as folder:
             write_files(Path(folder), code[name], (), overwrite=False)
             try:
                 checks += in_the_loop(
-                    Path(folder), record, designed.controller, *setups, sampled
+                    Path(folder), record, designed.controller, external, setup, sampled
                 ).checks
             except compiler.NoCompilerError:
                 warn(_NOT_RUN)
-                return []
-    wanted = requirements_of(study, scenario)
-    if whole:
-        each["sampled"] = measure(study, sampled, designed)
-        each["sampled"] |= loop_margins(wanted, sampled, designed.point, dt)
-        before = judge(wanted, continuous, each[DESIGNED], each)
-        after = judge(wanted, sampled, each["sampled"], each)
-        lost = [new.name for old, new in zip(before, after) if old.passed and not new.passed]
-        if wanted:
-            name = "requirements lost by sampling" + (f": {'; '.join(lost)}" if lost else "")
-            checks.append(Check.at_most(name, len(lost), 0))
-    return checks
+                return sampled, []
+    return sampled, checks

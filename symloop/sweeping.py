@@ -13,7 +13,7 @@ import pandas as pd
 from .codegen.cancellation import raise_if_cancelled
 from .codegen.native import widest_lanes
 from .designed import Designed
-from .judging import DESIGNED, contenders, judge, loop_margins, measure, requirements_of, stages_for
+from .judging import DESIGNED, contenders, judge, measure, requirements_of, stages_for, with_margins
 from .running import read_data
 from .study import Study
 from .sweep_result import Sweep
@@ -108,7 +108,9 @@ class Job:
             dict.fromkeys(r.relative_to for r in self.requirements if r.relative_to)
         )
         self.stages = stages_for(scenario, study._nominal, data, duration)
-        if not redesign:
+        if redesign:
+            self._require_effect_on_design()
+        else:
             self._require_effect()
         self._functions: list[Any] = [study.metrics]
         if redesign:
@@ -137,6 +139,13 @@ class Job:
             if name in code.loop.commands or (signal and not signal.relative):
                 by = "a signal" if signal else "the controller"
                 raise ModelError(f"{name!r} is set by {by}, so varying it would change nothing.")
+
+    def _require_effect_on_design(self) -> None:
+        for name in self.names:
+            if name in self.study._nominal.point._free:
+                raise ModelError(
+                    f"the design solves for {name!r}, so varying it would change nothing."
+                )
 
     def key(self, rows: Array) -> str:
         """Return a hash of all that decides the results."""
@@ -204,7 +213,9 @@ class Job:
             k: measure(self.study, r, case.designed) for k, r in runs.items() if isinstance(r, Run)
         }
         with _designing:
-            each[DESIGNED] |= loop_margins(self.requirements, run, case.designed.point)
+            each[DESIGNED] = with_margins(
+                each[DESIGNED], self.requirements, run, case.designed.point
+            )
         checks = judge(self.requirements, run, each[DESIGNED], each)
         slacks = [r.slack(check.value) for r, check in zip(self.requirements, checks)]
         reason = "; ".join(

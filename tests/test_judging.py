@@ -173,3 +173,53 @@ def test_an_estimate_at_rest_passes_and_a_wrong_one_is_named(tmp_path):
     source.write_text(source.read_text().replace("y_hat = x->y_hat;", "y_hat = x->y_hat + 0.1f;"))
     found = sl.verify_export(tmp_path, point.model, controller, **arguments)
     assert (found.passed, found.checks[0].name.endswith("in y_hat")) == (False, True)
+
+
+@pytest.mark.parametrize(
+    "reference",
+    [
+        sl.Signal([0, 80], [1, 1 + 1e-6]),
+        sl.Signal([0, 1], [1, 1.001], "hold"),
+        sl.Signal([0, 10, 10, 80], [0, 0, 1, 0.99]),
+        sl.Signal([0, 80], [1, 1.2]),
+    ],
+)
+def test_a_drift_or_a_trim_of_the_target_does_not_hide_an_overshoot(reference):
+    loop = sl.Model({x: v, v: r - x - v}, {r: 0})
+    run = sl.simulate(loop, t=np.linspace(0, 80, 8001), signals={r: reference})
+    assert run.overshoot(x, r) == pytest.approx(RINGING, abs=3e-3)
+
+
+def lag_study(scenarios, limit, **options):
+    plant = sl.Model({y: k * u - y + d}, {u: 1}, {k: 1, d: 0}, initial={y: 1}, bounds={u: (-5, 5)})
+    wanted = sl.Requirement("phase_margin", at_least=limit)
+    return sl.Study(
+        plant, lambda p: sl.pi(sl.equilibrium(p), gains=(3, 3)), scenarios, wanted, **options
+    )
+
+
+def test_a_saturated_loop_does_not_pass_on_its_margins():
+    study = lag_study(sl.Scenario("rest", 10), 45)
+    assert sl.sweep(study, {d: [0, 50]}, progress=False).table["passed"].tolist() == [True, False]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_sampling_is_judged_in_every_scenario(order, quiet):
+    scenarios = [sl.Scenario("nominal", 3), sl.Scenario("high gain", 3, signals={k: 4})]
+    checks = lag_study(scenarios[::order], 45, dt=0.2).run().checks
+    failed = [check.name for check in checks if not check.passed]
+    assert failed == ["requirements lost by sampling: phase_margin, in high gain"]
+
+
+def test_a_metric_of_the_users_is_not_replaced_by_a_margin(quiet):
+    study = lag_study(sl.Scenario("rest", 3), 45, metrics=lambda run, _: {"phase_margin": 3})
+    assert study.run().checks[0].value == 3
+
+
+def test_a_parameter_that_the_design_solves_for_cannot_be_swept():
+    def design(plant):
+        return sl.pi(sl.equilibrium(plant, {x: 2}, [k]), gains=(1, 1))
+
+    study = sl.Study(LAGS.with_parameters({u: 1}), design, sl.Scenario("rest", 3))
+    with pytest.raises(sl.ModelError, match="solves for 'k'"):
+        sl.sweep(study, {k: [1, 2]}, redesign=True)

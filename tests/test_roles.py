@@ -117,3 +117,12 @@ def test_the_errors_of_a_reduced_observer_beside_a_state_of_its_name():
     run = sl.simulate(point.model, observer.controller, t=[0, 1], initial={"z_1": 3})
     first, second = run[observer.errors["z_1"]]
     assert second / first == pytest.approx(np.exp(-2), 1e-4)
+
+
+def test_joined_designs_keep_their_own_gains():
+    states, inputs = sp.symbols("a:c"), sp.symbols("u:w")
+    rates = {x: u - (i + 1) * x for i, (x, u) in enumerate(zip(states, inputs))}
+    point = sl.equilibrium(sl.Model(rates, dict.fromkeys(inputs, 0)))
+    joined = sl.join(*(sl.lqr(point.using([u]), 1, 1).controller for u in inputs))
+    gains = [np.hypot(rate, 1) - rate for rate in (1, 2, 3)]
+    assert sl.numeric(joined).jacobians([])[3][::2] == pytest.approx(-np.diag(gains))

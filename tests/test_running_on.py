@@ -157,3 +157,17 @@ def test_designs_at_a_point_that_runs_on():
     for refused in (lambda: sl.lqr(point, 1, 1), lambda: sl.place(point, [-1, -2])):
         with pytest.raises(sl.DesignError, match="'angle' runs on here"):
             refused()
+
+
+@pytest.mark.parametrize("guess", [2.5, 4])
+def test_an_angle_does_not_move_the_speed_to_another_root(guess):
+    model = sl.Model({w: -w * (w - 1) * (w - 3), a: w}, outputs=[w], initial={w: guess})
+    assert sl.equilibrium(model).x == approx([3, 0])
+
+
+def test_a_totaliser_does_not_change_a_multi_model_design():
+    def gains(more):
+        tank = sl.Model({w: u - sp.sqrt(w), **more}, {u: 2}, outputs=[w], initial={w: 4})
+        return sl.multi_model_pi(sl.equilibrium(tank), regions=[1, 2, 3]).gains["PI"].values
+
+    assert gains({m: sp.sqrt(w)}) == approx(gains({}))

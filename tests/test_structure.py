@@ -136,3 +136,20 @@ def test_truncation_keeps_a_chain_of_integrators():
         system(A, [1, 2, 3, 1], [0, 1, -1, 1]),
     ):
         assert sl.truncate(whole).reduced(1j) == pytest.approx(whole(1j))
+
+
+@pytest.mark.parametrize(
+    "reduce", [lambda p: sl.decompose(p).minimal, lambda p: sl.truncate(p, 1).reduced]
+)
+def test_a_design_on_a_reduced_model_fits_the_plant(reduce):
+    speed, current, heat, volts = sp.symbols("z1 current heat volts")
+    rates = {speed: 2 * current - speed / 2 - 1, current: 10 * (volts - current - speed / 2)}
+    rates[heat] = current - heat
+    motor = sl.Model(rates, {volts: 6}, outputs={"y": speed}, bounds={volts: (0, 12)})
+    point = sl.equilibrium(motor)
+    feedback = sl.lqr(reduce(point), 1, 1)
+    controller = sl.output_feedback(feedback, sl.kalman(reduce(point), 1, 1)).controller
+    assert sl.simulate(motor, controller, t=40)["y"][-1] == pytest.approx(22 / 3)
+    assert controller.parameters["volts_max"] == 12
+    with pytest.warns(sl.SymloopWarning, match="reads z1_.* needs an observer"):
+        sl.simulate(motor, feedback.controller, t=1)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -22,18 +22,31 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SMALLEST_STEP = 0.1  # of the largest; a smaller one is a leftover or noise
+_ABRUPT = 10  # a change of slope by this factor parts a jump from the drift beside it
 
 
 def _is_variable(target: Any) -> bool:
     return isinstance(target, str) or (isinstance(target, sp.Expr) and not target.is_number)
 
 
-def _moves(goal: Array) -> list[tuple[int, float, float]]:
-    """Return each step or ramp of a target: the index of its first new value, its size and end."""
-    direction = np.sign(np.diff(goal))
-    edges = np.flatnonzero(np.diff(np.r_[0, direction, 0])).tolist()
-    spans = ((a, b) for a, b in pairwise(edges) if direction[a])
-    return [(a + 1, goal[b] - goal[a], goal[b]) for a, b in spans]
+class _Move(NamedTuple):
+    """A jump or a ramp of a target, whose new values are those from ``first`` up to ``end``."""
+
+    first: int
+    end: int
+    size: float
+
+    @property
+    def is_jump(self) -> bool:
+        return self.end - self.first == 1
+
+
+def _moves(goal: Array) -> list[_Move]:
+    change = np.diff(goal)
+    before, after = np.r_[0, change], np.r_[change, 0]
+    least, most = np.sort(np.abs([before, after]), axis=0)
+    edges = np.flatnonzero((np.sign(before) != np.sign(after)) | (most > _ABRUPT * least)).tolist()
+    return [_Move(a + 1, b + 1, goal[b] - goal[a]) for a, b in pairwise(edges) if change[a]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -129,19 +142,25 @@ class Run(Result):
         values = self[name]
         error = self._error(name, target)
         goal = self[target] if _is_variable(target) else np.full(len(values), values[0] - error[0])
-        steps = [(0, -error[0], goal[0]), *_moves(goal)]
-        largest = max(abs(size) for _, size, _ in steps)
+        moves = [_Move(0, 1, -error[0]), *_moves(goal)]
+        largest = max(abs(move.size) for move in moves)
         if largest == 0:
             raise ModelError(f"{name} starts on its target, so it has no step to overshoot.")
         if largest < _SMALLEST_STEP * np.abs(error).max():
             warn(f"the error in {name} grows far beyond its step, so its overshoot says little.")
-        ends = [first for first, _, _ in steps[1:]] + [len(values)]
-        shares = [
-            ((values[first:end] - final) / size).max()
-            for (first, size, final), end in zip(steps, ends)
-            if abs(size) >= _SMALLEST_STEP * largest
-        ]
-        return float(np.max([0.0, *shares]))
+
+        # A jump is followed until the next jump, and a ramp until the next move of either kind.
+        shares, next_jump, next_move = [0.0], len(values), len(values)
+        for move in reversed(moves):
+            if abs(move.size) < _SMALLEST_STEP * largest:
+                continue
+            during = values[move.first : move.end] - goal[move.end - 1]
+            afterwards = error[move.end : next_jump if move.is_jump else next_move]
+            shares.append(np.max(np.r_[during, afterwards] / move.size))
+            next_move = move.first
+            if move.is_jump:
+                next_jump = move.first
+        return float(np.max(shares))
 
     def settling_time(self, name: Name, target: float | Name, band: float | None = None) -> float:
         """Return how long the error takes to stay within ``band``; infinity if it never does.
