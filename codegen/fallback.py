@@ -14,6 +14,7 @@ from .switch_search import SwitchSearch, guard_kernel
 from .task import (
     NOT_FINITE,
     STEP_TOO_SMALL,
+    TOO_MANY_STEPS,
     Failure,
     Outcome,
     Start,
@@ -26,6 +27,8 @@ from .task import (
 _MOST_STEPS, _MOST_STEPS_IN_CHATTER = 4e8, 5e6
 _PACE = 200_000  # steps between two looks at that; SciPy takes twice as many as the C loop
 _CHATTER = 1000  # crossings of switches between two looks
+_NEGLIGIBLE = 1e-10  # a coupling, in tolerances, that Newton's method can do without
+_TOWARDS_A_POLE = 0.9  # of the way, as in runtime/step.c
 
 
 @lru_cache(maxsize=16)
@@ -99,24 +102,41 @@ class _Run:
         entries = self.call("jacobian", self.within(t), x, size + len(x))[:size]
         J = np.zeros((len(x), len(x)))
         J[self.cells] = np.where(np.isfinite(entries), entries, 0)
+        # SciPy swaps rows by size, which would leak the rounding of large states into tiny ones.
+        allowed = self.atol + self.task.rtol * np.abs(x)
+        J[np.abs(J) * allowed < _NEGLIGIBLE * np.outer(allowed, np.abs(J.diagonal()))] = 0.0
         return J
 
     def guards(self, t: float, x: Array) -> Array:
         size = 2 * (len(self.program.gaps) + len(self.program.watched))
         return self.call("switches", self.within(t), x, size)
 
+    def divisors(self, t: float, x: Array) -> Array:
+        return self.call("divide", self.within(t), x, len(self.program.divisors))
+
+    def before_pole(self, t: float, x: Array) -> float | None:
+        """Return a time to stop at, if the step to ``t`` leaps over a pole."""
+        before, after = self.divisors(self.t, self.x), self.divisors(t, x)
+        crossed = before * after < 0
+        if not crossed.any():
+            return None
+        if (np.abs(x - self.x) <= self.atol + self.task.rtol * np.abs(self.x)).all():
+            return None
+        length = _TOWARDS_A_POLE * (before / (before - after))[crossed].min() * (t - self.t)
+        return self.t + length if length > 1e3 * self.instant(t) else None
+
     def given_up(self, status: int, culprit: int) -> _GivenUp:
         states = np.r_[self.x, self.p[self.carried]]
         return _GivenUp(Failure(status, self.t, states, int(culprit)))
 
-    def stalled(self) -> _GivenUp:
+    def stalled(self, status: int = STEP_TOO_SMALL) -> _GivenUp:
         """Of rates that are lost, blame the state nearest to zero; or else the fastest state."""
         f = self.rates(self.t, self.x)
         if self.undefined is not None and not np.isfinite(self.undefined).all():
             lost = np.flatnonzero(~np.isfinite(self.undefined))
             return self.given_up(NOT_FINITE, lost[np.argmin(np.abs(self.x[lost]))])
         pace = np.abs(f) / (self.atol + self.task.rtol * np.abs(self.x))
-        return self.given_up(STEP_TOO_SMALL, int(np.argmax(pace)))
+        return self.given_up(status, int(np.argmax(pace)))
 
     def segments(self) -> Iterator[tuple[float, float, bool]]:
         """Yield each start and end, and whether a sample is due. The last one has no length."""
@@ -197,6 +217,8 @@ class _Run:
                 raise_if_cancelled()
                 self.steps += 1
                 crosses = False
+                if self.program.divisors and (stop := self.before_pole(solver.t, solver.y)):
+                    return stop
                 if search.gaps:
                     right = search.at(solver.t, solver.y)
                     hidden = search.hidden(solver.dense_output(), self.t, solver.t, left, right)
@@ -209,7 +231,7 @@ class _Run:
                     self.record(min(solver.t, last), solver.dense_output())
                 self.t, self.x = solver.t, solver.y
                 if pace.hopeless(self.t, crosses) or 0 < self.task.most_steps <= self.steps:
-                    raise Stuck
+                    raise self.stalled(TOO_MANY_STEPS)
         return None
 
 

@@ -13,6 +13,7 @@ _BEFORE_WRAPPING = 1e-5  # of a period
 
 _PERIODIC = ("sin", "cos", "tan")
 _FLAT_FAR_OUT = ("exp", "expm1", "tanh", "atan", "cosh", "sinh")
+_NEVER_NEGATIVE = ("exp", "cosh", "sqrt")
 
 
 class Guard(NamedTuple):
@@ -47,6 +48,9 @@ def arguments_in(graph: Graph, gaps: Iterable[Guard]) -> list[Guard]:
         moving = [arg for arg in args if g[arg].level >= Level.TIME]
         if not moving:
             continue
+        if op == "tan":
+            cosine = g.apply("cos", args[0])
+            found.append(Guard(cosine, g.abs(cosine)))
         if op in _PERIODIC:
             found.append(Guard(args[0], g.constant(2)))
         elif op in _FLAT_FAR_OUT:
@@ -62,3 +66,26 @@ def arguments_in(graph: Graph, gaps: Iterable[Guard]) -> list[Guard]:
         elif op == "atan2":
             found += [Guard(arg, g.add(*map(g.abs, args))) for arg in moving]
     return list(dict.fromkeys(found))
+
+
+def divisors_in(graph: Graph, roots: Iterable[int]) -> list[int]:
+    """Return the factors of the divisors that move with the states. A root has a pole at each zero.
+
+    Far from its pole a term such as ``S / (K + S)`` is flat, so error control alone steps over it.
+    """
+    g, waiting, factors = graph, [], set()
+    for node in g.needed(roots):
+        op, args, _, _ = g[node]
+        if op == "div":
+            waiting.append(args[1])
+        elif op == "tan":
+            waiting.append(g.apply("cos", args[0]))
+    while waiting:
+        op, args, _, level = g[node := waiting.pop()]
+        if level < Level.STATE or op in _NEVER_NEGATIVE:
+            continue
+        if op in ("mul", "div", "neg", "fabs"):
+            waiting += args
+        else:
+            factors.add(node)
+    return sorted(factors)

@@ -11,7 +11,7 @@ from ..symbolic.names import Array
 from . import compiler
 from .cancellation import raise_if_cancelled
 from .native import compiled
-from .program import program
+from .program import Wall, program
 from .task import Outcome, Start, Statistics, Task
 from .tolerances import default_tolerances, finer_tolerances
 from .walls import find_walls
@@ -49,12 +49,16 @@ def _attempts(task: Task, x0: Array, values: Array) -> Generator[Attempt, Outcom
     outcome = yield task, start
 
     code = task.program
-    if outcome.failure and task.bounds:
+    walls: dict[Wall, float] = {}
+    while outcome.failure and task.bounds:
         visited = {task.start: x0, outcome.failure.t: outcome.failure.states}
-        if walls := find_walls(code, task.bounds, values, visited):
-            walled = program(code.equations, code.driven, code.sampling, tuple(walls))
-            task, start = replace(task, program=walled), start._replace(walls=(*walls.values(),))
-            outcome = yield task, start
+        found = find_walls(code, task.bounds, values, visited)
+        if found.keys() <= walls.keys():
+            break
+        walls = dict(sorted((found | walls).items()))
+        walled = program(code.equations, code.driven, code.sampling, tuple(walls))
+        task, start = replace(task, program=walled), start._replace(walls=(*walls.values(),))
+        outcome = yield task, start
 
     for _ in range(_MOST_REFINEMENTS):
         atol = finer_tolerances(task, start, outcome)

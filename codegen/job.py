@@ -20,9 +20,11 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 class _Job(ctypes.Structure):
     _fields_ = (
-        *_fields(ctypes.c_void_p, "prepare hold rates observe sample drive switches jacobian"),
+        *_fields(
+            ctypes.c_void_p, "prepare hold rates observe sample drive switches divide jacobian"
+        ),
         *_fields(ctypes.c_void_p, "factor solve hook order column first pivot end"),
-        *_fields(ctypes.c_long, "n slots entries observed gaps watched"),
+        *_fields(ctypes.c_long, "n slots entries observed gaps watched divisors"),
         *_fields(ctypes.c_long, "held held_at reads method carried drives"),
         ("stiff_cost", ctypes.c_double),
         ("signals", ctypes.c_long),
@@ -66,6 +68,7 @@ class Runner:
             observed=len(program.observed),
             gaps=len(program.gaps),
             watched=len(program.watched),
+            divisors=len(program.divisors),
             held=len(program.held),
             held_at=program.held_at,
             reads=len(program.reads),

@@ -12,7 +12,7 @@ from ..symbolic.equations import Equations
 from ..symbolic.names import Array
 from .derive import Tangents, derive, unit_seeds
 from .graph import Graph, Level, Switch
-from .guards import Guard, arguments_in, gaps_of
+from .guards import Guard, arguments_in, divisors_in, gaps_of
 from .kernels import Kernel
 from .linear_part import LinearPart
 from .lower import Lowering
@@ -197,6 +197,13 @@ class Program:
         return np.array(found + [False] * len(self.carried), dtype=bool)
 
     @cached_property
+    def may_recover(self) -> np.ndarray:
+        """Whether each state is ``proportional``, with a rate of growth that can change."""
+        g, own = self.graph, (row.get(i, self.graph.zero) for i, row in enumerate(self._slopes))
+        varies = [g[slope].level > Level.PARAMETER for slope in own]
+        return self.proportional & np.array(varies + [False] * len(self.carried), dtype=bool)
+
+    @cached_property
     def plan(self) -> Plan:
         n = len(self.x)
         return Plan([[j for j in range(n) if j in row] for row in self._slopes])
@@ -216,6 +223,10 @@ class Program:
     @cached_property
     def watched(self) -> list[Guard]:
         return arguments_in(self.graph, self.gaps)
+
+    @cached_property
+    def divisors(self) -> list[int]:
+        return divisors_in(self.graph, self.rates)
 
     def _guard_results(self) -> list[int]:
         """Return each guard's value, slope in time and scale, as in job.h."""
@@ -238,6 +249,7 @@ class Program:
             "observe": dict(enumerate(self.outputs)),
             "drive": dict(enumerate([*self.linear.drives, self.graph.one])),
             "switches": dict(enumerate(self._guard_results())),
+            "divide": dict(enumerate(self.divisors)),
             "jacobian": jacobian,
         }
         g = self.graph

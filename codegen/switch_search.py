@@ -71,7 +71,9 @@ class SwitchSearch:
         a, b, m, scale = left[0], right[0], *middle
         before, after = self.crossed(left, middle), self.crossed(middle, right)
         if before.any() and after.any():
-            unsure = np.abs(self.at(t, x + self.nudge)[0] - m)[:k] + self.rtol * scale[:k]
+            # One direction is enough: the gap of a state on its bound jumps in the other.
+            moves = [np.abs(self.at(t, x + way * self.nudge)[0] - m) for way in (-1, 1)]
+            unsure = np.fmin(*moves)[:k] + self.rtol * scale[:k]
             clear = np.abs(m[:k]) > unsure
             if (before & clear).any() and (after & clear).any():
                 return t

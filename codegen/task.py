@@ -12,7 +12,7 @@ from ..symbolic.names import Array
 from .program import Program
 
 METHODS = ("auto", "explicit", "stiff", "scipy")
-NOT_FINITE, STEP_TOO_SMALL = 1, 2  # as in job.h
+NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS = 1, 2, 3  # as in job.h
 
 
 class Series(NamedTuple):
@@ -125,6 +125,12 @@ def explained(failure: Failure, program: Program, start: Start) -> SimulationErr
             f"the rate of {state!r} is not a finite number {where}. Look for a root or logarithm "
             "of a negative value, or a division by zero. Guard it with Max or Piecewise, or "
             "declare the bound that the state cannot pass."
+        )
+    if status == TOO_MANY_STEPS:
+        return SimulationError(
+            f"the step stalled on {state!r} {where}: at this pace the run would not end. It may be "
+            "too long for so fast a plant. Or a rate may jump back and forth across a switch: "
+            "smooth the switch (tanh for sign), or sample it with dt."
         )
     return SimulationError(
         f"the step stalled on {state!r} {where}. Its rate may grow without bound there, or jump "

@@ -30,7 +30,8 @@ Range = Callable[[Array, Array], Interval]  # a variable's bounds between two ti
 class TimeSwitches:
     """The switches that depend on time, signals and parameters alone, and the peaks in time.
 
-    A stop on each peak makes error control see a smooth pulse, however narrow it is.
+    A stop on each peak, and in the middle of each smooth step, makes
+    error control see a smooth pulse, however narrow it is.
     """
 
     def __init__(self, graph: Graph, roots: Sequence[int], time: int, signals: list[int]) -> None:
@@ -52,10 +53,27 @@ class TimeSwitches:
             for slope in slopes
             if slope and g[slope[0]].level > Level.PARAMETER
         ]
+        self.peaks += [Switch(middle, False, "", None) for middle in self._edges(terms)]
         gaps = g.needed((s.gap for s in (*self.switches, *self.peaks)), leaves)
         self.parameters = [n for n in gaps if g[n].op == "variable" and n != time]
         self.follows_signals = not set(signals).isdisjoint(gaps)
         self._last: tuple[tuple, Array] = ((), np.empty(0))
+
+    def _edges(self, terms: set[int]) -> list[int]:
+        """Return what is zero in the middle of each smooth step in time: a tanh or a logistic."""
+        g, found = self.graph, []
+        exponentials: set[int] = set()
+        for node in g.needed(terms, self.signals):
+            op, args, _, level = g[node]
+            if level != Level.TIME or not set(self.signals).isdisjoint(g.needed([node])):
+                continue
+            if op in ("tanh", "atan"):
+                found.append(args[0])
+            elif op == "exp" or (op == "mul" and exponentials.intersection(args)):
+                exponentials.add(node)
+            elif op == "add" and exponentials.intersection(args):
+                found.append(g.sub(*args))
+        return found
 
     def find(self, edges: Array, values: Sequence[float], signals: Sequence[Range]) -> Array:
         """Return the times to stop at, given each of ``parameters`` and of ``signals``.

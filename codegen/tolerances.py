@@ -9,7 +9,7 @@ _SHARE_OF_RTOL = 1e-3  # a state is followed down to a thousandth of its size
 _POPULATION_SHARE = 1e-30  # of that again
 _ROUNDING = 1e-15  # of the terms of a rate
 _ROWS_LOOKED_AT = 12
-_SMALLEST = 1e-300
+_SMALLEST = 1e-290  # below this, doubles begin to lose digits
 _AFTER_A_FAILURE = 1e-9  # how much smaller a state may be than was assumed
 
 
@@ -29,6 +29,7 @@ def default_tolerances(
     if (atol < 1e-3 * usual).any():  # above that, rounding is far away
         atol = np.clip(np.maximum(atol, _rounding(task, x0, values, table)), _SMALLEST, usual)
     atol = np.where(code.proportional & (x0 != 0), _POPULATION_SHARE * atol + _SMALLEST, atol)
+    atol[code.may_recover & (x0 != 0)] = _SMALLEST
     return atol if task.atol is None else np.where(np.isnan(task.atol), atol, task.atol)
 
 

@@ -64,6 +64,8 @@ def sweep(
     """
     if not isinstance(study, Study):
         raise ModelError(f"sweep takes a Study, not a {type(study).__name__}.")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise ModelError(f"checkpoint must be the name of a file, not {checkpoint!r}.")
     if isinstance(samples, str | os.PathLike):
         samples = read_table(samples, study.plant)
     known = (*study.plant.parameters, *study.plant.inputs, *study.plant.initial)

@@ -198,3 +198,18 @@ def test_a_chain_of_definitions_runs_but_is_not_written_out(length, function, me
 def test_a_taylor_expansion_of_too_high_an_order():
     with pytest.raises(sl.ModelError, match="up to 1000"):
         sl.taylor(sp.exp(x), {x: 0}, 10**9)
+
+
+def test_odd_arguments_of_a_sweep_are_refused_by_name():
+    from scipy import stats
+
+    study = sl.Study.load("chemostat")
+    for samples, options, message in [
+        ({"K_s": stats.gamma}, {}, "needs its parameters"),
+        ({"K_s": [1], sp.Symbol("K_s"): [2]}, {}, "'K_s' twice"),
+        ({"K_s": [1]}, {"checkpoint": True}, "name of a file"),
+    ]:
+        with pytest.raises(sl.ModelError, match=message):
+            sl.sweep(study, samples, **options)
+    with pytest.raises(sl.ModelError, match="output times"):
+        sl.simulate(study.plant, t=range(10**11))

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.integrate import quad
 from scipy.special import lambertw
 
 import symloop as sl
@@ -171,3 +172,73 @@ def test_scipy_takes_many_stiff_segments_in_bounded_memory():
     growth = kept(60)
     tracemalloc.stop()
     assert growth < 60 * 60 * 60 * 8 / 2  # a solver's matrix is not kept for each segment
+
+
+@pytest.mark.parametrize("method", PATHS)
+@pytest.mark.parametrize("feed", [0, 1e-3])
+def test_a_substrate_is_not_stepped_through_its_half_saturation_constant(feed, method):
+    uptake = x * y / (k + x)
+    model = sl.Model({x: u - uptake, y: uptake / 2}, {u: feed}, {k: 1e-4}, initial={x: 100, y: 1})
+    end = 9.5  # the substrate runs out at 2 log(51)
+    run = sl.simulate(model, t=[end], method=method)
+    assert (run[x], run[y]) == pytest.approx((0, 51 + feed * end / 2), abs=1e-4)
+
+
+@pytest.mark.parametrize("method", PATHS)
+def test_a_pole_that_cancels_is_crossed(method):
+    model = sl.Model({y: 1, x: y / (1 - sp.exp(-y)) - y / 2}, initial={y: -1.1})
+    exact = quad(lambda a: a / 2 / np.tanh(a / 2), -1.1, 1.9, points=[0])[0]
+    run = sl.simulate(model, t=[3], method=method)
+    assert run[x] == pytest.approx(exact, 1e-5) and run.statistics.steps < 400
+
+
+@pytest.mark.parametrize("method", PATHS)
+def test_a_window_beside_each_pole_of_a_tangent(method):
+    model = sl.Model({y: 1, x: sp.Piecewise((1, sp.tan(y) > 1000), (0, True))})
+    assert sl.simulate(model, t=[10], method=method)[x] == pytest.approx(3e-3, 1e-2)
+
+
+@pytest.mark.parametrize("method", PATHS)
+def test_a_runaway_is_never_damped_into_a_result(method):
+    with pytest.raises(sl.SimulationError, match=r"t = 0\.3678"):
+        sl.simulate(sl.Model({x: sp.exp(x)}, initial={x: 1}), t=20, method=method)
+
+
+@pytest.mark.parametrize("method", PATHS)
+def test_a_population_grows_back_from_next_to_nothing(method):
+    model = sl.Model({x: u * x}, {u: 0}, initial={x: 1})
+    seasons = {u: sl.Signal([0, 150], [-1, 1], "hold")}
+    assert sl.simulate(model, t=[300], signals=seasons, method=method)[x] == pytest.approx(1, 1e-3)
+
+
+def test_scipy_gets_through_a_reactant_that_burns_out():
+    rate = x * sp.exp(25 - 10000 / y)
+    model = sl.Model({x: -rate, y: 300 * rate - (y - 350) / 100}, initial={x: 1, y: 350})
+    compiled, plain = (sl.simulate(model, t=[100], method=way) for way in ("auto", "scipy"))
+    assert plain[y] == pytest.approx(compiled[y], 1e-5) and plain.statistics.steps < 20_000
+
+
+@pytest.mark.parametrize("method", PATHS)
+def test_an_empty_tank_notices_a_passing_feed(method):
+    def peak(clock):
+        rates = {x: 1 - (clock - 5) ** 2 - sp.sqrt(x), y: 1}
+        return sl.simulate(sl.Model(rates, bounds={x: (0, None)}, time=t), t=20, method=method)[
+            x
+        ].max()
+
+    assert peak(y) == pytest.approx(peak(t), 1e-4)
+    assert peak(y) > 0.4
+
+
+def test_one_tank_that_empties_clips_no_other_state():
+    rates = {x: -sp.sqrt(x), y: -1, v: -2, z: sp.sqrt(y - v)}
+    model = sl.Model(rates, initial={x: 1, y: 1}, bounds=dict.fromkeys((x, y), (0, None)))
+    assert sl.simulate(model, t=[10])[y] == pytest.approx(-9)
+
+
+@pytest.mark.parametrize("method", PATHS)
+@pytest.mark.parametrize("edge", [sp.tanh, lambda a: 2 / (1 + sp.exp(-a))])
+def test_a_pulse_between_two_smooth_steps_in_time(edge, method):
+    pulse = (1 + x) * edge(100 * (t - 5.3)) - (1 + x) * edge(100 * (t - 5.4))
+    run = sl.simulate(sl.Model({x: 1, y: pulse}, time=t), t=[10], method=method)
+    assert run[y] == pytest.approx(0.2 * 6.35, 1e-4)

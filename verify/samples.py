@@ -19,9 +19,12 @@ def sample_table(
     given: Any, known: Collection[str], n: int | None, seed: int, sampler: str
 ) -> pd.DataFrame:
     """Return a row for each sample. Every draw is combined with every point of the grid."""
-    columns = {
-        resolve(k, known, "parameter, input or state"): v for k, v in pairs(given, "the samples")
-    }
+    columns: dict[str, Any] = {}
+    for variable, values in pairs(given, "the samples"):
+        name = resolve(variable, known, "parameter, input or state")
+        if name in columns:
+            raise ModelError(f"the samples give {name!r} twice.")
+        columns[name] = values
     if sampler not in ("random", *_SEQUENCES):
         raise ModelError(f"the sampler is one of random, {', '.join(_SEQUENCES)}, not {sampler!r}.")
     drawn = {k: v for k, v in columns.items() if hasattr(v, "ppf") or hasattr(v, "icdf")}
@@ -39,11 +42,20 @@ def sample_table(
     grid = np.meshgrid(*lists.values(), indexing="ij")
     table = {name: np.repeat(axis.ravel(), n) for name, axis in zip(lists, grid)}
     for (name, distribution), shares in zip(drawn.items(), _shares(n, len(drawn), seed, sampler).T):
-        values = getattr(distribution, "ppf" if hasattr(distribution, "ppf") else "icdf")(shares)
-        if not np.isfinite(values).all():
-            raise ModelError(f"the distribution of {name!r} does not give finite numbers.")
-        table[name] = np.tile(values, total // n)
+        table[name] = np.tile(_quantiles(distribution, shares, name), total // n)
     return pd.DataFrame({name: table[name] for name in columns})
+
+
+def _quantiles(distribution: Any, shares: Array, name: str) -> Array:
+    try:
+        values = getattr(distribution, "ppf" if hasattr(distribution, "ppf") else "icdf")(shares)
+    except TypeError:
+        raise ModelError(
+            f"the distribution of {name!r} needs its parameters, as in stats.gamma(2, scale=3)."
+        ) from None
+    if not np.isfinite(values).all():
+        raise ModelError(f"the distribution of {name!r} does not give finite numbers.")
+    return values
 
 
 def require_sample_count(total: int) -> None:

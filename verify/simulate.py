@@ -22,6 +22,7 @@ from .signals import Signal, bind
 
 POINTS = 2001
 _MOST_SAMPLES = 2e9
+_MOST_OUTPUTS = 10**8  # a range takes no memory, but its run would
 
 
 def simulate(
@@ -162,6 +163,8 @@ def starting_at(point: OperatingPoint, loop: Loop, signals: dict[str, Signal]) -
 def output_times(t: Any) -> Array:
     if not np.iterable(t):
         return np.linspace(0.0, positive(t, "the end time t"), POINTS)
+    if isinstance(t, range) and t[_MOST_OUTPUTS:]:
+        raise ModelError(f"t has more than {_MOST_OUTPUTS:,} output times. Give fewer.")
     try:
         times = np.array(t, dtype=float)
     except (TypeError, ValueError):

@@ -8,12 +8,13 @@ typedef KERNEL((*Kernel));
 enum { AUTO, EXPLICIT, STIFF };
 enum { FINE, NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS };
 
-/* Mirrored field for field by Job in native.py. */
+/* Mirrored field for field by _Job in job.py. */
 typedef struct {
-    Kernel prepare, hold, rates, observe, sample, drive, switches, jacobian, factor, solve;
+    Kernel prepare, hold, rates, observe, sample, drive, switches, divide, jacobian, factor, solve;
     void (*hook)(double t, const double *reads, double *held, int commit);
     const long *order, *column, *first, *pivot, *end;
-    long n, slots, entries, observed, gaps, watched, held, held_at, reads, method, carried, drives;
+    long n, slots, entries, observed, gaps, watched, divisors;
+    long held, held_at, reads, method, carried, drives;
     double stiff_cost; /* of a stiff step, in explicit steps */
 
     long signals;
@@ -40,6 +41,7 @@ typedef struct {
     int active;      /* it has not failed, nor reached the end of the segment */
     int stepping;    /* it takes part in the step that is being tried */
     int rates_known; /* f belongs to x */
+    int may_grow;    /* its matrix had a pivot of the sign that a fast growing mode gives */
     int use_dense;   /* this step's matrix needed row swaps */
 
     /* The control of the step size, in step.c. */
@@ -90,6 +92,8 @@ typedef struct {
     real *p, *scratch;
     real *coming;        /* the carried states of the next sample */
     Guard *guard, *guard_end, *guards_within;
+    real *divisor, *divisor_end; /* the first are worked out only when a sign has changed */
+    int signs_known;             /* the first have the signs that hold at x */
 
     real *jacobian, *lu;
     double *dense; /* the pivoted factors of each lane that needs them */

@@ -89,12 +89,14 @@ static void factor(State *s, real shift)
 
     /* A pivot far from the size of its diagonal terms shows cancellation or growth.
        Unlike a multiplier, this ratio does not depend on the units of the states. */
-    real bad = R(0.0);
+    real bad = R(0.0), highest = R(-1.0);
     for (long i = 0; i < j->n; i++) {
         const real ratio = r_fabs(s->lu[j->pivot[i]]) * (shift + r_fabs(s->jacobian[j->pivot[i]]));
         bad = WHERE((ratio > R(1e-6)) & (ratio < R(1e6)), bad, R(1.0));
+        highest = WHERE(s->lu[j->pivot[i]] > highest, s->lu[j->pivot[i]], highest);
     }
     EACH_LANE {
+        s->lane[l].may_grow = LANE(highest, l) > 0;
         s->lane[l].use_dense = s->lane[l].stepping && LANE(bad, l) != 0;
         if (!s->lane[l].use_dense) continue;
         dense_factor(s, l, LANE(shift, l));

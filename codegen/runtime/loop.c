@@ -33,6 +33,8 @@ static size_t lay_out(State *s, size_t next)
     s->guard = (Guard *)take(&next, guard_size);
     s->guard_end = (Guard *)take(&next, guard_size);
     s->guards_within = (Guard *)take(&next, guard_size * (DEEPEST_LOOK + 2));
+    s->divisor = take(&next, j->divisors);
+    s->divisor_end = take(&next, j->divisors);
     s->jacobian = take(&next, j->entries + j->n + 4);
     s->lu = take(&next, j->entries);
     s->coming = take(&next, j->carried);
@@ -165,6 +167,7 @@ static void enter_segment(State *s)
     s->p[0] = s->t;
     if (sample) take_sample(s, t);
     set_time(s, s->t);
+    if (jumps) s->signs_known = 0;
     if (jumps || sample) {
         j->rates(s->x, s->p, s->f);
         if (j->gaps) j->switches(s->x, s->p, (real *)s->guard);

@@ -46,7 +46,8 @@ static inline void short_step(State *s)
         if (!(LANE(squares, l) <= 1)) {
             lane->short_wait = lane->short_patience;
             if (lane->short_patience < LONGEST_SHORT_WAIT) lane->short_patience *= 2;
-        } else if (LANE(crossings.first, l) > 1 && LANE(crossings.doubt, l) == 0) {
+        } else if (LANE(crossings.first, l) > 1 && LANE(crossings.pole, l) > 1
+                   && LANE(crossings.doubt, l) == 0) {
             if (lane->short_patience > 1) lane->short_patience--;
             accepted[l] = 1;
             lane->active = 0;

@@ -8,6 +8,7 @@ enum {
 };
 static const double LEAST_RATIO = 0.2, MOST_RATIO = 8; /* of a step to the one before it */
 static const double ACROSS_A_KINK = 400; /* the estimate assumes smoothness, and reads this low */
+static const double TOWARDS_A_POLE = 0.9; /* of the way, so that each step comes ten times nearer */
 
 /* Copy `from` to `to` in the lanes where `chosen` is not zero. */
 static inline void blend(real chosen, const real *from, real *to, long count)
@@ -111,6 +112,33 @@ static inline void accept(State *s, int l, double step, double square, int cross
     lane->last_step = step;
 }
 
+static inline double allowed_error(const State *s, int l, long i)
+{
+    return LANE(s->atol[i], l) + s->job->rtol * fabs(LANE(s->x[i], l));
+}
+
+/* Whether the step is long enough to matter. One that is not may cross a pole that cancels. */
+static int moves_beyond_tolerance(const State *s, int l)
+{
+    for (long i = 0; i < s->job->n; i++) {
+        if (fabs(LANE(s->y[i], l) - LANE(s->x[i], l)) > allowed_error(s, l, i)) return 1;
+    }
+    return 0;
+}
+
+/* The stiff method damps a mode that grows too fast for its step, and its estimate does not show
+   that. Such a mode gives a pivot the wrong sign, and its state then moves against its rate. */
+static int damps_growth(const State *s, int l)
+{
+    const Job *j = s->job;
+    for (long i = 0; i < j->n; i++) {
+        const double move = LANE(s->y[i], l) - LANE(s->x[i], l);
+        const int against = move * LANE(s->f[i], l) < 0 && fabs(move) > allowed_error(s, l, i);
+        if (against && LANE(s->lu[j->pivot[i]], l) > 0) return 1;
+    }
+    return 0;
+}
+
 /* Accept a lane's step, or cut it at a switch, or reject it. Returns whether it was accepted. */
 static inline int judge_step(State *s, int l, real h, double estimate, const Crossings *crossings,
                              Dense dense)
@@ -126,6 +154,8 @@ static inline int judge_step(State *s, int l, real h, double estimate, const Cro
     if (LANE(crossings->doubt, l) != 0 && share == 1 && square <= 1 && lane->cuts < MOST_HIDDEN_CUTS) {
         share = hidden_crossing(s, l, h, dense);
     }
+    const double pole = LANE(crossings->pole, l);
+    if (pole <= share && square <= 1 && moves_beyond_tolerance(s, l)) share = TOWARDS_A_POLE * pole;
     if (share < 1 && step > 1e3 * instant(s->job, LANE(s->t, l))) {
         lane->cuts++;
         LANE(s->wanted, l) = step * share;
@@ -144,6 +174,7 @@ static void hop(State *s, int l)
     only[l] = 1;
     move_on(s, only);
     LANE(s->t, l) += h;
+    s->signs_known = 0;
     s->lane[l].crossings++;
 }
 
@@ -163,6 +194,7 @@ static void try_step(State *s, int stiff)
     const Crossings crossings = find_crossings(s, h);
 
     EACH_LANE if (s->lane[l].stepping) {
+        if (stiff && s->lane[l].may_grow && damps_growth(s, l)) LANE(squares, l) = INFINITY;
         accepted[l] = judge_step(s, l, h, LANE(squares, l), &crossings, dense);
         j->steps[l]++;
         j->stiff_steps[l] += stiff;

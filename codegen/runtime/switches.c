@@ -16,14 +16,39 @@ typedef struct {
     real first, second; /* where two different switches are crossed, by the ends alone */
     real doubt;         /* not zero if the ends may hide more */
     real shy;           /* not zero if a gap heads for zero within the step, but stays short of it */
+    real pole;          /* where a divisor first passes through zero */
 } Crossings;
+
+static inline real find_pole(State *s, real h)
+{
+    const Job *j = s->job;
+    j->divide(s->y, s->p, s->divisor_end);
+    mask differ = {0};
+    for (long b = 0; 4 * b < j->divisors * LANES; b++) {
+        differ |= (mask)AT(s->divisor) ^ (mask)AT(s->divisor_end);
+    }
+    const int same_signs = (differ[0] | differ[1] | differ[2] | differ[3]) >= 0;
+    if (same_signs && s->signs_known) return R(NOWHERE);
+
+    set_time(s, s->t);
+    j->divide(s->x, s->p, s->divisor);
+    set_time(s, s->t + h);
+    real first = R(NOWHERE);
+    for (long i = 0; i < j->divisors; i++) {
+        const real a = s->divisor[i], b = s->divisor_end[i], at = a / (a - b);
+        first = WHERE((a * b < R(0.0)) & (at < first), at, first);
+    }
+    s->signs_known = !ANY(first <= R(1.0));
+    return first;
+}
 
 static Crossings find_crossings(State *s, real h)
 {
     const Job *j = s->job;
-    Crossings found = {R(NOWHERE), R(NOWHERE), R(0.0), R(0.0)};
-    if (!j->gaps) return found;
+    Crossings found = {R(NOWHERE), R(NOWHERE), R(0.0), R(0.0), R(NOWHERE)};
     set_time(s, s->t + h);
+    if (j->divisors) found.pole = find_pole(s, h);
+    if (!j->gaps) return found;
     j->switches(s->y, s->p, (real *)s->guard_end);
 
     for (long i = 0; i < j->gaps; i++) {
@@ -69,16 +94,22 @@ typedef struct {
     long looks;
 } Search;
 
-/* Whether gap i, which has `value` at s->stage, is further from zero than atol could move it. */
+/* Whether gap i, which has `value` at s->stage, is further from zero than atol could move it. One
+   direction is enough: the gap of a state on its bound jumps in the other. */
 static int beyond_tolerance(const Search *search, long i, double value)
 {
     State *const s = search->s;
     const Job *j = s->job;
     Guard *const moved = s->guards_within + (DEEPEST_LOOK + 1) * (j->gaps + j->watched);
-    /* Uneven weights, so that a difference of two states moves too. */
-    for (long m = 0; m < j->n; m++) s->defect[m] = s->stage[m] + (1 - m % 5 * 0.45) * s->atol[m];
-    j->switches(s->defect, s->p, (real *)moved);
-    return fabs(value) > fabs(LANE(moved[i].value, search->lane) - value);
+    for (int direction = -1; direction <= 1; direction += 2) {
+        /* Uneven weights, so that a difference of two states moves too. */
+        for (long m = 0; m < j->n; m++) {
+            s->defect[m] = s->stage[m] + direction * (1 - m % 5 * 0.45) * s->atol[m];
+        }
+        j->switches(s->defect, s->p, (real *)moved);
+        if (fabs(value) > fabs(LANE(moved[i].value, search->lane) - value)) return 1;
+    }
+    return 0;
 }
 
 /* Return a place between `from` and `to` at which a gap has another sign than at both, or NOWHERE.
