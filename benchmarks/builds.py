@@ -1,5 +1,7 @@
 """What the check of compiled code adds to a first result, with an empty cache and a full one."""
 
+from statistics import median
+
 from bsm1 import FIRST as LARGE
 from processes import measured
 from startup import FIRST as SMALL
@@ -19,8 +21,6 @@ def main(data):
                 [measured("-c", start + job, cold=cache == "cold")[0] for start in ("", UNCHECKED)]
                 for _ in range(3)
             ]
-            checked, unchecked = map(min, zip(*rounds))
+            best, ratio = min(rounds)[0], median(checked / plain for checked, plain in rounds)
             name = f"{title}, {cache} cache"
-            print(
-                f"  {name:<52}{checked:8.2f} s {checked / unchecked:7.2f} x unchecked", flush=True
-            )
+            print(f"  {name:<52}{best:8.2f} s {ratio:7.2f} x unchecked", flush=True)

@@ -7,7 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-JOBS = ["simulation", "regeneration", "sweeps", "startup", "builds", "bsm1", "files"]
+JOBS = ["simulation", "regeneration", "sweeps", "startup", "builds", "bsm1", "files", "release"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -16,6 +16,7 @@ from .probes import probe_points
 _TRIAL_ROUNDING = 1e-13
 _SAFETY = 10  # times the largest effect of those errors
 _UNDERFLOW = 1e-290  # below this, doubles begin to lose digits
+_POINTS_AT_ONCE = 16  # a sparse Jacobian's output is as large as the dense one
 _UNTOUCHED = -123.25  # fills the output beforehand, to show a missing or a stray store
 
 # Runs a kernel of a library on x and p into out. Each has a row a point.
@@ -57,6 +58,21 @@ def first_wrong_kernel(
     return None
 
 
+def _run(
+    library: ctypes.CDLL, name: str, call: Call, x: Array, p: Array, places: list[int]
+) -> tuple[Array, bool]:
+    """Return a kernel's results, a column a point, and whether it wrote anywhere else."""
+    found, strays = np.empty((len(places), len(x))), False
+    for first in range(0, len(x), _POINTS_AT_ONCE):
+        points = slice(first, first + _POINTS_AT_ONCE)
+        out = np.full((len(x[points]), max(places) + 1), _UNTOUCHED)
+        call(library, name, x[points], p[points], out)
+        found[:, points] = out[:, places].T
+        out[:, places] = _UNTOUCHED
+        strays |= bool((out != _UNTOUCHED).any())
+    return found, strays
+
+
 class _Reference:
     """The results of kernels that share a graph, at the probe points."""
 
@@ -94,12 +110,11 @@ class _Reference:
     @np.errstate(all="ignore")
     def compare(self, name: str, kernel: Kernel, library: ctypes.CDLL, call: Call) -> str | None:
         places = list(kernel.results)
-        out = np.full((self.count, max(places) + 1), _UNTOUCHED)
-        call(library, name, *self._arguments(kernel), out)
+        found, strays = _run(library, name, call, *self._arguments(kernel), places)
         trials = np.empty((len(places), *self.shape))
         for row, node in zip(trials, kernel.results.values()):
             row[...] = self.values[node]
-        found, exact = out[:, places].T, trials[:, 0]
+        exact = trials[:, 0]
         allowed = _SAFETY * np.abs(trials - exact[:, None]).max(axis=1) + _UNDERFLOW
         finite = np.isfinite(trials)
         wrong = finite.all(axis=1) & ~(np.abs(found - exact) <= allowed)
@@ -107,6 +122,6 @@ class _Reference:
         if wrong.any():
             i, point = np.argwhere(wrong)[0]
             return f"its kernel {name!r} gave {found[i, point]:.12g} for {exact[i, point]:.12g}"
-        if (np.delete(out, places, axis=1) != _UNTOUCHED).any():
+        if strays:
             return f"its kernel {name!r} wrote outside its results"
         return None

@@ -44,14 +44,16 @@ def _rounding(task: Task, x0: Array, values: Array, table: Array | None) -> Arra
     """Return what rounding in each rate adds up to: as at the start or, if more, as in a run."""
     code, states, times = task.program, x0[:, None], np.array([task.start])
     if table is not None:
-        rows = np.linspace(0, len(table) - 1, _ROWS_LOOKED_AT).astype(int)
-        states, times = np.c_[states, table[rows, : len(x0)].T], np.r_[times, task.times[rows]]
+        rows = np.arange(_ROWS_LOOKED_AT) * (len(table) - 1) // (_ROWS_LOOKED_AT - 1)
+        states = np.concatenate([states, table[rows, : len(x0)].T], axis=1)
+        times = np.concatenate([times, task.times[rows]])
     p = np.repeat(code.start_slots(x0, values)[:, None], len(times), axis=1)
     p[0] = p[1] = times
     terms = np.zeros(states.shape)
     code.rate_sizes(states, p, terms)
-    terms = np.nan_to_num(terms)
-    typical = np.maximum(terms[:, 0], np.median(terms, axis=1))
+    terms[np.isnan(terms)] = 0.0
+    median = np.sort(terms, axis=1)[:, len(times) // 2]  # np.median takes longer than a short run
+    typical = np.maximum(terms[:, 0], median)
     return _ROUNDING * typical * (task.times[-1] - task.start)
 
 

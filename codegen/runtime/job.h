@@ -109,6 +109,7 @@ typedef struct {
 
 typedef void (*Dense)(State *s, real h, real theta, real *out);
 
+#define ALWAYS_INLINE inline __attribute__((always_inline))
 #define EACH_LANE for (int l = 0; l < LANES; l++)
 #define EACH_BLOCK for (long b = 0, blocks = s->blocks; b < blocks; b++)
 #define AT(vector) (((block *)(vector))[b])

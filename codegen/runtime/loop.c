@@ -246,7 +246,7 @@ int advance(State *s, long budget)
                 record_end(s);
                 return 1;
             }
-            short_step(s);
+            if (short_step(s)) continue;
         }
         for (int stiff = 0; stiff < 2; stiff++) step_lanes(s, stiff);
     }

@@ -22,6 +22,7 @@ enum {
 static const double STABILITY_LIMIT = 3.3; /* of Dormand and Prince's h λ, on the real axis */
 static const double NEAR_THE_LIMIT = 2.5;
 static const double TRIAL_SHARE = 0.03; /* of the work that short trials take, in the long run */
+static const double CLEARLY_SLOWER = 0.75; /* the cost of a step is known no better than this */
 static const double RISING = 1.03;      /* from one window to the next */
 
 /* Estimate the Jacobian's spectral radius by the power method, going on from the last estimate. */
@@ -107,7 +108,8 @@ static void judge_stiff(State *s, int l)
         return;
     }
     if (rising || lane->windows < least_windows(lane->trials)) return;
-    if (pace < lane->explicit_pace) {
+    const int was_held_back = lane->explicit_pace > stable_step / 2;
+    if (pace < (was_held_back ? CLEARLY_SLOWER : 1) * lane->explicit_pace) {
         if (lane->patience * WATCH_EVERY * TRIAL_SHARE < WINDOW * cost) lane->patience *= 2;
     } else if (lane->windows >= RETRY_EVERY) {
         lane->patience = LEAST_PATIENCE;

@@ -51,7 +51,7 @@ static void record(State *s, const int *lanes, real t, const real *x)
 }
 
 /* An output at the very end of a segment waits for the next, so it shows the new held values. */
-static void record_step(State *s, const int *accepted, real h, Dense dense)
+static ALWAYS_INLINE void record_step(State *s, const int *accepted, real h, Dense dense)
 {
     const Job *j = s->job;
     const double last = s->segment_end - instant(j, s->segment_end);

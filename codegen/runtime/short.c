@@ -11,20 +11,21 @@ static void short_dense(State *s, real h, real theta, real *out)
 
 enum { LONGEST_SHORT_WAIT = 256 }; /* segments; a miss this seldom costs nothing to speak of */
 
-/* Finish the segment in the lanes where that works. Each miss doubles the wait for the next try. */
-static inline void short_step(State *s)
+/* Finish the segment in the lanes where that works. Each miss doubles the wait for the next try.
+   Returns whether every lane has finished it. */
+static inline int short_step(State *s)
 {
     Job *j = s->job;
     const real h = s->segment_end - s->t;
     int any = 0;
-    if (j->method != AUTO) return;
+    if (j->method != AUTO) return 0;
     EACH_LANE {
         Lane *const lane = s->lane + l;
         const int roomy = lane->active && !lane->stiff && LANE(s->wanted, l) > 2 * LANE(h, l);
         lane->stepping = roomy && lane->short_wait-- <= 0;
         any |= lane->stepping;
     }
-    if (!any) return;
+    if (!any) return 0;
 
     real *const x = s->x, *const z = s->stage;
     real *const k1 = s->f, *const k2 = s->k[1], *const k3 = s->f_end;
@@ -58,4 +59,7 @@ static inline void short_step(State *s)
     }
     record_step(s, accepted, h, short_dense);
     move_on(s, accepted);
+    int all = 1;
+    EACH_LANE all &= accepted[l];
+    return all;
 }

@@ -42,7 +42,7 @@ static inline real find_pole(State *s, real h)
     return first;
 }
 
-static Crossings find_crossings(State *s, real h)
+static ALWAYS_INLINE Crossings find_crossings(State *s, real h)
 {
     const Job *j = s->job;
     Crossings found = {R(NOWHERE), R(NOWHERE), R(0.0), R(0.0), R(NOWHERE)};
