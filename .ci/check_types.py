@@ -12,7 +12,7 @@ LAYERS = ("symbolic", "codegen", "design", "verify")
 
 with tempfile.TemporaryDirectory() as folder:
     package = Path(folder, "symloop")
-    shutil.copytree(ROOT / "symloop", package)
+    shutil.copytree(ROOT / "src" / "symloop", package)
     for layer in LAYERS:
         shutil.copytree(ROOT / layer, package / layer)
     options = [
@@ -25,7 +25,7 @@ with tempfile.TemporaryDirectory() as folder:
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
 
 print(done.stdout, done.stderr, sep="", end="")
-files = sum(1 for top in ("symloop", *LAYERS) for _ in (ROOT / top).rglob("*.py"))
+files = sum(1 for top in ("src/symloop", *LAYERS) for _ in (ROOT / top).rglob("*.py"))
 seen = re.search(r"(\d+) source files", done.stdout)
 if not seen or int(seen[1]) < files:
     sys.exit(f"mypy did not see all {files} source files")

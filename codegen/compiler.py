@@ -15,7 +15,7 @@ from pathlib import Path
 
 import platformdirs
 
-from ..symbolic.errors import ExportError, warn
+from ..symbolic.support.errors import ExportError, warn
 
 # gcc 12.2 miscompiles plain linear kernels when it packs neighbouring statements into vectors.
 _NO_PACKING = "-fno-tree-slp-vectorize"

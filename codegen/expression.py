@@ -11,9 +11,9 @@ from ..symbolic.calculus import symbol_names
 from ..symbolic.equations import Equations
 from ..symbolic.model import plain
 from ..symbolic.names import Array, resolve
-from .graph import Graph, Level
+from .graph.lowering import Lowering
+from .graph.operations import Graph, Level
 from .kernels import Kernel
-from .lower import Lowering
 
 
 def evaluate(

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from ..symbolic.names import Array
-from .graph import Graph
-from .interpreter import interpret
+from .graph.interpreter import interpret
+from .graph.operations import Graph
 from .kernels import Kernel
 from .probes import probe_points
 

@@ -9,8 +9,15 @@ from importlib.resources import files
 import numpy as np
 
 from ..symbolic.names import Array
-from .graph import Graph
-from .printer import NUMPY_HELPERS, SCALAR_FUNCTIONS, CPrinter, NumPyPrinter, Printer, ScalarPrinter
+from .graph.operations import Graph
+from .printers.printer import (
+    NUMPY_HELPERS,
+    SCALAR_FUNCTIONS,
+    CPrinter,
+    NumPyPrinter,
+    Printer,
+    ScalarPrinter,
+)
 
 KernelPointer = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 

@@ -9,15 +9,15 @@ import numpy as np
 import sympy as sp
 
 from ..symbolic.equations import Equations
-from ..symbolic.errors import ModelError
 from ..symbolic.model import Model
 from ..symbolic.names import Array, listing
+from ..symbolic.support.errors import ModelError
 from . import compiler
-from .derive import derive, unit_seeds
-from .graph import Graph, Level
+from .graph.autodiff import derive, unit_seeds
+from .graph.lowering import Lowering
+from .graph.operations import Graph, Level
 from .kernel_check import first_wrong_kernel, places_of
 from .kernels import Kernel, runtime_source
-from .lower import Lowering
 
 TIE = 1e-8  # the relative distance within which a point lies on a kink
 _KERNELS = ("rates", "values", "slopes")

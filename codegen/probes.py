@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ..symbolic.names import Array
-from .graph import Graph
-from .interpreter import interpret
+from .graph.interpreter import interpret
+from .graph.operations import Graph
 
 _SCATTERED = 48  # points to start with
 _SEARCHES = 32  # for the boundary of a switch, in one round

@@ -8,8 +8,8 @@ import sympy as sp
 
 from .calculus import differentiate, substitute, symbol_names
 from .equations import Equations
-from .errors import DesignError
 from .names import listing
+from .support.errors import DesignError
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cache
 import sympy as sp
 
 from .elementary import in_elementary_terms
-from .guards import NARROW, SAME, Guard, guard_of
+from .singularities import NARROW, SAME, Guard, guard_of
 
 
 def substitute(expression: sp.Expr, values: Mapping[str, sp.Expr]) -> sp.Expr:

@@ -7,9 +7,9 @@ import numpy as np
 import sympy as sp
 
 from .calculus import substitute
-from .deadline import within
 from .equations import Equations
 from .names import Array
+from .support.deadline import within
 
 SECONDS = 6.0
 _DIGITS = 60  # a root by radicals may cancel many of them

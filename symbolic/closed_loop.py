@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from .equations import Equations
-from .errors import ModelError, warn
 from .join import join, set_apart
 from .model import Model
 from .names import listing, nearest, positive
 from .roles import DEMAND, OPERATING_VALUE, SETPOINT, Role
+from .support.errors import ModelError, warn
 
 
 @dataclass(frozen=True)

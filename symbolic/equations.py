@@ -9,9 +9,9 @@ from functools import cache, cached_property
 import sympy as sp
 
 from .calculus import differentiate, substitute, symbol_names
-from .errors import ModelError
 from .names import listing, nearest
 from .nesting import Extent, extent, refusing_recursion
+from .support.errors import ModelError
 
 _UNORDERED = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
 

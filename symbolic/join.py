@@ -7,10 +7,10 @@ import sympy as sp
 
 from .calculus import substitute
 from .equations import Equations
-from .errors import ModelError, warn
 from .model import Model, Origin
 from .names import Name, Named, name_of, pairs, resolve
 from .roles import SETPOINT, Role, free_name
+from .support.errors import ModelError, warn
 from .units import same_unit
 
 _GROUPS = ("initial", "inputs", "parameters", "bounds", "units", "descriptions")

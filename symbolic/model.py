@@ -9,12 +9,12 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from . import display
 from .equations import Equations
-from .errors import ModelError
 from .names import Name, Named, Values, name_of, names_of, number, numbers, pairs, positive, resolve
 from .nesting import require_within_limits
 from .roles import Role
+from .support import display
+from .support.errors import ModelError
 from .units import check_units
 
 UNBOUNDED = (-math.inf, math.inf)

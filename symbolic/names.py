@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
-from .errors import ModelError, UnknownNameError
+from .support.errors import ModelError, UnknownNameError
 
 Name = Any  # a string, or the symbol that it names
 Array = NDArray[Any]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from .errors import ModelError
+from .support.errors import ModelError
 
 # A polynomial of degree 170 in Horner's form fits. Far more could overflow a thread's stack.
 MOST_LEVELS = 350

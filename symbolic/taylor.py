@@ -7,11 +7,11 @@ from itertools import combinations
 import sympy as sp
 
 from .calculus import differentiate, substitute, symbol_names
-from .display import Block, Math, Result
-from .errors import ModelError
 from .model import plain
 from .names import Values, pairs, resolve
 from .nesting import extent, refusing_recursion
+from .support.display import Block, Math, Result
+from .support.errors import ModelError
 
 _HIGHEST_ORDER = 1000  # its factorial has 2568 digits, and Python prints 4300 at most
 

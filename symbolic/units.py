@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 
 from .equations import Equations
-from .errors import ModelError, warn
+from .support.errors import ModelError, warn
 
 _BASIS = re.compile(r"(?<=g)[ _-]?\(?(?:COD|BOD5?|TSS|VSS|SS|NH4-N|NO3-N|N|O2|O₂|P)\)?(?![A-Za-z])")
 _POWER = re.compile(r"(?<=[A-Za-z])(-?[1-4])(?![\w.])")

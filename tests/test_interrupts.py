@@ -18,14 +18,14 @@ import numpy as np
 import pytest
 import sympy as sp
 from helpers import contents
-from symloop.codegen.cancellation import raise_if_cancelled
-from symloop.codegen.export import folder as folders
-from symloop.codegen.export.folder import checksum, locked, recover, write_files
-from symloop.symbolic.deadline import within
-from symloop.verify.batches import CHUNK
 
 import symloop as sl
 from symloop.cli import main
+from symloop.codegen.cancellation import raise_if_cancelled
+from symloop.codegen.export import folder as folders
+from symloop.codegen.export.folder import checksum, locked, recover, write_files
+from symloop.sweeps.batches import CHUNK
+from symloop.symbolic.support.deadline import within
 
 resource = pytest.importorskip("resource", reason="these tests need POSIX signals and limits")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -160,7 +160,7 @@ def template(tmp_path_factory):
 @pytest.fixture
 def mixed(template, tmp_path, monkeypatch):
     """A run's folder in which a second save was killed halfway."""
-    monkeypatch.setattr("symloop.report.report", lambda results: repr(results))  # for speed
+    monkeypatch.setattr("symloop.study.report.report", lambda results: repr(results))  # for speed
     _, first, second = template
     first.save(tmp_path)
     killed_after("reactor_lqr.c", lambda: second.save(tmp_path))
@@ -193,7 +193,7 @@ def test_a_run_and_an_export_into_its_c_folder_recover_each_other(template, mixe
 
 
 def test_the_next_sweep_recovers_a_killed_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("symloop.report.page", lambda *parts: parts[1])  # for speed
+    monkeypatch.setattr("symloop.study.report.page", lambda *parts: parts[1])  # for speed
     first, second = (sl.sweep(STUDY, {a: values}, progress=False) for values in ([-1], [-1, -2]))
     first.save(tmp_path)
     before = contents(tmp_path)

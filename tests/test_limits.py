@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy import stats
-from symloop.codegen import time_switches
 
 import symloop as sl
-from symloop import running
+from symloop.codegen.solver import time_switches
+from symloop.study import running
 
 x, u, a, t = sp.symbols("x u a t")
 STUDY = sl.Study(

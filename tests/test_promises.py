@@ -12,8 +12,8 @@ import pytest
 from helpers import ROOT
 
 import symloop as sl
-from symloop.cli import _parser
-from symloop.results import Results
+from symloop.cli.arguments import _parser
+from symloop.study.results import Results
 
 STORED = Path(__file__).with_name("stored")
 

@@ -8,8 +8,8 @@ import numpy as np
 import sympy as sp
 
 from ..symbolic.calculus import symbol_names
-from ..symbolic.display import label
 from ..symbolic.names import Array, name_of
+from ..symbolic.support.display import label
 from .run import Run
 
 

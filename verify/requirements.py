@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
-from ..symbolic.check import Check
-from ..symbolic.display import figure
-from ..symbolic.errors import ModelError
 from ..symbolic.names import number, unknown
+from ..symbolic.support.checks import Check
+from ..symbolic.support.display import figure
+from ..symbolic.support.errors import ModelError
 
 MARGINS = ("gain_margin", "phase_margin", "disk_margin", "delay_margin")
 

@@ -10,12 +10,12 @@ import numpy as np
 import sympy as sp
 
 from ..codegen.expression import evaluate
-from ..codegen.task import Statistics
+from ..codegen.solver.task import Statistics
 from ..symbolic.closed_loop import Loop
-from ..symbolic.display import Block, Result, Table, count
-from ..symbolic.errors import ModelError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Name, name_of, number, resolve
+from ..symbolic.support.display import Block, Result, Table, count
+from ..symbolic.support.errors import ModelError, warn
 from .signals import Signal
 
 if TYPE_CHECKING:

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen.integrate import integrate
-from ..codegen.task import Task
-from ..design.point import OperatingPoint
+from ..codegen.solver.driver import integrate
+from ..codegen.solver.task import Task
+from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import close_loop
-from ..symbolic.errors import ModelError, SymloopError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Values, pairs, positive
+from ..symbolic.support.errors import ModelError, SymloopError, warn
 from .run import Run
 from .signals import Signal, bind
 from .simulate import Setup, output_times, prepare

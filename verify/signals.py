@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..symbolic.display import Block, Result, count
-from ..symbolic.errors import DataError, ModelError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Values, listing, name_of, nearest, number, pairs, unknown
+from ..symbolic.support.display import Block, Result, count
+from ..symbolic.support.errors import DataError, ModelError, warn
 from ..symbolic.units import convert
 
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..codegen.integrate import integrate
-from ..codegen.program import Sampling, program
-from ..codegen.task import METHODS, Outcome, Series, Task
-from ..codegen.tolerances import is_below_rounding
-from ..design.bumpless import bumpless
-from ..design.point import OperatingPoint
-from ..design.sampled_gain import warn_of_changed_gain
+from ..codegen.solver.driver import integrate
+from ..codegen.solver.program import Sampling, program
+from ..codegen.solver.task import METHODS, Outcome, Series, Task
+from ..codegen.solver.tolerances import is_below_rounding
+from ..design.analysis.sampled_gain import warn_of_changed_gain
+from ..design.control.bumpless import bumpless
+from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop, close_loop
-from ..symbolic.errors import ModelError, warn
 from ..symbolic.model import Model
 from ..symbolic.names import Array, Values, numbers, positive
+from ..symbolic.support.errors import ModelError, warn
 from .run import Run
 from .signals import Signal, bind
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ...symbolic.errors import ExportError
-from ..graph import HELPERS
-from ..printer import CPrinter, c_number
-from ..time_ties import ROUNDING_UNITS
+from ...symbolic.support.errors import ExportError
+from ..graph.operations import HELPERS
+from ..graph.time_ties import ROUNDING_UNITS
+from ..printers.printer import CPrinter, c_number
 from .description import Description
 from .rendering import render, whole_vector, wrapped
 from .vectors import Vectors

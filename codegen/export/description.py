@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
-from ...symbolic.display import count, figure
-from ...symbolic.errors import ExportError
 from ...symbolic.model import Model
 from ...symbolic.names import Array, element, matrices_among
+from ...symbolic.support.display import count, figure
+from ...symbolic.support.errors import ExportError
 from ...symbolic.units import convert
-from ..derive import derive, unit_seeds
-from ..lower import Lowering
+from ..graph.autodiff import derive, unit_seeds
+from ..graph.lowering import Lowering
+from ..graph.sampled_step import HOLD, SampledStep, sampled_step
 from ..numeric import numeric
-from ..printer import Printer
-from ..sampled_step import HOLD, SampledStep, sampled_step
+from ..printers.printer import Printer
 from .identifiers import LOCALS, comment, identifiers
 
 

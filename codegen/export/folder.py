@@ -5,10 +5,10 @@ import os
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
-from ...symbolic.errors import ExportError
 from ...symbolic.names import listing
+from ...symbolic.support.errors import ExportError
 from .lock import BusyError, holds, lock
-from .stage import STAGE, checksum, roll_back, swap, unfinished
+from .staging import STAGE, checksum, roll_back, swap, unfinished
 
 _LOCK = ".symloop-lock"
 _WAIT_SECONDS = 60.0  # for another save, which holds the lock only while it writes

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from ..graph import FUNCTIONS
+from ..graph.operations import FUNCTIONS
 
 _KEYWORDS = """
     auto break case char const continue default do double else enum extern float for goto if

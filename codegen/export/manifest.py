@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
-from ...symbolic import storage
-from ...symbolic.display import figure
-from ...symbolic.errors import DataError
 from ...symbolic.model import Model
 from ...symbolic.names import listing
+from ...symbolic.support import storage
+from ...symbolic.support.display import figure
+from ...symbolic.support.errors import DataError
 from .folder import checksum, recover
 
 KIND, VERSION = "symloop manifest", 1

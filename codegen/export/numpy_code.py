@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..printer import NUMPY_HELPERS, NumPyPrinter
-from ..time_ties import TIME_ROUNDING
+from ..graph.time_ties import TIME_ROUNDING
+from ..printers.printer import NUMPY_HELPERS, NumPyPrinter
 from .description import Description
 from .rendering import render, whole_vector, wrapped
 

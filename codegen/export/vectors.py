@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...symbolic.errors import ExportError
 from ...symbolic.names import Array
 from ...symbolic.roles import ESTIMATE
+from ...symbolic.support.errors import ExportError
 from .description import Description
 from .numpy_code import loaded
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ...symbolic.errors import DataError
 from ...symbolic.names import Array
+from ...symbolic.support.errors import DataError
 from .cells import split_number, tidy, to_number
 
 _FLAGS = (-9999.0, -999.0, -99999.0, -999.9, -9999.9)  # what loggers write for "no value"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
-from ...symbolic.errors import DataError, warn
+from ...symbolic.support.errors import DataError, warn
 from ...symbolic.units import is_unit
 from .cells import name_and_unit
 from .table import SAMPLE_ROWS, Rows, Source, is_value

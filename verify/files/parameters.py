@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...symbolic.errors import DataError, ModelError, warn
 from ...symbolic.model import Model
 from ...symbolic.names import listing, number, unknown
+from ...symbolic.support.errors import DataError, ModelError, warn
 from ...symbolic.units import convert, is_unit
 from ..signals import spelt_like
 from .cells import decimal_mark, name_and_unit, split_number, tidy, to_number

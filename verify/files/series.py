@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...symbolic.display import count
-from ...symbolic.errors import DataError, warn
 from ...symbolic.names import Array, listing, name_of, unknown
+from ...symbolic.support.display import count
+from ...symbolic.support.errors import DataError, warn
 from ..signals import Signal, spelt_like
 from .cells import decimal_mark
 from .columns import Column, OtherMarkError

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from ...symbolic.errors import DataError, warn
 from ...symbolic.names import Array
+from ...symbolic.support.errors import DataError, warn
 from .cells import tidy
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}

@@ -12,8 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from ...symbolic.errors import DataError, warn
 from ...symbolic.names import listing
+from ...symbolic.support.errors import DataError, warn
 from ...symbolic.units import is_unit
 from .cells import name_and_unit, split_number, tidy
 from .stamps import is_clock, is_stamp

@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import TextIO
 
-from ...symbolic.errors import DataError
+from ...symbolic.support.errors import DataError
 
 MOST_BYTES = 4 * 2**30  # of text; ten years of minutes in ten columns take about 0.6 GB
 MOST_WORKBOOK_BYTES = 2**30  # unpacked

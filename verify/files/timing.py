@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from ...symbolic.errors import DataError, ModelError, warn
 from ...symbolic.names import Array, listing, unknown
+from ...symbolic.support.errors import DataError, ModelError, warn
 from ...symbolic.units import convert, is_unit
 from ..signals import spelt_like
 from .columns import Column

@@ -5,8 +5,8 @@ import json
 
 import pandas as pd
 
-from ...symbolic.errors import DataError
 from ...symbolic.model import Model
+from ...symbolic.support.errors import DataError
 from .cells import spreadsheet_safe
 
 

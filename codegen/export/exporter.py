@@ -1,0 +1,60 @@
+"""From a model to the text of every exported file."""
+
+import sys
+
+import numpy as np
+
+from ...symbolic.model import Model
+from ...symbolic.names import positive
+from ...symbolic.support.errors import ExportError, warn
+from .c_code import c_files
+from .description import Description
+from .manifest import manifest_text, sources
+from .numpy_code import numpy_module
+from .vectors import make_vectors
+
+
+class Exporter:
+    """One model at one sample time. Without a design or a ``plant``, it is a plant itself."""
+
+    def __init__(
+        self, model: Model, dt: float | None, plant: Model | None, prefix: str | None = None
+    ) -> None:
+        if not isinstance(model, Model):
+            hint = " Pass its .controller." if hasattr(type(model), "controller") else ""
+            raise ExportError(f"export takes a Model, not a {type(model).__name__}.{hint}")
+        self.dt = model.dt if dt is None else positive(dt, "dt")
+        if model.dt and not np.isclose(self.dt or 0, model.dt, rtol=1e-9, atol=0):
+            raise ExportError(f"the controller was designed for dt = {model.dt:g}, not for {dt:g}.")
+        is_plant = plant is None and model._origin is None and model.dt is None
+        prefix = prefix or model.name
+        # A module named "signal" or "numpy" would hide the real one.
+        prefix += "_model" * (prefix in sys.stdlib_module_names or prefix == "numpy")
+        self.description = d = Description(model, self.dt, prefix, is_plant)
+        if d.states and self.dt is None:
+            if not is_plant:
+                raise ExportError("the controller has states, so it needs a sample time: give dt.")
+            self.dt = d.dt = float(f"{0.1 / (d.fastest_rate() or 0.1):.1g}")
+        if d.switches_in_time:
+            warn("the exported code sees a switch in time only at its fixed steps, not exactly.")
+        self.vectors = make_vectors(d)
+        self.sources = sources(model, plant, self.dt)
+
+    def files(self, language: str, precision: str) -> dict[str, str]:
+        """Return each file's text by its name. The manifest is the last."""
+        d = self.description
+        if language not in ("c", "numpy"):
+            raise ExportError(f"the language is 'c' or 'numpy', not {language!r}.")
+        if precision not in ("double", "single"):
+            raise ExportError(f"the precision is 'double' or 'single', not {precision!r}.")
+        if language == "c":
+            files = c_files(d, precision == "single", self.vectors)
+        elif precision == "single":
+            raise ExportError("the NumPy code is in double precision. Single is for C.")
+        else:
+            files = {
+                f"{d.prefix}.py": numpy_module(d),
+                f"{d.prefix}_vectors.csv": self.vectors.csv(d),
+            }
+        head = {"prefix": d.prefix, "language": language, "precision": precision, **self.sources}
+        return files | {f"{d.prefix}.{language}.manifest.json": manifest_text(head, files)}

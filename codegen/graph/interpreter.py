@@ -1,0 +1,72 @@
+"""Evaluating a graph node by node in NumPy, with no generated source and no C compiler."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
+
+from ...symbolic.names import Array
+from .operations import FUNCTIONS, Graph
+
+
+def _pick(s: Array, above: Array, at: Array, below: Array) -> Array:
+    return np.where(s > 0, above, np.where(s < 0, below, np.where(s == 0, at, np.nan)))
+
+
+def _gate(a: Array, b: Array) -> Array:
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+# Operations that never round.
+_EXACT: dict[str, Callable[..., Array]] = {
+    "neg": np.negative,
+    "fixed": np.positive,
+    "fabs": np.fabs,
+    "floor": np.floor,
+    "min": np.minimum,
+    "max": np.maximum,
+    "pick": _pick,
+}
+_OPERATIONS: dict[str, Callable[..., Array]] = {
+    **{name: getattr(np, name) for name in FUNCTIONS},
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "mod": np.mod,
+    "gate": _gate,
+    **_EXACT,
+}
+
+
+@np.errstate(all="ignore")
+def interpret(
+    graph: Graph,
+    wanted: Collection[int],
+    variables: Mapping[int, Array],
+    rounding: Array | None = None,
+) -> dict[int, Array]:
+    """Return the value of each wanted node, from those of the variables. Values may be batches.
+
+    With ``rounding``, each result that a computer would round is multiplied by one of its rows.
+    That shows how far rounding can move the results.
+    """
+    order, kept = graph.needed(wanted, variables), set(wanted)
+    uses = Counter(arg for node in order if node not in variables for arg in graph[node].args)
+    values: dict[int, Array] = {}
+    for node in order:
+        op, args, data, _ = graph.nodes[node]
+        if node in variables:
+            values[node] = variables[node]
+        elif op == "constant":
+            values[node] = np.array(data)
+        else:
+            value = _OPERATIONS[op](*[values[arg] for arg in args])
+            if rounding is not None and op not in _EXACT:
+                value = value * rounding[node % len(rounding)]
+            values[node] = value
+            for arg in args:  # a large graph's values would not all fit in memory
+                uses[arg] -= 1
+                if not uses[arg] and arg not in kept:
+                    del values[arg]
+    return values

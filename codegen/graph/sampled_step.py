@@ -1,0 +1,205 @@
+"""What one sample of a controller does. Simulation, export, margins and poles all read it here."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...symbolic.equations import Equations
+from ...symbolic.names import Array
+from ..kernels import Kernel, jacobian_function
+from ..numeric import TIE
+from .autodiff import derive, unit_seeds
+from .hold import held
+from .lowering import Lowering
+from .operations import Graph, Level
+from .time_ties import TIME_ROUNDING, with_exact_ties
+
+HOLD = ""  # stands for the hold matrix in a product, since no variable can have this name
+
+
+class StepJacobians(NamedTuple):
+    """``z' = A z + B u + E y`` within a sample, and ``y = C z + D u`` at its start."""
+
+    A: Array
+    B: Array
+    E: Array
+    C: Array
+    D: Array
+
+
+class SampledStep:
+    """One sample, ``(z, u, p) -> (y, z + change)``, as a graph.
+
+    At the sample, the outputs y are worked out from the states z and the inputs u. Until the next
+    one, u and y stand still while z follows its ``rates``. The ``scheme`` says how:
+
+    - "static": there is no state.
+    - "sum": the rates stand still too, or the model is discrete. The change is dt times them.
+    - "exact": they are linear in z. The change is the hold matrix times their first value.
+    - "rk4": they must be integrated. Exported code takes classical Runge-Kutta steps; a simulation
+      integrates the same rates under error control, which is what checks the number of steps.
+
+    The outputs of a plant (``is_plant``) do not stand still. Parameters in ``varying`` may change
+    from sample to sample, like inputs. Sums along a row of one of ``matrices`` become products.
+    Each variable's place is its owner and its name, such as ``("in", "S")``.
+    """
+
+    def __init__(
+        self,
+        eq: Equations,
+        discrete: bool,
+        is_plant: bool = False,
+        varying: tuple[str, ...] = (),
+        matrices: Mapping[str, tuple[int, int]] | None = None,
+    ) -> None:
+        self.equations, self.discrete = eq, discrete
+        self.graph = g = Graph()
+        self.variables = {name: g.variable(("x", name), Level.STATE) for name in eq.states}
+        self.variables |= {name: g.variable(("in", name), Level.HELD) for name in eq.inputs}
+        if eq.time:
+            self.variables[eq.time] = g.variable(("in", eq.time), Level.TIME)
+        for name in eq.parameters:
+            level = Level.HELD if name in varying else Level.PARAMETER
+            self.variables[name] = g.variable(("p", name), level)
+        computed = () if is_plant else (name for name in eq.outputs if name in eq.definitions)
+        self.held = {name: g.variable(("held", name), Level.HELD) for name in computed}
+        self.time_rounding = g.variable(("time rounding",), Level.CONSTANT)
+        self.states = [self.variables[name] for name in eq.states]
+        self.time = self.variables.get(eq.time or "")
+
+        self.at_sample = Lowering(g, eq, self.variables, matrices)
+        self.between = Lowering(g, eq, self.variables | self.held, matrices)
+        self.outputs = self._at_sample_time([self.at_sample.named[name] for name in eq.outputs])
+        self.rates = [self.between.rate(name) for name in eq.states]
+        if discrete:
+            self.rates = self._at_sample_time(self.rates)
+        self.scheme = self._scheme()
+
+    def _at_sample_time(self, nodes: list[int]) -> list[int]:
+        if self.time is None:
+            return nodes
+        return with_exact_ties(self.graph, nodes, self.time, self.time_rounding)
+
+    @cached_property
+    def linear_part(self) -> list[int]:
+        """The nodes of ``A w``, where A is the Jacobian of the rates in z, for any vector w."""
+        g = self.graph
+        seeds = {z: {0: g.variable(("w", i), Level.PARAMETER)} for i, z in enumerate(self.states)}
+        return [row.get(0, g.zero) for row in derive(g, self.rates, seeds)]  # type: ignore[arg-type]
+
+    def _scheme(self) -> str:
+        g, states = self.graph, set(self.states)
+        if not states:
+            return "static"
+        if self.discrete:
+            return "sum"
+        used = set(g.needed(self.rates))
+        if self.time in used:
+            return "rk4"
+        if states.isdisjoint(used):
+            return "sum"
+        jumps = any(states.intersection(g.needed([s.gap])) for s in g.switches_of(self.rates))
+        constant = all(g[node].level <= Level.PARAMETER for node in self.linear_part)
+        return "exact" if constant and not jumps else "rk4"
+
+    @cached_property
+    def change(self) -> list[int]:
+        """The change of z, with each evaluation of the rates as one operation, ``rates``.
+
+        The variable ``("h",)`` is dt. For "rk4" it is the length of a Runge-Kutta step, and these
+        nodes give the change after step ``("k",)`` from that before it, ``("change", i)``.
+        """
+        g = self.graph
+        h = g.variable(("h",), Level.PARAMETER)
+        if self.scheme == "rk4":
+            return self._runge_kutta(h)
+        rates = self._rates_at(self.states, self.time)
+        if self.scheme == "exact":
+            return self._elements(g.apply("product", *rates, data=HOLD))
+        return [g.mul(h, rate) for rate in rates]
+
+    def _runge_kutta(self, h: int) -> list[int]:
+        g = self.graph
+        so_far = [g.variable(("change", i), Level.STATE) for i in range(len(self.states))]
+        steps_taken = g.variable(("k",), Level.TIME)
+
+        def stage(node: float, slopes: Sequence[int] | None) -> list[int]:
+            offsets = so_far
+            if slopes is not None:
+                length = g.mul(g.constant(node), h)
+                offsets = [g.add(change, g.mul(length, k)) for change, k in zip(so_far, slopes)]
+            elapsed = g.mul(g.add(steps_taken, g.constant(node)), h)
+            time = None if self.time is None else g.add(self.time, elapsed)
+            return self._rates_at([*map(g.add, self.states, offsets)], time)
+
+        k1 = stage(0.0, None)
+        k2 = stage(0.5, k1)
+        k3 = stage(0.5, k2)
+        k4 = stage(1.0, k3)
+        sixth, two = g.div(h, g.constant(6)), g.constant(2)
+        return [
+            g.add(change, g.mul(sixth, g.add(g.add(a, g.mul(two, g.add(b, c))), d)))
+            for change, a, b, c, d in zip(so_far, k1, k2, k3, k4)
+        ]
+
+    def _rates_at(self, states: Sequence[int], time: int | None) -> list[int]:
+        arguments = states if time is None else (*states, time)
+        return self._elements(self.graph.apply("rates", *arguments))
+
+    def _elements(self, vector: int) -> list[int]:
+        return [self.graph.apply("element", vector, data=i) for i in range(len(self.states))]
+
+    def _function(self, rows: list[int], columns: list[int]) -> Callable[[Mapping], Array]:
+        """Return a Jacobian as a function of values by name. Time and what is missing are zero."""
+        g, named = self.graph, self.variables | self.held
+        tangents = derive(g, rows, unit_seeds(columns), g.constant(TIE))
+        function = jacobian_function(
+            g, tangents, len(columns), [*named.values(), self.time_rounding]
+        )
+        return lambda values: function([*(values.get(k, 0.0) for k in named), TIME_ROUNDING])
+
+    @cached_property
+    def A(self) -> Callable[[Mapping[str, float]], Array]:
+        """The Jacobian of the rates in z within a sample, as a function of values by name."""
+        return self._function(self.rates, self.states)
+
+    def hold(self, A: Array, dt: float) -> Array:
+        """Return the matrix that takes the rates at a sample to the change of z over it.
+
+        For "rk4" that holds near the point at which the Jacobian is A.
+        """
+        if self.discrete or not A.any() or not np.isfinite(A).all():
+            return dt * np.eye(len(A))
+        return held(A, dt)
+
+    @cached_property
+    def _held_values(self) -> Callable[[list[float], list[float], list[float]], None]:
+        places = {node: f"x[{i}]" for i, node in enumerate(self.variables.values())}
+        nodes = [self.at_sample.named[name] for name in self.held]
+        return Kernel(self.graph, dict(enumerate(nodes)), places).scalar()
+
+    @cached_property
+    def _jacobian(self) -> Callable[[Mapping[str, float]], Array]:
+        inputs = [self.variables[name] for name in self.equations.inputs]
+        columns = [*self.states, *inputs, *self.held.values()]
+        return self._function([*self.rates, *self.outputs], columns)
+
+    def jacobians(self, values: Mapping[str, float]) -> StepJacobians:
+        """Linearise at the given states, inputs and parameters. E has a column for each output."""
+        eq, outputs = self.equations, [0.0] * len(self.held)
+        self._held_values([values.get(name, 0.0) for name in self.variables], [], outputs)
+        J = self._jacobian({**values, **dict(zip(self.held, outputs))})
+        n, m = len(eq.states), len(eq.inputs)
+        E = np.zeros((n, len(eq.outputs)))
+        E[:, [eq.outputs.index(name) for name in self.held]] = J[:n, n + m :]
+        return StepJacobians(J[:n, :n], J[:n, n : n + m], E, J[n:, :n], J[n:, n : n + m])
+
+
+@lru_cache(maxsize=64)
+def sampled_step(
+    eq: Equations, discrete: bool, is_plant: bool = False, varying: tuple[str, ...] = ()
+) -> SampledStep:
+    """Return the step that all models with these equations share."""
+    return SampledStep(eq, discrete, is_plant, varying)

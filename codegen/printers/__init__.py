@@ -1,0 +1,1 @@
+"""A graph as source text, one language a module."""

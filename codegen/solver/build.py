@@ -1,0 +1,95 @@
+"""Building the C runtime and a program's kernels, each checked before it is used."""
+
+import ctypes
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
+from threading import Lock
+from typing import Any
+
+from .. import compiler
+from ..kernel_check import first_wrong_kernel, in_lanes, places_of
+from ..kernels import Kernel, runtime_source
+from .program import Program
+from .runner import Runner
+from .runtime_check import known_problem_fault
+from .task import Start
+
+_RUNTIME = (
+    *("real.h", "job.h", "dormand_prince.c", "lu.c", "rodas.c", "output.c"),
+    *("switches.c", "method.c", "step.c", "rk3.c", "loop.c"),
+)
+_STIFF_KERNELS = ("jacobian", "factor", "solve")
+_building = Lock()
+
+
+def widest_lanes() -> int:
+    """Return how many runs one core of this processor can advance at once."""
+    return 4 if " avx2 " in compiler.processor() else 1
+
+
+def compiled(program: Program, lanes: int, typical: Start) -> Runner:
+    """Return the program in C. If it must be built, it is checked most closely near ``typical``.
+
+    Raises
+    ------
+    NoCompilerError
+        If there is no compiler, or it makes wrong code.
+    """
+    with _building:
+        return _build(program, lanes, compiler.command(), compiler.cache_folder()).runner(typical)
+
+
+@lru_cache
+def _runtime(lanes: int, *_: Any) -> ctypes.CDLL:
+    check = partial(known_problem_fault, lanes=lanes)
+    return compiler.load(runtime_source(*_RUNTIME, lanes=lanes), ("-O2", *compiler.NATIVE), check)
+
+
+class _Build:
+    """One program's code in one environment: built once, or found impossible once."""
+
+    def __init__(self, program: Program, lanes: int, *environment: Any) -> None:
+        self.program, self.lanes, self.environment = program, lanes, environment
+        self.result: Runner | compiler.NoCompilerError | None = None
+
+    def runner(self, typical: Start) -> Runner:
+        if self.result is None:
+            try:
+                self.result = self._make(typical)
+            except compiler.NoCompilerError as error:
+                self.result = error
+        if isinstance(self.result, Exception):
+            raise self.result.with_traceback(None)
+        return self.result
+
+    def _make(self, typical: Start) -> Runner:
+        program = self.program
+        with ThreadPoolExecutor(3) as pool:
+            runtime = pool.submit(_runtime, self.lanes, *self.environment)
+            kernels = dict(program.kernels)
+            if program.plan.unrolled:
+                kernels |= {"factor": program.plan.factor(), "solve": program.plan.solve()}
+            p = program.start_slots(typical.x0, typical.values, typical.walls)
+            values = places_of(typical.x0[: len(program.x)], p[: program.held_at])
+            # The stiff method's kernels are large, and gain little from more optimisation.
+            stiff = {name: kernels.pop(name) for name in _STIFF_KERNELS if name in kernels}
+            parts = [
+                pool.submit(self._functions, stiff, "-O1", values),
+                pool.submit(self._functions, kernels, "-O2", values),
+            ]
+            functions = parts[0].result() | parts[1].result()
+            return Runner(runtime.result(), self.lanes, program, functions)
+
+    def _functions(
+        self, kernels: Mapping[str, Kernel], level: str, typical: Mapping[str, float]
+    ) -> dict[str, Any]:
+        source = runtime_source("real.h", lanes=self.lanes)
+        source += "".join(kernel.c_source(name) for name, kernel in kernels.items())
+        call = in_lanes(self.lanes)
+        check = partial(first_wrong_kernel, kernels=kernels, typical=typical, call=call)
+        library = compiler.load(source, (level, *compiler.NATIVE), check)
+        return {name: getattr(library, name) for name in kernels}
+
+
+_build = lru_cache(maxsize=64)(_Build)

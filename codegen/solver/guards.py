@@ -1,0 +1,91 @@
+"""What the time loop watches so as to find the switches in the states (runtime/switches.c)."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ..graph.operations import Graph, Level, Switch
+
+# A gap counts as zero within rtol times its scale. At a kink that scale is the size of its terms.
+# At a jump the side matters however small the gap is, so only rounding is allowed for.
+_JUMP_SHARE = 1e-9
+_BEFORE_WRAPPING = 1e-5  # of a period
+
+_PERIODIC = ("sin", "cos", "tan")
+_FLAT_FAR_OUT = ("exp", "expm1", "tanh", "atan", "cosh", "sinh")
+_NEVER_NEGATIVE = ("exp", "cosh", "sqrt")
+
+
+class Guard(NamedTuple):
+    value: int
+    scale: int
+
+
+def gaps_of(graph: Graph, switches: Iterable[Switch]) -> list[Guard]:
+    """Return a gap for each switch, which changes sign where it is crossed."""
+    g, gaps = graph, []
+    for switch in switches:
+        gap = switch.gap
+        if switch.periodic:  # one more just before it, to end a step on the top of a sawtooth
+            for shift in (_BEFORE_WRAPPING, 0.0):
+                angle = g.mul(g.constant(math.pi), g.add(gap, g.constant(shift)))
+                gaps.append(Guard(g.apply("sin", angle), g.zero))
+        elif switch.is_kink:
+            gaps.append(Guard(gap, g.size(gap)))
+        else:
+            gaps.append(Guard(gap, g.mul(g.constant(_JUMP_SHARE), g.size(gap))))
+    return gaps
+
+
+def arguments_in(graph: Graph, gaps: Iterable[Guard]) -> list[Guard]:
+    """Return the arguments of those functions in the gaps that can hide a narrow feature.
+
+    While each moves by less than half its scale, the function is nearly straight over that move.
+    """
+    g, found = graph, []
+    for node in g.needed(gap.value for gap in gaps):
+        op, args, _, _ = g[node]
+        moving = [arg for arg in args if g[arg].level >= Level.TIME]
+        if not moving:
+            continue
+        if op == "tan":
+            cosine = g.apply("cos", args[0])
+            found.append(Guard(cosine, g.abs(cosine)))
+        if op in _PERIODIC:
+            found.append(Guard(args[0], g.constant(2)))
+        elif op in _FLAT_FAR_OUT:
+            found.append(Guard(args[0], g.add(g.one, g.abs(args[0]))))
+        elif op == "pow" and args[1] in moving:
+            exponent = g.mul(args[1], g.apply("log", args[0]))
+            found.append(Guard(exponent, g.add(g.one, g.abs(exponent))))
+        elif op in ("div", "log") and args[-1] in moving:
+            found.append(Guard(args[-1], g.abs(args[-1])))
+        elif op == "pow" and g[args[1]].op != "constant":  # the exponent may be negative
+            base = g.abs(args[0])
+            found.append(Guard(args[0], g.pick(args[1], g.constant(math.inf), base, base)))
+        elif op == "atan2":
+            found += [Guard(arg, g.add(*map(g.abs, args))) for arg in moving]
+    return list(dict.fromkeys(found))
+
+
+def divisors_in(graph: Graph, roots: Iterable[int]) -> list[int]:
+    """Return the factors of the divisors that move with the states. A root has a pole at each zero.
+
+    Far from its pole a term such as ``S / (K + S)`` is flat, so error control alone steps over it.
+    """
+    g, waiting, factors = graph, [], set()
+    for node in g.needed(roots):
+        op, args, _, _ = g[node]
+        if op == "div":
+            waiting.append(args[1])
+        elif op == "tan":
+            waiting.append(g.apply("cos", args[0]))
+    while waiting:
+        op, args, _, level = g[node := waiting.pop()]
+        if level < Level.STATE or op in _NEVER_NEGATIVE:
+            continue
+        if op in ("mul", "div", "neg", "fabs"):
+            waiting += args
+        else:
+            factors.add(node)
+    return sorted(factors)

@@ -1,0 +1,85 @@
+"""The plan of a sparse LU factorisation with diagonal pivots, and its unrolled kernels."""
+
+from collections.abc import Iterable, Sequence
+
+from ..graph.operations import Graph, Level
+from ..kernels import Kernel
+
+_MOST_UNROLLED = 6000  # multiplications; beyond this the compiler costs more than it saves
+
+
+class Plan:
+    """Entries are stored row by row in the order of elimination, with each pivot inverted."""
+
+    def __init__(self, pattern: Sequence[Iterable[int]]) -> None:
+        n = len(pattern)
+        rows = [{*columns, i} for i, columns in enumerate(pattern)]
+        filled = [set(row) for row in rows]
+        columns: list[set[int]] = [set() for _ in range(n)]
+        for i, row in enumerate(rows):
+            for j in row:
+                columns[j].add(i)
+
+        self.order: list[int] = []
+        self.cost = 0
+        left = set(range(n))
+        while left:  # Markowitz's rule: the pivot that causes the least work comes next
+            k = min(left, key=lambda i: ((len(rows[i]) - 1) * (len(columns[i]) - 1), i))
+            left.remove(k)
+            self.order.append(k)
+            below, right = columns[k] - {k}, rows[k] - {k}
+            self.cost += len(below) * (len(right) + 1)
+            for i in below:
+                rows[i] = (rows[i] - {k}) | right
+                filled[i] |= right
+            for j in right:
+                columns[j] = (columns[j] - {k}) | below
+
+        self.rank = [0] * n
+        for position, i in enumerate(self.order):
+            self.rank[i] = position
+        self.rows = [sorted(row, key=self.rank.__getitem__) for row in filled]
+        cells = [(i, j) for i in self.order for j in self.rows[i]]
+        self.place = {cell: k for k, cell in enumerate(cells)}
+        self.unrolled = self.cost + len(cells) <= _MOST_UNROLLED
+
+    def tables(self) -> dict[str, list[int]]:
+        """Return what the runtime's loops need, by state: a row's start, pivot and end."""
+        states = range(len(self.rows))
+        return {
+            "order": self.order,
+            "column": [j for _, j in self.place],
+            "first": [self.place[i, self.rows[i][0]] for i in states],
+            "pivot": [self.place[i, i] for i in states],
+            "end": [self.place[i, self.rows[i][-1]] + 1 for i in states],
+        }
+
+    def _beside(self, i: int, after: bool) -> list[int]:
+        return [j for j in self.rows[i] if j != i and (self.rank[j] > self.rank[i]) == after]
+
+    def factor(self) -> Kernel:
+        """``out`` becomes the factors of ``x - p[0] I``."""
+        g = Graph()
+        a = {cell: g.variable(f"x[{k}]", Level.STATE) for cell, k in self.place.items()}
+        for i in self.order:
+            a[i, i] = g.sub(a[i, i], g.variable("p[0]", Level.STATE))
+            for k in self._beside(i, after=False):
+                a[i, k] = g.mul(a[i, k], a[k, k])
+                for j in self._beside(k, after=True):
+                    a[i, j] = g.sub(a[i, j], g.mul(a[i, k], a[k, j]))
+            a[i, i] = g.div(g.one, a[i, i])
+        return Kernel(g, {k: a[cell] for cell, k in self.place.items()})
+
+    def solve(self) -> Kernel:
+        """``out`` becomes the solution for the right side ``x``, given the factors ``p``."""
+        g = Graph()
+        lu = {cell: g.variable(f"p[{k}]", Level.STATE) for cell, k in self.place.items()}
+        b = [g.variable(f"x[{i}]", Level.STATE) for i in range(len(self.rows))]
+        for i in self.order:
+            for j in self._beside(i, after=False):
+                b[i] = g.sub(b[i], g.mul(lu[i, j], b[j]))
+        for i in reversed(self.order):
+            for j in reversed(self._beside(i, after=True)):  # the newest value last
+                b[i] = g.sub(b[i], g.mul(lu[i, j], b[j]))
+            b[i] = g.mul(b[i], lu[i, i])
+        return Kernel.of(g, b)

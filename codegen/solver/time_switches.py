@@ -1,0 +1,282 @@
+"""Finding every switch in time, by interval arithmetic, so that no pulse is stepped over."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...symbolic.names import Array
+from ...symbolic.support.errors import SimulationError
+from ..cancellation import raise_if_cancelled
+from ..graph.autodiff import derive
+from ..graph.operations import Graph, Level, Switch
+
+Interval = tuple[Array, Array]
+
+_RISING = {"exp", "expm1", "log", "log1p", "sqrt", "sinh", "tanh", "floor"}
+_RISING_ARCS = {"asin", "atan", "asinh", "acosh", "atanh"}
+_SPLIT = 8
+_BATCH = 50_000  # pieces at a time
+_MOST_PIECES = 2e8  # some ten seconds, for a million switches
+_MOST_PEAK_PIECES = 1e6
+_FORECAST_AFTER = 1e6  # pieces; a search that is still going then has its length estimated
+_FORECAST_MARGIN = 1.5  # far more than the scatter of that estimate
+_PEAK_WIDTH = 1e-9  # of the run's length
+_MOST_PEAKS = 1e8  # each takes several steps, so this is minutes of work
+Range = Callable[[Array, Array], Interval]  # a variable's bounds between two times
+
+
+class TimeSwitches:
+    """The switches that depend on time, signals and parameters alone, and the peaks in time.
+
+    A stop on each peak, and in the middle of each smooth step, makes
+    error control see a smooth pulse, however narrow it is.
+    """
+
+    def __init__(self, graph: Graph, roots: Sequence[int], time: int, signals: list[int]) -> None:
+        self.graph, self.time, self.signals = graph, time, signals
+        g, leaves = graph, {time, *signals}
+        clock = set(leaves)  # nodes that vary with those, and otherwise with parameters only
+        terms: set[int] = set()
+        for node in g.needed(roots, leaves):
+            moving = [arg for arg in g[node].args if g[arg].level > Level.PARAMETER]
+            if moving and clock.issuperset(moving):
+                clock.add(node)
+            elif node not in leaves:
+                terms |= clock.intersection(moving)
+        terms |= clock.intersection(roots)
+        self.switches = [s for s in g.switches_of(roots) if s.gap in clock]
+        slopes = derive(g, sorted(terms), {time: {0: g.one}, **{node: {} for node in signals}})
+        self.peaks = [
+            Switch(slope[0], False, "", None)
+            for slope in slopes
+            if slope and g[slope[0]].level > Level.PARAMETER
+        ]
+        self.peaks += [Switch(middle, False, "", None) for middle in self._edges(terms)]
+        gaps = g.needed((s.gap for s in (*self.switches, *self.peaks)), leaves)
+        self.parameters = [n for n in gaps if g[n].op == "variable" and n != time]
+        self.follows_signals = not set(signals).isdisjoint(gaps)
+        self._last: tuple[tuple, Array] = ((), np.empty(0))
+
+    def _edges(self, terms: set[int]) -> list[int]:
+        """Return what is zero in the middle of each smooth step in time: a tanh or a logistic."""
+        g, found = self.graph, []
+        exponentials: set[int] = set()
+        for node in g.needed(terms, self.signals):
+            op, args, _, level = g[node]
+            if level != Level.TIME or not set(self.signals).isdisjoint(g.needed([node])):
+                continue
+            if op in ("tanh", "atan"):
+                found.append(args[0])
+            elif op == "exp" or (op == "mul" and exponentials.intersection(args)):
+                exponentials.add(node)
+            elif op == "add" and exponentials.intersection(args):
+                found.append(g.sub(*args))
+        return found
+
+    def find(self, edges: Array, values: Sequence[float], signals: Sequence[Range]) -> Array:
+        """Return the times to stop at, given each of ``parameters`` and of ``signals``.
+
+        ``edges`` are the start, the end, and between them the times at which a signal turns.
+        """
+        key, times = self._last
+        if self.follows_signals or key != (*edges, *values):
+            ranges: dict[int, Range] = dict(zip(self.signals, signals))
+            ranges |= {n: partial(_steady, np.float64(v)) for n, v in zip(self.parameters, values)}
+            ranges[self.time] = lambda low, high: (low, high)
+            width = 4 * np.spacing(np.abs(edges).max())
+            jumps, done = self._search(self.switches, edges, ranges, width, _FORECAST_AFTER)
+            if not done and self._forecast(edges, ranges, width) < _FORECAST_MARGIN * _MOST_PIECES:
+                jumps, done = self._search(self.switches, edges, ranges, width, _MOST_PIECES)
+            if not done:
+                raise SimulationError(
+                    f"{self.switches[0].expression} in {self.switches[0].owner!r}, or another "
+                    f"switch in time, turns too often to follow up to t = {edges[-1]:g}: the limit "
+                    "is about a million times. Use its mean, or a shorter run."
+                )
+            coarse = max(width, _PEAK_WIDTH * np.ptp(edges))
+            peaks, done = self._search(self.peaks, edges, ranges, coarse, _MOST_PEAK_PIECES)
+            if not done and self._count_peaks(edges, ranges, coarse) > _MOST_PEAKS:
+                raise SimulationError(
+                    f"a term in time turns too often to follow up to t = {edges[-1]:g}: the limit "
+                    f"is {_MOST_PEAKS:,.0f} peaks. Use its mean, or a shorter run."
+                )
+            times = np.union1d(jumps, peaks)
+            self._last = (() if self.follows_signals else (*edges, *values), times)
+        return times
+
+    def _search(
+        self,
+        switches: list[Switch],
+        edges: Array,
+        given: dict[int, Range],
+        width: float,
+        most: float,
+    ) -> tuple[Array, bool]:
+        """Split the pieces in which a switch may happen, and drop the others.
+
+        Also returns whether that was finished. If not, every piece that is left gets its stops.
+        """
+        nodes = self.graph.needed((switch.gap for switch in switches), given)
+        waiting, found = [np.c_[edges[:-1], edges[1:]]] * bool(switches), [np.empty((0, 2))]
+        while waiting and most > 0:
+            raise_if_cancelled()
+            pieces = waiting.pop()
+            waiting += [pieces[_BATCH:]] * (len(pieces) > _BATCH)
+            low, high = pieces[:_BATCH].T
+            doubtful = self._doubtful(switches, nodes, given, low, high)
+            most -= len(low)
+            wide = doubtful & (high - low > width)
+            found.append(np.c_[low, high][doubtful & ~wide])
+            if wide.any():
+                waiting.append(_split(low[wide], high[wide]))
+        low, high = np.sort(np.concatenate(found), axis=0).T
+        apart = low[1:] - high[:-1] > width
+        ends = [low[:1], low[1:][apart], high[:-1][apart], high[-1:], *map(np.ravel, waiting)]
+        return np.unique(np.concatenate(ends)), not waiting
+
+    def _doubtful(
+        self,
+        switches: list[Switch],
+        nodes: list[int],
+        given: dict[int, Range],
+        low: Array,
+        high: Array,
+    ) -> Array:
+        """Return whether a switch may happen in each piece."""
+        ranges = _enclose(self.graph, nodes, {n: given[n](low, high) for n in nodes if n in given})
+        doubtful = np.zeros(len(low), dtype=bool)
+        for switch in switches:
+            side = np.floor if switch.periodic else np.sign
+            a, b = ranges[switch.gap]
+            doubtful |= (side(a) != side(b)) & ~(np.isnan(a) & np.isnan(b))
+        return doubtful
+
+    def _forecast(self, edges: Array, given: dict[int, Range], width: float) -> float:
+        """Estimate how many pieces the whole search for switches would look at.
+
+        At each depth only a random sample is split, and each stands for those left out (Knuth's
+        estimate of a search tree).
+        """
+        nodes = self.graph.needed((switch.gap for switch in self.switches), given)
+        random, kept = np.random.default_rng(0), _BATCH // _SPLIT
+        pieces, weight, total = np.c_[edges[:-1], edges[1:]], 1.0, 0.0
+        while len(pieces):
+            total += weight * len(pieces)
+            low, high = pieces.T
+            wide = self._doubtful(self.switches, nodes, given, low, high) & (high - low > width)
+            pieces = pieces[wide]
+            if len(pieces) > kept:
+                weight *= len(pieces) / kept
+                pieces = random.choice(pieces, kept, replace=False)
+            pieces = _split(*pieces.T)
+        return total
+
+    def _count_peaks(self, edges: Array, given: dict[int, Range], width: float) -> float:
+        """Estimate from below how often a term turns, by its slope at random pairs of times.
+
+        Intervals cannot tell this: they also doubt a slope that only comes close to zero.
+        """
+        nodes = self.graph.needed((peak.gap for peak in self.peaks), given)
+        random = np.random.default_rng(0)
+
+        def signs(t: Array) -> Array:
+            ranges = _enclose(self.graph, nodes, {n: given[n](t, t) for n in nodes if n in given})
+            return np.sign([np.broadcast_to(ranges[peak.gap][0], t.shape) for peak in self.peaks])
+
+        t = random.uniform(edges[0], edges[-1], _BATCH // _SPLIT)
+        here = signs(t)
+        turns = (here * signs(t + random.uniform(0, 2 * width, len(t))) < 0).mean(axis=1)
+        # A slope that is all rounding changes its sign as often between neighbouring times.
+        noise = (here * signs(t + 4 * np.spacing(t)) < 0).mean(axis=1)
+        return float(turns[noise < turns / 4].max(initial=0) * np.ptp(edges) / width)
+
+
+def _split(low: Array, high: Array) -> Array:
+    cuts = low[:, None] + np.outer(high - low, np.linspace(0, 1, _SPLIT + 1))
+    cuts[:, -1] = high
+    return np.c_[cuts[:, :-1].ravel(), cuts[:, 1:].ravel()]
+
+
+def _steady(value: Any, low: Array, high: Array) -> Interval:
+    return value, value
+
+
+@np.errstate(all="ignore")
+def _enclose(graph: Graph, nodes: list[int], ranges: dict) -> dict[int, Interval]:
+    for node in nodes:
+        op, args, data, _ = graph[node]
+        if node in ranges:
+            continue
+        if op == "constant":
+            ranges[node] = (np.float64(data), np.float64(data))
+        elif op == "mul" and args[0] == args[1]:
+            low, high = _apply("fabs", ranges[args[0]])
+            ranges[node] = (low * low, high * high)
+        else:
+            ranges[node] = _apply(op, *(ranges[arg] for arg in args))
+    return ranges
+
+
+def _hull(*values: Array) -> Interval:
+    stacked = np.broadcast_arrays(*values)
+    return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
+
+
+def _unless(doubt: Array, sure: Interval, low: object = -np.inf, high: object = np.inf) -> Interval:
+    return np.where(doubt, low, sure[0]), np.where(doubt, high, sure[1])  # type: ignore[call-overload]
+
+
+def _apply(op: str, x: Interval, *rest: Interval) -> Interval:
+    """Return bounds on an operation over ranges of its arguments."""
+    (a, b), (c, d) = x, rest[0] if rest else x
+    if op in _RISING or op in _RISING_ARCS:
+        function = getattr(np, f"arc{op[1:]}" if op in _RISING_ARCS else op)
+        return function(a), function(b)
+    match op:
+        case "add":
+            return a + c, b + d
+        case "sub":
+            return a - d, b - c
+        case "fixed":
+            return x
+        case "neg":
+            return -b, -a
+        case "mul" | "gate":
+            return _hull(*(np.where((p == 0) | (q == 0), 0, p * q) for p in x for q in (c, d)))
+        case "div":
+            return _unless((c <= 0) & (d >= 0), _hull(a / c, a / d, b / c, b / d))
+        case "min":
+            return np.minimum(a, c), np.minimum(b, d)
+        case "max":
+            return np.maximum(a, c), np.maximum(b, d)
+        case "fabs" | "cosh":
+            low, high = np.maximum(np.maximum(a, -b), 0), np.maximum(-a, b)
+            return (np.cosh(low), np.cosh(high)) if op == "cosh" else (low, high)
+        case "acos":
+            return np.arccos(b), np.arccos(a)
+        case "pow":
+            return _hull(*(np.power(p, q) for p in (a, b, np.clip(0, a, b)) for q in (c, d)))
+        case "sin" | "cos":
+            function, crest = (np.sin, np.pi / 2) if op == "sin" else (np.cos, 0.0)
+            low, high = _hull(function(a), function(b))
+            top, bottom = (_passes(a - at, b - at, 2 * np.pi) for at in (crest, crest + np.pi))
+            return np.where(bottom, -1, low), np.where(top, 1, high)
+        case "tan":
+            return _unless(_passes(a - np.pi / 2, b - np.pi / 2, np.pi), (np.tan(a), np.tan(b)))
+        case "atan2":
+            corners = _hull(*(np.arctan2(p, q) for p in x for q in (c, d)))
+            return _unless((a <= 0) & (b >= 0) & (c <= 0), corners, -np.pi, np.pi)
+        case "mod":
+            first, last = _apply("floor", _apply("div", x, (c, d)))
+            within = _apply("sub", x, _apply("mul", (first, first), (c, d)))
+            return _unless(first != last, within, np.minimum(c, 0), np.maximum(d, 0))
+        case "pick":
+            possible = (b > 0, (a <= 0) & (b >= 0), a < 0)
+            return _hull(*(np.where(p, v, np.nan) for p, r in zip(possible, rest) for v in r))
+    raise AssertionError(f"no interval rule for {op}")
+
+
+def _passes(a: Array, b: Array, period: float) -> Array:
+    return np.floor(a / period) != np.floor(b / period)

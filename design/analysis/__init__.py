@@ -1,0 +1,1 @@
+"""Linearisation, structure, margins and sensitivities."""

@@ -1,0 +1,1 @@
+"""Controllers, and the builder that they share."""

@@ -1,0 +1,69 @@
+"""What the result of every design has."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...symbolic.model import Model, Origin
+from ...symbolic.names import Array
+from ...symbolic.support.checks import Check, check_table
+from ...symbolic.support.display import Block, Result, Table
+from ...symbolic.support.errors import DesignError
+from ..analysis.linearize import Linear
+from ..steady_state.operating_point import OperatingPoint
+
+
+class Gain(NamedTuple):
+    values: Array
+    rows: Sequence[str]
+    columns: Sequence[str]
+
+
+class Design(Result):
+    """Every design has a ``controller``, its ``gains`` by name, and its ``checks``."""
+
+    checks: tuple[Check, ...]
+    _system: Linear
+
+    @property
+    def controller(self) -> Model:
+        raise NotImplementedError
+
+    @property
+    def gains(self) -> dict[str, Gain]:
+        raise NotImplementedError
+
+    @property
+    def point(self) -> OperatingPoint | None:
+        """The operating point, unless the design was made on a StateSpace."""
+        return self._system.point
+
+    def _summary(self) -> list[Block]:
+        raise NotImplementedError
+
+    def _blocks(self) -> list[Block]:
+        gains = [Table.matrix(name, *gain) for name, gain in self.gains.items()]
+        return [*self._summary(), *gains, check_table(self.checks)]
+
+
+def verified(*checks: Check, advice: str = "") -> tuple[Check, ...]:
+    """Return the checks, or refuse the design if one fails."""
+    for check in checks:
+        if not check.passed:
+            raise DesignError(
+                f"the design failed its check: {check.name} is {check.value:.4g}, and must be "
+                f"{check.limit}. {advice}".rstrip()
+            )
+    return checks
+
+
+def stable_poles(name: str, system: Linear, poles: Array, degree: float = 0.0) -> Check:
+    rounding = 1e-14 / system.dt if system.dt else 1e-15 * np.abs(poles).max(initial=0.0)
+    growth = system.growth(poles).max(initial=-np.inf)
+    return Check.below(name, growth if abs(growth) > rounding else 0.0, -degree)
+
+
+def origin_of(method: str, system: Linear, /, **settings: Any) -> Origin:
+    known = system.point is not None or system.dt is None
+    return Origin(method, settings, system if known else None)

@@ -1,0 +1,1 @@
+"""Feedback with a certificate that the inputs stay within their limits."""

@@ -1,0 +1,1 @@
+"""Matrix equations and factorisations for badly scaled systems."""

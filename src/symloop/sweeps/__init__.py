@@ -1,0 +1,1 @@
+"""A study run over many samples."""

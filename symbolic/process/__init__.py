@@ -1,0 +1,1 @@
+"""Process models: reaction matrices and flowsheets."""

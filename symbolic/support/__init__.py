@@ -1,0 +1,1 @@
+"""What every layer uses: errors, checks, display and stored files."""

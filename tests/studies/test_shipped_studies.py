@@ -1,0 +1,106 @@
+"""Every shipped study runs, and its code holds up on the host and on a microcontroller."""
+
+import ctypes
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import ROOT, STRICT, imported, shared
+
+import symloop as sl
+from symloop.catalogue import SHIPPED
+from symloop.cli import main
+
+BOARD = ROOT / "tests" / "cortex_m4"
+TARGET = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -Os"
+
+
+@pytest.mark.parametrize("name", SHIPPED)
+def test_the_study_and_its_code(name, tmp_path):
+    assert main(["run", name, "--out", str(tmp_path)]) == 0
+    checks = {c["name"]: c for c in json.loads((tmp_path / "results.json").read_text())["checks"]}
+    assert checks["C in single precision: deviation in the loop"]["value"] <= 1e-4
+    assert not re.search(r"<script|(src|href)=\"http", (tmp_path / "report.html").read_text())
+
+    for folder in (tmp_path / "c", tmp_path / "c-single"):
+        sanitisers = ["-O2", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+        command = ["gcc", *STRICT.split(), *sanitisers, *folder.glob("*.c"), "-lm"]
+        subprocess.run(command, cwd=folder, check=True)
+        assert b"self-test: 0 failures" in subprocess.check_output(folder / "a.out")
+    assert largest_difference_of_c_and_numpy(tmp_path) <= 1e-12
+
+
+def largest_difference_of_c_and_numpy(folder):
+    (path,) = (folder / "numpy").glob("*.py")
+    f, prefix = imported(path), path.stem
+    build = ["gcc", "-std=c99", "-O2", "-shared", "-fPIC", f"{prefix}.c", "-o", "f.so", "-lm"]
+    subprocess.run(build, cwd=folder / "c", check=True)
+    c = ctypes.CDLL(str(folder / "c" / "f.so"))
+    defaults = ctypes.byref(ctypes.c_double.in_dll(c, f"{prefix}_default_parameters"))
+    state, out, p = (ctypes.c_double * 200)(), (ctypes.c_double * 100)(), f.Parameters()
+    getattr(c, f"{prefix}_init")(state, defaults)
+    s, nominal, rows = f.init(p), np.array([*vars(f.Inputs()).values()]), []
+    for noise in np.random.default_rng(0).normal(0, 0.05, (100, len(nominal))):
+        inputs = nominal + np.where(nominal, nominal, 1) * noise
+        getattr(c, f"{prefix}_step")(state, defaults, (ctypes.c_double * len(inputs))(*inputs), out)
+        theirs = [*vars(f.step(s, p, f.Inputs(*inputs))[0]).values()]
+        rows.append((out[: len(theirs)], theirs))
+    ours, theirs = np.moveaxis(rows, 1, 0)
+    return (np.abs(ours - theirs) / np.abs(theirs).max(axis=0)).max()
+
+
+@pytest.mark.skipif(
+    not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")),
+    reason="gcc-arm-none-eabi and qemu-system-arm are not installed",
+)
+@pytest.mark.parametrize("name", SHIPPED)
+def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
+    study = sl.Study.load(name)
+    controller = study._nominal.controller
+    sl.export(controller, tmp_path, dt=study.dt, precision="single", prefix="ctl")
+
+    def run(command):
+        return subprocess.check_output(command.split(), cwd=tmp_path, text=True)
+
+    run(f"arm-none-eabi-gcc {TARGET} {STRICT} -fstack-usage -c ctl.c")
+    assert not re.search(r"__aeabi_(d|f2d)", run("arm-none-eabi-nm ctl.o")), "a double operation"
+    shutil.copytree(BOARD, tmp_path, dirs_exist_ok=True)
+    run(f"arm-none-eabi-gcc {TARGET} -nostartfiles -T board.ld start.c ctl.o ctl_selftest.c -lm")
+    run("qemu-system-arm -M mps2-an386 -display none -nic none -semihosting -kernel a.out")
+
+    flash, *writable = map(int, run("arm-none-eabi-size ctl.o").split()[6:9])
+    state = int(re.search(r"(\w+) B state", run("arm-none-eabi-nm -S a.out"))[1], 16)
+    frames = dict(re.findall(r":ctl_(\w+)\S*\t(\d+)\tstatic", (tmp_path / "ctl.su").read_text()))
+    # Every function that a step can call, as if each called the next.
+    stack = sum(
+        int(size) for k, size in frames.items() if k not in ("init", "update_hold", "slope")
+    )
+    print(f"{name}: flash {flash}, state {state}, stack {stack}")
+    assert writable == [0, 0]
+    if name.startswith("nitrogen"):
+        assert flash <= 8192
+        assert state + stack <= 1024
+
+
+def test_the_nitrogen_loop_in_dry_weather():
+    file, study = shared("nitrogen-dry-weather.csv"), sl.Study.load("nitrogen-lqr")
+    signals, point = sl.read_signals(file), study.regenerate().point
+    run = sl.simulate(point.model, t=signals["Q_in"].times, signals=signals)
+    expected = {"S_NH_nit": 42.03, "S_NO_nit": 20.73, "S_O_nit": 15.92}
+    assert {k: run.iae(k, point[k]) for k in expected} == pytest.approx(expected, abs=0.006)
+    metrics = study.run(data=[file]).metrics
+    assert metrics["IAE_S_O_nit"] <= expected["S_O_nit"] / 5
+    assert metrics["IAE_S_NH_nit"] <= 0.75 * expected["S_NH_nit"]
+
+
+def test_the_oxygen_year():
+    results = sl.Study.load("oxygen").run()
+    table = {"": (18.840, 0.877, 27669.5), "GMC with tau 10/": (2.398, 0.468, 27674.8)}
+    table |= {"the paper's PI/": (322.67, 1.236, 12832.2), "fair PI/": (148.49, 0.874, 24928.7)}
+    for label, figures in table.items():
+        found = [results.metrics[label + k] for k in ("IAE_O", "largest_error", "Q_air_at_end")]
+        assert found == pytest.approx(figures, rel=1e-3)
+    assert results.runs["a year"]["designed"]["Q_air"][0] == pytest.approx(10523.31, abs=0.01)

@@ -1,0 +1,1 @@
+"""Checks of generated code: its sample time, and its run in the loop."""

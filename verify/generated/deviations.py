@@ -1,0 +1,54 @@
+"""How far compiled code's outputs lie from the designed controller's, each on its own scale."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...symbolic.roles import DEMAND
+from ...symbolic.support.errors import SimulationError
+from ..run import Run
+from ..simulate import Setup
+
+DEVIATION = 1e-4  # of an output's range; single precision stays some hundred times below it
+_NUDGE = 1e-6  # far above the integration's error, and small enough for a linear response
+_IDLE = 1e-6  # of its terms: a command that moves less is nothing but rounding
+
+
+def deviations(outputs: list[str], run: Run, designed: Run, setup: Setup) -> dict[str, float]:
+    """Return each output's largest deviation from ``designed``, the run of ``setup``.
+
+    It is a share of the output's range: its bounds if it has both, and otherwise the span that it
+    covers, or a tenth of its size if that is more. On an axis at rest an output is a difference of
+    terms that cancel, and covers next to nothing. Its size is then that of those terms.
+    """
+    loop = setup.loop
+    assert loop.controller
+    largest, ranges = {}, {}
+    for name in outputs:
+        role, values = loop.controller._roles.get(name), designed[name]
+        bounded = role.of if role and role.kind == DEMAND and role.of else name
+        low, high = loop.controller._range(bounded)
+        covered = max(np.ptp(values), np.abs(values).max() / 10)
+        ranges[name] = high - low if high - low < np.inf else covered
+        largest[name] = np.abs(run[name] - values).max()
+
+    doubtful = [name for name in outputs if largest[name] > DEVIATION * ranges[name]]
+    for name, size in _sizes_of_terms(doubtful, designed, setup).items():
+        # A command that really moves is held to its range, however sensitive it is.
+        if name not in loop.commands or ranges[name] < _IDLE * size:
+            ranges[name] = max(ranges[name], size / 10)
+    return {name: float(largest[name] / (ranges[name] or 1.0)) for name in outputs}
+
+
+def _sizes_of_terms(outputs: list[str], designed: Run, setup: Setup) -> dict[str, float]:
+    """Return how far each output moves per relative change of the controller's parameters."""
+    assert setup.loop.controller
+    if not outputs:
+        return {}
+    own = np.isin(setup.task.program.names, list(setup.loop.controller.parameters))
+    nudges = np.random.default_rng(0).uniform(-_NUDGE, _NUDGE, len(own)) * own
+    try:
+        nudged = replace(setup, values=setup.values * (1 + nudges)).run()
+    except SimulationError:
+        return {}
+    return {k: float(np.abs(nudged[k] - designed[k]).max() / _NUDGE) for k in outputs}
