@@ -115,7 +115,7 @@ def cvodes(eq, t, inputs, restart):
 
 def sampled_rk4(plant, design, t, inputs, driven, per_output):
     """One RK4 step a sample and the exact hold of the LQG, all compiled as one function."""
-    eq, system = Equations(plant, [*driven, *plant.inputs]), design.feedback._system
+    eq, system = Equations(plant, [*driven, *plant.inputs]), design.feedback.internal.system
     f, n, dt = eq.casadi(eq.rates), len(eq.x), (t[1] - t[0]) / per_output
     K, L, A, B, C = design.feedback.K, design.observer.L, system.A, system.B, system.C
     hold = scipy.linalg.expm(np.block([[A - L @ C, B, L], [np.zeros((6, n + 6))]]) * dt)[:n]

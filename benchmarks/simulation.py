@@ -35,15 +35,15 @@ def ours(plant, controller, inputs, states, **options):
 
 def contest(title, loop, own, inputs, with_python=False):
     eq = peers.Equations(loop, DRIVEN)
-    contenders = {"symloop": own}
+    candidates = {"symloop": own}
     if with_python:
-        contenders["python-control, LSODA"] = peers.python_control(eq, T, inputs)
-        contenders["lambdify, LSODA with the Jacobian"] = peers.lambdified(eq, T, inputs)
-    contenders["CasADi CVODES, compiled, restarted"] = peers.cvodes(eq, T, inputs, restart=True)
-    contenders["CasADi CVODES, compiled, on a table"] = peers.cvodes(eq, T, inputs, restart=False)
-    reference = contenders["CasADi CVODES, compiled, restarted"](1e-11)()
+        candidates["python-control, LSODA"] = peers.python_control(eq, T, inputs)
+        candidates["lambdify, LSODA with the Jacobian"] = peers.lambdified(eq, T, inputs)
+    candidates["CasADi CVODES, compiled, restarted"] = peers.cvodes(eq, T, inputs, restart=True)
+    candidates["CasADi CVODES, compiled, on a table"] = peers.cvodes(eq, T, inputs, restart=False)
+    reference = candidates["CasADi CVODES, compiled, restarted"](1e-11)()
     calls, errors = {}, {}
-    for name, run in contenders.items():
+    for name, run in candidates.items():
         calls[name], errors[name] = tuned(run, reference)
         if name.startswith("CasADi"):
             calls[name](jit=True)

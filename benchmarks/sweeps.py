@@ -19,7 +19,7 @@ def main(data):
         return sl.sweep(study, samples, n=n, workers=workers, progress=False)
 
     def scalar(n=2000):
-        with mock.patch("symloop.sweeps.sweep.widest_lanes", return_value=1):
+        with mock.patch("symloop.sweeps.job.widest_lanes", return_value=1):
             sweep(1, n)
 
     sweep(1, 8), scalar(8)

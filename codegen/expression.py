@@ -8,8 +8,8 @@ import numpy as np
 import sympy as sp
 
 from ..symbolic.calculus import symbol_names
+from ..symbolic.declaration import plain
 from ..symbolic.equations import Equations
-from ..symbolic.model import plain
 from ..symbolic.names import Array, resolve
 from .graph.lowering import Lowering
 from .graph.operations import Graph, Level

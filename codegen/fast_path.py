@@ -70,7 +70,7 @@ class Polisher:
         columns: Sequence[int],
         places: Sequence[int],
     ) -> None:
-        eq, self.kernels = evaluator.equations, evaluator._library
+        eq, self.kernels = evaluator.equations, evaluator.library
         self.shape = (len(evaluator.rows), len(evaluator.columns))
         sizes = (len(rows), len(eq.states), len(eq.inputs) + len(eq.parameters) + 2, *self.shape)
         self.at = (ctypes.c_long * (5 + 3 * len(rows)))(

@@ -10,14 +10,9 @@ import numpy as np
 
 from ..symbolic.names import Array
 from .graph.operations import Graph
-from .printers.printer import (
-    NUMPY_HELPERS,
-    SCALAR_FUNCTIONS,
-    CPrinter,
-    NumPyPrinter,
-    Printer,
-    ScalarPrinter,
-)
+from .printers.c import CPrinter
+from .printers.printer import Printer
+from .printers.python import NUMPY_HELPERS, SCALAR_FUNCTIONS, NumPyPrinter, ScalarPrinter
 
 KernelPointer = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from ..symbolic.equations import Equations
-from ..symbolic.model import Model
+from ..symbolic.model import Model, headline_of
 from ..symbolic.names import Array, listing
 from ..symbolic.support.errors import ModelError
 from . import compiler
@@ -53,7 +53,7 @@ class Evaluator:
         self.columns = [variables[name] for name in (*eq.states, *eq.inputs, *extra)]
         moving = set(self.columns)
         self.switches = [
-            s for s in g.switches_of(self.rows) if not moving.isdisjoint(g.needed([s.gap]))
+            s for s in g.switches_of(self.rows) if not moving.isdisjoint(g.needed([s.guard]))
         ]
         self._python: dict[str, Callable] = {}
 
@@ -75,11 +75,11 @@ class Evaluator:
             return Kernel(g, self.entries)
         if name == "rates":
             return Kernel.of(g, self.rows[: len(self.equations.states)])
-        gaps = [switch.gap for switch in self.switches]
+        gaps = [switch.guard for switch in self.switches]
         return Kernel.of(g, [*self.rows, *map(g.size, self.rows), *gaps, *map(g.size, gaps)])
 
     @cached_property
-    def _library(self) -> ctypes.CDLL | None:
+    def library(self) -> ctypes.CDLL | None:
         if self.backend == "numpy":
             return None
         kernels = {name: self._kernel(name) for name in _KERNELS}
@@ -104,8 +104,8 @@ class Evaluator:
     def run(self, name: str, x: Array, p: Array, size: int) -> Array:
         """Run a kernel. ``x`` and ``p`` have the same leading axes, which are the batch."""
         out = np.zeros((*x.shape[:-1], size))
-        if self._library is not None:
-            _run_batch(self._library, name, x, p, out)
+        if self.library is not None:
+            _run_batch(self.library, name, x, p, out)
         else:
             if name not in self._python:
                 self._python[name] = self._kernel(name).python()
@@ -120,7 +120,7 @@ class Evaluator:
             out[..., :rows], out[..., rows : 2 * rows], rest[..., :gaps], rest[..., gaps:]
         )
 
-    def slopes(self, x: Array, p: Array) -> Array:
+    def jacobian(self, x: Array, p: Array) -> Array:
         shape = (len(self.rows), len(self.columns))
         return self.run("slopes", x, p, shape[0] * shape[1]).reshape(*x.shape[:-1], *shape)
 
@@ -154,7 +154,7 @@ def _evaluator(eq: Equations, extra: tuple[str, ...], backend: str, _: Any) -> E
 
 
 def evaluator(model: Model, extra: Sequence[str] = (), backend: str = "c") -> Evaluator:
-    shared = _evaluator(model._equations, tuple(extra), backend, compiler.command())
+    shared = _evaluator(model.internal.equations, tuple(extra), backend, compiler.command())
     shared.typical = shared.typical or model
     return shared
 
@@ -170,14 +170,14 @@ class Numeric:
     def __init__(self, model: Model, backend: str) -> None:
         self.model = model
         self._evaluator = evaluator(model, backend=backend)
-        self.backend = "numpy" if self._evaluator._library is None else "c"
+        self.backend = "numpy" if self._evaluator.library is None else "c"
         self._p = pack(model)
 
     def __repr__(self) -> str:
-        return f"<{self.backend} functions of {self.model._summary()}>"
+        return f"<{self.backend} functions of {headline_of(self.model)}>"
 
     def _arguments(self, x: Any, u: Any, t: Any) -> tuple[Array, Array]:
-        eq = self.model._equations
+        eq = self.model.internal.equations
         m = len(eq.inputs)
         x = _vectors(x, eq.states, "x")
         u = self._p[:m] if u is None else _vectors(u, eq.inputs, "u")
@@ -206,7 +206,7 @@ class Numeric:
 
     def jacobians(self, x: Any, u: Any = None, t: Any = 0) -> tuple[Array, Array, Array, Array]:
         """Return ``A, B, C, D``. Exactly on a kink, a slope is the mean of the two sides."""
-        J, n = self._evaluator.slopes(*self._arguments(x, u, t)), len(self.model.initial)
+        J, n = self._evaluator.jacobian(*self._arguments(x, u, t)), len(self.model.initial)
         return J[..., :n, :n], J[..., :n, n:], J[..., n:, :n], J[..., n:, n:]
 
 

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 from .equations import Equations
 from .join import join, set_apart
-from .model import Model
+from .model import Model, replaced, with_values
 from .names import listing, nearest, positive
 from .roles import DEMAND, OPERATING_VALUE, SETPOINT, Role
 from .support.errors import ModelError, warn
@@ -38,10 +38,10 @@ class Loop:
 
     def model_at(self, values: Mapping[str | Role, float]) -> Model:
         """Return the loop with other values: by name, or the controller's own by role."""
-        roles = self.controller._roles if self.controller else {}
+        roles = self.controller.internal.roles if self.controller else {}
         own = {name: values[role] for name, role in roles.items() if role in values}
-        return self.model._with_values(
-            {k: v for k, v in values.items() if isinstance(k, str)} | own
+        return with_values(
+            self.model, {k: v for k, v in values.items() if isinstance(k, str)} | own
         )
 
     @cached_property
@@ -53,9 +53,9 @@ class Loop:
         """
         if self.controller is None:
             return {}
-        roles = self.controller._roles
+        roles = self.controller.internal.roles
         recorded = {r.of: name for name, r in roles.items() if r.kind == SETPOINT and r.of}
-        scope = (self.controller if roles else self.model)._equations.symbols
+        scope = (self.controller if roles else self.model).internal.equations.symbols
         named = {}
         for name in self.plant.outputs:
             usual = Role(SETPOINT, name).usual_name
@@ -66,7 +66,9 @@ class Loop:
     def _is_plants(self, name: str) -> bool:
         """Whether a design merely reads this variable, as it reads any state."""
         assert self.controller
-        return bool(self.controller._roles) and name in self.plant._equations.symbols
+        return (
+            bool(self.controller.internal.roles) and name in self.plant.internal.equations.symbols
+        )
 
 
 def close_loop(plant: Model, controller: Model | None) -> Loop:
@@ -82,22 +84,24 @@ def close_loop(plant: Model, controller: Model | None) -> Loop:
     if not isinstance(controller, Model):
         hint = " Pass its .controller." if hasattr(type(controller), "controller") else ""
         raise ModelError(f"the controller must be a Model, not {type(controller).__name__}.{hint}")
-    eq, roles = controller._equations, controller._roles
+    eq, roles = controller.internal.equations, controller.internal.roles
     # A demand commands nothing while its saturated value does, whichever plant this is.
     demands = (k for k in eq.outputs if k in roles and roles[k].kind == DEMAND)
-    apart = controller._apart.union(k for k in demands if roles[k].of in plant.inputs)
+    apart = controller.internal.apart.union(k for k in demands if roles[k].of in plant.inputs)
     designed = frozenset(k for k in (*eq.inputs, *eq.outputs) if k in roles)
-    commands, private, doubts = _wiring(plant._equations, eq, apart, designed)
+    commands, private, doubts = _wiring(plant.internal.equations, eq, apart, designed)
     for doubt in doubts:
         warn(doubt)
     measured = {role.of for role in roles.values() if role.kind == OPERATING_VALUE}
-    if missing := [k for k in eq.inputs if k in measured and k not in plant._equations.symbols]:
+    if missing := [
+        k for k in eq.inputs if k in measured and k not in plant.internal.equations.symbols
+    ]:
         warn(
             f"the controller reads {listing(missing)}, which the plant does not have. Feedback on "
             "a reduced model needs an observer: see output_feedback."
         )
     controller = set_apart(controller, private, [plant], share_roles=False)
-    return Loop(join(plant, controller._replace(dt=plant.dt)), plant, controller, commands)
+    return Loop(join(plant, replaced(controller, dt=plant.dt)), plant, controller, commands)
 
 
 @lru_cache(maxsize=256)

@@ -4,7 +4,7 @@ import graphlib
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import sympy as sp
 
@@ -156,6 +156,24 @@ class Equations:
     @cached_property
     def fingerprint(self) -> str:
         return _hash(*self.roles.values(), self.outputs, self.digests)
+
+
+@lru_cache(maxsize=256)
+def renamed_equations(eq: Equations, changes: tuple[tuple[str, str], ...]) -> Equations:
+    new = {name: name for name in eq.names} | dict(changes)
+    if len(set(new.values())) < len(new):
+        taken = [name for _, name in changes if list(new.values()).count(name) > 1]
+        raise ModelError(f"two variables would both be named {taken[0]!r}.")
+    symbols = {old: sp.Symbol(name) for old, name in changes}
+    return Equations(
+        {new[k]: substitute(e, symbols) for k, e in eq.rates.items()},
+        tuple(new[k] for k in eq.inputs),
+        tuple(new[k] for k in eq.parameters),
+        {new[k]: substitute(e, symbols) for k, e in eq.definitions.items()},
+        tuple(new[k] for k in eq.outputs),
+        new[eq.time] if eq.time else None,
+        {new[k]: symbols.get(k, eq.symbols[k]) for k in eq.names},
+    )
 
 
 def _hash(*parts: object) -> str:

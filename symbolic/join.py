@@ -1,19 +1,16 @@
 """Joining models by name."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import lru_cache
 
 import sympy as sp
 
-from .calculus import substitute
-from .equations import Equations
-from .model import Model, Origin
-from .names import Name, Named, name_of, pairs, resolve
+from .equations import Equations, renamed_equations
+from .model import NAMED_GROUPS, Model, Origin, renamed, replaced
+from .names import Named
 from .roles import SETPOINT, Role, free_name
 from .support.errors import ModelError, warn
 from .units import same_unit
-
-_GROUPS = ("initial", "inputs", "parameters", "bounds", "units", "descriptions")
 
 
 def join(*models: Model, name: str | None = None) -> Model:
@@ -35,8 +32,8 @@ def join(*models: Model, name: str | None = None) -> Model:
     if len({model.dt for model in models}) > 1:
         raise ModelError("a discrete model joins only others with the same dt. Use simulate.")
     models = _kept_apart(models)
-    eq = _join(tuple(model._equations for model in models))
-    merged: dict[str, dict] = {group: {} for group in _GROUPS}
+    eq = _join(tuple(model.internal.equations for model in models))
+    merged: dict[str, dict] = {group: {} for group in NAMED_GROUPS}
     for model in models:
         for key, value in model.parameters.items():
             if merged["parameters"].get(key, value) != value and key in eq.parameters:
@@ -48,18 +45,19 @@ def join(*models: Model, name: str | None = None) -> Model:
             _check_same(key, merged["units"].get(key), unit)
         _check_same("time", models[0].time_unit, model.time_unit)
         for group, items in merged.items():
-            merged[group] = getattr(model, group)._items | items
+            merged[group] = getattr(model, group).by_name | items
     merged["inputs"] = {key: merged["inputs"][key] for key in eq.inputs}
     merged["parameters"] = {key: merged["parameters"][key] for key in eq.parameters}
     merged["initial"] = {key: merged["initial"][key] for key in eq.states}
-    return models[0]._replace(
-        **{group: Named(items, getattr(models[0], group)._what) for group, items in merged.items()},
+    return replaced(
+        models[0],
+        **{group: Named(items, getattr(models[0], group).noun) for group, items in merged.items()},
         name=name or " + ".join(dict.fromkeys(model.name for model in models)),
         time_unit=next((model.time_unit for model in models if model.time_unit), None),
-        _equations=eq,
-        _origin=_common_origin([model._origin for model in models]),
-        _roles={k: role for model in reversed(models) for k, role in model._roles.items()},
-        _apart=frozenset().union(*(model._apart for model in models)),
+        equations=eq,
+        origin=_common_origin([model.internal.origin for model in models]),
+        roles={k: role for model in reversed(models) for k, role in model.internal.roles.items()},
+        apart=frozenset().union(*(model.internal.apart for model in models)),
     )
 
 
@@ -68,10 +66,14 @@ def _kept_apart(models: tuple[Model, ...]) -> tuple[Model, ...]:
 
     def separated(model: Model) -> Model:
         others = [other for other in models if other is not model]
-        clashes = [k for k in sorted(model._apart) if _means_otherwise(k, model._roles[k], others)]
+        clashes = [
+            k
+            for k in sorted(model.internal.apart)
+            if _means_otherwise(k, model.internal.roles[k], others)
+        ]
         return set_apart(model, clashes, others)
 
-    done = [separated(model) if model._apart else model for model in models]
+    done = [separated(model) if model.internal.apart else model for model in models]
     for i, model in enumerate(done):
         if clashes := _other_gains(model, done[:i]):
             done[i] = set_apart(model, clashes, [*done[:i], *done[i + 1 :]], share_roles=False)
@@ -80,20 +82,21 @@ def _kept_apart(models: tuple[Model, ...]) -> tuple[Model, ...]:
 
 def _other_gains(model: Model, earlier: Collection[Model]) -> list[str]:
     """Return a design's parameters, or whole matrices, to which another gave other values."""
-    own = model.parameters._items
+    own = model.parameters.by_name
     differing = {
         name.partition("[")[0]
         for other in earlier
-        for name in model._roles.keys() & other._roles.keys()
-        if name in own and other.parameters._items.get(name, own[name]) != own[name]
+        for name in model.internal.roles.keys() & other.internal.roles.keys()
+        if name in own and other.parameters.by_name.get(name, own[name]) != own[name]
     }
-    return [k for k in own if k in model._roles and k.partition("[")[0] in differing]
+    return [k for k in own if k in model.internal.roles and k.partition("[")[0] in differing]
 
 
 def _means_otherwise(name: str, role: Role | None, models: Collection[Model]) -> bool:
     """Whether one of the models has this name for something other than this role."""
     return any(
-        name in model._equations.symbols and (role is None or model._roles.get(name) != role)
+        name in model.internal.equations.symbols
+        and (role is None or model.internal.roles.get(name) != role)
         for model in models
     )
 
@@ -107,10 +110,10 @@ def set_apart(
     """
     new: dict[str, str] = {}
     for name in names:
-        role = model._roles.get(name)
+        role = model.internal.roles.get(name)
 
         def is_taken(candidate: str, shared: Role | None = role if share_roles else None) -> bool:
-            own = candidate in model._equations.symbols or candidate in new.values()
+            own = candidate in model.internal.equations.symbols or candidate in new.values()
             return own or _means_otherwise(candidate, shared, others)
 
         new[name] = free_name(name, is_taken)
@@ -120,7 +123,7 @@ def set_apart(
                 f"{new[name]!r}. To feed it from the plant's, say so with "
                 f"controller.with_names({{{name!r}: {name!r}}})."
             )
-    return rename(model, new)._replace(_origin=model._origin) if new else model
+    return replaced(renamed(model, new), origin=model.internal.origin) if new else model
 
 
 def _common_origin(origins: list[Origin | None]) -> Origin | None:
@@ -132,7 +135,9 @@ def _common_origin(origins: list[Origin | None]) -> Origin | None:
     labels = [f"{m} {i + 1}" if methods.count(m) > 1 else m for i, m in enumerate(methods)]
     settings = {f"{k}: {s}": v for k, part in zip(labels, parts) for s, v in part.settings.items()}
     points = [part.system and part.system.point for part in parts]
-    shared = all(p and p.model._equations is points[0].model._equations for p in points)
+    shared = all(
+        p and p.model.internal.equations is points[0].model.internal.equations for p in points
+    )
     return Origin(" and ".join(methods), settings, parts[0].system if shared else None)
 
 
@@ -148,7 +153,7 @@ def _join(parts: tuple[Equations, ...]) -> Equations:
     definitions: dict[str, sp.Expr] = {}
     for part in parts:
         if time and part.time and part.time != time:
-            part = _rename(part, ((part.time, time),))
+            part = renamed_equations(part, ((part.time, time),))
         for twice in (k for k in part.uses if k in rates or k in definitions):
             raise ModelError(f"two models both compute {twice!r}. Rename one by with_names.")
         rates |= part.rates
@@ -160,39 +165,4 @@ def _join(parts: tuple[Equations, ...]) -> Equations:
     symbols = {k: s for part in reversed(parts) for k, s in part.symbols.items()}
     return Equations(
         rates, tuple(inputs), tuple(parameters), definitions, tuple(outputs), time, symbols
-    )
-
-
-def rename(model: Model, names: Mapping[Name, Name]) -> Model:
-    known = model._equations.names
-    new = {resolve(k, known, "variable"): name_of(v) for k, v in pairs(names, "the new names")}
-    groups = {group: getattr(model, group) for group in _GROUPS}
-    plants = {old: name for old, name in new.items() if old not in model._roles}
-    return model._replace(
-        _roles={
-            new.get(k, k): role._replace(of=plants[role.of]) if role.of in plants else role
-            for k, role in model._roles.items()
-        },
-        _apart=model._apart.difference(new),  # a name that the user chose is meant to connect
-        **{g: Named({new.get(k, k): v for k, v in m.items()}, m._what) for g, m in groups.items()},
-        _equations=_rename(model._equations, tuple(new.items())),
-        _origin=model._origin and Origin(model._origin.method, model._origin.settings),
-    )
-
-
-@lru_cache(maxsize=256)
-def _rename(eq: Equations, changes: tuple[tuple[str, str], ...]) -> Equations:
-    new = {name: name for name in eq.names} | dict(changes)
-    if len(set(new.values())) < len(new):
-        taken = [name for _, name in changes if list(new.values()).count(name) > 1]
-        raise ModelError(f"two variables would both be named {taken[0]!r}.")
-    symbols = {old: sp.Symbol(name) for old, name in changes}
-    return Equations(
-        {new[k]: substitute(e, symbols) for k, e in eq.rates.items()},
-        tuple(new[k] for k in eq.inputs),
-        tuple(new[k] for k in eq.parameters),
-        {new[k]: substitute(e, symbols) for k, e in eq.definitions.items()},
-        tuple(new[k] for k in eq.outputs),
-        new[eq.time] if eq.time else None,
-        {new[k]: symbols.get(k, eq.symbols[k]) for k in eq.names},
     )

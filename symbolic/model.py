@@ -3,15 +3,13 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
-from sympy.matrices.expressions.matexpr import MatrixElement
 
-from .equations import Equations
-from .names import Name, Named, Values, name_of, names_of, number, numbers, pairs, positive, resolve
-from .nesting import require_within_limits
+from .declaration import declare, plain
+from .equations import Equations, renamed_equations
+from .names import Name, Named, Values, name_of, number, numbers, pairs, positive, resolve
 from .roles import Role
 from .support import display
 from .support.errors import ModelError
@@ -29,6 +27,16 @@ class Origin:
     system: Any = None  # its .plant is the Model at the design point, built only when needed
     # Where the loop must be stable: the plant's variables by name, the controller's by role.
     points: tuple[Mapping[str | Role, float], ...] = field(default=({},))
+
+
+class Structure(NamedTuple):
+    """``model.internal``: what the other layers need of a model, and users must not rely on."""
+
+    equations: Equations
+    origin: Origin | None = None
+    roles: Mapping[str, Role] = {}  # of the variables that a design made
+    # Those of them whose names the design's plant has too. They are never joined by name.
+    apart: frozenset[str] = frozenset()
 
 
 class Model:
@@ -76,222 +84,193 @@ class Model:
         self.dt = None if dt is None else positive(dt, "dt")
         self.inputs = Named(numbers(inputs, None, "input"), "input")
         self.parameters = Named(numbers(parameters, None, "parameter"), "parameter")
-        self._origin: Origin | None = None
-        self._roles: Mapping[str, Role] = {}  # of the variables that a design made
-        # Those of them whose names the design's plant has too. They are never joined by name.
-        self._apart: frozenset[str] = frozenset()
-        self._equations = eq = _declare(
+        eq = declare(
             states, inputs, parameters, outputs, definitions, time, self.inputs, self.parameters
         )
-        self.bounds: Named[tuple[float, float]] = Named(self._limits(bounds), "bounded variable")
-        start = {k: min(max(0.0, self._range(k)[0]), self._range(k)[1]) for k in eq.states}
+        self.internal = Structure(eq)
+        self.bounds: Named[tuple[float, float]] = Named(
+            parse_bounds(self, bounds), "bounded variable"
+        )
+        start = {k: min(max(0.0, bounds_of(self, k)[0]), bounds_of(self, k)[1]) for k in eq.states}
         self.initial = Named(start | numbers(initial, eq.states, "state"), "state")
         self.descriptions = Named(self._texts(descriptions, "descriptions"), "described variable")
         self.units = Named(self._texts(units, "units"), "variable with a unit")
         self.time_unit = self.units.get(eq.time or "t") if eq.time or "t" not in eq.names else None
         if self.units:
             self.time_unit = check_units(eq, self.units, self.time_unit)
-        self._check_bounds(self.inputs.items(), self.parameters.items())
+        require_within_bounds(self, self.inputs.items(), self.parameters.items())
 
     @property
     def states(self) -> Named[sp.Expr]:
         """Each state's rate of change."""
-        return Named(self._equations.rates, "state")
+        return Named(self.internal.equations.rates, "state")
 
     @property
     def definitions(self) -> Named[sp.Expr]:
-        return Named(self._equations.definitions, "definition")
+        return Named(self.internal.equations.definitions, "definition")
 
     @property
     def outputs(self) -> Named[sp.Expr]:
-        eq = self._equations
+        eq = self.internal.equations
         return Named({k: eq.definitions.get(k, eq.symbols[k]) for k in eq.outputs}, "output")
 
     def symbol(self, name: Name) -> sp.Expr:
         """Return the symbol of a variable, as it was declared."""
-        return self._equations.symbols[resolve(name, self._equations.names, "variable")]
+        return self.internal.equations.symbols[
+            resolve(name, self.internal.equations.names, "variable")
+        ]
 
     def expand(self, expression: Name | sp.Expr) -> sp.Expr:
         """Return a variable or an expression with every definition written out."""
         if isinstance(expression, str):
             expression = self.symbol(expression)
-        eq = self._equations
+        eq = self.internal.equations
         return eq.as_written(eq.expand(plain(expression, "the expression")))
 
     def jacobians(self) -> tuple[sp.ImmutableMatrix, ...]:
         """Return ``A, B, C, D`` in the user's own symbols, all taken as real."""
-        return self._equations.jacobians
+        return self.internal.equations.jacobians
 
     def with_parameters(self, values: Values) -> "Model":
         """Return a model with other parameters or nominal inputs. It shares the compiled code."""
-        given = numbers(values, {**self.parameters._items, **self.inputs._items}, "parameter")
-        self._check_bounds(given.items())
-        return self._with_values(given)
+        given = numbers(values, {**self.parameters.by_name, **self.inputs.by_name}, "parameter")
+        require_within_bounds(self, given.items())
+        return with_values(self, given)
 
     def with_initial(self, values: Values) -> "Model":
         """Return a model with another initial state. It shares the compiled code."""
-        return self._with_values(numbers(values, self.initial, "state"))
+        return with_values(self, numbers(values, self.initial, "state"))
 
     def with_bounds(self, bounds: Values) -> "Model":
         """Return a model with other bounds. It shares the compiled code."""
-        model = self._replace(bounds=self.bounds | self._limits(bounds))
-        model._check_bounds(self.inputs.items(), self.parameters.items())
+        model = replaced(self, bounds=self.bounds | parse_bounds(self, bounds))
+        require_within_bounds(model, self.inputs.items(), self.parameters.items())
         return model
 
     def with_names(self, names: Mapping[Name, Name]) -> "Model":
         """Return a model with variables renamed, ready to be joined to others."""
-        from .join import rename
-
-        return rename(self, names)
-
-    def _with_values(self, values: Mapping[str, float]) -> "Model":
-        """Set states, inputs and parameters from checked numbers; other names are passed over."""
-        groups = {}
-        for group in ("initial", "inputs", "parameters"):
-            old = getattr(self, group)
-            if changed := {k: values[k] for k in values if k in old._items}:
-                groups[group] = Named(old._items | changed, old._what)
-        return self._replace(**groups)
-
-    def _replace(self, **fields: Any) -> "Model":
-        model = object.__new__(type(self))
-        model.__dict__ = self.__dict__ | fields
-        return model
-
-    def _values(self) -> dict[str, float]:
-        return {**self.initial._items, **self.inputs._items, **self.parameters._items}
-
-    def _range(self, name: str) -> tuple[float, float]:
-        return self.bounds._items.get(name, UNBOUNDED)
-
-    def _limits(self, bounds: Values | None) -> dict[str, tuple[float, float]]:
-        result = {}
-        for variable, pair in pairs(bounds, "bounds"):
-            name = resolve(variable, self._equations.names, "variable")
-            if not isinstance(pair, tuple | list) or len(pair) != 2:
-                raise ModelError(f"the bounds of {name!r} must be (low, high), not {pair!r}.")
-            low, high = (
-                end if limit is None or _is(limit, end) else number(limit, f"a bound of {name!r}")
-                for limit, end in zip(pair, UNBOUNDED)
-            )
-            if low >= high:
-                raise ModelError(f"the bounds of {name!r} must rise, but are {low:g} to {high:g}.")
-            result[name] = (low, high)
-        return result
-
-    def _check_bounds(self, *groups: Iterable[tuple[str, float]]) -> None:
-        for name, value in (item for group in groups for item in group):
-            low, high = self._range(name)
-            if not low <= value <= high:
-                raise ModelError(f"{name} = {value:g} is outside its bounds, {low:g} to {high:g}.")
+        return renamed(self, names)
 
     def _texts(self, texts: Mapping[Name, str] | None, what: str) -> dict[str, str]:
-        known = (*self._equations.names, "t")
+        known = (*self.internal.equations.names, "t")
         result = {resolve(k, known, "variable"): str(v) for k, v in pairs(texts, what)}
-        if self._equations.time and "t" in result and "t" not in self._equations.names:
-            result[self._equations.time] = result.pop("t")
+        if (
+            self.internal.equations.time
+            and "t" in result
+            and "t" not in self.internal.equations.names
+        ):
+            result[self.internal.equations.time] = result.pop("t")
         return result
 
-    def _summary(self) -> str:
-        eq = self._equations
-        counts = zip((eq.states, eq.inputs, eq.outputs, eq.parameters), _ROLES)
-        return f"{self.name}: " + ", ".join(display.count(len(n), role) for n, role in counts)
-
-    def _mathematics(self, most: int = 30) -> display.Math:
-        eq = self._equations
-        rows = [(display.Rate(k), e) for k, e in eq.rates.items()]
-        lines = [*rows, *((sp.Symbol(k), e) for k, e in eq.definitions.items())]
-        if len(lines) > most or len(eq.parameters) > 5 * most:
-            short = [line for line in lines[: most * 2] if len(eq.uses[line[0].name]) < 20][:6]
-            return display.Math(self._summary(), short, omitted=len(lines) - len(short))
-        return display.Math(self._summary(), lines)
-
     def __repr__(self) -> str:
-        return self._mathematics().text()
+        return mathematics_of(self).text()
 
     def _repr_latex_(self) -> str:
-        return f"$${self._mathematics().latex(titled=True)}$$"
+        return f"$${mathematics_of(self).latex(titled=True)}$$"
 
 
-_ROLES = ("state", "input", "output", "parameter")
+# The functions below are the other layers' way to a model. They check nothing twice.
+
+VALUE_GROUPS = ("initial", "inputs", "parameters")
+NAMED_GROUPS = (*VALUE_GROUPS, "bounds", "units", "descriptions")
 
 
-def _is(limit: Any, infinity: float) -> bool:
-    return not hasattr(limit, "__len__") and bool(limit == infinity)
+def replaced(model: Model, **changes: Any) -> Model:
+    """Return a copy with other attributes, or other fields of its Structure."""
+    copy = object.__new__(type(model))
+    if inner := {key: changes.pop(key) for key in Structure._fields if key in changes}:
+        changes["internal"] = model.internal._replace(**inner)
+    copy.__dict__ = model.__dict__ | changes
+    return copy
 
 
-def plain(expression: Any, what: str) -> sp.Expr:
-    """Return a scalar expression in plain symbols. Text is never parsed."""
-    try:
-        result = sp.sympify(expression, strict=True)
-    except sp.SympifyError:
-        result = None
-    if not isinstance(result, sp.Expr) or result.is_Matrix:
-        raise ModelError(f"{what} must be a scalar sympy expression, not {expression!r}.")
-    require_within_limits(result, what)
-    found = result.atoms(AppliedUndef, sp.Derivative, MatrixElement)
-    variables = [v for v in found if isinstance(v, MatrixElement) or _clock_of(v) is not None]
-    return result.xreplace({v: sp.Symbol(name_of(v)) for v in variables}) if variables else result
+def with_values(model: Model, values: Mapping[str, float]) -> Model:
+    """Set states, inputs and parameters from checked numbers; other names are passed over."""
+    groups = {}
+    for group in VALUE_GROUPS:
+        old = getattr(model, group)
+        if changed := {k: values[k] for k in values if k in old.by_name}:
+            groups[group] = Named(old.by_name | changed, old.noun)
+    return replaced(model, **groups)
 
 
-def _clock_of(variable: Any) -> sp.Symbol | None:
-    """Return t for ``q(t)`` and its derivatives."""
-    inner = variable.expr if isinstance(variable, sp.Derivative) else variable
-    if isinstance(inner, AppliedUndef) and len(inner.args) == 1 and inner.args[0].is_Symbol:
-        return inner.args[0]
-    return None
+def values_of(model: Model) -> dict[str, float]:
+    """Return the initial states, the inputs and the parameters, in that order."""
+    return {**model.initial.by_name, **model.inputs.by_name, **model.parameters.by_name}
 
 
-def _declare(
-    states: Values,
-    inputs: Values | None,
-    parameters: Values | None,
-    outputs: Values | Iterable[Name] | None,
-    definitions: Values | None,
-    time: Name | None,
-    input_names: Iterable[str],
-    parameter_names: Iterable[str],
-) -> Equations:
-    rates = _expressions(states, "states")
-    defined = _expressions(definitions, "definitions")
-    keys = [*states, *(inputs or ()), *(parameters or ()), *(definitions or ())]
-    if time is None:
-        time = next((clock for clock in map(_clock_of, keys) if clock is not None), None)
-    variables = {*rates, *input_names, *parameter_names, *defined}
+def bounds_of(model: Model, name: str) -> tuple[float, float]:
+    return model.bounds.by_name.get(name, UNBOUNDED)
 
-    if isinstance(outputs, Mapping):
-        given = _expressions(outputs, "outputs")
-        keys += outputs
-        for name, expression in given.items():
-            if name not in variables:
-                defined[name] = expression
-            elif getattr(expression, "name", None) != name:
-                raise ModelError(
-                    f"the output {name!r} is {expression}, but another variable has that name. "
-                    "Give the output a name of its own."
-                )
-        shown = list(given)
-    else:
-        shown = list(rates) if outputs is None else names_of(outputs)
-        shown = list(dict.fromkeys(resolve(k, variables, "variable") for k in shown))
-    if not rates and not shown:
-        raise ModelError("a model needs at least one state or one output.")
 
-    clock = None if time is None else name_of(time)
-    symbols = {k: sp.Symbol(k) for k in (*variables, *defined, *([clock] if clock else []))}
-    for expression in (*rates.values(), *defined.values()):
-        symbols |= {s.name: s for s in sorted(expression.free_symbols, key=sp.default_sort_key)}
-    symbols |= {name_of(k): k for k in (*keys, time) if isinstance(k, sp.Expr) and not k.is_Matrix}
-    return Equations(
-        rates, tuple(input_names), tuple(parameter_names), defined, tuple(shown), clock, symbols
+def parse_bounds(model: Model, bounds: Values | None) -> dict[str, tuple[float, float]]:
+    """Return bounds as a user gave them, by name and with infinity for None."""
+    result = {}
+    for variable, pair in pairs(bounds, "bounds"):
+        name = resolve(variable, model.internal.equations.names, "variable")
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ModelError(f"the bounds of {name!r} must be (low, high), not {pair!r}.")
+        low, high = (
+            end if _is_open(limit, end) else number(limit, f"a bound of {name!r}")
+            for limit, end in zip(pair, UNBOUNDED)
+        )
+        if low >= high:
+            raise ModelError(f"the bounds of {name!r} must rise, but are {low:g} to {high:g}.")
+        result[name] = (low, high)
+    return result
+
+
+def _is_open(limit: Any, infinity: float) -> bool:
+    return limit is None or (not hasattr(limit, "__len__") and bool(limit == infinity))
+
+
+def require_within_bounds(model: Model, *groups: Iterable[tuple[str, float]]) -> None:
+    for name, value in (item for group in groups for item in group):
+        low, high = bounds_of(model, name)
+        if not low <= value <= high:
+            raise ModelError(f"{name} = {value:g} is outside its bounds, {low:g} to {high:g}.")
+
+
+def renamed(model: Model, names: Mapping[Name, Name]) -> Model:
+    eq, origin, roles, apart = model.internal
+    new = {resolve(k, eq.names, "variable"): name_of(v) for k, v in pairs(names, "the new names")}
+    groups = {}
+    for group in NAMED_GROUPS:
+        old = getattr(model, group)
+        groups[group] = Named({new.get(k, k): v for k, v in old.items()}, old.noun)
+    of_the_plant = {old: name for old, name in new.items() if old not in roles}
+    return replaced(
+        model,
+        equations=renamed_equations(eq, tuple(new.items())),
+        origin=origin and Origin(origin.method, origin.settings),
+        roles={
+            new.get(k, k): role._replace(of=of_the_plant[role.of])
+            if role.of in of_the_plant
+            else role
+            for k, role in roles.items()
+        },
+        apart=apart.difference(new),  # a name that the user chose is meant to connect
+        **groups,
     )
 
 
-def _expressions(given: Values | None, what: str) -> dict[str, sp.Expr]:
-    result: dict[str, sp.Expr] = {}
-    for variable, expression in pairs(given, what):
-        name = name_of(variable)
-        if name in result:
-            raise ModelError(f"two different symbols among the {what} are both named {name!r}.")
-        result[name] = plain(expression, f"the equation of {name!r}")
-    return result
+def headline_of(model: Model) -> str:
+    eq = model.internal.equations
+    groups = {
+        "state": eq.states,
+        "input": eq.inputs,
+        "output": eq.outputs,
+        "parameter": eq.parameters,
+    }
+    counts = (display.count(len(names), noun) for noun, names in groups.items())
+    return f"{model.name}: {', '.join(counts)}"
+
+
+def mathematics_of(model: Model, most: int = 30) -> display.Math:
+    eq = model.internal.equations
+    rows = [(display.Rate(k), e) for k, e in eq.rates.items()]
+    lines = [*rows, *((sp.Symbol(k), e) for k, e in eq.definitions.items())]
+    if len(lines) > most or len(eq.parameters) > 5 * most:
+        short = [line for line in lines[: most * 2] if len(eq.uses[line[0].name]) < 20][:6]
+        return display.Math(headline_of(model), short, omitted=len(lines) - len(short))
+    return display.Math(headline_of(model), lines)

@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -14,9 +14,9 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from .support.errors import ModelError, UnknownNameError
 
-Name = Any  # a string, or the symbol that it names
+Name: TypeAlias = str | sp.Expr  # a string, or the symbol that it names
 Array = NDArray[Any]
-Values = Mapping[Name, Any]
+Values = Mapping[Any, Any]  # by Name; Mapping is invariant in its keys, so it cannot say so
 V = TypeVar("V")
 
 _ELEMENT = re.compile(r"(.+)\[(\d+),(\d+)\]", re.DOTALL)
@@ -135,32 +135,32 @@ class Named(Mapping[str, V]):
     """A read-only mapping in declared order, indexed by symbol or by string."""
 
     def __init__(self, items: Mapping[str, V] | Iterable[tuple[str, V]], what: str) -> None:
-        self._items = dict(items)
-        self._what = what
+        self.by_name = dict(items)  # the plain dict, for names that need no checking
+        self.noun = what  # for messages: "there is no <noun> named ..."
 
     def __getitem__(self, variable: Name) -> V:
-        return self._items[resolve(variable, self._items, self._what)]
+        return self.by_name[resolve(variable, self.by_name, self.noun)]
 
     def __contains__(self, variable: object) -> bool:
-        return name_of(variable) in self._items
+        return name_of(variable) in self.by_name
 
     def get(self, variable: Name, default: Any = None) -> Any:
-        return self._items.get(name_of(variable), default)
+        return self.by_name.get(name_of(variable), default)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
+        return iter(self.by_name)
 
     def __len__(self) -> int:
-        return len(self._items)
+        return len(self.by_name)
 
     def items(self) -> Any:
-        return self._items.items()
+        return self.by_name.items()
 
     def values(self) -> Any:
-        return self._items.values()
+        return self.by_name.values()
 
     def __or__(self, other: Values) -> "Named[V]":
-        return Named(self._items | {name_of(k): v for k, v in other.items()}, self._what)
+        return Named(self.by_name | {name_of(k): v for k, v in other.items()}, self.noun)
 
     def __repr__(self) -> str:
-        return repr(self._items)
+        return repr(self.by_name)

@@ -7,7 +7,7 @@ from itertools import combinations
 import sympy as sp
 
 from .calculus import differentiate, substitute, symbol_names
-from .model import plain
+from .declaration import plain
 from .names import Values, pairs, resolve
 from .nesting import extent, refusing_recursion
 from .support.display import Block, Math, Result
@@ -31,7 +31,7 @@ class Taylor(Result):
     lagrange: sp.Expr
     theta: sp.Symbol
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         f, p, r = sp.symbols("f p r")
         lines = [(f, self.expression), (p, self.polynomial), (r, self.lagrange)]
         return [Math(f"Taylor expansion of order {self.order}: f = p + r, with 0 < θ < 1", lines)]

@@ -115,7 +115,7 @@ _ONE = _Measure({})
 def _measure(text: str) -> _Measure:
     quantity = _quantity(text)
     # Without the offset: within an equation, °C and K are the same size.
-    factor, _ = _registry()._get_root_units(quantity.units._units, check_nonmult=False)
+    factor, _ = _registry()._get_root_units(quantity.units._units, check_nonmult=False)  # noqa: SLF001
     return _Measure(dict(quantity.dimensionality), (float(factor * quantity.magnitude),))
 
 

@@ -8,6 +8,18 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 STRICT = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Wconversion -Wdouble-promotion -Wvla -Werror"
+# Every other public class is a result, whose constructor is no part of the promise.
+MADE_BY_USERS = {
+    "Check",
+    "FirstOrder",
+    "Flowsheet",
+    "Model",
+    "Reactions",
+    "Requirement",
+    "Scenario",
+    "Signal",
+    "Study",
+}
 
 
 def shared(name):

@@ -121,13 +121,13 @@ def test_a_grid_is_refused_before_it_is_built(cli, varied, message):
     ],
 )
 def test_a_wave_without_end_is_refused_after_little_work(monkeypatch, wave):
-    pieces, enclose = [], time_switches._enclose
+    pieces, enclose = [], time_switches.enclose
 
     def counted(graph, nodes, ranges):
         pieces.append(max(np.size(low) for low, _ in ranges.values()))
         return enclose(graph, nodes, ranges)
 
-    monkeypatch.setattr(time_switches, "_enclose", counted)
+    monkeypatch.setattr(time_switches, "enclose", counted)
     with pytest.raises(sl.SimulationError, match=r"too often to follow up to t = 1e\+12"):
         sl.simulate(sl.Model({x: wave - x}, time=t), t=1e12)
     assert sum(pieces) < 3e6

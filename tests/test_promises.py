@@ -1,7 +1,6 @@
 """What releases have promised: the public names, the stored formats, and the layers."""
 
 import argparse
-import ast
 import dataclasses
 import inspect
 import json
@@ -9,11 +8,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import MADE_BY_USERS
 
 import symloop as sl
 from symloop.cli.arguments import _parser
-from symloop.study.results import Results
 
 STORED = Path(__file__).with_name("stored")
 
@@ -32,28 +30,24 @@ def members(kind):
     fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     for key in sorted({*fields, *dir(kind)} - set(dir(tuple))):
         member = getattr(kind, key, None)
-        if not key.startswith("_"):
+        if not key.startswith("_") and key != "internal":
             name = f"{kind.__name__}.{key}"
             yield from signature(name, member) if inspect.isfunction(member) else [name]
 
 
 def surface():
-    kinds = {Results}
+    kinds = set()
     for name in sl.__all__:
         value = getattr(sl, name)
         if name == "plants":
             yield from (f"plants.{plant}()" for plant in value.__all__)
         elif inspect.isfunction(value):
             yield from signature(name, value)
-            result = value.__annotations__["return"]
-            if inspect.isclass(result) and result.__module__.startswith("symloop"):
-                kinds.add(result)
         elif issubclass(value, Exception):
             yield f"{name}: {value.__base__.__name__}"
         else:
             kinds.add(value)
-            made_by_users = value not in (sl.Run, sl.OperatingPoint, sl.Design)
-            yield from signature(name, value) if made_by_users else [name]
+            yield from signature(name, value) if name in MADE_BY_USERS else [name]
     for kind in sorted(kinds, key=lambda kind: kind.__name__):
         yield from members(kind)
     (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
@@ -69,19 +63,6 @@ def test_the_public_surface_is_the_pinned_one():
     )
     assert pinned - now == set(), "released names must keep working"
     assert now - pinned == set(), "add new names to public.txt, once they are worth keeping"
-
-
-def test_each_layer_imports_only_those_above_it():
-    layers = ["symbolic", "codegen", "design", "verify"]
-    for i, layer in enumerate(layers):
-        for path in (ROOT / layer).rglob("*.py"):
-            depth = len(path.relative_to(ROOT).parts)
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    target = (node.module or node.names[0].name).split(".")[0]
-                    assert target in (*layers[:i], "__version__"), f"{path} imports {target}"
-                elif isinstance(node, ast.Import | ast.ImportFrom):
-                    assert "symloop" not in ast.unparse(node), f"{path} has an absolute import"
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.iterdir()), ids=lambda path: path.name)

@@ -8,9 +8,10 @@ import numpy as np
 import sympy as sp
 
 from ..symbolic.calculus import symbol_names
+from ..symbolic.model import bounds_of
 from ..symbolic.names import Array, name_of
 from ..symbolic.support.display import label
-from .run import Run
+from .recording import Recording
 
 
 def panels_of(count: int, detached: bool = False) -> list[Any]:
@@ -52,11 +53,11 @@ def finish(axes: list[Any], time_unit: str | None, lines: Mapping[str, Any]) -> 
     return figure
 
 
-def usual_panels(run: Run) -> list[Any]:
-    plant = run._loop.plant
-    outputs, setpoints = list(plant.outputs)[:12], run._loop.setpoints
+def usual_panels(run: Recording) -> list[Any]:
+    plant = run.loop.plant
+    outputs, setpoints = list(plant.outputs)[:12], run.loop.setpoints
     tracked = [(k, setpoints[k]) if k in setpoints else k for k in outputs]
-    return [*tracked, *(run._loop.commands or [k for k in plant.inputs if k in run._signals])]
+    return [*tracked, *(run.loop.commands or [k for k in plant.inputs if k in run.signals])]
 
 
 def _members(panel: Any) -> dict[str, Any]:
@@ -66,7 +67,9 @@ def _members(panel: Any) -> dict[str, Any]:
     return {str(item): item for item in items}
 
 
-def plot_runs(runs: Mapping[str, Run], panels: Iterable[Any] | None, detached: bool = False) -> Any:
+def plot_runs(
+    runs: Mapping[str, Recording], panels: Iterable[Any] | None, detached: bool = False
+) -> Any:
     """A panel's first member is drawn for every run; the others, dashed, for the first run.
 
     A member is a variable, an expression, or a number for a limit.
@@ -84,8 +87,8 @@ def plot_runs(runs: Mapping[str, Run], panels: Iterable[Any] | None, detached: b
                 (lines[name],) = axis.plot(run.t, run[lead], **style)
         single = next(iter(needs)) if len(needs) == 1 and str(lead) in needs else None
         limits: list[Any] = [v for _, v in others if isinstance(v, Real)]
-        if single and single in first._loop.commands:
-            limits += [v for v in first.model._range(single) if np.isfinite(v)]
+        if single and single in first.loop.commands:
+            limits += [v for v in bounds_of(first.model, single) if np.isfinite(v)]
         for limit in limits:
             axis.axhline(limit, color="0.3", linestyle=":", linewidth=1.2)
         curves = [(k, v) for k, v in others if not isinstance(v, Real)]

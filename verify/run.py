@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from ..codegen.expression import evaluate
 from ..codegen.solver.task import Statistics
-from ..symbolic.closed_loop import Loop
-from ..symbolic.model import Model
-from ..symbolic.names import Array, Name, name_of, number, resolve
+from ..symbolic.model import Model, bounds_of
+from ..symbolic.names import Array, Name, name_of, number
 from ..symbolic.support.display import Block, Result, Table, count
 from ..symbolic.support.errors import ModelError, warn
-from .signals import Signal
+from .plots import plot_runs
+from .recording import Recording
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,51 +56,33 @@ class Run(Result):
     the name of a variable such as a set point.
     """
 
-    t: Array
-    model: Model  # plant and controller together
+    internal: Recording
     statistics: Statistics
-    _columns: Mapping[str, Array]
-    _signals: Mapping[str, Signal]
-    _loop: Loop
+
+    @property
+    def t(self) -> Array:
+        """The output times."""
+        return self.internal.t
+
+    @property
+    def model(self) -> Model:
+        """The plant and the controller together."""
+        return self.internal.model
 
     @property
     def names(self) -> tuple[str, ...]:
         """The states, outputs, inputs and signals."""
-        return tuple(dict.fromkeys((*self._columns, *self.model.inputs, *self._signals)))
+        return self.internal.names
 
     def __contains__(self, variable: Name) -> bool:
-        return name_of(variable) in (*self.model._equations.names, *self._signals)
+        return variable in self.internal
 
     def __getitem__(self, variable: Name | sp.Expr) -> Array:
-        if isinstance(variable, str) and variable in self._columns:
-            return self._columns[variable]
-        eq = self.model._equations
-        if isinstance(variable, sp.Expr) and variable not in eq.symbols.values():
-            return self._evaluate(variable)
-        name = resolve(variable, (*eq.names, *self._signals, "t"), "variable")
-        if name in self._columns:
-            return self._columns[name]
-        value = self.model.inputs.get(name, self.model.parameters.get(name))
-        if signal := self._signals.get(name):
-            return signal(self.t) * (value if signal.relative and value is not None else 1.0)
-        if name in eq.definitions:
-            return self._evaluate(sp.Symbol(name))
-        if name in eq.rates:
-            raise ModelError(f"{name!r} lies inside compiled code, and was not recorded.")
-        return self.t if value is None else np.full(len(self.t), value)
-
-    def _evaluate(self, expression: sp.Expr) -> Array:
-        values = evaluate(self.model._equations, expression, self.__getitem__, tuple(self._columns))
-        return np.broadcast_to(values, self.t.shape)
+        return self.internal[variable]
 
     def between(self, start: float, end: float = np.inf) -> "Run":
         """Return the part of the run from ``start`` to ``end``, both included."""
-        slack = 1e-12 * self.t[-1]
-        first, last = np.searchsorted(self.t, [start - slack, end + slack])
-        if last <= first:
-            raise ModelError(f"the run has no output between t = {start:g} and {end:g}.")
-        columns = {name: column[first:last] for name, column in self._columns.items()}
-        return replace(self, t=self.t[first:last], _columns=columns)
+        return replace(self, internal=self.internal.between(start, end))
 
     @cached_property
     def _weights(self) -> Array:
@@ -180,12 +161,12 @@ class Run(Result):
 
     def time_in_saturation(self, name: Name) -> float:
         """Return the time that an input spends on either of its bounds."""
-        values, (low, high) = self[name], self.model._range(name_of(name))
+        values, (low, high) = self[name], bounds_of(self.model, name_of(name))
         return float(self._weights[0] @ ((values <= low) | (values >= high)))
 
     def effort(self, name: Name, nominal: float | None = None) -> float:
         """Return ``∫ (u - nominal)² dt``. The default is the plant's nominal input."""
-        return self.ise(name, self._loop.plant.inputs[name] if nominal is None else nominal)
+        return self.ise(name, self.internal.loop.plant.inputs[name] if nominal is None else nominal)
 
     def to_dataframe(self) -> "pd.DataFrame":
         """Return a column for each of ``names``, indexed by time."""
@@ -200,13 +181,11 @@ class Run(Result):
 
         The default is the plant's outputs and inputs. ``against`` adds other runs, by label.
         """
-        from .plots import plot_runs
+        own = "designed" if self.internal.loop.controller else "no control"
+        runs = {own: self, **(against or {})}
+        return plot_runs({label: run.internal for label, run in runs.items()}, names)
 
-        return plot_runs(
-            {"designed" if self._loop.controller else "no control": self, **(against or {})}, names
-        )
-
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         s = self.statistics
         title = f"Run of {self.model.name} to t = {self.t[-1]:g}: {count(s.steps, 'step')}" + (
             f", {s.stiff_steps} of them stiff, in C" if s.engine == "c" else " in SciPy"

@@ -112,7 +112,7 @@ def _report_cover(signals: Mapping[str, Signal], end: float) -> None:
 
 
 @dataclass(frozen=True)
-class Contender:
+class Candidate:
     """A controller, or none, with the operating point that it was designed for."""
 
     controller: Model | None
@@ -133,7 +133,9 @@ class Contender:
             }
             own = {k: replace(s, source=None, unit=None) if s.source else s for k, s in own.items()}
             setup = prepare(plant, self.controller, stage.times, start, own, **options)
-            others = {k: s for k, s in stage.signals.items() if k not in loop._equations.names}
+            others = {
+                k: s for k, s in stage.signals.items() if k not in loop.internal.equations.names
+            }
             setups.append(replace(setup, signals=setup.signals | others))
         return setups
 

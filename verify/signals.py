@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..symbolic.model import Model
+from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import Array, Values, listing, name_of, nearest, number, pairs, unknown
 from ..symbolic.support.display import Block, Result, count
 from ..symbolic.support.errors import DataError, ModelError, warn
@@ -50,17 +50,18 @@ class Signal(Result):
             return np.interp(t, self.times, self.values)
         return self.values[np.maximum(np.searchsorted(self.times, t, "right") - 1, 0)]
 
-    def _is_constant(self, start: float, end: float) -> bool:
-        within = self.values[(self.times > start) & (self.times < end)]
-        before_end = self(end if self.kind == "linear" else np.nextafter(end, start))
-        return not np.ptp(np.r_[self(start), within, before_end])
-
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         return [
             f"Signal ({self.kind}): {count(len(self.times), 'point')} from t = {self.times[0]:g} "
             f"to {self.times[-1]:g}, between {self.values.min():g} and {self.values.max():g} "
             f"{self.unit or ''}".rstrip()
         ]
+
+
+def is_constant(signal: Signal, start: float, end: float) -> bool:
+    within = signal.values[(signal.times > start) & (signal.times < end)]
+    before_end = signal(end if signal.kind == "linear" else np.nextafter(end, start))
+    return not np.ptp(np.r_[signal(start), within, before_end])
 
 
 def _series(given: Any, what: str) -> Array:
@@ -102,7 +103,7 @@ def bind(signals: Values | None, model: Model) -> dict[str, Signal]:
 
     A column of a file that the model lacks is reported and left out; any other is an error.
     """
-    known = {**model.inputs._items, **model.parameters._items}
+    known = {**model.inputs.by_name, **model.parameters.by_name}
     bound: dict[str, Signal] = {}
     ignored: dict[str, str] = {}
     for variable, signal in pairs(signals, "signals"):
@@ -152,7 +153,7 @@ def _converted(signal: Signal, name: str, model: Model) -> Signal:
     if signal.unit and not unit:
         warn(f"{name} comes in {signal.unit}, but has no unit in the model; it is used as it is.")
     signal = replace(signal, **changes) if changes else signal
-    low, high = model._range(name)
+    low, high = bounds_of(model, name)
     if not signal.relative and (outside := (signal.values < low) | (signal.values > high)).any():
         warn(
             f"the signal of {name} leaves its bounds of {low:g} to {high:g}, with "

@@ -14,9 +14,10 @@ from ..design.analysis.sampled_gain import warn_of_changed_gain
 from ..design.control.bumpless import bumpless
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop, close_loop
-from ..symbolic.model import Model
+from ..symbolic.model import Model, bounds_of, with_values
 from ..symbolic.names import Array, Values, numbers, positive
 from ..symbolic.support.errors import ModelError, warn
+from .recording import Recording
 from .run import Run
 from .signals import Signal, bind
 
@@ -96,7 +97,7 @@ class Setup:
                 x0[code.states.index(name)] = value
             elif name in code.names:
                 numbers[code.names.index(name)] = value
-        model, plant = loop.model._with_values(values), loop.plant._with_values(values)
+        model, plant = with_values(loop.model, values), with_values(loop.plant, values)
         return replace(self, loop=replace(loop, model=model, plant=plant), x0=x0, values=numbers)
 
     def finish(self, outcome: Outcome) -> Run:
@@ -104,7 +105,7 @@ class Setup:
             raise outcome.error
         task, loop = self.task, self.loop
         columns = dict(zip(task.program.columns, outcome.table.T))
-        return Run(task.times, loop.model, outcome.statistics, columns, self.signals, loop)
+        return Run(Recording(task.times, loop, columns, self.signals), outcome.statistics)
 
 
 def prepare(
@@ -132,18 +133,20 @@ def prepare(
     driven = tuple(sorted(bound))
     sampling = None
     if dt and loop.controller:
-        sampling = Sampling(loop.controller._equations, loop.controller.dt is not None, external)
-    code = program(model._equations, driven, sampling)
+        sampling = Sampling(
+            loop.controller.internal.equations, loop.controller.dt is not None, external
+        )
+    code = program(model.internal.equations, driven, sampling)
 
     if isinstance(initial, OperatingPoint):
         initial = starting_at(initial, loop, bound)
-    start = model.initial._items | numbers(initial, model.initial, "state")
+    start = model.initial.by_name | numbers(initial, model.initial, "state")
     x0 = np.array([start[name] for name in code.states])
     series = [
         Series(s.times, s.values, s.kind == "hold", s.relative) for _, s in sorted(bound.items())
     ]
     absolute = _absolute(atol, code.states)
-    task = Task(code, 0.0, times, series, dt, rtol, absolute, method, bounds=model.bounds._items)
+    task = Task(code, 0.0, times, series, dt, rtol, absolute, method, bounds=model.bounds.by_name)
     values = np.array([*model.inputs.values(), *model.parameters.values()])
     return Setup(loop, bound, task, x0, values, start)
 
@@ -156,7 +159,7 @@ def starting_at(point: OperatingPoint, loop: Loop, signals: dict[str, Signal]) -
         now = {
             k: float(s(0.0)) * (own[k] if s.relative else 1) for k, s in signals.items() if k in own
         }
-        start |= bumpless(loop.controller._with_values(now), point, signals)
+        start |= bumpless(with_values(loop.controller, now), point, signals)
     return start
 
 
@@ -215,13 +218,13 @@ def _warn_of_rounding(setup: Setup, run: Run) -> None:
 
 
 def warn_of_doubts(run: Run) -> None:
-    loop = run._loop
-    for name in loop.model.definitions.keys() & run._columns.keys():
+    loop = run.internal.loop
+    for name in loop.model.definitions.keys() & run.internal.columns.keys():
         lost = ~np.isfinite(run[name])
         if lost.any():
             warn(f"the output {name!r} is not finite at t = {run.t[lost][0]:g}.")
     for name in loop.commands:
-        low, high = loop.plant._range(name)
+        low, high = bounds_of(loop.plant, name)
         least, most = run[name].min(), run[name].max()
         slack = 1e-6 * max(abs(least), abs(most))
         if least < low - slack or most > high + slack:

@@ -10,7 +10,7 @@ import numpy as np
 from ...symbolic.support.errors import ExportError
 from ..graph.operations import HELPERS
 from ..graph.time_ties import ROUNDING_UNITS
-from ..printers.printer import CPrinter, c_number
+from ..printers.c import CPrinter, c_number
 from .description import Description
 from .rendering import render, whole_vector, wrapped
 from .vectors import Vectors

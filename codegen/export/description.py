@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ... import __version__
-from ...symbolic.model import Model
+from ...symbolic.model import Model, bounds_of, values_of
 from ...symbolic.names import Array, element, matrices_among
 from ...symbolic.support.display import count, figure
 from ...symbolic.support.errors import ExportError
@@ -39,10 +39,10 @@ class Description:
         self.model, self.dt, self.is_plant = model, dt, is_plant
         self.prefix = identifiers([prefix])[prefix].rstrip("_")
         self.substeps = 1
-        eq = model._equations
+        eq = model.internal.equations
         self.shapes = {k: s for k, s in matrices_among(eq.parameters).items() if k not in eq.names}
         self.states = self._fields(model.initial)
-        self.inputs = self._fields(model.inputs._items | ({eq.time: 0.0} if eq.time else {}))
+        self.inputs = self._fields(model.inputs.by_name | ({eq.time: 0.0} if eq.time else {}))
         self.outputs = self._fields(dict.fromkeys(eq.outputs, 0.0))
         self.parameters = self._fields(self._grouped(), "hold")
         self.step = SampledStep(eq, model.dt is not None, is_plant, matrices=self.shapes)
@@ -68,7 +68,7 @@ class Description:
     @property
     def clock(self) -> str | None:
         """The identifier of the input that is the time."""
-        return self.inputs[-1].identifier if self.model._equations.time else None
+        return self.inputs[-1].identifier if self.model.internal.equations.time else None
 
     def _fields(self, values: Mapping[str, Any], avoid: str = "") -> list[Field]:
         macros = rf"{self.prefix.upper()}_(H|SAMPLE_TIME|STATES|OK|BAD_INPUT|BAD_RESULT)|{avoid}"
@@ -78,14 +78,14 @@ class Description:
     def _note(self, name: str, identifier: str) -> str:
         model = self.model
         key = element(name, 0, 0) if name in self.shapes else name
-        low, high = model._range(key)
-        unit = model.time_unit if key == model._equations.time else model.units.get(key)
+        low, high = bounds_of(model, key)
+        unit = model.time_unit if key == model.internal.equations.time else model.units.get(key)
         span = {
             (True, True): f"{figure(low)} to {figure(high)}",
             (True, False): f"from {figure(low)}",
             (False, True): f"up to {figure(high)}",
         }.get((low > -np.inf, high < np.inf))
-        meaning = "time" if key == model._equations.time else model.descriptions.get(key)
+        meaning = "time" if key == model.internal.equations.time else model.descriptions.get(key)
         parts = [name * (name != identifier), meaning, unit and f"[{unit}]", span]
         return comment(", ".join(part for part in parts if part).replace(", [", " ["))
 
@@ -99,12 +99,12 @@ class Description:
     @cached_property
     def _plain_step(self) -> SampledStep:
         """The step without matrix products, which can be evaluated here."""
-        return sampled_step(self.model._equations, self.step.discrete, self.is_plant)
+        return sampled_step(self.model.internal.equations, self.step.discrete, self.is_plant)
 
     @cached_property
     def A(self) -> Array:
         """The rates' slopes in the states, for the exact scheme."""
-        return self._plain_step.A(self.model._values())
+        return self._plain_step.A(values_of(self.model))
 
     @cached_property
     def hold(self) -> Array:
@@ -123,7 +123,7 @@ class Description:
 
     @cached_property
     def jacobians(self) -> dict[str, dict[tuple[int, int], int]]:
-        eq, n = self.model._equations, len(self.states)
+        eq, n = self.model.internal.equations, len(self.states)
         plain = Lowering(self.graph, eq, self.step.variables)
         roots = [*map(plain.rate, eq.states), *(plain.named[name] for name in eq.outputs)]
         columns = [self.step.variables[name] for name in (*eq.states, *eq.inputs)]
@@ -142,14 +142,14 @@ class Description:
     def switches_in_time(self) -> bool:
         """Whether the rates switch at times that can lie between two samples."""
         g, step = self.graph, self.step
-        gaps = (switch.gap for switch in g.switches_of(step.rates))
+        gaps = (switch.guard for switch in g.switches_of(step.rates))
         return step.scheme == "rk4" and step.time in g.needed(gaps)
 
     def statements(
         self, printer: Printer, results: list[tuple[str, int]], place: Callable[..., str]
     ) -> list[str]:
         """Print assignments. ``place`` gives the text of a variable from its owner and name."""
-        g, eq = self.graph, self.model._equations
+        g, eq = self.graph, self.model.internal.equations
         given = {
             i: place(*self.places.get(node.data, node.data))
             for i, node in enumerate(g.nodes)
@@ -190,7 +190,7 @@ class Description:
     @property
     def facts(self) -> list[str]:
         """The lines that head every file."""
-        model, origin = self.model, self.model._origin
+        model, origin = self.model, self.model.internal.origin
         how = {
             "static": "none, as there is no state",
             "sum": "exact: the rates stand still within a sample",
@@ -201,9 +201,10 @@ class Description:
         if self.dt and model.time_unit not in (None, "s"):
             sample += f" ({convert(self.dt, model.time_unit, 's'):.6g} s)"
         designed = f", designed by {origin.method}" if origin else ""
+        fingerprint = model.internal.equations.fingerprint
         lines = [
             f"{model.name}{designed}",
-            f"Generated by symloop {__version__} from the model {model._equations.fingerprint}.",
+            f"Generated by symloop {__version__} from the model {fingerprint}.",
             f"Sample time: {sample}",
             f"Discretisation: {how}",
             f"Operations in a step: {self.operations}",

@@ -26,7 +26,7 @@ class Exporter:
         self.dt = model.dt if dt is None else positive(dt, "dt")
         if model.dt and not np.isclose(self.dt or 0, model.dt, rtol=1e-9, atol=0):
             raise ExportError(f"the controller was designed for dt = {model.dt:g}, not for {dt:g}.")
-        is_plant = plant is None and model._origin is None and model.dt is None
+        is_plant = plant is None and model.internal.origin is None and model.dt is None
         prefix = prefix or model.name
         # A module named "signal" or "numpy" would hide the real one.
         prefix += "_model" * (prefix in sys.stdlib_module_names or prefix == "numpy")

@@ -21,7 +21,7 @@ _REQUIRED = {"prefix": str, "language": str, "model": dict, "design": dict, "fil
 
 
 def record(model: Model) -> dict[str, Any]:
-    eq = model._equations
+    eq = model.internal.equations
     return {
         "name": model.name,
         "fingerprint": eq.fingerprint,
@@ -35,7 +35,7 @@ def record(model: Model) -> dict[str, Any]:
 
 
 def sources(model: Model, plant: Model | None, dt: float | None) -> dict[str, Any]:
-    origin = model._origin
+    origin = model.internal.origin
     design = {"method": origin.method, **origin.settings} if origin else {}
     parts = {"dt": dt, "model": record(model), "plant": plant and record(plant), "design": design}
     return storage.plain_data(parts)

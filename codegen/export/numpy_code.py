@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..graph.time_ties import TIME_ROUNDING
-from ..printers.printer import NUMPY_HELPERS, NumPyPrinter
+from ..printers.python import NUMPY_HELPERS, NumPyPrinter
 from .description import Description
 from .rendering import render, whole_vector, wrapped
 

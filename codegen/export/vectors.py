@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...symbolic.model import bounds_of
 from ...symbolic.names import Array
 from ...symbolic.roles import ESTIMATE
 from ...symbolic.support.errors import ExportError
@@ -31,7 +32,7 @@ class Vectors:
             return 1e-10 * sizes
         # An estimate may be a small difference of large terms, so it is allowed for their rounding.
         # A command is not: if single precision cannot give it, the self-test should say so.
-        roles = [d.model._roles.get(f.name) for f in d.outputs]
+        roles = [d.model.internal.roles.get(f.name) for f in d.outputs]
         estimates = np.array([role is not None and role.kind == ESTIMATE for role in roles], bool)
         rounding = np.zeros(len(sizes))
         if estimates.any():
@@ -75,11 +76,13 @@ def _inputs(d: Description) -> Array:
     columns = []
     for j, f in enumerate(d.inputs):
         swing = np.where(k < _SAMPLES // 2, 0.02, 0.5) * np.round(np.sin(0.7 * k + 2.1 * j), 3)
-        column = np.clip(f.value + (abs(f.value) or 1.0) * swing, *d.model._range(f.name))
-        for rows, limit in zip((slice(-4, -2), slice(-8, -6)), d.model._range(f.name)):
+        column = np.clip(f.value + (abs(f.value) or 1.0) * swing, *bounds_of(d.model, f.name))
+        for rows, limit in zip((slice(-4, -2), slice(-8, -6)), bounds_of(d.model, f.name)):
             column[rows] = limit if np.isfinite(limit) else column[rows]
         # Off the grid of samples, where a switch in time would hang on rounding.
-        columns.append((k + 0.137) * (d.dt or 1.0) if f.name == d.model._equations.time else column)
+        columns.append(
+            (k + 0.137) * (d.dt or 1.0) if f.name == d.model.internal.equations.time else column
+        )
     inputs = np.reshape(columns, (-1, _SAMPLES)).T
     with np.errstate(over="ignore"):
         rounded = inputs.astype(np.float32).astype(float)

@@ -7,7 +7,7 @@ from ...symbolic.support.errors import DesignError
 
 
 @np.errstate(all="ignore")
-def held(A: Array, dt: float) -> Array:
+def hold_integral(A: Array, dt: float) -> Array:
     """Return ``∫ exp(A s) ds`` over one sample, which takes a rate to the change of state."""
     from scipy.linalg import expm, matrix_balance
 

@@ -37,9 +37,9 @@ class Node(NamedTuple):
 
 
 class Switch(NamedTuple):
-    """A kink or a jump: where ``gap`` changes sign or, if ``periodic``, is a whole number."""
+    """A kink or a jump: where ``guard`` changes sign or, if ``periodic``, is a whole number."""
 
-    gap: int
+    guard: int
     periodic: bool
     owner: str
     expression: Any
@@ -142,19 +142,19 @@ class Graph:
         """Return another graph's roots in this one. ``given`` has a node for each variable."""
         new = dict(given)
         switches = {n: source.switches[n] for n in source.needed(roots) if n in source.switches}
-        for node in source.needed([*roots, *(s.gap for s in switches.values())], given):
+        for node in source.needed([*roots, *(s.guard for s in switches.values())], given):
             op, args, data, _ = source[node]
             if op == "constant":
                 new[node] = self.constant(data)
             elif node not in given:
                 new[node] = self.apply(op, *(new[arg] for arg in args), data=data)
         for node, switch in switches.items():
-            self.switches.setdefault(new[node], switch._replace(gap=new[switch.gap]))
+            self.switches.setdefault(new[node], switch._replace(guard=new[switch.guard]))
         return [new[root] for root in roots]
 
     def switches_of(self, roots: Iterable[int]) -> list[Switch]:
         found = (self.switches[n] for n in self.needed(roots) if n in self.switches)
-        return list({(s.gap, s.periodic): s for s in found}.values())
+        return list({(s.guard, s.periodic): s for s in found}.values())
 
     def size(self, root: int) -> int:
         """Return what the node would be if no terms cancelled: the scale of its rounding error."""

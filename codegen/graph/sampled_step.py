@@ -11,7 +11,7 @@ from ...symbolic.names import Array
 from ..kernels import Kernel, jacobian_function
 from ..numeric import TIE
 from .autodiff import derive, unit_seeds
-from .hold import held
+from .hold import hold_integral
 from .lowering import Lowering
 from .operations import Graph, Level
 from .time_ties import TIME_ROUNDING, with_exact_ties
@@ -100,7 +100,7 @@ class SampledStep:
             return "rk4"
         if states.isdisjoint(used):
             return "sum"
-        jumps = any(states.intersection(g.needed([s.gap])) for s in g.switches_of(self.rates))
+        jumps = any(states.intersection(g.needed([s.guard])) for s in g.switches_of(self.rates))
         constant = all(g[node].level <= Level.PARAMETER for node in self.linear_part)
         return "exact" if constant and not jumps else "rk4"
 
@@ -172,7 +172,7 @@ class SampledStep:
         """
         if self.discrete or not A.any() or not np.isfinite(A).all():
             return dt * np.eye(len(A))
-        return held(A, dt)
+        return hold_integral(A, dt)
 
     @cached_property
     def _held_values(self) -> Callable[[list[float], list[float], list[float]], None]:

@@ -25,7 +25,7 @@ def gaps_of(graph: Graph, switches: Iterable[Switch]) -> list[Guard]:
     """Return a gap for each switch, which changes sign where it is crossed."""
     g, gaps = graph, []
     for switch in switches:
-        gap = switch.gap
+        gap = switch.guard
         if switch.periodic:  # one more just before it, to end a step on the top of a sawtooth
             for shift in (_BEFORE_WRAPPING, 0.0):
                 angle = g.mul(g.constant(math.pi), g.add(gap, g.constant(shift)))

@@ -212,9 +212,9 @@ class Program:
     def switches(self) -> list[Switch]:
         """The switches that the search in time cannot foresee."""
         g = self.graph
-        foreseen = {switch.gap for switch in self.time_switches.switches}
+        foreseen = {switch.guard for switch in self.time_switches.switches}
         found = g.switches_of(self.rates)
-        return [s for s in found if g[s.gap].level >= Level.TIME and s.gap not in foreseen]
+        return [s for s in found if g[s.guard].level >= Level.TIME and s.guard not in foreseen]
 
     @cached_property
     def gaps(self) -> list[Guard]:

@@ -126,4 +126,4 @@ class Stepper:
 def _release(solver: LSODA) -> None:
     """Free the workspace, to which SciPy 1.17 keeps a reference for ever: 170 kB at 145 states."""
     with contextlib.suppress(AttributeError, ValueError):
-        solver._lsoda_solver._integrator.rwork.resize(0, refcheck=False)
+        solver._lsoda_solver._integrator.rwork.resize(0, refcheck=False)  # noqa: SLF001

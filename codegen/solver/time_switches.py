@@ -10,12 +10,9 @@ from ...symbolic.names import Array
 from ...symbolic.support.errors import SimulationError
 from ..cancellation import raise_if_cancelled
 from ..graph.autodiff import derive
+from ..graph.intervals import Interval, enclose
 from ..graph.operations import Graph, Level, Switch
 
-Interval = tuple[Array, Array]
-
-_RISING = {"exp", "expm1", "log", "log1p", "sqrt", "sinh", "tanh", "floor"}
-_RISING_ARCS = {"asin", "atan", "asinh", "acosh", "atanh"}
 _SPLIT = 8
 _BATCH = 50_000  # pieces at a time
 _MOST_PIECES = 2e8  # some ten seconds, for a million switches
@@ -46,7 +43,7 @@ class TimeSwitches:
             elif node not in leaves:
                 terms |= clock.intersection(moving)
         terms |= clock.intersection(roots)
-        self.switches = [s for s in g.switches_of(roots) if s.gap in clock]
+        self.switches = [s for s in g.switches_of(roots) if s.guard in clock]
         slopes = derive(g, sorted(terms), {time: {0: g.one}, **{node: {} for node in signals}})
         self.peaks = [
             Switch(slope[0], False, "", None)
@@ -54,7 +51,7 @@ class TimeSwitches:
             if slope and g[slope[0]].level > Level.PARAMETER
         ]
         self.peaks += [Switch(middle, False, "", None) for middle in self._edges(terms)]
-        gaps = g.needed((s.gap for s in (*self.switches, *self.peaks)), leaves)
+        gaps = g.needed((s.guard for s in (*self.switches, *self.peaks)), leaves)
         self.parameters = [n for n in gaps if g[n].op == "variable" and n != time]
         self.follows_signals = not set(signals).isdisjoint(gaps)
         self._last: tuple[tuple, Array] = ((), np.empty(0))
@@ -118,7 +115,7 @@ class TimeSwitches:
 
         Also returns whether that was finished. If not, every piece that is left gets its stops.
         """
-        nodes = self.graph.needed((switch.gap for switch in switches), given)
+        nodes = self.graph.needed((switch.guard for switch in switches), given)
         waiting, found = [np.c_[edges[:-1], edges[1:]]] * bool(switches), [np.empty((0, 2))]
         while waiting and most > 0:
             raise_if_cancelled()
@@ -145,11 +142,11 @@ class TimeSwitches:
         high: Array,
     ) -> Array:
         """Return whether a switch may happen in each piece."""
-        ranges = _enclose(self.graph, nodes, {n: given[n](low, high) for n in nodes if n in given})
+        ranges = enclose(self.graph, nodes, {n: given[n](low, high) for n in nodes if n in given})
         doubtful = np.zeros(len(low), dtype=bool)
         for switch in switches:
             side = np.floor if switch.periodic else np.sign
-            a, b = ranges[switch.gap]
+            a, b = ranges[switch.guard]
             doubtful |= (side(a) != side(b)) & ~(np.isnan(a) & np.isnan(b))
         return doubtful
 
@@ -159,7 +156,7 @@ class TimeSwitches:
         At each depth only a random sample is split, and each stands for those left out (Knuth's
         estimate of a search tree).
         """
-        nodes = self.graph.needed((switch.gap for switch in self.switches), given)
+        nodes = self.graph.needed((switch.guard for switch in self.switches), given)
         random, kept = np.random.default_rng(0), _BATCH // _SPLIT
         pieces, weight, total = np.c_[edges[:-1], edges[1:]], 1.0, 0.0
         while len(pieces):
@@ -178,12 +175,12 @@ class TimeSwitches:
 
         Intervals cannot tell this: they also doubt a slope that only comes close to zero.
         """
-        nodes = self.graph.needed((peak.gap for peak in self.peaks), given)
+        nodes = self.graph.needed((peak.guard for peak in self.peaks), given)
         random = np.random.default_rng(0)
 
         def signs(t: Array) -> Array:
-            ranges = _enclose(self.graph, nodes, {n: given[n](t, t) for n in nodes if n in given})
-            return np.sign([np.broadcast_to(ranges[peak.gap][0], t.shape) for peak in self.peaks])
+            ranges = enclose(self.graph, nodes, {n: given[n](t, t) for n in nodes if n in given})
+            return np.sign([np.broadcast_to(ranges[peak.guard][0], t.shape) for peak in self.peaks])
 
         t = random.uniform(edges[0], edges[-1], _BATCH // _SPLIT)
         here = signs(t)
@@ -201,82 +198,3 @@ def _split(low: Array, high: Array) -> Array:
 
 def _steady(value: Any, low: Array, high: Array) -> Interval:
     return value, value
-
-
-@np.errstate(all="ignore")
-def _enclose(graph: Graph, nodes: list[int], ranges: dict) -> dict[int, Interval]:
-    for node in nodes:
-        op, args, data, _ = graph[node]
-        if node in ranges:
-            continue
-        if op == "constant":
-            ranges[node] = (np.float64(data), np.float64(data))
-        elif op == "mul" and args[0] == args[1]:
-            low, high = _apply("fabs", ranges[args[0]])
-            ranges[node] = (low * low, high * high)
-        else:
-            ranges[node] = _apply(op, *(ranges[arg] for arg in args))
-    return ranges
-
-
-def _hull(*values: Array) -> Interval:
-    stacked = np.broadcast_arrays(*values)
-    return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
-
-
-def _unless(doubt: Array, sure: Interval, low: object = -np.inf, high: object = np.inf) -> Interval:
-    return np.where(doubt, low, sure[0]), np.where(doubt, high, sure[1])  # type: ignore[call-overload]
-
-
-def _apply(op: str, x: Interval, *rest: Interval) -> Interval:
-    """Return bounds on an operation over ranges of its arguments."""
-    (a, b), (c, d) = x, rest[0] if rest else x
-    if op in _RISING or op in _RISING_ARCS:
-        function = getattr(np, f"arc{op[1:]}" if op in _RISING_ARCS else op)
-        return function(a), function(b)
-    match op:
-        case "add":
-            return a + c, b + d
-        case "sub":
-            return a - d, b - c
-        case "fixed":
-            return x
-        case "neg":
-            return -b, -a
-        case "mul" | "gate":
-            return _hull(*(np.where((p == 0) | (q == 0), 0, p * q) for p in x for q in (c, d)))
-        case "div":
-            return _unless((c <= 0) & (d >= 0), _hull(a / c, a / d, b / c, b / d))
-        case "min":
-            return np.minimum(a, c), np.minimum(b, d)
-        case "max":
-            return np.maximum(a, c), np.maximum(b, d)
-        case "fabs" | "cosh":
-            low, high = np.maximum(np.maximum(a, -b), 0), np.maximum(-a, b)
-            return (np.cosh(low), np.cosh(high)) if op == "cosh" else (low, high)
-        case "acos":
-            return np.arccos(b), np.arccos(a)
-        case "pow":
-            return _hull(*(np.power(p, q) for p in (a, b, np.clip(0, a, b)) for q in (c, d)))
-        case "sin" | "cos":
-            function, crest = (np.sin, np.pi / 2) if op == "sin" else (np.cos, 0.0)
-            low, high = _hull(function(a), function(b))
-            top, bottom = (_passes(a - at, b - at, 2 * np.pi) for at in (crest, crest + np.pi))
-            return np.where(bottom, -1, low), np.where(top, 1, high)
-        case "tan":
-            return _unless(_passes(a - np.pi / 2, b - np.pi / 2, np.pi), (np.tan(a), np.tan(b)))
-        case "atan2":
-            corners = _hull(*(np.arctan2(p, q) for p in x for q in (c, d)))
-            return _unless((a <= 0) & (b >= 0) & (c <= 0), corners, -np.pi, np.pi)
-        case "mod":
-            first, last = _apply("floor", _apply("div", x, (c, d)))
-            within = _apply("sub", x, _apply("mul", (first, first), (c, d)))
-            return _unless(first != last, within, np.minimum(c, 0), np.maximum(d, 0))
-        case "pick":
-            possible = (b > 0, (a <= 0) & (b >= 0), a < 0)
-            return _hull(*(np.where(p, v, np.nan) for p, r in zip(possible, rest) for v in r))
-    raise AssertionError(f"no interval rule for {op}")
-
-
-def _passes(a: Array, b: Array, period: float) -> Array:
-    return np.floor(a / period) != np.floor(b / period)

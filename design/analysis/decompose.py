@@ -71,7 +71,7 @@ class Decomposition(Result):
     def detectable(self) -> bool:
         return all(m.stable for m in self.hidden_modes if m.kind == "unobservable")
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         modes = [[m.pole, m.kind, m.stable, mostly(m.states)] for m in self.hidden_modes]
         return [
             f"States: {len(self.T)} in all, {self.controllable_order} controllable, "

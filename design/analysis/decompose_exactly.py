@@ -6,8 +6,9 @@ import numpy as np
 import sympy as sp
 
 from ...symbolic.calculus import substitute, symbol_names
+from ...symbolic.declaration import plain
 from ...symbolic.exact_decomposition import exact_structure
-from ...symbolic.model import Model, plain
+from ...symbolic.model import Model, values_of
 from ...symbolic.names import positive
 from ...symbolic.support.deadline import within
 from ...symbolic.support.display import Block, Math, Result
@@ -47,7 +48,7 @@ class ExactDecomposition(Result):
     def minimal_order(self) -> int:
         return self.sizes[1]
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         def unless(conditions: tuple[sp.Basic, ...]) -> str:
             texts = [
                 " and ".join(f"{part.lhs} = 0" for part in sp.And.make_args(condition))
@@ -68,11 +69,11 @@ def _cross_check(matrices: list[sp.Matrix], model: Model, sizes: tuple[int, ...]
     if not any(M.atoms(sp.Function) for M in matrices) and next(powers, None) is None:
         return
     random = np.random.default_rng(0)
-    values = {k: (v or 1.0) * random.uniform(0.9, 1.1) for k, v in model._values().items()}
-    at = {sp.Symbol(name): values.get(name, 0.5) for name in model._equations.names}
+    values = {k: (v or 1.0) * random.uniform(0.9, 1.1) for k, v in values_of(model).items()}
+    at = {sp.Symbol(name): values.get(name, 0.5) for name in model.internal.equations.names}
     A, B, C = (np.array(M.subs(at).tolist(), dtype=complex).reshape(M.shape) for M in matrices)
     if all(np.isfinite(M).all() and not M.imag.any() for M in (A, B, C)):
-        states = model._equations.states
+        states = model.internal.equations.states
         linear = Linear(A.real, B.real, C.real, C.real @ B.real, states, (), ())
         orders = tuple(len(A) - len(fixed_modes(side)) for side in (linear, linear.dual))
         if orders != (sizes[0] + sizes[1], sizes[1] + sizes[3]):
@@ -95,7 +96,7 @@ def decompose_exactly(system: Model | OperatingPoint, seconds: float = 30.0) -> 
     if not isinstance(system, Model | OperatingPoint):
         raise ModelError("decompose_exactly takes a Model or an operating point.")
     model = system.model if isinstance(system, OperatingPoint) else system
-    eq = model._equations
+    eq = model.internal.equations
     A, B, C, _ = model.jacobians()
     values = {name: sp.Symbol(name) for name in eq.names}
     if isinstance(system, OperatingPoint):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ...codegen.graph.hold import held
+from ...codegen.graph.hold import hold_integral
 from ...codegen.solver.driver import integrate
 from ...codegen.solver.program import program
 from ...codegen.solver.task import Task
@@ -14,7 +14,7 @@ from ...symbolic.names import Array, Name, number, positive
 from ...symbolic.support.display import Block, Result, figure
 from ...symbolic.support.errors import DataError, DesignError, ModelError, warn
 from ..linalg.overflow import refuses_overflow
-from ..steady_state.operating_point import OperatingPoint
+from ..steady_state.operating_point import OperatingPoint, without_unread
 from .linearize import Linear, as_linear, matrix
 from .single_loop import single_loop
 
@@ -45,7 +45,7 @@ class FirstOrder(Result):
         k_p = self.time_constant / (self.gain * (wanted + self.dead_time))
         return k_p, k_p / self.time_constant
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         return [
             f"First order: gain {figure(self.gain)}, time constant {figure(self.time_constant)}, "
             f"dead time {figure(self.dead_time)}, misfit {100 * self.misfit:.2g} %"
@@ -67,10 +67,10 @@ def first_order(
     nonlinear plant with a ``step`` in the input. The response is fitted up to the time ``t``; by
     default until it has settled. A shorter time leaves out slow drift.
     """
-    point = single_loop(point, input, output)._without_unread()
+    point = without_unread(single_loop(point, input, output))
     system = as_linear(point)
     (u,), (y,) = point.inputs, point.outputs
-    if not len(point.x) or not point.stable or point._conserved:
+    if not len(point.x) or not point.stable or point.internal.conserved:
         raise DesignError(
             "a step test needs a stable plant with states. Give gains=(k_p, k_i), or use lqr."
         )
@@ -117,7 +117,7 @@ def _settling(system: Linear, rest: Array, gain: float) -> float:
 
 
 def _linear_step(system: Linear, times: Array) -> Array:
-    hold, x, y = held(system.A, times[1]), np.zeros_like(system.B), []
+    hold, x, y = hold_integral(system.A, times[1]), np.zeros_like(system.B), []
     for _ in times:
         y.append((system.C @ x + system.D)[0, 0])
         x = x + hold @ (system.A @ x + system.B)
@@ -127,7 +127,7 @@ def _linear_step(system: Linear, times: Array) -> Array:
 def _nonlinear_step(point: OperatingPoint, step: float, times: Array) -> Array:
     (u,), (y,) = point.inputs, point.outputs
     model = point.model.with_parameters({u: point[u] + step})
-    code = program(model._equations, (), None)
+    code = program(model.internal.equations, (), None)
     values = np.array([[*model.inputs.values(), *model.parameters.values()]])
     task = Task(code, 0.0, times, rtol=1e-9, bounds=model.bounds)
     table, _, error, _ = next(integrate(task, point.x[None], values))

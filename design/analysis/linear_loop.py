@@ -10,7 +10,7 @@ import sympy as sp
 
 from ...codegen.expression import evaluate
 from ...codegen.graph.autodiff import derive, unit_seeds
-from ...codegen.graph.hold import held
+from ...codegen.graph.hold import hold_integral
 from ...codegen.graph.lowering import Lowering
 from ...codegen.graph.operations import Graph, Level
 from ...codegen.graph.sampled_step import SampledStep, StepJacobians, sampled_step
@@ -18,7 +18,7 @@ from ...codegen.kernels import jacobian_function
 from ...codegen.numeric import TIE
 from ...symbolic.closed_loop import Loop
 from ...symbolic.equations import Equations
-from ...symbolic.model import Model
+from ...symbolic.model import Model, replaced, values_of
 from ...symbolic.names import Array
 from ...symbolic.roles import Role
 from ...symbolic.support.errors import DesignError
@@ -77,7 +77,7 @@ class LinearLoop:
         """Return the loop from a disturbance added to each command, to the command itself."""
         P, whole = self.plant, sampled_controller(self.step, self.controller, dt)
         if dt:
-            hold = held(P.A, dt) / dt
+            hold = hold_integral(P.A, dt) / dt
             P = P._replace(A=hold @ P.A, B=hold @ P.B)
         KB, KC = whole.B[:, self.reads], whole.C[self.commands]
         KD = whole.D[np.ix_(self.commands, self.reads)]
@@ -97,8 +97,8 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     Sampling does not move an equilibrium, so its ``poles`` are those without any.
     """
     model = loop.model_at(start or {})
-    counters = unread_states(model._equations, loop.commands)
-    return equilibrium(holding(model, counters)._replace(dt=None))
+    counters = unread_states(model.internal.equations, loop.commands)
+    return equilibrium(replaced(holding(model, counters), dt=None))
 
 
 def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
@@ -108,7 +108,7 @@ def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
     """
     rest = loop_at_rest(loop)
     dt = loop.sample_time(None)
-    poles, idle = rest.poles, rest._conserved
+    poles, idle = rest.poles, rest.internal.conserved
     if dt:
         poles = linearize_loop(loop, rest.model).poles(dt)
         idle += len(loop.model.initial) - len(rest.model.initial)
@@ -127,13 +127,13 @@ def linearize_loop(loop: Loop, at: Model) -> LinearLoop:
         If a slope is not finite there.
     """
     assert loop.controller
-    plant, own = loop.plant._equations, loop.controller._equations
-    known = at._values()
+    plant, own = loop.plant.internal.equations, loop.controller.internal.equations
+    known = values_of(at)
 
     def value(name: str) -> float:
         if name in known:
             return known[name]
-        return float(evaluate(at._equations, sp.Symbol(name), lambda k: known.get(k, 0.0)))
+        return float(evaluate(at.internal.equations, sp.Symbol(name), lambda k: known.get(k, 0.0)))
 
     reads = tuple(k for k in own.inputs if k in plant.uses or k in loop.commands)
     names = (*plant.states, *plant.inputs, *plant.parameters)

@@ -3,22 +3,23 @@
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import sympy as sp
 
-from ...codegen.graph.hold import held
-from ...symbolic.model import Model
+from ...codegen.graph.hold import hold_integral
+from ...symbolic.model import Model, bounds_of, replaced
 from ...symbolic.names import Array, listing, positive
 from ...symbolic.support.display import figure
 from ...symbolic.support.errors import DesignError, ModelError, warn
-from ..steady_state.operating_point import OperatingPoint
+from ..steady_state.operating_point import OperatingPoint, kink_note, matrices_of, refuse_running
+from ..steady_state.solution import Solution
 
 if TYPE_CHECKING:
     import control
 
-System = Any  # an OperatingPoint or a control.StateSpace
+System: TypeAlias = "OperatingPoint | control.StateSpace"  # text, since python-control loads slowly
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Linear:
         return np.array([self.point.values[k] if self.point else 0.0 for k in names])
 
     def limits(self, name: str) -> tuple[float, float]:
-        return self.point.model._range(name) if self.point else (-np.inf, np.inf)
+        return bounds_of(self.point.model, name) if self.point else (-np.inf, np.inf)
 
     @property
     def dual(self) -> "Linear":
@@ -58,7 +59,7 @@ class Linear:
                 raise DesignError(f"the system is sampled at {self.dt:g}, not at dt = {dt:g}.")
             return self
         n = len(self.A)
-        hold = held(self.A, dt)
+        hold = hold_integral(self.A, dt)
         return replace(self, A=np.eye(n) + hold @ self.A, B=hold @ self.B, dt=dt)
 
     def growth(self, poles: Array) -> Array:
@@ -68,7 +69,7 @@ class Linear:
     def for_feedback(self, method: str) -> "Linear":
         """Return the system, unless feedback of every state would stop one that runs on."""
         if self.point:
-            self.point._refuse_running(method, self.states)
+            refuse_running(self.point, method, self.states)
         return self
 
     def continuous(self, method: str) -> "Linear":
@@ -109,8 +110,8 @@ class Linear:
             | {k: v for k, v in getattr(whole, group).items() if k in signals}
             for group in ("bounds", "units", "descriptions")
         }
-        model = model._replace(name=whole.name, time_unit=whole.time_unit, **known)
-        point = OperatingPoint(model, 0.0, self.inputs, self.outputs, 0, (), ())
+        model = replaced(model, name=whole.name, time_unit=whole.time_unit, **known)
+        point = OperatingPoint(Solution(model), 0.0, self.inputs, self.outputs)
         values = model.initial | {k: self.reduced_from.values[k] for k in signals}
         vars(point).update(values=values)  # known already, so nothing need be compiled for them
         return replace(self, point=point, reduced_from=None)
@@ -119,7 +120,7 @@ class Linear:
         """Return a system with the same inputs and outputs, and new states z1, z2, …"""
         taken = {*self.inputs, *self.outputs}
         if self.point:
-            taken |= set(self.point.model._equations.names)
+            taken |= set(self.point.model.internal.equations.names)
         states = tuple(_unused(f"z{i + 1}", taken) for i in range(len(A)))
         return replace(self, A=A, B=B, C=C, states=states, point=None, reduced_from=self.point)
 
@@ -150,9 +151,9 @@ class Linear:
         if not self.inputs:
             system.B, system.D = self.B, self.D
             system.set_inputs(0)
-        system._symloop_names = {label: name for name, label in labels.items()}
+        system.symloop_names = {label: name for name, label in labels.items()}
         if self.point or self.reduced_from:
-            system._symloop_source = self
+            system.symloop_source = self
         return system
 
 
@@ -169,9 +170,9 @@ def as_linear(system: System) -> Linear:
         if system.model.dt:
             raise DesignError("a discrete Model is a controller. Pass dt to the design instead.")
         if system.kinks:
-            warn(system._kink_note())
-        states = system.model._equations.states
-        return Linear(*system._matrices(), states, system.inputs, system.outputs, system)
+            warn(kink_note(system))
+        states = system.model.internal.equations.states
+        return Linear(*matrices_of(system), states, system.inputs, system.outputs, system)
     if not hasattr(system, "state_labels") or not hasattr(system, "A"):
         hint = " Pass equilibrium(model)." if isinstance(system, Model) else ""
         raise ModelError(
@@ -180,7 +181,7 @@ def as_linear(system: System) -> Linear:
         )
     A, B, C, D = (matrix(getattr(system, name), name) for name in "ABCD")
     # A system from linearize or a reduction knows its point, unless it has been changed since.
-    source: Linear | None = getattr(system, "_symloop_source", None)
+    source: Linear | None = getattr(system, "symloop_source", None)
     same = source and all(np.array_equal(getattr(source, k), getattr(system, k)) for k in "ABCD")
     if source and same and not system.dt:
         return source.with_own_point
@@ -200,7 +201,7 @@ def _names(system: "control.StateSpace", role: str, size: int) -> tuple[str, ...
             f"the StateSpace has {size} {role}s, and their labels are {listing(labels)}. "
             "Give each its own label."
         )
-    names = getattr(system, "_symloop_names", {})
+    names = getattr(system, "symloop_names", {})
     return tuple(names.get(label, label) for label in labels)
 
 

@@ -38,9 +38,8 @@ class Margins(Result):
     disk: float
     delay: float
     loops: Named[Margin]
-    _is_open: bool = False  # every input is saturated
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         columns = ["input", "gain (factor)", "phase (degrees)", "disk", "delay"]
         rows = [[name, *margin] for name, margin in self.loops.items()]
         table = Table("Margins, with one loop broken at a time", columns, rows, digits=4)
@@ -53,6 +52,13 @@ def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None =
     An unstable loop has none: a factor of one, and zero for the rest. ``dt`` samples a
     continuous controller, as in ``simulate``. A discrete one is sampled at its own.
     """
+    return margins_and_saturation(plant, controller, dt)[0]
+
+
+def margins_and_saturation(
+    plant: Model | OperatingPoint, controller: Model, dt: float | None
+) -> tuple[Margins, bool]:
+    """Return the margins, and whether every input is saturated, so that they mean nothing."""
     loop = close_loop(plant.model if isinstance(plant, OperatingPoint) else plant, controller)
     if (
         loop.controller is None
@@ -76,7 +82,7 @@ def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None =
         )
     loops = dict(zip(loop.commands, _each(closed, dt)))
     gain, phase, disk, delay = map(min, zip(*loops.values()))
-    return Margins(gain, phase, disk, delay, Named(loops, "input"), len(saturated) == len(loops))
+    return Margins(gain, phase, disk, delay, Named(loops, "input")), len(saturated) == len(loops)
 
 
 def _each(closed: DeltaSystem, dt: float | None) -> list[Margin]:

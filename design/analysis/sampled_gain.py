@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ...codegen.graph.sampled_step import sampled_step
-from ...symbolic.model import Model
+from ...symbolic.model import Model, values_of
 from ...symbolic.names import Array
 from ...symbolic.support.errors import DesignError, warn
 from .linear_loop import DeltaSystem, sampled_controller
@@ -35,10 +35,10 @@ def warn_of_changed_gain(controller: Model, dt: float) -> None:
 
 @np.errstate(all="ignore")
 def _changed_gain(controller: Model, dt: float) -> str | None:
-    eq = controller._equations
+    eq = controller.internal.equations
     step = sampled_step(eq, False)
-    J = step.jacobians(controller._values())
-    rows = [i for i, name in enumerate(eq.outputs) if name not in controller._roles]
+    J = step.jacobians(values_of(controller))
+    rows = [i for i, name in enumerate(eq.outputs) if name not in controller.internal.roles]
     if not rows or not eq.inputs or not all(np.isfinite(M).all() for M in J):
         return None
     designed = _gains(sampled_controller(step, J, None), 1j * _ANGLES / dt)[:, rows]

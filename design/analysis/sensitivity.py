@@ -17,8 +17,14 @@ from ...symbolic.names import Array, listing
 from ...symbolic.support.display import Block, Result, Table, figure, label
 from ...symbolic.support.errors import DesignError, warn
 from ..control.lqr import Regulator, augmented
-from ..linalg.eigenvalues import lyapunov, pole_doubts
-from ..steady_state.operating_point import OperatingPoint, z_figure
+from ..linalg.eigenvalues import lyapunov, pole_error_bounds
+from ..steady_state.operating_point import (
+    OperatingPoint,
+    kink_note,
+    matrices_of,
+    split_jacobian,
+    z_figure,
+)
 from ..steady_state.unread import states_read, unread_states
 
 if TYPE_CHECKING:
@@ -53,7 +59,7 @@ class Sensitivities(Result):
         axis.grid(axis="x", alpha=0.3)
         return figure
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         rows = [[name, *row] for name, row in zip(self.ranking.index, self.ranking.to_numpy())]
         title = "Largest change in %, for 1 % in the parameter"
         return [Table(title, ["parameter", *self.ranking.columns], rows, digits=3)]
@@ -70,13 +76,13 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
 
     design = subject if isinstance(subject, Regulator) else None
     point = design.point if design else subject
-    if not isinstance(point, OperatingPoint) or (design and design._system.dt):
+    if not isinstance(point, OperatingPoint) or (design and design.internal.system.dt):
         raise DesignError("sensitivities take an operating point, or a continuous lqr made at one.")
-    eq, dt = point.model._equations, point.model.dt
-    A = point._matrices()[0]
+    eq, dt = point.model.internal.equations, point.model.dt
+    A = matrices_of(point)[0]
     if point.kinks:
-        warn(point._kink_note())
-    names = [name for name in eq.parameters if name not in point._free]
+        warn(kink_note(point))
+    names = [name for name in eq.parameters if name not in point.internal.free]
     variables = (*eq.states, *eq.inputs, *eq.parameters)
     evaluator, second = _derivatives(eq)
     p = pack(point.model, tie=TIE)
@@ -84,14 +90,14 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
         raise DesignError("sensitivities need a model with states.")
     if kinks := set(evaluator.kinks(point.x, p)) - set(point.kinks):
         warn(f"a parameter lies on a kink, and gets the mean slope: {listing(sorted(kinks))}.")
-    J = evaluator.slopes(point.x, p)
+    J = evaluator.jacobian(point.x, p)
     moves = _moves(point, J, [variables.index(name) for name in names])
 
     n = len(eq.states)
     dJ = np.zeros((J.size, len(names)))
     second(np.r_[np.tile(point.x[:, None], len(names)), moves], p, dJ)
-    changes = [point._blocks_of(slopes, 0.0) for slopes in dJ.T.reshape(-1, *J.shape)]
-    shown = dict.fromkeys((*eq.states, *point._free, *eq.outputs))
+    changes = [split_jacobian(point, slopes, 0.0) for slopes in dJ.T.reshape(-1, *J.shape)]
+    shown = dict.fromkeys((*eq.states, *point.internal.free, *eq.outputs))
     table = dict(zip(eq.outputs, J[n:] @ moves)) | dict(zip(variables, moves))
     shifts = np.array([table[name] for name in shown]).reshape(len(shown), -1)
 
@@ -100,13 +106,13 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
         A, dA, dK = _regulator(design, changes)
     poles, dpoles = _poles(A, dA)
     if dt:
-        order = np.argsort(point._growth(poles), kind="stable")
+        order = np.argsort(point.internal.growth(poles), kind="stable")
         poles, dpoles = 1 + dt * poles[order], dt * dpoles[order]
     size = np.abs([point[name] for name in names])
     ranking = {"equilibrium": _largest(shifts, np.array([point[k] for k in shown]))}
     ranking["poles"] = _largest(dpoles, poles)
     if design and dK is not None:
-        x = np.r_[np.where(point.x == 0, 1, point.x), np.ones(len(design._integrals))]
+        x = np.r_[np.where(point.x == 0, 1, point.x), np.ones(len(design.internal.integrals))]
         rows = np.linalg.norm(dK * x[:, None], axis=1)
         ranking["gain"] = _largest(rows, np.linalg.norm(design.K * x, axis=1))
     ranked = pd.DataFrame(ranking, index=names).mul(size, axis=0)
@@ -135,13 +141,15 @@ def _derivatives(eq: Equations) -> tuple[Evaluator, Callable]:
 
 def _moves(point: OperatingPoint, J: Array, columns: list[int]) -> Array:
     """Return the change of every state, input and parameter, with a column for each parameter."""
-    eq, n = point.model._equations, len(point.x)
+    eq, n = point.model.internal.equations, len(point.x)
     variables = (*eq.states, *eq.inputs, *eq.parameters)
     unread, read = unread_states(eq), states_read(eq)
-    resting = [name for name in eq.states if name not in point._running]
+    resting = [name for name in eq.states if name not in point.internal.running]
     idle = [k for k in unread if k in resting and not any(k in read[other] for other in resting)]
-    unknowns = [k for k in (*resting, *point._free) if k not in (*point._fixed, *idle)]
-    targets = [name for name in point._fixed if name not in eq.rates]
+    unknowns = [
+        k for k in (*resting, *point.internal.free) if k not in (*point.internal.fixed, *idle)
+    ]
+    targets = [name for name in point.internal.fixed if name not in eq.rates]
     if len(resting) + len(targets) > len(unknowns):  # nothing is free to keep those at rest
         resting = [name for name in resting if name not in idle]
     loose = [variables.index(name) for name in unknowns]
@@ -154,10 +162,10 @@ def _moves(point: OperatingPoint, J: Array, columns: list[int]) -> Array:
         )
     if len(rows) > len(loose):
         raise DesignError(
-            f"more values are fixed ({listing(point._fixed)}) than are free, so a change of a "
-            "parameter may leave no equilibrium. Give them as a guess, or free as many inputs."
+            f"more values are fixed ({listing(point.internal.fixed)}) than are free, so a change "
+            "of a parameter may leave no equilibrium. Give them as a guess, or free as many inputs."
         )
-    if len(rows) < len(loose) or point._conserved or not np.linalg.slogdet(M)[0]:
+    if len(rows) < len(loose) or point.internal.conserved or not np.linalg.slogdet(M)[0]:
         also = f" These feed nothing, and may rest anywhere: {listing(idle)}." if idle else ""
         raise DesignError(
             f"this equilibrium is one of a family, so it has no single derivative.{also}"
@@ -169,7 +177,9 @@ def _moves(point: OperatingPoint, J: Array, columns: list[int]) -> Array:
 
 def _regulator(design: Regulator, changes: list[tuple]) -> tuple[Array, list[Array], Array]:
     """Return the closed loop, its changes, and those of K, from one Lyapunov equation each."""
-    plant, K, P, (Q, R, integral, degree) = design._system, design.K, design.P, design._weights
+    basis, K, P = design.internal, design.K, design.P
+    plant, Q, R = basis.system, basis.Q, basis.R
+    integral, degree = basis.integral_weights, basis.stability_degree
     whole = augmented(plant, Q, integral)[0]
     closed, dclosed, dK = whole.A - whole.B @ K, [], []
     for A, B, C, D in changes:
@@ -194,7 +204,7 @@ def _poles(A: Array, changes: list[Array]) -> tuple[Array, Array]:
         slopes = np.reshape(
             [(left.conj() * (dA @ right)).sum(axis=0) / scale for dA in changes], (-1, len(A))
         ).T
-        same, doubts = pole_doubts(A)
+        same, doubts = pole_error_bounds(A)
     near = np.abs(poles[:, None] - same) <= 100 * doubts + 1e-9 * np.abs(same)
     slopes[near.sum(axis=1) > 1] = np.nan
     order = np.lexsort((poles.imag, poles.real))

@@ -11,7 +11,7 @@ from ...symbolic.names import Array, Name, listing, resolve
 from ...symbolic.roles import Role
 from ...symbolic.support.errors import DesignError, ModelError
 from ..linalg.eigenvalues import EPS
-from ..steady_state.operating_point import OperatingPoint
+from ..steady_state.operating_point import OperatingPoint, refuse_running
 from .decompose import decompose
 from .linearize import Linear
 
@@ -25,7 +25,7 @@ def loop_matrices(
     for point in points:
         there = loop.model_at(point)
         x = np.array([*there.initial.values()])
-        matrices.append(evaluator(there).slopes(x, pack(there, tie=TIE))[:n, :n])
+        matrices.append(evaluator(there).jacobian(x, pack(there, tie=TIE))[:n, :n])
     return matrices
 
 
@@ -44,16 +44,22 @@ def idle_modes(system: Linear) -> int:
     sizes = np.abs(np.linalg.eigvals(system.A))
     if not len(sizes) or sizes.min() > 1e-7 * sizes.max():
         return 0
-    core = decompose(system)._minimal.A
+    core = _minimal_dynamics(system)
     edge = 1e-12 * sizes.max()
     return int((sizes <= edge).sum() - (np.abs(np.linalg.eigvals(core)) <= edge).sum())
+
+
+def _minimal_dynamics(system: Linear) -> Array:
+    parts = decompose(system)
+    core = parts.blocks["controllable, observable"]
+    return parts.A[core, core]
 
 
 def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) -> OperatingPoint:
     """Return the point with one input and one output, which need no naming if there is only one."""
     if not isinstance(point, OperatingPoint):
         raise ModelError("this design needs an operating point. Pass equilibrium(model).")
-    eq = point.model._equations
+    eq = point.model.internal.equations
 
     def choose(
         given: Name | None, usual: tuple[str, ...], known: tuple[str, ...], what: str
@@ -64,5 +70,5 @@ def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) 
 
     moved = choose(input, point.inputs, eq.inputs, "input")
     measured = choose(output, point.outputs, (*eq.outputs, *eq.states), "output")
-    point._refuse_running("a single loop", [measured])
+    refuse_running(point, "a single loop", [measured])
     return point.using([moved], [measured])

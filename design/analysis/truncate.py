@@ -45,7 +45,7 @@ class Truncation(Result):
     def reduced(self) -> "control.StateSpace":
         return self._reduced.state_space()
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         rows = [[i + 1, v, i < self.order] for i, v in enumerate(self.hankel_singular_values)]
         title = f"Order {self.order} of {len(rows)}, error at most {figure(self.error_bound, 3)}"
         return [Table(title, ["", "Hankel singular value", "kept"], rows), check_table(self.checks)]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ...symbolic.model import Model, Origin
+from ...symbolic.model import Model, Origin, replaced, with_values
 from ...symbolic.names import element
 from ...symbolic.roles import (
     DEMAND,
@@ -100,7 +100,7 @@ class Builder:
         zeros = dict.fromkeys(inputs, 0.0), dict.fromkeys(parameters, 0.0)
         model = Model(states, *zeros, outputs, definitions=definitions, time=time)
         roles = {name: role for role, name in self._names.items() if name in used | declared}
-        return model._replace(_roles=roles)
+        return replaced(model, roles=roles)
 
 
 def _natural_order(name: str) -> tuple:
@@ -108,7 +108,7 @@ def _natural_order(name: str) -> tuple:
     return bool(index), head, [part.rjust(8) for part in index.split(",")]
 
 
-def filled(
+def with_gains(
     template: Model,
     system: Linear,
     origin: Origin,
@@ -122,7 +122,7 @@ def filled(
     The three mappings are by Key. ``copied`` are further variables of the plant that the template
     uses.
     """
-    names = {role: name for name, role in template._roles.items()}
+    names = {role: name for name, role in template.internal.roles.items()}
 
     def by_name(given: Mapping[Key, Any]) -> dict[str, Any]:
         roles = {key if isinstance(key, Role) else Role(key): item for key, item in given.items()}
@@ -140,13 +140,13 @@ def filled(
 
     plant = system.point.model if system.point else None
     known = {*system.states, *system.inputs, *system.outputs, *copied}
-    for name in template._equations.names:
-        kind, base = template._roles.get(name, ("", name))
+    for name in template.internal.equations.names:
+        kind, base = template.internal.roles.get(name, ("", name))
         if base not in known or (kind and kind not in _DESCRIPTIONS):
             continue
         if kind in (LOWER_LIMIT, UPPER_LIMIT):
             numbers[name] = system.limits(base)[kind == UPPER_LIMIT]
-        elif system.point and name not in template._equations.definitions:
+        elif system.point and name not in template.internal.equations.definitions:
             numbers[name] = system.point[base]
         meaning = plant.descriptions.get(base) if plant else None
         if kind or meaning:
@@ -155,13 +155,16 @@ def filled(
             measures[name] = plant.units[base]
         if plant and not kind and name in plant.bounds:
             bounds[name] = plant.bounds[name]
-    return template._with_values(numbers)._replace(
+    return replaced(
+        with_values(template, numbers),
         name=f"{plant.name}_{origin.method}" if plant else origin.method,
         bounds=template.bounds | bounds,
         units=template.units | measures,
         descriptions=template.descriptions | texts,
         time_unit=plant.time_unit if plant else None,
         dt=system.dt,
-        _origin=origin,
-        _apart=frozenset(template._roles).intersection(plant._equations.names if plant else known),
+        origin=origin,
+        apart=frozenset(template.internal.roles).intersection(
+            plant.internal.equations.names if plant else known
+        ),
     )

@@ -28,11 +28,14 @@ def bumpless(
     inputs = dict(controller.inputs.items())
     unknown = []  # references that no design has recorded
     for i, name in enumerate(inputs):
-        role = controller._roles.get(name)
-        if name in plant._equations.names:
+        role = controller.internal.roles.get(name)
+        if name in plant.internal.equations.names:
             inputs[name] = point[name]
         elif (
-            name in driven and role and role.kind == SETPOINT and role.of in plant._equations.names
+            name in driven
+            and role
+            and role.kind == SETPOINT
+            and role.of in plant.internal.equations.names
         ):
             inputs[name] = point[role.of]
         elif name in driven:
@@ -66,10 +69,10 @@ def bumpless(
 
 def _before_saturation(controller: Model, command: str) -> str:
     """Return the output that Min and Max limit to give the command: it keeps its slope there."""
-    for name, role in controller._roles.items():
+    for name, role in controller.internal.roles.items():
         if role == Role(DEMAND, command):
             return name
-    eq = controller._equations
+    eq = controller.internal.equations
     inner = [eq.definitions.get(command)]
     while inner:
         e = inner.pop()

@@ -17,9 +17,9 @@ from ..linalg.eigenvalues import balanced, lyapunov, sorted_poles
 from ..linalg.overflow import refuses_overflow
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
-from .design import Design, Gain, origin_of, stable_poles
+from .design import Basis, Design, Gain, origin_of, stable_poles
 from .lqr import degree_of_stability
-from .state_feedback import StateFeedback
+from .state_feedback import FeedbackBasis, StateFeedback
 
 STRUCTURED = "structured optimum"
 Subsystem = tuple[Iterable[Name], Iterable[Name]]
@@ -42,7 +42,7 @@ class Coordinated(Design):
 
     scores: Named[Score]
     _designs: Named[StateFeedback]
-    _system: Linear
+    internal: Basis
 
     def __getitem__(self, method: str) -> StateFeedback:
         if method == STRUCTURED and method not in self.scores:
@@ -67,7 +67,7 @@ class Coordinated(Design):
     def gains(self) -> dict[str, Gain]:
         return self[STRUCTURED].gains if STRUCTURED in self.scores else {}
 
-    def _summary(self) -> list[Block]:
+    def __summary__(self) -> list[Block]:
         rows = [[method, *score] for method, score in self.scores.items()]
         return [
             Table("Coordinated LQ control", ["", "slowest pole", "cost ratio", "stable"], rows, 5)
@@ -138,8 +138,12 @@ def coordinated_lq(
             )
             settings = {"Q": Q, "R": R, "stability_degree": degree, "relative": relative}
             origin = origin_of(method.replace(" ", "_"), plant, **settings)
-            designs[method] = StateFeedback(K, poles, (check,), plant, origin)
-    return Coordinated(Named(scores, "method"), Named(designs, "method"), plant)
+            designs[method] = StateFeedback(K, poles, (check,), FeedbackBasis(plant, origin))
+    return Coordinated(
+        Named(scores, "method"),
+        Named(designs, "method"),
+        Basis(plant, origin_of("coordinated_lq", plant)),
+    )
 
 
 def _sizes(plant: Linear, names: tuple[str, ...], relative: bool) -> Array:
@@ -199,12 +203,12 @@ class _Cost:
         K = min(starts, key=lambda K: (self(K), self._growth(K)))
         for _ in range(60):
             if np.isfinite(self(K)):
-                return self._descend(K, mask, 500)
+                return self.descend(K, mask, 500)
             shift = 1.1 * self._growth(K) + 1e-4 * self._speed
-            K = replace(self, A=self.A - shift * np.eye(len(self.A)))._descend(K, mask, 10)
+            K = replace(self, A=self.A - shift * np.eye(len(self.A))).descend(K, mask, 10)
         return None
 
-    def _descend(self, K: Array, mask: Array, steps: int) -> Array:
+    def descend(self, K: Array, mask: Array, steps: int) -> Array:
         """Anderson and Moore's method: zero the gradient with P and L frozen, then backtrack."""
         rows, columns = np.nonzero(mask)
         value = self(K)

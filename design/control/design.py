@@ -1,6 +1,7 @@
 """What the result of every design has."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +21,19 @@ class Gain(NamedTuple):
     columns: Sequence[str]
 
 
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """``design.internal``: what a design was made on. Users must not rely on it."""
+
+    system: Linear
+    origin: Origin
+
+
 class Design(Result):
     """Every design has a ``controller``, its ``gains`` by name, and its ``checks``."""
 
     checks: tuple[Check, ...]
-    _system: Linear
+    internal: Basis
 
     @property
     def controller(self) -> Model:
@@ -37,14 +46,19 @@ class Design(Result):
     @property
     def point(self) -> OperatingPoint | None:
         """The operating point, unless the design was made on a StateSpace."""
-        return self._system.point
+        return self.internal.system.point
 
-    def _summary(self) -> list[Block]:
+    def __summary__(self) -> list[Block]:
         raise NotImplementedError
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         gains = [Table.matrix(name, *gain) for name, gain in self.gains.items()]
-        return [*self._summary(), *gains, check_table(self.checks)]
+        return [*summary_of(self), *gains, check_table(self.checks)]
+
+
+def summary_of(design: Design) -> list[Block]:
+    """Return what a design shows of itself above its gains and its checks."""
+    return design.__summary__()
 
 
 def verified(*checks: Check, advice: str = "") -> tuple[Check, ...]:

@@ -11,8 +11,9 @@ import sympy as sp
 
 from ...symbolic.affine import Split, relative_degree, split
 from ...symbolic.calculus import differentiate, substitute, symbol_names
+from ...symbolic.declaration import plain
 from ...symbolic.equations import Equations
-from ...symbolic.model import Model, plain
+from ...symbolic.model import Model, mathematics_of, replaced
 from ...symbolic.names import Array, Name, names_of, number, positive, resolve
 from ...symbolic.roles import INTEGRAL, OPERATING_VALUE, SETPOINT, Role, free_name
 from ...symbolic.support.checks import Check
@@ -20,12 +21,12 @@ from ...symbolic.support.display import Block, Math, Rate, figure, figures
 from ...symbolic.support.errors import DesignError, warn
 from ...symbolic.taylor import Taylor, taylor
 from ...symbolic.units import composed
-from ..analysis.linearize import Linear, as_linear
+from ..analysis.linearize import as_linear
 from ..analysis.single_loop import idle_modes, loop_matrices, single_loop, slowest
 from ..linalg.eigenvalues import sorted_poles
-from ..steady_state.operating_point import OperatingPoint
-from .builder import Builder, Key, Limited, filled, limited
-from .design import Design, Gain, origin_of, verified
+from ..steady_state.operating_point import OperatingPoint, moved_to
+from .builder import Builder, Key, Limited, limited, with_gains
+from .design import Basis, Design, Gain, origin_of, verified
 
 _OWN = ("g_1", "g_2", "tau", "gain_floor", "Theta", "eta_hat", "known", "gain", "drive")
 
@@ -51,7 +52,7 @@ class GenericModelControl(Design):
     checks: tuple[Check, ...]
     _split: Split
     _controller: Model
-    _system: Linear
+    internal: Basis
     _point: OperatingPoint
 
     @property
@@ -61,27 +62,27 @@ class GenericModelControl(Design):
     @property
     def gains(self) -> dict[str, Gain]:
         values = np.array([[*self.constants.values()]])
-        return {"constants": Gain(values, self._system.inputs, list(self.constants))}
+        return {"constants": Gain(values, self.internal.system.inputs, list(self.constants))}
 
     @property
     def known(self) -> sp.Expr:
-        return self._point.model._equations.as_written(self._split.known)
+        return self._point.model.internal.equations.as_written(self._split.known)
 
     @property
     def gain(self) -> sp.Expr:
-        return self._point.model._equations.as_written(self._split.gain)
+        return self._point.model.internal.equations.as_written(self._split.gain)
 
     @property
     def eta(self) -> sp.Expr:
         """The true η, with numbers for the slopes, so that ``run[design.eta]`` evaluates it."""
         slopes = {k.name: sp.Float(self.constants[k.name]) for k in self._split.curves}
-        return self._point.model._equations.as_written(substitute(self._split.eta, slopes))
+        return self._point.model.internal.equations.as_written(substitute(self._split.eta, slopes))
 
     @property
     def expansions(self) -> tuple[Taylor, ...]:
         """The first-order expansion of each factor through which the input acts."""
-        u = self._system.inputs[0]
-        taken = self._point.model._equations.symbols.__contains__
+        u = self.internal.system.inputs[0]
+        taken = self._point.model.internal.equations.symbols.__contains__
         about = {u: sp.Symbol(free_name(Role(OPERATING_VALUE, u).usual_name, taken))}
         return tuple(taylor(e, about) for e in self._split.curves.values())
 
@@ -89,10 +90,10 @@ class GenericModelControl(Design):
         """Return the inputs between which every expansion is within this relative error."""
         from scipy.optimize import brentq
 
-        point, u, error = self._point, self._system.inputs[0], positive(error, "the error")
+        point, u, error = self._point, self.internal.system.inputs[0], positive(error, "the error")
 
         def excess(value: float) -> float:
-            there = point._moved({u: value})
+            there = moved_to(point, {u: value})
             shares = [0.0]
             for slope, curve in self._split.curves.items():
                 line = point.evaluate(curve) + self.constants[slope.name] * (value - point[u])
@@ -102,13 +103,13 @@ class GenericModelControl(Design):
         def edge(limit: float) -> float:
             inner, direction = point[u], np.sign(limit - point[u])
             for step in (abs(point[u]) or 1.0) * np.geomspace(1e-3, 1e6, 60):
-                outer = np.clip(point[u] + direction * step, *self._system.limits(u))
+                outer = np.clip(point[u] + direction * step, *self.internal.system.limits(u))
                 if excess(outer) > 0:
                     return float(brentq(excess, inner, outer))
                 inner = outer
             return limit
 
-        low, high = self._system.limits(u)
+        low, high = self.internal.system.limits(u)
         return edge(low), edge(high)
 
     def error_bounds(self, rate: float, noise: float = 0.0) -> ErrorBounds:
@@ -131,12 +132,12 @@ class GenericModelControl(Design):
         best = (rate / (2 * noise)) ** 0.5 if noise else np.inf
         return ErrorBounds(estimation, float(regulation), best)
 
-    def _summary(self) -> list[Block]:
-        (u,), (y,), s = self._system.inputs, self._system.outputs, self._split
+    def __summary__(self) -> list[Block]:
+        (u,), (y,), s = self.internal.system.inputs, self.internal.system.outputs, self._split
         known, gain, eta = sp.symbols("known gain eta")
         lines = [(Rate(y), known + gain * sp.Symbol(u) + eta), (known, s.known), (gain, s.gain)]
         slopes = [(constant, _slope(curve, u)) for constant, curve in s.curves.items()]
-        law = [(a, b) for a, b in self.controller._mathematics().lines if a not in (known, gain)]
+        law = [(a, b) for a, b in mathematics_of(self.controller).lines if a not in (known, gain)]
         low, high = self.input_range()
         return [
             Math(f"The balance of {y}", [*lines, (eta, s.eta)]),
@@ -173,7 +174,7 @@ def gmc(
         states are unstable.
     """
     point = single_loop(point, input, output)
-    system, eq = as_linear(point), point.model._equations
+    system, eq = as_linear(point), point.model.internal.equations
     (u,), (y,) = point.inputs, point.outputs
     listed = [unknown] if isinstance(unknown, str | sp.Expr) else unknown
     terms = tuple(
@@ -203,11 +204,11 @@ def gmc(
     }
     texts |= {k.name: f"slope in {u} at the operating point" for k in parts.curves}
     same = [name for name, copy in copies.items() if name == copy != eq.time]
-    controller = filled(model, system, origin, values, texts, _units(point.model, y), same)
+    controller = with_gains(model, system, origin, values, texts, _units(point.model, y), same)
 
     if sensor is not None:
         reading = resolve(sensor, eq.names, "variable")
-        controller = controller.with_names({y: reading})._replace(_origin=origin)
+        controller = replaced(controller.with_names({y: reading}), origin=origin)
 
     basis = scipy.linalg.null_space(system.C)
     rest = basis.T @ (system.A - system.B @ system.C @ system.A / effect) @ basis
@@ -220,7 +221,7 @@ def gmc(
     loop = Check.below("slowest pole of the loop", slowest(closed, idle), 0)
     checks = verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")
     return GenericModelControl(
-        constants, sorted_poles(rest), checks, parts, controller, system, point
+        constants, sorted_poles(rest), checks, parts, controller, Basis(system, origin), point
     )
 
 

@@ -11,15 +11,25 @@ from ..analysis.linearize import Linear, System, as_linear
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .design import origin_of, stable_poles, verified
-from .state_feedback import StateFeedback
+from .state_feedback import FeedbackBasis, StateFeedback
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LqrBasis(FeedbackBasis):
+    """With the weights as they were given, since one on an output moves with the plant."""
+
+    Q: Weights
+    R: Array
+    integral_weights: dict[str, float]
+    stability_degree: float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Regulator(StateFeedback):
     """A state feedback whose cost from the state x is ``xᵀ P x``."""
 
+    internal: LqrBasis
     P: Array
-    _weights: tuple[Weights, Array, dict[str, float], float]
 
 
 def lqr(
@@ -55,12 +65,17 @@ def lqr(
     found = solve(whole, full, R, degree)
     checks = verified(*found.checks, stable_poles("slowest pole", whole, found.poles, degree))
     origin = origin_of("lqr", plant, Q=full, R=R, stability_degree=degree, integral=list(regulated))
-    unwind = _unwind(whole, found.K, R, len(regulated)) if regulated else None
-    return Regulator(
-        *(found.K, found.poles, checks, plant, origin, found.P, (Q, R, regulated, degree)),
-        _integrals=tuple(regulated),
-        _unwind=unwind,
+    basis = LqrBasis(
+        system=plant,
+        origin=origin,
+        integrals=tuple(regulated),
+        anti_windup=_unwind(whole, found.K, R, len(regulated)) if regulated else None,
+        Q=Q,
+        R=R,
+        integral_weights=regulated,
+        stability_degree=degree,
     )
+    return Regulator(K=found.K, poles=found.poles, checks=checks, internal=basis, P=found.P)
 
 
 def augmented(plant: Linear, Q: Weights, integral: dict[str, float]) -> tuple[Linear, Array]:

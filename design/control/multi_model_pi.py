@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...symbolic.model import Model
+from ...symbolic.model import Model, bounds_of, with_values
 from ...symbolic.names import Array, Name, number, positive
 from ...symbolic.roles import INTEGRAL, SETPOINT, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Table, figure
 from ...symbolic.support.errors import DesignError
 from ..analysis.first_order import FirstOrder, first_order
-from ..analysis.linearize import Linear, as_linear
+from ..analysis.linearize import as_linear
 from ..analysis.single_loop import loop_matrices, single_loop, slowest
 from ..linalg.lyapunov import MOST_STATES, common_lyapunov
 from ..steady_state.continuation import Branch, continuation, span_of
 from ..steady_state.equilibrium import equilibrium
-from ..steady_state.operating_point import OperatingPoint
-from .design import Design, Gain, origin_of, verified
+from ..steady_state.operating_point import OperatingPoint, without_unread
+from .design import Basis, Design, Gain, origin_of, verified
 from .pi import pi_model
 
 _CHECKED_POINTS = 41
@@ -46,7 +46,7 @@ class MultiModelPI(Design):
     checks: tuple[Check, ...]
     _loops: list[Array]
     _controller: Model
-    _system: Linear
+    internal: Basis
 
     @property
     def controller(self) -> Model:
@@ -65,8 +65,8 @@ class MultiModelPI(Design):
         """
         return common_lyapunov(self._loops) if len(self._loops[0]) <= MOST_STATES else None
 
-    def _summary(self) -> list[Block]:
-        (u,), (y,) = self._system.inputs, self._system.outputs
+    def __summary__(self) -> list[Block]:
+        (u,), (y,) = self.internal.system.inputs, self.internal.system.outputs
         columns = [u, y, "width", "gain", "time constant", "dead time"]
         rows = [
             [*r[:3], r.model.gain, r.model.time_constant, r.model.dead_time] for r in self.regions
@@ -152,19 +152,27 @@ def multi_model_pi(
     keys = ("k_p", "k_i", *(("centre", "width") if len(found) > 1 else ()))
     values = [{k: getattr(r, k) for k in keys} | ({"bias": r.input} if bias else {}) for r in found]
     controller, start = pi_model(system, origin, values, tracking_time), rest(point)
-    controller = controller._with_values(
-        {name: start[role] for name, role in controller._roles.items() if role in start}
+    controller = with_values(
+        controller,
+        {name: start[role] for name, role in controller.internal.roles.items() if role in start},
     )
 
-    resting = point._without_unread()
+    resting = without_unread(point)
     loops = loop_matrices(resting.model, controller, rests)
-    poles = np.array([slowest(A, resting._conserved) for A in loops])
+    poles = np.array([slowest(A, resting.internal.conserved) for A in loops])
     advice = (
         f"That is at {u} = {checked[poles.argmax()]:g}. Add a region, or raise closed_loop_time."
     )
     checks = verified(Check.below("slowest pole along the span", poles.max(), 0), advice=advice)
     return MultiModelPI(
-        tuple(found), course.branch, checked, poles, checks, loops, controller, system
+        tuple(found),
+        course.branch,
+        checked,
+        poles,
+        checks,
+        loops,
+        controller,
+        Basis(system, origin),
     )
 
 
@@ -182,7 +190,7 @@ class _Map:
         self, point: OperatingPoint, span: tuple[float, float] | None, levels: list[float] | None
     ) -> None:
         self.point, (self.u,), (y,) = point, point.inputs, point.outputs
-        bounds = point.model._range(self.u)
+        bounds = bounds_of(point.model, self.u)
         span = None if span is None else span_of(span)
         wanted = span or levels or bounds
         reach = np.clip([*wanted, *(levels or ()), point[self.u]], *bounds)

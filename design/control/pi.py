@@ -7,19 +7,19 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from ...symbolic.model import Model, Origin
+from ...symbolic.model import Model, Origin, replaced
 from ...symbolic.names import Name, number, positive
 from ...symbolic.roles import DEMAND, INTEGRAL, OPERATING_VALUE, SETPOINT, Role
 from ...symbolic.support.checks import Check
-from ...symbolic.support.display import Block
+from ...symbolic.support.display import Block, blocks_of
 from ...symbolic.support.errors import DesignError
 from ...symbolic.units import composed
 from ..analysis.first_order import FirstOrder, first_order
 from ..analysis.linearize import Linear, as_linear
 from ..analysis.single_loop import idle_modes, loop_matrices, single_loop, slowest
 from ..steady_state.operating_point import OperatingPoint
-from .builder import Builder, Limited, filled, limited
-from .design import Design, Gain, origin_of, verified
+from .builder import Builder, Limited, limited, with_gains
+from .design import Basis, Design, Gain, origin_of, verified
 
 _NEVER = 1e30  # a tracking time that turns anti-windup off, and still fits a float
 _MEANINGS = {
@@ -40,7 +40,7 @@ class PI(Design):
     model: FirstOrder | None
     checks: tuple[Check, ...]
     _controller: Model
-    _system: Linear
+    internal: Basis
 
     @property
     def controller(self) -> Model:
@@ -48,11 +48,17 @@ class PI(Design):
 
     @property
     def gains(self) -> dict[str, Gain]:
-        return {"PI": Gain(np.array([[self.k_p, self.k_i]]), self._system.inputs, ("k_p", "k_i"))}
+        return {
+            "PI": Gain(
+                np.array([[self.k_p, self.k_i]]), self.internal.system.inputs, ("k_p", "k_i")
+            )
+        }
 
-    def _summary(self) -> list[Block]:
-        title = f"PI control of {self._system.outputs[0]} by {self._system.inputs[0]}"
-        return [title, *(self.model._blocks() if self.model else [])]
+    def __summary__(self) -> list[Block]:
+        title = (
+            f"PI control of {self.internal.system.outputs[0]} by {self.internal.system.inputs[0]}"
+        )
+        return [title, *(blocks_of(self.model) if self.model else [])]
 
 
 def pi(
@@ -91,15 +97,17 @@ def pi(
     origin = origin_of("pi", system, k_p=k_p, k_i=k_i, tracking_time=tracking_time)
     controller = pi_model(system, origin, [{"k_p": k_p, "k_i": k_i}], tracking_time)
     if setpoint is not None:
-        own = next(name for name, role in controller._roles.items() if role.kind == SETPOINT)
+        own = next(
+            name for name, role in controller.internal.roles.items() if role.kind == SETPOINT
+        )
         controller = controller.with_names({own: setpoint})
-        controller = controller._replace(_origin=origin)
+        controller = replaced(controller, origin=origin)
     (closed,) = loop_matrices(point.model, controller)
     check = Check.below(
         "slowest pole of the loop", slowest(closed, idle_modes(system) + (k_i == 0)), 0
     )
     advice = "Check the signs of the gains, or raise closed_loop_time."
-    return PI(k_p, k_i, model, verified(check, advice=advice), controller, system)
+    return PI(k_p, k_i, model, verified(check, advice=advice), controller, Basis(system, origin))
 
 
 def pi_model(
@@ -129,7 +137,7 @@ def pi_model(
             texts[role] = _MEANINGS[key] + f" in region {i + 1}" * (len(regions) > 1)
             units[role] = kinds[key]
     model = _template(u, y, *limited(system, [u]), len(regions), "bias" in regions[0])
-    return filled(model, system, origin, values, texts, units)
+    return with_gains(model, system, origin, values, texts, units)
 
 
 def _kind(key: str, region: int, regions: int) -> str:

@@ -17,7 +17,7 @@ from ..linalg.eigenvalues import balanced, sorted_poles
 from ..linalg.overflow import refuses_overflow
 from ..linalg.scaling import as_given, by_response, unit_free
 from .design import origin_of, verified
-from .state_feedback import StateFeedback
+from .state_feedback import FeedbackBasis, StateFeedback
 
 MISS = 1e-6
 
@@ -34,7 +34,7 @@ def place(system: System, poles: Any) -> StateFeedback:
     plant = as_linear(system).for_feedback("place")
     K, achieved, check = assign(plant, poles)
     origin = origin_of("place", plant, poles=pole_list(poles, len(plant.A)))
-    return StateFeedback(K, achieved, (check,), plant, origin)
+    return StateFeedback(K, achieved, (check,), FeedbackBasis(plant, origin))
 
 
 def pole_list(given: Any, length: int, what: str = "poles") -> Array:

@@ -1,19 +1,24 @@
 """State feedback as a controller: saturated, with optional integral action and anti-windup."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy as sp
 
-from ...symbolic.model import Model, Origin
+from ...symbolic.model import Model
 from ...symbolic.names import Array
 from ...symbolic.roles import DEMAND, ESTIMATE, INTEGRAL, OPERATING_VALUE, SETPOINT, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
-from ..analysis.linearize import Linear
-from .builder import Builder, Key, Limited, filled, limited
-from .design import Design, Gain
+from .builder import Builder, Key, Limited, limited, with_gains
+from .design import Basis, Design, Gain
+
+
+@dataclass(frozen=True, eq=False)
+class FeedbackBasis(Basis):
+    integrals: tuple[str, ...] = ()  # the variables whose errors are integrated
+    anti_windup: Array | None = None  # from each input's excess over its limit to those integrals
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,33 +31,43 @@ class StateFeedback(Design):
     K: Array
     poles: Array
     checks: tuple[Check, ...]
-    _system: Linear
-    _origin: Origin
-    _integrals: tuple[str, ...] = field(default=(), kw_only=True)
-    _unwind: Array | None = field(default=None, kw_only=True)
+    internal: FeedbackBasis
 
     @property
     def gains(self) -> dict[str, Gain]:
-        columns = (*self._system.states, *(f"{name}_integral" for name in self._integrals))
-        return {"K": Gain(self.K, self._system.inputs, columns)}
+        columns = (
+            *self.internal.system.states,
+            *(f"{name}_integral" for name in self.internal.integrals),
+        )
+        return {"K": Gain(self.K, self.internal.system.inputs, columns)}
 
     @cached_property
     def controller(self) -> Model:
         """The law in the plant's own units, reading every state."""
-        return self._law(estimated=False)
+        return control_law(self, estimated=False)
 
-    def _law(self, estimated: bool) -> Model:
-        s, (name, gain) = self._system, next(iter(self.gains.items()))
-        shape = (s.states, s.inputs, limited(s, s.inputs), self._integrals, estimated, name)
-        values = {name: gain.values} | ({"unwind": self._unwind} if self._integrals else {})
-        texts: dict[Key, str] = {name: "feedback gain", "unwind": "anti-windup gain"}
-        texts |= {Role(INTEGRAL, k): f"integral of the error in {k}" for k in self._integrals}
-        return filled(_template(*shape), s, self._origin, values, texts)
-
-    def _summary(self) -> list[Block]:
+    def __summary__(self) -> list[Block]:
         law = "u = F x" if "F" in self.gains else "u = -K x"
-        poles = figures(self.poles[np.argsort(-self._system.growth(self.poles), kind="stable")])
-        return [f"State feedback by {self._origin.method}: {law}. Poles, slowest first: {poles}"]
+        poles = figures(
+            self.poles[np.argsort(-self.internal.system.growth(self.poles), kind="stable")]
+        )
+        return [
+            f"State feedback by {self.internal.origin.method}: {law}. Poles, slowest first: {poles}"
+        ]
+
+
+def control_law(feedback: StateFeedback, estimated: bool) -> Model:
+    """Return the controller that reads the states or, if ``estimated``, their estimates."""
+    s, (name, gain) = feedback.internal.system, next(iter(feedback.gains.items()))
+    shape = (s.states, s.inputs, limited(s, s.inputs), feedback.internal.integrals, estimated, name)
+    values = {name: gain.values} | (
+        {"unwind": feedback.internal.anti_windup} if feedback.internal.integrals else {}
+    )
+    texts: dict[Key, str] = {name: "feedback gain", "unwind": "anti-windup gain"}
+    texts |= {
+        Role(INTEGRAL, k): f"integral of the error in {k}" for k in feedback.internal.integrals
+    }
+    return with_gains(_template(*shape), s, feedback.internal.origin, values, texts)
 
 
 @lru_cache(maxsize=64)

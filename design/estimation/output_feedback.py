@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ...symbolic.join import join
-from ...symbolic.model import Model
+from ...symbolic.model import Model, replaced
 from ...symbolic.names import Array, listing
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear
-from ..control.design import Design, Gain
-from ..control.state_feedback import StateFeedback
+from ..control.design import Basis, Design, Gain, summary_of
+from ..control.state_feedback import StateFeedback, control_law
 from .observers import Observer
 
 
@@ -24,7 +23,7 @@ class OutputFeedback(Design):
     feedback: StateFeedback
     observer: Observer
     checks: tuple[Check, ...]
-    _system: Linear
+    internal: Basis
 
     @property
     def poles(self) -> Array:
@@ -37,31 +36,36 @@ class OutputFeedback(Design):
 
     @cached_property
     def controller(self) -> Model:
-        law, estimator = self.feedback._law(estimated=True), self.observer.controller
+        law, estimator = control_law(self.feedback, estimated=True), self.observer.controller
         whole = join(law, estimator, name=law.name)
-        assert whole._origin
-        return whole._replace(_origin=replace(whole._origin, system=self.feedback._origin.system))
+        assert whole.internal.origin
+        return replaced(
+            whole,
+            origin=replace(whole.internal.origin, system=self.feedback.internal.origin.system),
+        )
 
-    def _summary(self) -> list[Block]:
-        return [*self.feedback._summary(), *self.observer._summary()]
+    def __summary__(self) -> list[Block]:
+        return [*summary_of(self.feedback), *summary_of(self.observer)]
 
 
 def output_feedback(feedback: StateFeedback, observer: Observer) -> OutputFeedback:
     """Apply a state feedback to an observer's estimate. With lqr and kalman, this is LQG."""
     require_same_plant(feedback, observer)
-    unmeasured = [k for k in feedback._integrals if k not in observer._system.outputs]
+    unmeasured = [
+        k for k in feedback.internal.integrals if k not in observer.internal.system.outputs
+    ]
     if unmeasured:
         raise DesignError(
             f"integral action needs {listing(unmeasured)} among the measured outputs."
         )
     observed = (replace(check, name=f"observer: {check.name}") for check in observer.checks)
-    return OutputFeedback(feedback, observer, (*feedback.checks, *observed), feedback._system)
+    return OutputFeedback(feedback, observer, (*feedback.checks, *observed), feedback.internal)
 
 
 def require_same_plant(feedback: StateFeedback, observer: Observer) -> None:
     if not isinstance(feedback, StateFeedback) or not isinstance(observer, Observer):
         raise DesignError("give a state feedback, as from lqr, then an observer, as from kalman.")
-    one, other = feedback._system, observer._system
+    one, other = feedback.internal.system, observer.internal.system
     if one.dt != other.dt:
         raise DesignError(f"the feedback has dt = {one.dt} and the observer dt = {other.dt}.")
     moved = [other.inputs.index(name) for name in one.inputs if name in other.inputs]

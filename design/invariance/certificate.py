@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ...symbolic.model import parse_bounds
 from ...symbolic.names import Array, Named, Values, numbers, pairs, resolve
 from ...symbolic.support.checks import Check, verdict
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError, ModelError
 from ..analysis.linearize import Linear, matrix
-from ..estimation.observers import Observer, ReducedObserver, typical_sizes
+from ..estimation.observers import Observer
 from ..estimation.output_feedback import require_same_plant
+from ..estimation.reduced_observer import ReducedObserver, typical_sizes
 from ..linalg.overflow import refuses_overflow
 from .feedback import InvariantFeedback
 
@@ -53,7 +55,7 @@ class Certificate(Result):
         at = self._start @ deviation(self._system, initial)
         return bool(((self.low <= at) & (at <= self.high)).all())
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         upper, lower = np.reshape([*self.margins.values()], (2, -1))
         faces = zip(self.names, self.low, self.high, lower, upper)
         rows = [[verdict(max(face[3:]) <= 0), *face] for face in faces]
@@ -85,17 +87,17 @@ def certify(
         raise DesignError("a certificate needs a design by invariant_feedback.")
     if observer is not None:
         require_same_plant(feedback, observer)
-        if observer._system.inputs != feedback._system.inputs:
+        if observer.internal.system.inputs != feedback.internal.system.inputs:
             raise DesignError("the feedback and the observer must have the same inputs.")
     elif error_box is not None:
         raise DesignError("an error box needs an observer.")
-    return certificate(feedback, observer, input_room(feedback._system, limits), error_box)
+    return certificate(feedback, observer, input_room(feedback.internal.system, limits), error_box)
 
 
 def input_room(system: Linear, limits: Values | None) -> Array:
     """Return how far each input may rise, in row 0, and fall, in row 1."""
     given = {resolve(k, system.inputs, "input"): pair for k, pair in pairs(limits, "limits")}
-    ranges = system.plant._limits(given) if given else {}
+    ranges = parse_bounds(system.plant, given) if given else {}
     low, high = np.array([ranges.get(k, system.limits(k)) for k in system.inputs]).T
     centre = system.nominal(system.inputs)
     room = np.array([high - centre, centre - low])
@@ -113,7 +115,7 @@ def coupled(F: Array, H: Array, observer: Observer | None) -> tuple[Array, Array
     """Return M in ``(u, ε)' = M (u, ε)``, and the map from a state's deviation to ``(u, ε)``."""
     if observer is None:
         return H, F
-    A, C = observer._system.A, observer._system.C
+    A, C = observer.internal.system.A, observer.internal.system.C
     if isinstance(observer, ReducedObserver):
         direct = F @ observer.V @ C
         D, link, start = observer.D, -direct @ A @ observer.P, np.r_[direct, -observer.T]
@@ -136,7 +138,7 @@ def certificate(
     error_box: tuple[Any, Any] | None = None,
     shape: Array | None = None,
 ) -> Certificate:
-    system, m = feedback._system, len(feedback.H)
+    system, m = feedback.internal.system, len(feedback.H)
     M, start = coupled(feedback.F, feedback.H, observer)
     errors = len(M) - m
     if error_box is not None:
@@ -154,7 +156,9 @@ def certificate(
         box = _largest(outward(M), room, shape) if errors else np.empty((2, 0))
     q = np.c_[room, box].ravel()
     margins = _margins(outward(M), q)
-    own = observer._own if isinstance(observer, ReducedObserver) else system.states
+    own = (
+        tuple(observer.gains["D"].rows) if isinstance(observer, ReducedObserver) else system.states
+    )
     names = (*system.inputs, *(f"error in {name}" for name in own[:errors]))
     faces = [f"{name}, {side}" for side in ("high", "low") for name in names]
     certified = bool((margins <= 0).all() and (q > 0).all())

@@ -17,7 +17,7 @@ from ..analysis.linearize import Linear, System, as_linear, matrix, named
 from ..analysis.modes import fixed_modes, immovable
 from ..control.design import Gain, origin_of, stable_poles, verified
 from ..control.place import MISS, miss, pole_list
-from ..control.state_feedback import StateFeedback
+from ..control.state_feedback import FeedbackBasis, StateFeedback
 from ..linalg.eigenvalues import balanced, sorted_poles
 from ..linalg.overflow import refuses_overflow
 
@@ -35,7 +35,7 @@ class InvariantFeedback(StateFeedback):
 
     @property
     def gains(self) -> dict[str, Gain]:
-        return {"F": Gain(self.F, self._system.inputs, self._system.states)}
+        return {"F": Gain(self.F, self.internal.system.inputs, self.internal.system.states)}
 
 
 @refuses_overflow
@@ -184,4 +184,4 @@ class Spectrum:
             advice="The inputs barely act on the eigenvalues that move; choose others.",
         )
         origin = origin_of("invariant_feedback", system, H=H, move=np.sort_complex(moved))
-        return InvariantFeedback(-F, poles, checks, system, origin, H, moved)
+        return InvariantFeedback(-F, poles, checks, FeedbackBasis(system, origin), H, moved)

@@ -10,13 +10,13 @@ import numpy as np
 from ...symbolic.model import Model
 from ...symbolic.names import Array, Values, positive
 from ...symbolic.support.checks import Check
-from ...symbolic.support.display import Block, figure
+from ...symbolic.support.display import Block, blocks_of, figure
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, System, as_linear
 from ..analysis.modes import fixed_modes, immovable
-from ..control.design import Design, Gain
-from ..estimation.observers import ReducedObserver, reduced_observer, typical_sizes
+from ..control.design import Basis, Design, Gain, summary_of
 from ..estimation.output_feedback import output_feedback
+from ..estimation.reduced_observer import ReducedObserver, reduced_observer, typical_sizes
 from ..linalg.overflow import refuses_overflow
 from .certificate import Certificate, certificate, coupled, deviation, input_room
 from .feedback import InvariantFeedback, Spectrum
@@ -30,20 +30,20 @@ class CertifiedControl(Design):
     observer: ReducedObserver | None
     certificate: Certificate
     checks: tuple[Check, ...]
-    _system: Linear
+    internal: Basis
     _whole: Design
 
     @property
     def gains(self) -> dict[str, Gain]:
-        inputs = self._system.inputs
+        inputs = self.internal.system.inputs
         return {"H": Gain(self.feedback.H, inputs, inputs)} | self._whole.gains
 
     @cached_property
     def controller(self) -> Model:
         return self._whole.controller
 
-    def _summary(self) -> list[Block]:
-        return [*self._whole._summary(), *self.certificate._blocks()]
+    def __summary__(self) -> list[Block]:
+        return [*summary_of(self._whole), *blocks_of(self.certificate)]
 
 
 @refuses_overflow
@@ -81,7 +81,7 @@ def certified_control(
             if proof.certified and (initial is None or proof.contains(initial)):
                 whole = output_feedback(feedback, obs) if obs else feedback
                 checks = (*whole.checks, *proof.checks)
-                return CertifiedControl(feedback, obs, proof, checks, plant, whole)
+                return CertifiedControl(feedback, obs, proof, checks, whole.internal, whole)
     reach = max((trial[0] for trial in trials), default=0.0)
     best = f" The best holds {figure(100 * reach, 2)} % of the way to it." * (0 < reach < 1)
     raise DesignError(

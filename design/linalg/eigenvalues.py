@@ -27,7 +27,7 @@ def sorted_poles(A: Array) -> Array:
     return np.sort_complex(np.linalg.eigvals(A))
 
 
-def pole_doubts(A: Array) -> tuple[Array, Array]:
+def pole_error_bounds(A: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, and how far rounding may have moved each: far, if repeated."""
     B = balanced(A)[0]
     unit = np.exp2(np.frexp(np.abs(B).max(initial=0.0))[1] - 1.0)  # so that no square overflows
@@ -38,7 +38,7 @@ def pole_doubts(A: Array) -> tuple[Array, Array]:
 
 
 def poles_by_block(A: Array) -> tuple[Array, Array]:
-    """Return ``pole_doubts`` of each diagonal block, which is exact for a chain of lags."""
+    """Return ``pole_error_bounds`` of each diagonal block, which is exact for a chain of lags."""
     from scipy.sparse.csgraph import connected_components
 
     count, block = connected_components(A != 0, connection="strong")
@@ -46,9 +46,11 @@ def poles_by_block(A: Array) -> tuple[Array, Array]:
     for members in (np.flatnonzero(block == k) for k in range(count)):
         if len(members) > 1:
             part = A[np.ix_(members, members)]
-            found = pole_doubts(part)
+            found = pole_error_bounds(part)
             if found[1].max() > _SURE * np.abs(found[0]).max():
-                found = min(found, pole_doubts(_least_norm(part)), key=lambda pair: pair[1].max())
+                found = min(
+                    found, pole_error_bounds(_least_norm(part)), key=lambda pair: pair[1].max()
+                )
             poles[members], doubts[members] = found
     return poles, doubts
 

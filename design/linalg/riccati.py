@@ -43,7 +43,7 @@ class Riccati(Result):
             Check.at_most("Riccati error estimate", self.error, ERROR),
         )
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         labels = [str(i) for i in range(len(self.P))]
         poles = f"Closed-loop poles: {figures(self.poles[::-1])}"
         return [Table.matrix("P", self.P, labels, labels), poles, check_table(self.checks)]

@@ -1,15 +1,16 @@
 """Weights and covariances, given as matrices or by name."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...symbolic.names import Array, listing, numbers
+from ...symbolic.names import Array, Values, listing, numbers
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, matrix
 
-Weights = Any  # a number, a diagonal, a matrix, or {name: weight}
+Weights: TypeAlias = ArrayLike | Values  # a number, a diagonal, a matrix, or {name: weight}
 
 
 def weights(given: Weights, what: str, names: Sequence[str], strictly: bool = False) -> Array:

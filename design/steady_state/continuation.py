@@ -71,7 +71,7 @@ class Branch(Result):
         np.ravel(axes)[0].set_title("solid: stable, dashed: not stable", fontsize=9)
         return axis.figure
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         names = [self.variable, *list(self.points[0].model.initial)[:6]]
         marks = [("start", self.points[0]), *self.events, ("end", self.points[-1])]
         rows = [[kind, *(point[k] for k in names)] for kind, point in marks]
@@ -127,7 +127,10 @@ def _abrupt(here: _Stop, there: _Stop, length: float, scale: Array) -> bool:
     slopes = np.maximum(np.abs(here.tangent), np.abs(there.tangent))
     if (np.abs(there.z - here.z) > 1.5 * length * slopes + 1e-7 * scale).any():
         return True
-    a, b = (np.sort(stop.point._growth(stop.point._eigenvalues)) for stop in (here, there))
+    a, b = (
+        np.sort(stop.point.internal.growth(stop.point.internal.eigenvalues))
+        for stop in (here, there)
+    )
     if len(a) != len(b) or not len(a):
         return False
     return bool((np.abs(a - b) > 0.2 * (np.abs(a) + np.abs(b)) + 1e-12 * np.abs(a).max()).any())
@@ -135,8 +138,8 @@ def _abrupt(here: _Stop, there: _Stop, length: float, scale: Array) -> bool:
 
 def _crossing(point: OperatingPoint, unstable: int) -> str:
     """Name the bifurcation by the unstable pole that is nearest to being stable."""
-    values, dt = point._eigenvalues, point.model.dt
-    crossing = values[np.argsort(point._growth(values))[-unstable]]
+    values, dt = point.internal.eigenvalues, point.model.dt
+    crossing = values[np.argsort(point.internal.growth(values))[-unstable]]
     if crossing.imag:
         return "Neimark-Sacker" if dt else "Hopf"
     if dt and 1 + dt * crossing.real < 0:
@@ -149,11 +152,13 @@ class _Tracer:
 
     def __init__(self, point: OperatingPoint, variable: str, low: float, high: float) -> None:
         self.whole = whole = Balance(point.model, {}, [variable])
-        held = unread_states(point.model._equations)
-        if point._conserved_unread:  # a state that takes up a conserved total moves with it
-            held = tuple(k for k in held if k in point._running or not whole.conserved_through([k]))
+        held = unread_states(point.model.internal.equations)
+        if point.internal.conserved_unread:  # a state that takes up a conserved total moves with it
+            held = tuple(
+                k for k in held if k in point.internal.running or not whole.conserved_through([k])
+            )
         self.balance = balance = without(whole, held)
-        conserved = point._conserved > 0
+        conserved = point.internal.conserved > 0
         self.low, self.high = np.r_[balance.low[:-1], low], np.r_[balance.high[:-1], high]
         self.scale = np.r_[balance.typical[:-1], high - low]
         self.W = balance.conserved if conserved else np.empty((0, len(self.scale)))
@@ -192,9 +197,12 @@ class _Tracer:
     def _stop(self, z: Array, heading: Array) -> _Stop:
         tangent = self._solve(z, heading, np.eye(len(z))[-1])
         tangent /= np.linalg.norm(tangent / self.scale)
-        point = replace(restored(self.whole, point_at(self.balance, z)), _free=())
+        point = restored(self.whole, point_at(self.balance, z))
+        point = replace(point, internal=replace(point.internal, free=()))
         inside = bool(((z >= self.low) & (z <= self.high)).all())
-        return _Stop(z, tangent, point, (inside, bool(tangent[-1] > 0), point._unstable_poles()))
+        return _Stop(
+            z, tangent, point, (inside, bool(tangent[-1] > 0), point.internal.unstable_poles())
+        )
 
     def _step(self, start: _Stop, length: float) -> _Stop | None:
         z = predicted = start.z + length * start.tangent

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ...symbolic.model import Model
+from ...symbolic.model import Model, require_within_bounds, values_of, with_values
 from ...symbolic.names import Array, Name, Values, names_of, numbers, resolve
 from ...symbolic.support.errors import ModelError
 from .newton import Balance
@@ -40,7 +40,7 @@ def equilibrium(
     if point := polished_point(balance):  # first, since regenerating a design ends here
         return point
     with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
-        if unread_states(model._equations):
+        if unread_states(model.internal.equations):
             return trimmed(balance, guess is not None)
         return at_rest(balance, guess is not None)
 
@@ -56,7 +56,7 @@ def equilibria(
     """
     balance = _balance(model, fix, free, None)
     with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
-        if unread_states(model._equations):
+        if unread_states(model.internal.equations):
             points = _with_running_states(balance)
         else:
             points = _all_points(balance)
@@ -66,7 +66,7 @@ def equilibria(
 
 def _with_running_states(balance: Balance) -> list[OperatingPoint]:
     """Return the points at which every state rests, and those at which unread ones run on."""
-    core = without(balance, unread_states(balance.model._equations))
+    core = without(balance, unread_states(balance.model.internal.equations))
     if len(core.free) > len(core.fix):
         if can_rest(balance, core):
             return _all_points(balance)
@@ -97,7 +97,7 @@ def _all_points(balance: Balance) -> list[OperatingPoint]:
         if not any(_same(balance, z, root) for root in roots):
             point = checked_point(balance, z)
             if balance.loose(z):
-                unstable = point._unstable_poles(1e-9)
+                unstable = point.internal.unstable_poles(1e-9)
                 if unstable in continua:
                     continue
                 continua.add(unstable)
@@ -139,17 +139,17 @@ def _balance(
         raise ModelError(f"an equilibrium needs a Model, not a {type(model).__name__}.")
     if fix is None and free is None and guess is None:
         return Balance(model, {}, ())
-    eq = model._equations
+    eq = model.internal.equations
     settable = (*eq.inputs, *eq.parameters)
     loose = list(dict.fromkeys(resolve(k, settable, "input or parameter") for k in names_of(free)))
     held = numbers(fix, (*eq.states, *eq.outputs, *settable), "state, output or input")
-    model._check_bounds(held.items())
+    require_within_bounds(model, held.items())
     for name in held.keys() & loose:
         raise ModelError(f"{name!r} cannot be both fixed and free.")
     if isinstance(guess, OperatingPoint):
-        guess = {k: v for k, v in guess.model._values().items() if k in eq.rates or k in loose}
+        guess = {k: v for k, v in values_of(guess.model).items() if k in eq.rates or k in loose}
     start = numbers(guess, (*eq.states, *loose), "state or free variable")
-    model = model._with_values(start | held) if start or held else model
+    model = with_values(model, start | held) if start or held else model
     return Balance(model, {k: v for k, v in held.items() if k not in settable}, loose)
 
 

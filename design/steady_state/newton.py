@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from ...codegen.fast_path import Polisher
 from ...codegen.numeric import Evaluator, evaluator
-from ...symbolic.model import Model
+from ...symbolic.model import Model, bounds_of, values_of
 from ...symbolic.names import Array
 from .conservation import conservation_laws
 
@@ -66,12 +66,12 @@ class Balance:
         self._shape = shape = _shape(self.evaluator, tuple(fix), self.free)
         self.moving, self.names, self.equations = shape.moving, shape.names, shape.equations
         self._n = n = len(model.initial)
-        self._arguments = np.array([*model._values().values(), 0.0, 0.0])  # x, then p
+        self._arguments = np.array([*values_of(model).values(), 0.0, 0.0])  # x, then p
         self._targets = np.array([0.0] * n + [fix[name] for name in shape.equations[n:]])
 
     @cached_property
     def _bounds(self) -> Array:
-        return np.array([self.model._range(name) for name in self.names]).reshape(-1, 2).T
+        return np.array([bounds_of(self.model, name) for name in self.names]).reshape(-1, 2).T
 
     @property
     def low(self) -> Array:
@@ -96,7 +96,7 @@ class Balance:
             return None
         arguments, slopes, residual = found
         root = dict(zip(self.names, arguments[self._shape.places].tolist()))
-        bounds = self.model.bounds._items
+        bounds = self.model.bounds.by_name
         inside = all(bounds[k][0] <= v <= bounds[k][1] for k, v in root.items() if k in bounds)
         return (root, slopes, residual) if inside and residual <= TOLERANCE / 100 else None
 
@@ -111,7 +111,7 @@ class Balance:
         return value[self._shape.rows] - self._targets, size[self._shape.rows]
 
     def jacobian(self, z: Array) -> Array:
-        J = self.evaluator.slopes(*self.arguments(z))[self._shape.cells]
+        J = self.evaluator.jacobian(*self.arguments(z))[self._shape.cells]
         return np.where(np.isfinite(J), J, 0.0)
 
     def residuals(self, z: Array, J: Array, values: tuple[Array, Array] | None = None) -> Array:
@@ -323,7 +323,7 @@ class Balance:
 
     @cached_property
     def _bounded_outputs(self) -> list[tuple[int, float, float]]:
-        eq, bounds = self.model._equations, self.model.bounds._items
+        eq, bounds = self.model.internal.equations, self.model.bounds.by_name
         rows = enumerate(eq.outputs, self._n)
         return [(i, *bounds[k]) for i, k in rows if k in bounds and k in eq.definitions]
 

@@ -8,18 +8,17 @@ import numpy as np
 import sympy as sp
 
 from ...codegen.expression import evaluate
-from ...codegen.numeric import TIE, evaluator, pack
+from ...codegen.numeric import evaluator, pack
 from ...symbolic.closed_form import agrees, closed_forms
-from ...symbolic.model import Model
+from ...symbolic.model import Model, values_of, with_values
 from ...symbolic.names import Array, Name, Named, listing, names_of, resolve
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Result, Table, count, figure, figures
 from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS, sorted_poles
 from .newton import TOLERANCE
+from .solution import ON_THE_EDGE, Solution, smooth_poles
 from .unread import holding, unread_states
-
-ON_THE_EDGE = 1e-14  # of the largest pole: a growth rate that rounding alone can make
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,15 +29,14 @@ class OperatingPoint(Result):
     is the largest imbalance of an equation, as a share of the size of its terms.
     """
 
-    model: Model
+    internal: Solution
     residual: float
     inputs: tuple[str, ...]  # those that a design may move
     outputs: tuple[str, ...]  # those that a design may measure
-    _conserved: int
-    _fixed: tuple[str, ...]
-    _free: tuple[str, ...]
-    _running: tuple[str, ...] = ()  # the unread states whose rates were not solved for zero
-    _conserved_unread: int = 0  # how many of the conserved quantities need an unread state
+
+    @property
+    def model(self) -> Model:
+        return self.internal.model
 
     @cached_property
     def x(self) -> Array:
@@ -58,31 +56,29 @@ class OperatingPoint(Result):
         model = self.model
         outputs = evaluator(model).values(self.x, pack(model)).value[len(self.x) :]
         return Named(
-            {**dict(zip(model.initial, self.x.tolist())), **model.inputs._items}
-            | dict(zip(model._equations.outputs, outputs.tolist())),
+            {**dict(zip(model.initial, self.x.tolist())), **model.inputs.by_name}
+            | dict(zip(model.internal.equations.outputs, outputs.tolist())),
             "state, input or output",
         )
 
     def __getitem__(self, variable: Name) -> float:
         if variable in self.values:
             return self.values[variable]
-        name = resolve(variable, self.model._equations.names, "variable")
+        name = resolve(variable, self.model.internal.equations.names, "variable")
         return self.evaluate(sp.Symbol(name))
 
     def evaluate(self, expression: sp.Expr) -> float:
         """Return the value here of any expression in the plant's variables."""
-        values = self.model._values()
-        return float(evaluate(self.model._equations, expression, lambda k: values.get(k, 0.0)))
-
-    def _moved(self, values: dict[str, float]) -> "OperatingPoint":
-        """Return a point beside this one, to evaluate at. It is no equilibrium."""
-        return replace(self, model=self.model._with_values(values))
+        values = values_of(self.model)
+        return float(
+            evaluate(self.model.internal.equations, expression, lambda k: values.get(k, 0.0))
+        )
 
     def using(
         self, inputs: Iterable[Name] | None = None, outputs: Iterable[Name] | None = None
     ) -> "OperatingPoint":
         """Return this point for designs that move only these inputs, or measure only these."""
-        eq = self.model._equations
+        eq = self.model.internal.equations
         moved = [resolve(k, eq.inputs, "input") for k in names_of(inputs)]
         known = (*eq.outputs, *eq.states)
         measured = [resolve(k, known, "output or state") for k in names_of(outputs)]
@@ -93,39 +89,15 @@ class OperatingPoint(Result):
         )
 
     @cached_property
-    def _slopes(self) -> Array:
-        return evaluator(self.model).slopes(self.x, pack(self.model, tie=TIE))
-
-    def _matrices(self) -> tuple[Array, Array, Array, Array]:
-        return self._blocks_of(self._slopes, 1.0)
-
-    def _blocks_of(self, slopes: Array, own: float) -> tuple[Array, Array, Array, Array]:
-        """Pick A, B, C, D. ``own`` is the slope of a measured state in itself."""
-        eq, n = self.model._equations, len(self.model.initial)
-        J = slopes[:, : n + len(eq.inputs)]
-        if (self.inputs, self.outputs) != (eq.inputs, eq.outputs):
-            rows = [*range(n), *(n + (*eq.outputs, *eq.states).index(k) for k in self.outputs)]
-            columns = [*range(n), *(n + eq.inputs.index(k) for k in self.inputs)]
-            J = np.vstack([J, own * np.eye(n, J.shape[1])])[np.ix_(rows, columns)]
-        if not np.isfinite(J).all():
-            i, j = np.argwhere(~np.isfinite(J))[0]
-            row, column = (*eq.states, *self.outputs)[i], (*eq.states, *self.inputs)[j]
-            raise DesignError(
-                f"the equation of {row!r} has no finite slope in {column!r} at {column} = "
-                f"{self[column]:g}, so there is no linearisation. Choose another point."
-            )
-        return J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]
-
-    @cached_property
     def running_on(self) -> Named[float]:
         """The rate of each state that feeds nothing, is no output, and does not rest here."""
         rates = {}
-        if self._running:
+        if self.internal.running:
             n = len(self.x)
             value, size, _, _ = evaluator(self.model).values(self.x, pack(self.model))
             errors = self._rate_errors(size[:n])
             for name, rate, error in zip(self.model.initial, value.tolist(), errors):
-                if name in self._running and not (np.isfinite(rate) and abs(rate) <= error):
+                if name in self.internal.running and not (np.isfinite(rate) and abs(rate) <= error):
                     rates[name] = rate
         return Named(rates, "state that runs on")
 
@@ -133,44 +105,16 @@ class OperatingPoint(Result):
     def _rate_errors(self, size: Array) -> Array:
         """Return how far rounding, in its terms and in the solved states, may move each rate."""
         n = len(self.x)
-        A = np.nan_to_num(self._slopes[:n, :n], posinf=0.0, neginf=0.0)
+        A = np.nan_to_num(self.internal.jacobian[:n, :n], posinf=0.0, neginf=0.0)
         errors = TOLERANCE * size + 10 * EPS * np.abs(A) @ np.abs(self.x)
-        rows = [i for i, name in enumerate(self.model.initial) if name not in self._running]
-        solved = [i for i in rows if self.model._equations.states[i] not in self._fixed]
+        rows = [i for i, name in enumerate(self.model.initial) if name not in self.internal.running]
+        solved = [
+            i for i in rows if self.model.internal.equations.states[i] not in self.internal.fixed
+        ]
         if solved:
             inverse = np.linalg.pinv(A[np.ix_(rows, solved)], np.sqrt(EPS))
             errors += 10 * EPS * np.abs(A[:, solved] @ inverse) @ size[rows]
         return errors
-
-    def _refuse_running(self, method: str, read: Iterable[str]) -> None:
-        """Raise an error if a controller would read a state that runs on, and so would stop it."""
-        for name in read:
-            if name in self.running_on:
-                raise DesignError(
-                    f"{name!r} runs on here, at a rate of {self.running_on[name]:.6g}. {method} "
-                    "would read it and bring it to rest, away from this point. Design on a model "
-                    "without it, or at a point where it rests."
-                )
-
-    def _without_unread(self) -> "OperatingPoint":
-        """Return this point with its unread states as parameters, so that A lacks their poles."""
-        unread = unread_states(self.model._equations)
-        if not unread:
-            return self
-        for name in self.outputs:
-            if name in unread:
-                raise DesignError(
-                    f"{name!r} only sums its rate, so it does not settle after a step. "
-                    "Give gains=(k_p, k_i), or use lqr."
-                )
-        return replace(
-            self,
-            model=holding(self.model, unread),
-            _conserved=self._conserved - self._conserved_unread,
-            _fixed=tuple(name for name in self._fixed if name not in unread),
-            _running=(),
-            _conserved_unread=0,
-        )
 
     @cached_property
     def poles(self) -> Array:
@@ -178,40 +122,10 @@ class OperatingPoint(Result):
 
         Those of a discrete model are in the z-plane: the eigenvalues of ``I + dt A``.
         """
-        poles = _smooth_poles(self._slopes[: len(self.x), : len(self.x)])
+        poles = smooth_poles(self.internal.jacobian[: len(self.x), : len(self.x)])
         if self.model.dt is None:
             return poles
-        return 1 + self.model.dt * poles[np.argsort(self._growth(poles), kind="stable")]
-
-    @cached_property
-    def _resting(self) -> Array:
-        """The places of the states that must rest: all but the unread ones."""
-        eq = self.model._equations
-        unread = unread_states(eq)
-        return np.array([i for i, name in enumerate(eq.states) if name not in unread], dtype=int)
-
-    @cached_property
-    def _eigenvalues(self) -> Array:
-        """The eigenvalues of A that decide stability: not those of unread or conserved states."""
-        values = _smooth_poles(self._slopes[np.ix_(self._resting, self._resting)])
-        return values[np.argsort(np.abs(values))][self._conserved - self._conserved_unread :]
-
-    @np.errstate(over="ignore")
-    def _growth(self, eigenvalues: Array) -> Array:
-        """Return a rate for each eigenvalue λ of A, which is negative if its mode decays.
-
-        For a discrete model it is ``(|1 + dt λ|² - 1) / (2 dt)``, multiplied out so that a small
-        dt is not lost against the one.
-        """
-        if self.model.dt is None:
-            return eigenvalues.real
-        size = np.abs(eigenvalues)
-        return eigenvalues.real + self.model.dt * size * size / 2
-
-    def _unstable_poles(self, edge: float = ON_THE_EDGE) -> int:
-        """Count the modes that grow by more than ``edge`` times the largest eigenvalue."""
-        values = self._eigenvalues
-        return int((self._growth(values) > edge * np.abs(values).max(initial=0.0)).sum())
+        return 1 + self.model.dt * poles[np.argsort(self.internal.growth(poles), kind="stable")]
 
     @cached_property
     def stable(self) -> bool:
@@ -220,25 +134,25 @@ class OperatingPoint(Result):
         The poles of conserved quantities do not count, nor do those of states that may run on. On
         a kink, the poles are those of the mean slopes, which do not settle the matter.
         """
-        cells = np.ix_(self._resting, self._resting)
-        own = self._slopes[cells].diagonal()
+        cells = np.ix_(self.internal.resting, self.internal.resting)
+        own = self.internal.jacobian[cells].diagonal()
         # However short a sample is, it overshoots where a state pulls back with infinite slope.
         steep = np.isinf(own) if self.model.dt else np.isposinf(own)
-        if steep.any() or not self._decays(self._eigenvalues):
+        if steep.any() or not self._decays(self.internal.eigenvalues):
             return False
-        if self.kinks or not np.isfinite(self._slopes).all():
+        if self.kinks or not np.isfinite(self.internal.jacobian).all():
             return True
-        if self._conserved > self._conserved_unread:
+        if self.internal.conserved > self.internal.conserved_unread:
             return True
         # At a double root the slow pole is made by rounding, and changes sign just beside it.
         beside = self.x * (1 + np.array([[1e-7], [-1e-7]]))
-        slopes = evaluator(self.model).slopes(beside, np.tile(pack(self.model), (2, 1)))
+        slopes = evaluator(self.model).jacobian(beside, np.tile(pack(self.model), (2, 1)))
         finite = (J[cells] for J in slopes if np.isfinite(J[cells]).all())
         return all(self._decays(sorted_poles(A)) for A in finite)
 
     def _decays(self, eigenvalues: Array) -> bool:
         edge = ON_THE_EDGE * np.abs(eigenvalues).max(initial=0.0)
-        return bool((self._growth(eigenvalues) < -edge).all())
+        return bool((self.internal.growth(eigenvalues) < -edge).all())
 
     @cached_property
     def kinks(self) -> tuple[str, ...]:
@@ -251,10 +165,10 @@ class OperatingPoint(Result):
 
         States that may run on have no such value, and are left out.
         """
-        eq, values = self.model._equations, self.model._values()
+        eq, values = self.model.internal.equations, values_of(self.model)
         core = holding(self.model, unread_states(eq))
         x = np.array([*core.initial.values()])
-        for root in closed_forms(core._equations):
+        for root in closed_forms(core.internal.equations):
             if agrees(root, values, x):
                 return Named(zip(core.initial, map(eq.as_written, root)), "state")
         return None
@@ -263,13 +177,7 @@ class OperatingPoint(Result):
     def checks(self) -> tuple[Check, ...]:
         return (Check.at_most("equilibrium residual", self.residual, TOLERANCE),)
 
-    def _kink_note(self) -> str:
-        return (
-            f"the point lies on {count(len(self.kinks), 'kink')}: {listing(self.kinks, 4)}. No "
-            "slope is exact there; a kink gets the mean of its sides, a jump the side in force."
-        )
-
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         model = self.model
         roles = dict.fromkeys(model.initial, "state") | dict.fromkeys(model.inputs, "input")
         rows = [[k, v, model.units.get(k), roles.get(k, "output")] for k, v in self.values.items()]
@@ -287,7 +195,7 @@ class OperatingPoint(Result):
             poles = listing(map(z_figure, self.poles[::-1]), 8)
             blocks.append(f"Poles in the z-plane (dt = {model.dt:g}), slowest first: {poles}")
         if self.kinks:
-            blocks.append(f"Note: {self._kink_note()}")
+            blocks.append(f"Note: {kink_note(self)}")
         return blocks
 
 
@@ -299,6 +207,69 @@ def z_figure(pole: complex) -> str:
     return f"1{distance}" if distance.startswith("-") else f"1+{distance}"
 
 
-def _smooth_poles(A: Array) -> Array:
-    smooth = np.isfinite(A).all(axis=0)
-    return sorted_poles(A[np.ix_(smooth, smooth)])
+def matrices_of(point: OperatingPoint) -> tuple[Array, Array, Array, Array]:
+    return split_jacobian(point, point.internal.jacobian, 1.0)
+
+
+def split_jacobian(
+    point: OperatingPoint, slopes: Array, own: float
+) -> tuple[Array, Array, Array, Array]:
+    """Pick A, B, C, D. ``own`` is the slope of a measured state in itself."""
+    eq, n = point.model.internal.equations, len(point.model.initial)
+    J = slopes[:, : n + len(eq.inputs)]
+    if (point.inputs, point.outputs) != (eq.inputs, eq.outputs):
+        rows = [*range(n), *(n + (*eq.outputs, *eq.states).index(k) for k in point.outputs)]
+        columns = [*range(n), *(n + eq.inputs.index(k) for k in point.inputs)]
+        J = np.vstack([J, own * np.eye(n, J.shape[1])])[np.ix_(rows, columns)]
+    if not np.isfinite(J).all():
+        i, j = np.argwhere(~np.isfinite(J))[0]
+        row, column = (*eq.states, *point.outputs)[i], (*eq.states, *point.inputs)[j]
+        raise DesignError(
+            f"the equation of {row!r} has no finite slope in {column!r} at {column} = "
+            f"{point[column]:g}, so there is no linearisation. Choose another point."
+        )
+    return J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]
+
+
+def moved_to(point: OperatingPoint, values: dict[str, float]) -> OperatingPoint:
+    """Return a point beside this one, to evaluate at. It is no equilibrium."""
+    return replace(point, internal=replace(point.internal, model=with_values(point.model, values)))
+
+
+def refuse_running(point: OperatingPoint, method: str, read: Iterable[str]) -> None:
+    """Raise an error if a controller would read a state that runs on, and so would stop it."""
+    for name in read:
+        if name in point.running_on:
+            raise DesignError(
+                f"{name!r} runs on here, at a rate of {point.running_on[name]:.6g}. {method} "
+                "would read it and bring it to rest, away from this point. Design on a model "
+                "without it, or at a point where it rests."
+            )
+
+
+def without_unread(point: OperatingPoint) -> OperatingPoint:
+    """Return this point with its unread states as parameters, so that A lacks their poles."""
+    unread = unread_states(point.model.internal.equations)
+    if not unread:
+        return point
+    for name in point.outputs:
+        if name in unread:
+            raise DesignError(
+                f"{name!r} only sums its rate, so it does not settle after a step. "
+                "Give gains=(k_p, k_i), or use lqr."
+            )
+    old = point.internal
+    solution = Solution(
+        model=holding(point.model, unread),
+        fixed=tuple(name for name in old.fixed if name not in unread),
+        free=old.free,
+        conserved=old.conserved - old.conserved_unread,
+    )
+    return replace(point, internal=solution)
+
+
+def kink_note(point: OperatingPoint) -> str:
+    return (
+        f"the point lies on {count(len(point.kinks), 'kink')}: {listing(point.kinks, 4)}. No "
+        "slope is exact there; a kink gets the mean of its sides, a jump the side in force."
+    )

@@ -5,11 +5,13 @@ from itertools import chain
 
 import numpy as np
 
+from ...symbolic.model import with_values
 from ...symbolic.names import Array, listing
 from ...symbolic.support.display import count
 from ...symbolic.support.errors import DesignError
 from .newton import Balance
 from .operating_point import OperatingPoint
+from .solution import Solution
 from .starts import iterated, least_imbalance, scattered, settled
 from .unread import unread_states
 
@@ -49,9 +51,9 @@ def _better_root(balance: Balance, z: Array) -> Array:
     for root in roots_from(balance, starts):
         other = point_at(balance, root)
         if lost.any():
-            if other.stable or not other._unstable_poles(_GROWING):
+            if other.stable or not other.internal.unstable_poles(_GROWING):
                 return root
-            if best is z and other._eigenvalues.real.max() < 0:
+            if best is z and other.internal.eigenvalues.real.max() < 0:
                 best = root  # a discrete population cycles about this root, and is not lost
         elif other.stable:
             if distance(root, balance.guess, z) < distance(best, balance.guess, root):
@@ -68,7 +70,9 @@ def polished_point(balance: Balance) -> OperatingPoint | None:
         return None
     named, slopes, residual = near
     point = _point(balance, named, residual)
-    vars(point).update(_slopes=slopes, kinks=())  # what it would work out later
+    # These cached properties are known already.
+    vars(point.internal).update(jacobian=slopes)
+    vars(point).update(kinks=())
     return point
 
 
@@ -79,19 +83,17 @@ def point_at(balance: Balance, z: Array) -> OperatingPoint:
 
 
 def _point(balance: Balance, root: dict[str, float], residual: float) -> OperatingPoint:
-    model = balance.model._with_values(root)
-    eq = model._equations
+    model = with_values(balance.model, root)
+    eq = model.internal.equations
     conserved = len(vars(balance).get("conserved", ()))  # sought only where J was singular
-    return OperatingPoint(
-        model,
-        residual,
-        eq.inputs,
-        eq.outputs,
-        _conserved=conserved,
-        _fixed=tuple(balance.fix),
-        _free=balance.free,
-        _conserved_unread=balance.conserved_through(unread_states(eq)) if conserved else 0,
+    solution = Solution(
+        model=model,
+        fixed=tuple(balance.fix),
+        free=balance.free,
+        conserved=conserved,
+        conserved_unread=balance.conserved_through(unread_states(eq)) if conserved else 0,
     )
+    return OperatingPoint(solution, residual, eq.inputs, eq.outputs)
 
 
 @np.errstate(all="ignore")
@@ -145,9 +147,9 @@ def _died_out(balance: Balance, z: Array) -> bool:
     if balance.fix or balance.free or balance.model.dt or not (balance.guess[z == 0] > 0).any():
         return False
     point = point_at(balance, z)
-    if point._unstable_poles(_GROWING):
+    if point.internal.unstable_poles(_GROWING):
         return False
-    sinks = unread_states(balance.model._equations, ())
+    sinks = unread_states(balance.model.internal.equations, ())
     others = [i for i, name in enumerate(balance.names) if name not in sinks]
     sizes = np.abs(np.linalg.eigvals(balance.jacobian(z)[np.ix_(others, others)]))
     neutral = np.count_nonzero(sizes <= _GROWING * sizes.max(initial=0.0))
@@ -172,7 +174,7 @@ def _starts(balance: Balance, start: Array | None = None) -> Iterator[Array]:
 
 def _walked(balance: Balance, z: Array) -> Iterator[Array]:
     """Start from the plant's own rest, and move the fixed values to their targets in steps."""
-    model = balance.model._with_values(dict(zip(balance.names, z.tolist())))
+    model = with_values(balance.model, dict(zip(balance.names, z.tolist())))
     own = Balance(model, {}, ())
     if (rest := chosen_root(own, guessed=False)) is None:
         return
@@ -181,7 +183,7 @@ def _walked(balance: Balance, z: Array) -> Iterator[Array]:
     while done < 1 and stride > 1e-3:
         share = min(done + stride, 1.0)
         fix = {k: (1 - share) * origin[k] + share * target for k, target in balance.fix.items()}
-        stage = Balance(point.model._with_values(fix), fix, balance.free)
+        stage = Balance(with_values(point.model, fix), fix, balance.free)
         if (root := stage.newton(stage.guess, 25)) is None:
             stride /= 3
         else:

@@ -8,6 +8,7 @@ from itertools import chain
 
 import numpy as np
 
+from ...symbolic.model import values_of, with_values
 from ...symbolic.names import Array, listing
 from ...symbolic.support.errors import DesignError
 from .newton import TOLERANCE, Balance
@@ -31,7 +32,7 @@ _SAME = 1e-6  # the relative distance within which two roots lead Newton's metho
 
 def trimmed(balance: Balance, guessed: bool) -> OperatingPoint:
     """Return the equilibrium of a model that has unread states."""
-    unread = unread_states(balance.model._equations)
+    unread = unread_states(balance.model.internal.equations)
     core = without(balance, unread)
     if point := _steady_operation(balance, core, guessed):
         return point
@@ -56,7 +57,10 @@ def at_rest(balance: Balance, guessed: bool) -> OperatingPoint:
     """Return an equilibrium at which every state rests."""
     if point := polished_point(balance):
         return point
-    if unread_states(balance.model._equations, ()) and balance.newton(balance.guess) is None:
+    if (
+        unread_states(balance.model.internal.equations, ())
+        and balance.newton(balance.guess) is None
+    ):
         _refuse_running_outputs(balance, guessed)
     z = chosen_root(balance, guessed)
     if z is None:
@@ -66,7 +70,7 @@ def at_rest(balance: Balance, guessed: bool) -> OperatingPoint:
 
 def without(balance: Balance, states: tuple[str, ...]) -> Balance:
     """Return the balance of the other states, less the fixed values that rest on these."""
-    eq = balance.model._equations
+    eq = balance.model.internal.equations
     read = states_read(eq)
     fix = {
         name: value
@@ -78,9 +82,10 @@ def without(balance: Balance, states: tuple[str, ...]) -> Balance:
 
 def restored(balance: Balance, point: OperatingPoint) -> OperatingPoint:
     """Return a point of a model with held states as a point of the balance's whole model."""
-    model = balance.model._with_values(point.model._values())
+    model = with_values(balance.model, values_of(point.model))
     running = tuple(name for name in model.initial if name not in point.model.initial)
-    return replace(point, model=model, _fixed=tuple(balance.fix), _running=running)
+    solution = replace(point.internal, model=model, fixed=tuple(balance.fix), running=running)
+    return replace(point, internal=solution)
 
 
 def can_rest(balance: Balance, core: Balance, found: Array | None = None) -> bool:
@@ -110,7 +115,7 @@ def determined_core(balance: Balance, guessed: bool) -> tuple[Balance, Array | N
 
     Free variables that the fixed values leave over bring unread states to rest, one by one.
     """
-    eq = balance.model._equations
+    eq = balance.model.internal.equations
     running = unread_states(eq)
     core = without(balance, running)
     if len(core.free) <= len(core.fix):
@@ -172,9 +177,9 @@ def _steady_operation(balance: Balance, core: Balance, guessed: bool) -> Operati
             return None
         point = point_at(core, z)
     whole = restored(balance, point)
-    read = states_read(balance.model._equations)
+    read = states_read(balance.model.internal.equations)
     # A position behind a free velocity does not count: that velocity could be set to zero.
-    forced = any(read[name].isdisjoint(whole._running) for name in whole.running_on)
+    forced = any(read[name].isdisjoint(whole.internal.running) for name in whole.running_on)
     finite = np.isfinite([*whole.running_on.values()]).all()
     return whole if forced and finite and point.stable else None
 
@@ -196,7 +201,7 @@ def _running_point(balance: Balance, guessed: bool) -> OperatingPoint | None:
 
 def _refuse_running_outputs(balance: Balance, guessed: bool) -> None:
     """Raise an error if all that stands in the way is states that only outputs read."""
-    core = without(balance, unread_states(balance.model._equations, ()))
+    core = without(balance, unread_states(balance.model.internal.equations, ()))
     if len(core.free) > len(core.fix):
         return
     z = chosen_root(core, guessed)

@@ -18,7 +18,7 @@ def settled(balance: Balance, z: Array) -> Iterator[Array]:
     x, p = balance.arguments(z)
     if not len(x):
         return
-    code = program(balance.model._equations, (), None)
+    code = program(balance.model.internal.equations, (), None)
     horizon = 10 / (np.abs(balance.jacobian(z)[balance.moving].diagonal()).max(initial=0) or 1.0)
     for _ in range(20):
         task = Task(code, 0.0, np.array([horizon]), rtol=1e-5, frozen=True, most_steps=30_000)

@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 from ...symbolic.equations import Equations
-from ...symbolic.model import Model
+from ...symbolic.model import Model, replaced
 from ...symbolic.names import Named
 
 
@@ -40,8 +40,9 @@ def holding(model: Model, states: tuple[str, ...]) -> Model:
     if not states:
         return model
     initial = model.initial
-    return model._replace(
-        _equations=_held_equations(model._equations, states),
+    return replaced(
+        model,
+        equations=_held_equations(model.internal.equations, states),
         initial=Named({k: v for k, v in initial.items() if k not in states}, "state"),
         parameters=model.parameters | {name: initial[name] for name in states},
     )

@@ -7,33 +7,42 @@ __version__ = "0.1.0"
 
 # Each public name, by its module. They load on first use, so the command line starts quickly.
 _PUBLIC = {
-    "codegen.numeric": ("numeric",),
-    "design.invariance.certificate": ("certify",),
-    "design.invariance.search": ("certified_control",),
-    "design.steady_state.continuation": ("continuation",),
-    "design.control.design": ("Design",),
-    "design.control.coordinated_lq": ("coordinated_lq",),
-    "design.analysis.decompose": ("decompose",),
-    "design.steady_state.equilibrium": ("equilibria", "equilibrium"),
-    "design.analysis.decompose_exactly": ("decompose_exactly",),
+    "codegen.numeric": ("Numeric", "numeric"),
+    "design.analysis.decompose": ("Decomposition", "decompose"),
+    "design.analysis.decompose_exactly": ("ExactDecomposition", "decompose_exactly"),
     "design.analysis.first_order": ("FirstOrder", "first_order", "fit_first_order"),
-    "design.control.gmc": ("gmc",),
-    "design.invariance.feedback": ("invariant_feedback",),
     "design.analysis.linearize": ("linearize",),
-    "design.control.lqr": ("lqr",),
-    "design.analysis.margins": ("margins",),
-    "design.control.multi_model_pi": ("multi_model_pi",),
-    "design.estimation.observers": ("kalman", "observer", "reduced_observer"),
-    "design.estimation.output_feedback": ("output_feedback",),
-    "design.control.pi": ("pi",),
+    "design.analysis.margins": ("Margins", "margins"),
+    "design.analysis.sensitivity": ("Sensitivities", "sensitivities"),
+    "design.analysis.truncate": ("Truncation", "truncate"),
+    "design.control.coordinated_lq": ("Coordinated", "coordinated_lq"),
+    "design.control.design": ("Design",),
+    "design.control.gmc": ("GenericModelControl", "gmc"),
+    "design.control.lqr": ("Regulator", "lqr"),
+    "design.control.multi_model_pi": ("MultiModelPI", "multi_model_pi"),
+    "design.control.pi": ("PI", "pi"),
     "design.control.place": ("place",),
+    "design.control.state_feedback": ("StateFeedback",),
+    "design.estimation.kalman": ("kalman",),
+    "design.estimation.observers": ("Observer", "observer"),
+    "design.estimation.output_feedback": ("OutputFeedback", "output_feedback"),
+    "design.estimation.reduced_observer": ("ReducedObserver", "reduced_observer"),
+    "design.invariance.certificate": ("Certificate", "certify"),
+    "design.invariance.feedback": ("InvariantFeedback", "invariant_feedback"),
+    "design.invariance.search": ("CertifiedControl", "certified_control"),
+    "design.linalg.riccati": ("Riccati", "riccati"),
+    "design.steady_state.continuation": ("Branch", "continuation"),
+    "design.steady_state.equilibrium": ("equilibria", "equilibrium"),
     "design.steady_state.operating_point": ("OperatingPoint",),
-    "design.linalg.riccati": ("riccati",),
-    "design.analysis.sensitivity": ("sensitivities",),
-    "design.analysis.truncate": ("truncate",),
+    "study.results": ("Results",),
     "study.stored": ("read_results",),
     "study.study": ("Study",),
+    "sweeps.result": ("Sweep",),
     "sweeps.sweep": ("sweep",),
+    "symbolic.join": ("join",),
+    "symbolic.model": ("Model",),
+    "symbolic.process.flowsheet": ("Flowsheet",),
+    "symbolic.process.reactions": ("Reactions",),
     "symbolic.support.checks": ("Check",),
     "symbolic.support.errors": (
         "DataError",
@@ -44,15 +53,11 @@ _PUBLIC = {
         "SymloopError",
         "SymloopWarning",
     ),
-    "symbolic.process.flowsheet": ("Flowsheet",),
-    "symbolic.join": ("join",),
-    "symbolic.model": ("Model",),
-    "symbolic.process.reactions": ("Reactions",),
-    "symbolic.taylor": ("taylor",),
-    "verify.generated.export": ("export",),
+    "symbolic.taylor": ("Taylor", "taylor"),
     "verify.files.parameters": ("read_parameters",),
     "verify.files.series": ("read_signals",),
-    "verify.generated.software_in_the_loop": ("verify_export",),
+    "verify.generated.export": ("export",),
+    "verify.generated.software_in_the_loop": ("Verification", "verify_export"),
     "verify.requirements": ("Requirement",),
     "verify.run": ("Run",),
     "verify.scenario": ("Scenario",),
@@ -64,37 +69,59 @@ __all__ = [*_HOMES, "plants"]
 
 if _TYPE_CHECKING:
     from . import plants as plants
+    from .codegen.numeric import Numeric as Numeric
     from .codegen.numeric import numeric as numeric
+    from .design.analysis.decompose import Decomposition as Decomposition
     from .design.analysis.decompose import decompose as decompose
+    from .design.analysis.decompose_exactly import ExactDecomposition as ExactDecomposition
     from .design.analysis.decompose_exactly import decompose_exactly as decompose_exactly
     from .design.analysis.first_order import FirstOrder as FirstOrder
     from .design.analysis.first_order import first_order as first_order
     from .design.analysis.first_order import fit_first_order as fit_first_order
     from .design.analysis.linearize import linearize as linearize
+    from .design.analysis.margins import Margins as Margins
     from .design.analysis.margins import margins as margins
+    from .design.analysis.sensitivity import Sensitivities as Sensitivities
     from .design.analysis.sensitivity import sensitivities as sensitivities
+    from .design.analysis.truncate import Truncation as Truncation
     from .design.analysis.truncate import truncate as truncate
+    from .design.control.coordinated_lq import Coordinated as Coordinated
     from .design.control.coordinated_lq import coordinated_lq as coordinated_lq
     from .design.control.design import Design as Design
+    from .design.control.gmc import GenericModelControl as GenericModelControl
     from .design.control.gmc import gmc as gmc
+    from .design.control.lqr import Regulator as Regulator
     from .design.control.lqr import lqr as lqr
+    from .design.control.multi_model_pi import MultiModelPI as MultiModelPI
     from .design.control.multi_model_pi import multi_model_pi as multi_model_pi
+    from .design.control.pi import PI as PI
     from .design.control.pi import pi as pi
     from .design.control.place import place as place
-    from .design.estimation.observers import kalman as kalman
+    from .design.control.state_feedback import StateFeedback as StateFeedback
+    from .design.estimation.kalman import kalman as kalman
+    from .design.estimation.observers import Observer as Observer
     from .design.estimation.observers import observer as observer
-    from .design.estimation.observers import reduced_observer as reduced_observer
+    from .design.estimation.output_feedback import OutputFeedback as OutputFeedback
     from .design.estimation.output_feedback import output_feedback as output_feedback
+    from .design.estimation.reduced_observer import ReducedObserver as ReducedObserver
+    from .design.estimation.reduced_observer import reduced_observer as reduced_observer
+    from .design.invariance.certificate import Certificate as Certificate
     from .design.invariance.certificate import certify as certify
+    from .design.invariance.feedback import InvariantFeedback as InvariantFeedback
     from .design.invariance.feedback import invariant_feedback as invariant_feedback
+    from .design.invariance.search import CertifiedControl as CertifiedControl
     from .design.invariance.search import certified_control as certified_control
+    from .design.linalg.riccati import Riccati as Riccati
     from .design.linalg.riccati import riccati as riccati
+    from .design.steady_state.continuation import Branch as Branch
     from .design.steady_state.continuation import continuation as continuation
     from .design.steady_state.equilibrium import equilibria as equilibria
     from .design.steady_state.equilibrium import equilibrium as equilibrium
     from .design.steady_state.operating_point import OperatingPoint as OperatingPoint
+    from .study.results import Results as Results
     from .study.stored import read_results as read_results
     from .study.study import Study as Study
+    from .sweeps.result import Sweep as Sweep
     from .sweeps.sweep import sweep as sweep
     from .symbolic.join import join as join
     from .symbolic.model import Model as Model
@@ -108,10 +135,12 @@ if _TYPE_CHECKING:
     from .symbolic.support.errors import SimulationError as SimulationError
     from .symbolic.support.errors import SymloopError as SymloopError
     from .symbolic.support.errors import SymloopWarning as SymloopWarning
+    from .symbolic.taylor import Taylor as Taylor
     from .symbolic.taylor import taylor as taylor
     from .verify.files.parameters import read_parameters as read_parameters
     from .verify.files.series import read_signals as read_signals
     from .verify.generated.export import export as export
+    from .verify.generated.software_in_the_loop import Verification as Verification
     from .verify.generated.software_in_the_loop import verify_export as verify_export
     from .verify.requirements import Requirement as Requirement
     from .verify.run import Run as Run

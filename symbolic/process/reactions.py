@@ -6,7 +6,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..calculus import substitute, symbol_names
-from ..model import plain
+from ..declaration import plain
 from ..names import Name, Named, Values, name_of, names_of, numbers, pairs, resolve
 from ..support.display import Block, Math, Result, Table
 from ..support.errors import ModelError
@@ -143,7 +143,7 @@ class Reactions(Result):
         rows = (process.stoichiometry for process in self.processes.values())
         return sp.ImmutableMatrix([[row.get(k, 0) for k in self.components] for row in rows])
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         rows = [
             [
                 label,

@@ -23,7 +23,7 @@ class Check(Result):
     def below(cls, name: str, value: float, limit: float) -> "Check":
         return cls(name, bool(value < limit), float(value), f"< {figure(float(limit))}")
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         return [f"{verdict(self.passed)} {self.name}: {figure(self.value)} ({self.limit})"]
 
 

@@ -184,19 +184,19 @@ def as_html(block: Block, height: int = 30) -> str:
 class Result:
     """The base of every result: one list of blocks serves the terminal, Jupyter and the report."""
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n".join(b if isinstance(b, str) else b.text() for b in self._blocks())
+        return "\n".join(b if isinstance(b, str) else b.text() for b in blocks_of(self))
 
     def _repr_html_(self) -> str | None:
-        blocks = self._blocks()
+        blocks = blocks_of(self)
         return None if any(isinstance(b, Math) for b in blocks) else "".join(map(as_html, blocks))
 
     def _repr_markdown_(self) -> str | None:
         # Notebook viewers set LaTeX in Markdown, but strip MathML from HTML.
-        blocks = self._blocks()
+        blocks = blocks_of(self)
         if not any(isinstance(b, Math) for b in blocks):
             return None
         return "\n\n".join(
@@ -205,6 +205,11 @@ class Result:
             else as_html(b)
             for b in blocks
         )
+
+
+def blocks_of(result: Result) -> list[Block]:
+    """Return what a result shows of itself, as ``len`` returns ``__len__``."""
+    return result.__blocks__()
 
 
 def label(name: str, unit: str | None = None) -> str:

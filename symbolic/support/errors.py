@@ -1,6 +1,6 @@
 """The errors and the warning that symloop raises on purpose."""
 
-import sys
+import inspect
 import warnings
 from types import FrameType
 
@@ -41,7 +41,7 @@ class SymloopWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a SymloopWarning that points at the caller's own line."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("symloop."):
         frame, level = frame.f_back, level + 1

@@ -116,7 +116,7 @@ def test_the_closed_loops_in_each_weather(published, name):
     found = {}
     for label in ("bsm1", "bsm1-ammonium"):
         study = sl.Study.load(label)
-        loop = study._nominal.point.model, study._nominal.controller
+        loop = study.internal.nominal.point.model, study.internal.nominal.controller
         found[label] = after_dry_weather(*loop, study.scenarios[0].signals, name)
     default, cascade, table = *found.values(), published["closed_loop"][name]
     assert (default["EQI"], default["OCI"]) == pytest.approx((table["EQI"], table["OCI"]), rel=2e-3)

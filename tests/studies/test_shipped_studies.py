@@ -59,7 +59,7 @@ def largest_difference_of_c_and_numpy(folder):
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
     study = sl.Study.load(name)
-    controller = study._nominal.controller
+    controller = study.internal.nominal.controller
     sl.export(controller, tmp_path, dt=study.dt, precision="single", prefix="ctl")
 
     def run(command):

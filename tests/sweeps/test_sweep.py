@@ -64,7 +64,7 @@ def test_lanes_agree_with_the_scalar_path(name, monkeypatch):
     samples = {key: study.plant.parameters[key] * np.linspace(0.9, 1.1, 5)}
     tables = []
     for lanes in (1, 4):
-        monkeypatch.setattr("symloop.sweeps.sweep.widest_lanes", lambda lanes=lanes: lanes)
+        monkeypatch.setattr("symloop.sweeps.job.widest_lanes", lambda lanes=lanes: lanes)
         tables.append(sl.sweep(study, samples, progress=False).table.filter(regex="IAE"))
     assert tables[0].values == pytest.approx(tables[1].values, rel=1e-4)
     assert tables[0].iloc[:, 0].is_unique

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...symbolic.model import Model
+from ...symbolic.model import Model, values_of
 from ...symbolic.names import listing, number, unknown
 from ...symbolic.support.errors import DataError, ModelError, warn
 from ...symbolic.units import convert, is_unit
@@ -151,7 +151,7 @@ def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None
         raise DataError(
             f"{path}, line {source.line_after[layout.start - 1]}: {words} is no number."
         )
-    known, kept = model._values(), []
+    known, kept = values_of(model), []
     for j, title in enumerate(layout.names):
         cells = ("".join(row[j : j + 1]) for row in source.rows[layout.start :])
         if title and (spelt_like(title, known) or any(map(is_value, cells))):

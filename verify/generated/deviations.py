@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...symbolic.model import bounds_of
 from ...symbolic.roles import DEMAND
 from ...symbolic.support.errors import SimulationError
 from ..run import Run
@@ -25,9 +26,9 @@ def deviations(outputs: list[str], run: Run, designed: Run, setup: Setup) -> dic
     assert loop.controller
     largest, ranges = {}, {}
     for name in outputs:
-        role, values = loop.controller._roles.get(name), designed[name]
+        role, values = loop.controller.internal.roles.get(name), designed[name]
         bounded = role.of if role and role.kind == DEMAND and role.of else name
-        low, high = loop.controller._range(bounded)
+        low, high = bounds_of(loop.controller, bounded)
         covered = max(np.ptp(values), np.abs(values).max() / 10)
         ranges[name] = high - low if high - low < np.inf else covered
         largest[name] = np.abs(run[name] - values).max()

@@ -46,12 +46,17 @@ def checked_exporter(
 ) -> Exporter:
     if isinstance(plant, OperatingPoint):
         plant = plant.model
-    if plant is None and isinstance(model, Model) and model._origin and model._origin.system:
-        plant = model._origin.system.plant
+    if (
+        plant is None
+        and isinstance(model, Model)
+        and model.internal.origin
+        and model.internal.origin.system
+    ):
+        plant = model.internal.origin.system.plant
     exporter = Exporter(model, dt, plant, prefix)
     if plant is not None and exporter.dt:
         require_stable(plant, model, exporter.dt)
-    elif plant is None and model._origin:
+    elif plant is None and model.internal.origin:
         warn("the sample time was not checked, since the plant is not known. Pass plant=.")
     if exporter.dt and not exporter.description.is_plant:
         warn_of_changed_gain(model, exporter.dt)

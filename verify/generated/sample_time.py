@@ -24,7 +24,7 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
     if not loop.commands or not loop.model.initial:
         return
     systems: list[Dynamics] = []
-    for point in controller._origin.points if controller._origin else ({},):
+    for point in controller.internal.origin.points if controller.internal.origin else ({},):
         try:
             systems += _dynamics(loop, linearize_loop(loop, loop_at_rest(loop, point).model))
         except DesignError as error:

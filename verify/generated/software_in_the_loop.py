@@ -45,7 +45,7 @@ class Verification(Result):
     def passed(self) -> bool:
         return all(check.passed for check in self.checks)
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         rows = sorted(self.deviations.items(), key=lambda row: -row[1])[:6]
         title = "Largest deviations from the designed loop, as shares of the range"
         return [
@@ -70,7 +70,9 @@ def verify_export(
     """
     paths = manifest.manifests_in(Path(folder))
     found = [m for m in map(manifest.read, paths) if m["language"] == "c"]
-    fingerprint = controller._equations.fingerprint if isinstance(controller, Model) else None
+    fingerprint = (
+        controller.internal.equations.fingerprint if isinstance(controller, Model) else None
+    )
     record = next((m for m in found if m["model"].get("fingerprint") == fingerprint), None)
     if record is None:
         raise ExportError(
@@ -81,7 +83,7 @@ def verify_export(
     arguments = (plant, controller, t, initial, signals, record["dt"], RTOL)
     sampled = prepare(*arguments)
     designed = sampled.run()
-    commands = (designed[name] for name in designed._loop.commands)
+    commands = (designed[name] for name in designed.internal.loop.commands)
     if all(np.ptp(values) <= 1e-9 * np.abs(values).max() for values in commands):
         warn("the controller's outputs never move in this run. Give initial or signals to test it.")
     external = prepare(*arguments, external=True)
@@ -128,7 +130,7 @@ def in_the_loop(
 
 
 def _harness(d: Description, own: Model, reads: tuple, gives: list[str], precision: str) -> str:
-    original = dict(zip(own._equations.names, d.model._equations.names))
+    original = dict(zip(own.internal.equations.names, d.model.internal.equations.names))
     places = {f.name: f"in.{f.identifier}" for f in d.inputs}
     for f in d.parameters:
         for at, _ in np.ndenumerate(f.value):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..catalogue import SHIPPED, module_of
+from ..symbolic.model import bounds_of
 from ..symbolic.support.errors import DataError
 
 if TYPE_CHECKING:
@@ -150,7 +151,7 @@ def sweep_command(a: Namespace) -> int:
 
 def check_command(a: Namespace) -> int:
     from ..codegen.export import manifest
-    from ..study.study_design import Designed
+    from ..study.study_design import StudyDesign
 
     folder = Path(a.folder)
     paths = manifest.manifests_in(folder)
@@ -161,7 +162,7 @@ def check_command(a: Namespace) -> int:
     records = [manifest.read(path) for path in paths]
     study, parameters = _loaded(a)
     plant = study.plant.with_parameters(parameters)
-    designed = Designed(study.design(plant), plant)
+    designed = StudyDesign(study.design(plant), plant)
     now = manifest.sources(
         designed.controller, designed.point.model, designed.sample_time(study.dt)
     )
@@ -192,7 +193,7 @@ def show_command(a: Namespace) -> int:
                 k,
                 v,
                 plant.units.get(k),
-                *(b if abs(b) < float("inf") else None for b in plant._range(k)),
+                *(b if abs(b) < float("inf") else None for b in bounds_of(plant, k)),
                 plant.descriptions.get(k),
             ]
             for k, v in values.items()

@@ -1,28 +1,23 @@
 """An earlier run beside this one: how the gains moved, and how its controller does now."""
 
 import contextlib
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..codegen.export import manifest
 from ..design.analysis.linear_loop import slowest_pole_at_rest
 from ..symbolic.closed_loop import close_loop
-from ..symbolic.model import Model
+from ..symbolic.model import Model, replaced, values_of, with_values
 from ..symbolic.names import numbers, positive
 from ..symbolic.support.checks import Check, check_table
 from ..symbolic.support.display import Block, Result, Table
 from ..symbolic.support.errors import DataError, DesignError, ModelError, warn
-from ..verify.scenario import Contender
-from .stored import read_results
-from .study_design import Designed
-
-if TYPE_CHECKING:
-    from .results import Results
+from ..verify.scenario import Candidate
+from .study_design import StudyDesign
 
 OLD = "old controller"
 
@@ -47,7 +42,7 @@ class Comparison(Result):
     gains: tuple[Change, ...]
     checks: tuple[Check, ...]
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         def table(title: str, changes: tuple[Change, ...]) -> Block:
             rows = [[*c[:3], f"{100 * c.change:+.3g} %"] for c in changes[:10]]
             title += f", the first 10 of {len(changes)}" * (len(changes) > 10)
@@ -62,21 +57,21 @@ class Comparison(Result):
 
 
 class Earlier:
-    def __init__(self, source: "Results | str | os.PathLike") -> None:
-        is_path = isinstance(source, str | os.PathLike)
-        self.data: Mapping[str, Any] = read_results(source) if is_path else source._record({})  # type: ignore[arg-type,union-attr]
-        self.path = Path(source) if isinstance(source, str | os.PathLike) else None
+    """An earlier run, from what its ``results.json`` holds and, if it was saved, where that is."""
+
+    def __init__(self, data: Mapping[str, Any], path: Path | None) -> None:
+        self.data, self.path = data, path
 
     def controller(self, new: Model) -> Model | None:
         """Return the new controller's equations with the old one's numbers."""
         old = self.data["controller"]
-        if old.get("fingerprint") != new._equations.fingerprint:
+        if old.get("fingerprint") != new.internal.equations.fingerprint:
             warn("the old controller has other equations, so it cannot be run. Only gains compare.")
             return None
         try:
             stored = {**old["parameters"], **old["inputs"], **old["initial"]}
-            values = numbers(stored, new._equations.names, "variable")
-            return new._with_values(values)._replace(dt=self._sample_time(new))
+            values = numbers(stored, new.internal.equations.names, "variable")
+            return replaced(with_values(new, values), dt=self._sample_time(new))
         except (KeyError, TypeError, ModelError) as error:
             raise DataError(f"the earlier results.json has a damaged controller: {error}") from None
 
@@ -96,9 +91,9 @@ class Earlier:
         return new.dt
 
     def compare(
-        self, designed: Designed, old: Contender | None, verdicts: list[Check]
+        self, designed: StudyDesign, old: Candidate | None, verdicts: list[Check]
     ) -> Comparison:
-        now = designed.plant._values()
+        now = values_of(designed.plant)
         before = {**self.data["parameters"], **self.data.get("inputs", {})}
         parameters = [_change(k, v, now[k]) for k, v in before.items() if now.get(k, v) != v]
         moved = []
@@ -118,7 +113,7 @@ def _change(name: str, old: float, new: float) -> Change:
     return Change(name, float(old), float(new), float((new - old) / abs(old)) if old else np.inf)
 
 
-def _stability(old: Contender) -> Check:
+def _stability(old: Candidate) -> Check:
     name = "slowest pole where the loop comes to rest"
     try:
         slowest, stable = slowest_pole_at_rest(close_loop(old.point.model, old.controller))

@@ -2,37 +2,37 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..design.analysis.margins import margins
+from ..design.analysis.margins import margins_and_saturation
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop
+from ..symbolic.model import values_of, with_values
 from ..symbolic.names import Values, listing, name_of, pairs
 from ..symbolic.support.checks import Check
 from ..symbolic.support.errors import DesignError, ModelError, warn
 from ..verify.requirements import MARGINS, Requirement
 from ..verify.run import Run
-from ..verify.scenario import Contender, Scenario, Stage, stages_of
-from ..verify.signals import Signal
-from .study_design import Designed
-
-if TYPE_CHECKING:
-    from .study import Study
+from ..verify.scenario import Candidate, Scenario, Stage, stages_of
+from ..verify.signals import Signal, is_constant
+from .declaration import Declaration
+from .study_design import StudyDesign
 
 DESIGNED = "designed"
 Metrics = dict[str, float]
 
 
-def contenders(study: "Study", designed: Designed, labels: Iterable[str]) -> dict[str, Contender]:
+def candidates(
+    study: Declaration, designed: StudyDesign, labels: Iterable[str]
+) -> dict[str, Candidate]:
     """Return the designed controller, then the named baselines on the same plant."""
-    found = {DESIGNED: designed.contender}
+    found = {DESIGNED: designed.candidate}
     for label in labels:
         function = study.baselines[label]
-        plant = designed.plant._with_values(designed.point.model.initial._items)
-        other = Designed(function(plant), plant) if function else None
-        found[label] = Contender(
+        plant = with_values(designed.plant, designed.point.model.initial.by_name)
+        other = StudyDesign(function(plant), plant) if function else None
+        found[label] = Candidate(
             other.controller if other else None, (other or designed).point, foreign=True
         )
     return found
@@ -40,19 +40,20 @@ def contenders(study: "Study", designed: Designed, labels: Iterable[str]) -> dic
 
 def stages_for(
     scenario: Scenario,
-    designed: Designed,
+    designed: StudyDesign,
     data: Iterable[Values] = (),
     duration: float | None = None,
 ) -> list[Stage]:
     return stages_of(scenario, designed.loop.model, list(data), duration)
 
 
-def measure(study: "Study", run: Run, designed: Designed) -> Metrics:
+def measure(study: Declaration, run: Run, designed: StudyDesign) -> Metrics:
     # Give a baseline that lacks them the set points to be judged against.
     free = {k: v for k, v in designed.loop.model.inputs.items() if k not in run}
     if free:
         constants = {k: Signal(np.zeros(1), np.array([v])) for k, v in free.items()}
-        run = replace(run, _signals={**run._signals, **constants})
+        signals = {**run.internal.signals, **constants}
+        run = replace(run, internal=replace(run.internal, signals=signals))
     found = study.metrics(run, designed.point) if study.metrics else usual_metrics(run, designed)
     try:
         return {name_of(name): float(value) for name, value in pairs(found, "the metrics")}
@@ -60,7 +61,7 @@ def measure(study: "Study", run: Run, designed: Designed) -> Metrics:
         raise ModelError("a study's metrics function must return a number for each name.") from None
 
 
-def usual_metrics(run: Run, designed: Designed) -> Metrics:
+def usual_metrics(run: Run, designed: StudyDesign) -> Metrics:
     metrics: Metrics = {}
     point, setpoints = designed.point, designed.loop.setpoints
     targets = {
@@ -69,7 +70,7 @@ def usual_metrics(run: Run, designed: Designed) -> Metrics:
     for name in point.model.outputs:
         target = targets.get(name, point[name])
         metrics |= {f"IAE_{name}": run.iae(name, target), f"ISE_{name}": run.ise(name, target)}
-    for name in run._loop.commands:
+    for name in run.internal.loop.commands:
         metrics[f"effort_{name}"] = run.effort(name, point[name])
         if name in point.model.bounds:
             metrics[f"time_in_saturation_{name}"] = run.time_in_saturation(name)
@@ -87,10 +88,13 @@ def usual_metrics(run: Run, designed: Designed) -> Metrics:
 def _possible_references(run: Run, loop: Loop) -> list[str]:
     """Return what moves in the controller of its own accord, and has no known role."""
     assert loop.controller
-    eq, known = loop.controller._equations, {*loop.controller._roles, *loop.setpoints.values()}
-    driven = [name for name in (*eq.inputs, *eq.parameters) if name in run._signals]
-    if loop.controller._roles:  # what a design reads of the plant is a disturbance
-        known |= set(loop.plant._equations.names)
+    eq, known = (
+        loop.controller.internal.equations,
+        {*loop.controller.internal.roles, *loop.setpoints.values()},
+    )
+    driven = [name for name in (*eq.inputs, *eq.parameters) if name in run.internal.signals]
+    if loop.controller.internal.roles:  # what a design reads of the plant is a disturbance
+        known |= set(loop.plant.internal.equations.names)
     return [name for name in (*driven, eq.time) if name and name not in known]
 
 
@@ -110,37 +114,43 @@ def with_margins(
 
 def loop_margins(run: Run, point: OperatingPoint, dt: float | None) -> Metrics:
     """Each signal that is constant takes its value in the run. The others stay nominal."""
-    loop, varying = run._loop, _varying(run)
+    loop, varying = run.internal.loop, _varying(run)
     assert loop.controller
-    values = run.model._values() | point.model.initial._items
-    values |= {k: float(run[k][0]) for k in run._signals.keys() & values.keys() - set(varying)}
+    values = values_of(run.model) | point.model.initial.by_name
+    values |= {
+        k: float(run[k][0]) for k in run.internal.signals.keys() & values.keys() - set(varying)
+    }
     try:
-        found = margins(loop.plant._with_values(values), loop.controller._with_values(values), dt)
+        found, is_saturated = margins_and_saturation(
+            with_values(loop.plant, values), with_values(loop.controller, values), dt
+        )
     except DesignError as error:
         warn(f"the loop has no margins, since {error}")
         return dict.fromkeys(MARGINS, np.nan)
-    if found._is_open:
+    if is_saturated:
         return dict.fromkeys(MARGINS, np.nan)
     return {name: getattr(found, name.removesuffix("_margin")) for name in MARGINS}
 
 
 def _varying(run: Run) -> list[str]:
     """Return the loop's variables whose signals change during the run."""
-    own = run.model._equations.symbols
-    return [k for k, s in run._signals.items() if k in own and not s._is_constant(0, run.t[-1])]
+    own = run.model.internal.equations.symbols
+    return [
+        k for k, s in run.internal.signals.items() if k in own and not is_constant(s, 0, run.t[-1])
+    ]
 
 
 def labelled(metric: str, run: Run) -> str:
     """Return a metric's name. A margin's says for which variables it is only nominal."""
     if metric not in MARGINS:
         return metric
-    eq, varying = run.model._equations, _varying(run)
+    eq, varying = run.model.internal.equations, _varying(run)
     if any(eq.time in used for used in eq.uses.values()):
         varying.append(f"{eq.time} = 0")
     return f"{metric} at nominal {listing(varying, 3)}" if varying else metric
 
 
-def requirements_of(study: "Study", scenario: Scenario) -> list[Requirement]:
+def requirements_of(study: Declaration, scenario: Scenario) -> list[Requirement]:
     own = [r for r in study.requirements if r.scenario in (None, scenario.name)]
     return [replace(r, scenario=scenario.name) for r in own] if len(study.scenarios) > 1 else own
 

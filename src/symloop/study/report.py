@@ -6,20 +6,20 @@ import io
 from collections.abc import Iterator, Mapping
 from importlib.resources import files
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import numpy as np
 
 from .. import __version__
+from ..design.steady_state.operating_point import matrices_of
+from ..symbolic.model import mathematics_of
 from ..symbolic.names import Array
 from ..symbolic.support.checks import check_table
-from ..symbolic.support.display import Block, Table, as_html
+from ..symbolic.support.display import Block, Table, as_html, blocks_of
 from ..symbolic.support.errors import DesignError
 from ..verify.plots import plot_poles, plot_runs
-
-if TYPE_CHECKING:
-    from .results import Results
+from .findings import Findings, metric_table, verdict_of
 
 _LARGEST_MATRIX = 18
 
@@ -46,8 +46,8 @@ def _part(item: Any) -> str:
     return f'<p><b>{title}</b></p><img alt="{title}" src="data:image/png;base64,{data}">'
 
 
-def report(results: "Results") -> str:
-    study, designed, point = results.study, results._designed, results.point
+def report(results: Findings) -> str:
+    study, designed, point = results.study, results.internal.designed, results.point
     plant = designed.plant
     values = [
         [k, v, plant.units.get(k), plant.descriptions.get(k)] for k, v in plant.parameters.items()
@@ -56,29 +56,32 @@ def report(results: "Results") -> str:
         "Verdicts": [
             check_table(results.checks),
             *(f"Note: {notice}" for notice in results.notices),
-            *(results._metric_table(scenario.name) for scenario in study.scenarios),
+            *(metric_table(results, scenario.name) for scenario in study.scenarios),
         ],
-        "Against the earlier run": results.comparison._blocks() if results.comparison else [],
+        "Against the earlier run": blocks_of(results.comparison) if results.comparison else [],
         "Equations": [
-            plant._mathematics(),
+            mathematics_of(plant),
             Table("Parameters", ["", "value", "unit", "meaning"], values),
         ],
-        "Equilibrium": point._blocks(),
+        "Equilibrium": blocks_of(point),
         "Matrices": list(_matrices(results)),
         "Poles": _poles(point.poles, designed.poles, designed.controller.dt),
         "Design and gains": [
-            block for design in designed.designs for block in design._blocks()[:-1]
+            block for design in designed.designs for block in blocks_of(design)[:-1]
         ]
-        or [designed.controller._mathematics()],
+        or [mathematics_of(designed.controller)],
         "Plots": [
-            (f"{scenario}: {title}", plot_runs(runs, panels, detached=True))
+            (
+                f"{scenario}: {title}",
+                plot_runs({k: run.internal for k, run in runs.items()}, panels, detached=True),
+            )
             for scenario, runs in results.runs.items()
             for title, panels in (
                 study.plots(results.design) if study.plots else {"outputs and inputs": ()}
             ).items()
         ],
     }
-    return page(study.name, results._verdict(), results.passed, sections, study.description)
+    return page(study.name, verdict_of(results), results.passed, sections, study.description)
 
 
 def _poles(plant: Array, loop: Array, dt: float | None) -> list[Any]:
@@ -94,14 +97,14 @@ def _poles(plant: Array, loop: Array, dt: float | None) -> list[Any]:
     return [*notes, ("The plant and the closed loop", figure), Table(title, [*columns], rows)]
 
 
-def _matrices(results: "Results") -> Iterator[Block]:
+def _matrices(results: Findings) -> Iterator[Block]:
     point = results.point
     x, u, y = list(point.model.initial), point.inputs, point.outputs
     if len(x) > _LARGEST_MATRIX:
         yield f"With {len(x)} states the matrices are too large to show; linearize(point) has them."
         return
     try:
-        matrices = point._matrices()
+        matrices = matrices_of(point)
     except DesignError as error:
         yield str(error)
         return

@@ -13,18 +13,25 @@ from ..codegen import compiler
 from ..codegen.export.folder import write_files
 from ..symbolic.names import Array, Values, names_of, positive
 from ..symbolic.support.checks import Check
-from ..symbolic.support.errors import SimulationError, SymloopError, SymloopWarning, warn
+from ..symbolic.support.errors import (
+    ModelError,
+    SimulationError,
+    SymloopError,
+    SymloopWarning,
+    warn,
+)
 from ..verify.generated.export import checked_exporter
 from ..verify.generated.software_in_the_loop import RTOL, in_the_loop
 from ..verify.requirements import MARGINS
 from ..verify.run import Run
-from ..verify.scenario import Contender, Scenario, Stage, run_stages
+from ..verify.scenario import Candidate, Scenario, Stage, run_stages
 from ..verify.simulate import Setup, output_times, prepare, warn_of_doubts
 from .comparison import OLD, Earlier
+from .declaration import Declaration
 from .evaluation import (
     DESIGNED,
     Metrics,
-    contenders,
+    candidates,
     judge,
     loop_margins,
     measure,
@@ -32,9 +39,11 @@ from .evaluation import (
     stages_for,
     with_margins,
 )
+from .findings import Workings
+from .record import record_of
 from .results import Results
-from .study import Study
-from .study_design import Designed
+from .stored import read_results
+from .study_design import StudyDesign
 
 FOLDERS = {"c": ("c", "double"), "c-single": ("c", "single"), "numpy": ("numpy", "double")}
 _MOST_SAMPLES = 2e6
@@ -61,7 +70,7 @@ def noticing() -> Iterator[list[str]]:
                 warn(notices[-1])
 
 
-def read_data(study: Study, data: Sequence[Values | str | os.PathLike]) -> list[Values]:
+def read_data(study: Declaration, data: Sequence[Values | str | os.PathLike]) -> list[Values]:
     items = [data] if isinstance(data, str | os.PathLike | Mapping) else data
     if all(isinstance(item, Mapping) for item in items):
         return list(items)  # type: ignore[arg-type]
@@ -71,7 +80,7 @@ def read_data(study: Study, data: Sequence[Values | str | os.PathLike]) -> list[
 
 
 def run_study(
-    study: Study,
+    study: Declaration,
     parameters: Values | None,
     data: Sequence[Values | str | os.PathLike],
     duration: float | None,
@@ -80,23 +89,23 @@ def run_study(
     with noticing() as notices:
         duration = duration if duration is None else positive(duration, "the duration")
         plant = study.plant.with_parameters(parameters or {})
-        earlier, sets = None if against is None else Earlier(against), read_data(study, data)
-        designed = Designed(study.design(plant), plant)
+        earlier, sets = None if against is None else _earlier(against), read_data(study, data)
+        designed = StudyDesign(study.design(plant), plant)
         stages = {s.name: stages_for(s, designed, sets, duration) for s in study.scenarios}
         last = stages[study.scenarios[0].name][-1]
         for name in names_of(parameters or None):
             if name in last.signals and not last.signals[name].relative:
                 warn(f"{name} follows a signal, so its new value acts on the design alone.")
-            if name in designed.point._free:
+            if name in designed.point.internal.free:
                 warn(f"the design solves for {name}, so its new value is only a first guess.")
         exporter = checked_exporter(
             designed.controller, designed.sample_time(study.dt), designed.point
         )
         code = {folder: exporter.files(*kind) for folder, kind in FOLDERS.items()}
 
-        field = contenders(study, designed, study.baselines)
+        field = candidates(study, designed, study.baselines)
         if earlier and (old := earlier.controller(designed.controller)):
-            field[OLD] = Contender(old, designed.point)
+            field[OLD] = Candidate(old, designed.point)
         runs = {s.name: _runs(s, stages[s.name], field) for s in study.scenarios}
         metrics = {
             name: {label: measure(study, run, designed) for label, run in each.items()}
@@ -112,13 +121,23 @@ def run_study(
     files = {
         f"{folder}/{name}": text for folder, each in code.items() for name, text in each.items()
     }
-    return Results(study, runs, tuple(checks), comparison, tuple(notices), designed, metrics, files)
+    return Results(
+        study, runs, tuple(checks), comparison, tuple(notices), Workings(designed, metrics, files)
+    )
 
 
-def _runs(scenario: Scenario, stages: list[Stage], field: dict[str, Contender]) -> dict[str, Run]:
+def _earlier(source: Results | str | os.PathLike) -> Earlier:
+    if isinstance(source, Results):
+        return Earlier(record_of(source, {}), None)
+    if not isinstance(source, str | os.PathLike):
+        raise ModelError(f"against is an earlier run or its folder, not a {type(source).__name__}.")
+    return Earlier(read_results(source), Path(source))
+
+
+def _runs(scenario: Scenario, stages: list[Stage], field: dict[str, Candidate]) -> dict[str, Run]:
     runs = {}
-    for label, contender in field.items():
-        (run,) = run_stages([contender.setups(scenario, stages)])
+    for label, candidate in field.items():
+        (run,) = run_stages([candidate.setups(scenario, stages)])
         if not isinstance(run, SymloopError):
             runs[label] = run
             warn_of_doubts(run)
@@ -130,8 +149,8 @@ def _runs(scenario: Scenario, stages: list[Stage], field: dict[str, Contender]) 
 
 
 def _verdicts(
-    study: Study,
-    designed: Designed,
+    study: Declaration,
+    designed: StudyDesign,
     runs: dict[str, dict[str, Run]],
     metrics: dict[str, dict[str, Metrics]],
     label: str,
@@ -149,8 +168,8 @@ def _verdicts(
 
 
 def _sampled_checks(
-    study: Study,
-    designed: Designed,
+    study: Declaration,
+    designed: StudyDesign,
     runs: dict[str, dict[str, Run]],
     metrics: dict[str, dict[str, Metrics]],
     code: dict[str, dict[str, str]],
@@ -193,18 +212,18 @@ def _sampled_checks(
 
 
 def _sampled_setup(
-    designed: Designed, continuous: Run, times: Array, dt: float, external: bool = False
+    designed: StudyDesign, continuous: Run, times: Array, dt: float, external: bool = False
 ) -> Setup:
     """Return the run again, from the same start and under the same signals, but sampled."""
     start = {name: continuous[name][0] for name in continuous.model.initial}
-    names = continuous.model._equations.names
-    signals = {k: s for k, s in continuous._signals.items() if k in names}
+    names = continuous.model.internal.equations.names
+    signals = {k: s for k, s in continuous.internal.signals.items() if k in names}
     plant, controller = designed.point.model, designed.controller
     return prepare(plant, controller, times, start, signals, dt, RTOL, external=external)
 
 
 def _in_the_loop(
-    designed: Designed, continuous: Run, code: dict[str, dict[str, str]], dt: float
+    designed: StudyDesign, continuous: Run, code: dict[str, dict[str, str]], dt: float
 ) -> tuple[Run, list[Check]]:
     """Return the sampled run, and the checks of the exported C against it."""
     times, end = continuous.t, _MOST_SAMPLES * dt

@@ -2,30 +2,23 @@
 
 import os
 import runpy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..catalogue import SHIPPED, module_of
-from ..design.steady_state.operating_point import OperatingPoint
-from ..symbolic.model import Model
-from ..symbolic.names import Name, Values, listing, name_of, nearest, pairs, positive, resolve
-from ..symbolic.support.display import Block, Result, count
-from ..symbolic.support.errors import DataError, ModelError
-from ..verify.requirements import Requirement
-from ..verify.run import Run
-from ..verify.scenario import Scenario
-from .study_design import Designed, design_point
-
-if TYPE_CHECKING:
-    from .results import Results
+from ..symbolic.names import Values, listing, nearest
+from ..symbolic.support.errors import DataError
+from .declaration import Declaration
+from .results import Results
+from .running import run_study
+from .study_design import design_point
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Study(Result):
+class Study(Declaration):
     """What ``symloop run`` runs.
 
     Parameters
@@ -44,44 +37,6 @@ class Study(Result):
     columns
         The name of each column, for signal files that have no header.
     """
-
-    plant: Model
-    design: Callable[[Model], Any]
-    scenarios: Sequence[Scenario]
-    requirements: Sequence[Requirement] = ()
-    _: KW_ONLY
-    metrics: Callable[[Run, OperatingPoint], Mapping[str, float]] | None = None
-    baselines: Mapping[str, Callable[[Model], Any] | None] = field(
-        default_factory=lambda: {"open loop": None}
-    )
-    dt: float | None = None
-    plots: Callable[[Any], Mapping[str, Sequence[Any]]] | None = None
-    columns: Sequence[Name] | None = None
-    name: str = ""
-    description: str = ""
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.plant, Model):
-            raise ModelError(f"a study's plant must be a Model, not a {type(self.plant).__name__}.")
-        for function in (self.design, *filter(None, self.baselines.values())):
-            if not callable(function):
-                raise ModelError("a study's design is a function from the plant to a design.")
-        for what, kind in (("scenarios", Scenario), ("requirements", Requirement)):
-            given = getattr(self, what)
-            items = tuple(given) if isinstance(given, list | tuple) else (given,)
-            if not all(isinstance(item, kind) for item in items):
-                raise ModelError(f"a study's {what} must be a list of {kind.__name__}.")
-            object.__setattr__(self, what, items)
-        names = [scenario.name for scenario in self.scenarios]
-        if not names or len(set(names)) < len(names):
-            raise ModelError("a study needs one or more scenarios, each with a name of its own.")
-        for requirement in self.requirements:
-            resolve(requirement.scenario or names[0], names, "scenario")
-            if requirement.relative_to:
-                resolve(requirement.relative_to, self.baselines, "baseline")
-        if self.dt is not None:
-            positive(self.dt, "dt")
-        object.__setattr__(self, "name", self.name or self.plant.name)
 
     @staticmethod
     def load(study: str | os.PathLike) -> "Study":
@@ -105,17 +60,7 @@ class Study(Result):
         The equilibrium is sought from that of the ``previous`` design, or of the nominal one.
         """
         found = None if previous is None else design_point(previous, self.plant)
-        plant = self._warm(parameters, found or self._nominal.point)
-        return Designed(self.design(plant), plant).returned
-
-    def _warm(self, parameters: Values | None, point: OperatingPoint) -> Model:
-        given = {name_of(k): v for k, v in pairs(parameters, "parameters")}
-        start = point.model.initial._items | {k: point[k] for k in point._free if k not in given}
-        return self.plant.with_parameters(given)._with_values(start)
-
-    @cached_property
-    def _nominal(self) -> Designed:
-        return Designed(self.design(self.plant), self.plant)
+        return self.internal.redesign(parameters, found or self.internal.nominal.point).returned
 
     def run(
         self,
@@ -123,17 +68,11 @@ class Study(Result):
         *,
         data: Sequence[Values | str | os.PathLike] = (),
         duration: float | None = None,
-        against: "Results | str | os.PathLike | None" = None,
-    ) -> "Results":
+        against: Results | str | os.PathLike | None = None,
+    ) -> Results:
         """Design, simulate, export, run the exported C in the loop, and judge the requirements.
 
         ``data`` are files or sets of signals, run one after another in place of the scenarios'
         own. ``against`` is an earlier run, or its folder, whose controller is tried on this plant.
         """
-        from .running import run_study
-
         return run_study(self, parameters, data, duration, against)
-
-    def _blocks(self) -> list[Block]:
-        parts = count(len(self.scenarios), "scenario"), count(len(self.requirements), "requirement")
-        return [f"Study {self.name}: {parts[0]} and {parts[1]}, on {self.plant._summary()}"]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from ..symbolic.model import Model
+from ..symbolic.model import Model, values_of
 
 _DEEPEST = 12  # levels of data within data that are followed
 _PLAIN = (str, bytes, int, float, complex, type(None), np.generic, sp.Basic, range)
@@ -90,7 +90,7 @@ def _pieces(value: Any, depth: int) -> Iterator[Any]:
     if isinstance(value, _PLAIN):
         yield value
     elif isinstance(value, Model):
-        inner = value._equations.fingerprint, value._values(), value.bounds, value.dt
+        inner = value.internal.equations.fingerprint, values_of(value), value.bounds, value.dt
     elif isinstance(value, types.CodeType):  # without its file and lines, which may move
         inner = value.co_code, value.co_consts, value.co_names
     elif isinstance(value, types.FunctionType):

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from scipy.special import betaincinv
@@ -14,14 +14,12 @@ from .. import __version__
 from ..codegen.export.folder import checksum, locked, write_files
 from ..symbolic.names import Array, Name, names_of, resolve
 from ..symbolic.support import storage
-from ..symbolic.support.display import Block, Result, Table, label
+from ..symbolic.support.display import Block, Result, Table, blocks_of, label
 from ..symbolic.support.errors import DataError, SymloopError
 from ..verify.files.cells import spreadsheet_safe
 from ..verify.plots import finish, panels_of
 from ..verify.run import Run
-
-if TYPE_CHECKING:
-    from .sweep import Job
+from .job import Job
 
 KIND, VERSION, NAME = "symloop sweep", 1, "sweep.json"
 
@@ -37,7 +35,7 @@ class Sweep(Result):
     table: pd.DataFrame
     nominal: Run
     envelopes: Mapping[str, Array]
-    _job: "Job"
+    _job: Job
 
     @property
     def pass_rate(self) -> float:
@@ -95,7 +93,7 @@ class Sweep(Result):
 
         name, figure = self._job.study.name, self._plot(list(self.envelopes), detached=True)
         sections: dict[str, list] = {
-            "Figures": self._blocks()[1:],
+            "Figures": blocks_of(self)[1:],
             "Envelopes": [("Outputs and inputs", figure)],
         }
         files = {
@@ -121,7 +119,7 @@ class Sweep(Result):
             f"{100 * self.pass_rate:.4g} % (95 % confidence: {100 * low:.4g} to {100 * high:.4g} %)"
         )
 
-    def _blocks(self) -> list[Block]:
+    def __blocks__(self) -> list[Block]:
         table, worst = self.table, self.worst
         rows = [
             [name, column.min(), column.median(), column.max(), worst[name]]

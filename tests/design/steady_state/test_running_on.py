@@ -6,6 +6,7 @@ import sympy as sp
 from pytest import approx
 
 import symloop as sl
+from symloop.design.steady_state.operating_point import refuse_running, without_unread
 from symloop.design.steady_state.unread import unread_states
 
 a, w, h, m, y, u, q, k, g, S, X = sp.symbols("a w h m y u q k g S X")
@@ -35,7 +36,7 @@ def tank(**more):
     ],
 )
 def test_the_structure_says_which_states_are_unread(rates, more, unread):
-    assert unread_states(sl.Model(rates, **{"outputs": [y]} | more)._equations) == unread
+    assert unread_states(sl.Model(rates, **{"outputs": [y]} | more).internal.equations) == unread
 
 
 @pytest.mark.parametrize(
@@ -132,13 +133,13 @@ def test_a_design_is_regenerated_while_a_state_runs_on():
 
 def test_a_design_can_leave_out_a_running_state_or_refuse_to_read_it():
     point = sl.equilibrium(fan())
-    lag = sl.first_order(point._without_unread())
+    lag = sl.first_order(without_unread(point))
     assert (lag.gain, lag.time_constant) == approx((0.5, 1 / 6))
     with pytest.raises(sl.DesignError, match="'a' only sums its rate"):
-        point.using(outputs=[a])._without_unread()
-    point._refuse_running("pi", point.outputs)
+        without_unread(point.using(outputs=[a]))
+    refuse_running(point, "pi", point.outputs)
     with pytest.raises(sl.DesignError, match="'a' runs on here, at a rate of 3"):
-        point._refuse_running("lqr", point.model.initial)
+        refuse_running(point, "lqr", point.model.initial)
 
 
 def test_designs_at_a_point_that_runs_on():

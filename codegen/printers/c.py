@@ -1,0 +1,29 @@
+"""Flat operations as C."""
+
+import math
+
+from .printer import Printer
+
+
+class CPrinter(Printer):
+    """C for the runtime, where ``real`` is a double or a vector of them (runtime/real.h)."""
+
+    real = "real"
+
+    def literal(self, value: float) -> str:
+        return f"R({c_number(value)})"
+
+    def function(self, op: str) -> str:
+        return f"r_{op}"
+
+    def declare(self, name: str, value: str) -> str:
+        return f"const {self.real} {name} = {value};"
+
+    def assign(self, target: str, value: str) -> str:
+        return f"{target} = {value};"
+
+
+def c_number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(float(value))
+    return "NAN" if math.isnan(value) else "-INFINITY" if value < 0 else "INFINITY"

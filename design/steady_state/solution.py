@@ -1,0 +1,67 @@
+"""A root of the steady-state equations: how it was found, and the modes that it has."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...codegen.numeric import TIE, evaluator, pack
+from ...symbolic.model import Model
+from ...symbolic.names import Array
+from ..linalg.eigenvalues import sorted_poles
+from .unread import unread_states
+
+ON_THE_EDGE = 1e-14  # of the largest pole: a growth rate that rounding alone can make
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """``point.internal``: what the designs need of a point, and users must not rely on."""
+
+    model: Model  # with the root as its initial state, inputs and parameters
+    fixed: tuple[str, ...] = ()
+    free: tuple[str, ...] = ()
+    running: tuple[str, ...] = ()  # the unread states whose rates were not solved for zero
+    conserved: int = 0  # how many conserved quantities there are
+    conserved_unread: int = 0  # how many of those need an unread state
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """Of the rates and then the outputs, in the states and then the inputs."""
+        x = np.array([*self.model.initial.values()])
+        return evaluator(self.model).jacobian(x, pack(self.model, tie=TIE))
+
+    @cached_property
+    def resting(self) -> Array:
+        """The places of the states that must rest: all but the unread ones."""
+        eq = self.model.internal.equations
+        unread = unread_states(eq)
+        return np.array([i for i, name in enumerate(eq.states) if name not in unread], dtype=int)
+
+    @cached_property
+    def eigenvalues(self) -> Array:
+        """The eigenvalues of A that decide stability: not those of unread or conserved states."""
+        values = smooth_poles(self.jacobian[np.ix_(self.resting, self.resting)])
+        return values[np.argsort(np.abs(values))][self.conserved - self.conserved_unread :]
+
+    @np.errstate(over="ignore")
+    def growth(self, eigenvalues: Array) -> Array:
+        """Return a rate for each eigenvalue λ of A, which is negative if its mode decays.
+
+        For a discrete model it is ``(|1 + dt λ|² - 1) / (2 dt)``, multiplied out so that a small
+        dt is not lost against the one.
+        """
+        if self.model.dt is None:
+            return eigenvalues.real
+        size = np.abs(eigenvalues)
+        return eigenvalues.real + self.model.dt * size * size / 2
+
+    def unstable_poles(self, edge: float = ON_THE_EDGE) -> int:
+        """Count the modes that grow by more than ``edge`` times the largest eigenvalue."""
+        values = self.eigenvalues
+        return int((self.growth(values) > edge * np.abs(values).max(initial=0.0)).sum())
+
+
+def smooth_poles(A: Array) -> Array:
+    smooth = np.isfinite(A).all(axis=0)
+    return sorted_poles(A[np.ix_(smooth, smooth)])

@@ -1,0 +1,53 @@
+"""What goes into ``results.json``."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..codegen.export import manifest
+from ..codegen.export.folder import checksum
+from ..symbolic.names import Array
+from ..symbolic.support import storage
+from .findings import Findings
+
+
+def record_of(findings: Findings, files: Mapping[str, str]) -> dict[str, Any]:
+    gains, plant, metrics = (
+        findings.internal.designed.gains,
+        findings.internal.designed.plant,
+        findings.metrics,
+    )
+    record = {
+        "symloop": __version__,
+        "study": findings.study.name,
+        "passed": findings.passed,
+        "parameters": plant.parameters,
+        "inputs": plant.inputs,
+        "equilibrium": findings.point.values,
+        "poles": _poles(findings),
+        "gains": {name: gain.values for name, gain in gains.items()},
+        "gain_names": {k: {"rows": g.rows, "columns": g.columns} for k, g in gains.items()},
+        "metrics": {k: v for k, v in metrics.items() if math.isfinite(v)},
+        "other_metrics": {k: str(v) for k, v in metrics.items() if not math.isfinite(v)},
+        "checks": [vars(check) for check in findings.checks],
+        "notices": findings.notices,
+        "controller": manifest.record(findings.controller) | {"dt": findings.controller.dt},
+        "files": {name: checksum(text) for name, text in files.items()},
+    }
+    if moved := findings.comparison:
+        record["comparison"] = {
+            "parameters": [change._asdict() for change in moved.parameters],
+            "gains": [change._asdict() for change in moved.gains],
+            "checks": [vars(check) for check in moved.checks],
+        }
+    return storage.plain_data(record)
+
+
+def _poles(findings: Findings) -> dict[str, Array]:
+    poles = {"plant": findings.point.poles, "loop": findings.internal.designed.poles}
+    if dt := findings.controller.dt:
+        poles["loop_z"] = np.exp(dt * poles["loop"])
+    return poles
