@@ -1,71 +1,132 @@
 /* What goes back to Python: the rows of output, and where and why a lane failed. */
 
-static void give_up(State *s, int l, int status, long culprit)
+static void give_up(State *s, int l, int status, int64_t culprit)
 {
-    Job *j = s->job;
-    j->status[l] = status;
-    j->culprit[l] = culprit;
-    j->failed_at[l] = LANE(s->t, l);
-    double *const last = j->last_x + l * (j->n + j->carried);
-    const real *const carried = s->p + j->held_at - j->carried;
-    for (long i = 0; i < j->n; i++) last[i] = LANE(s->x[i], l);
-    for (long i = 0; i < j->carried; i++) last[j->n + i] = LANE(carried[i], l);
+    Job *job = s->job;
+    double *const last = job->last_x + l * (job->n + job->carried);
+    job->status[l] = status;
+    job->culprit[l] = culprit;
+    job->failed_at[l] = LANE(s->t, l);
+    for (int64_t i = 0; i < job->n; i++) {
+        last[i] = LANE(s->x[i], l);
+    }
+    for (int64_t i = 0; i < job->carried; i++) {
+        last[job->n + i] = LANE(s->p[job->carried_at + i], l);
+    }
     s->lane[l].active = 0;
 }
 
-static void fail(State *s, int l, int status)
+/* Of the states whose rates first became NaN or infinite, return the one nearest to zero, as the
+   likeliest to be under a root or a logarithm. Return -1 if all are finite. */
+static int64_t first_not_finite(const State *s, int l)
 {
-    const Job *j = s->job;
-    /* Of the rates lost first, blame the state nearest to zero; or else the largest error. */
-    const real *const trail[] = {
+    const real *const in_order[] = {
         s->f, s->k[0], s->k[1], s->k[2], s->k[3], s->k[4], s->k[5], s->y, s->f_end,
     };
-    long culprit = -1;
-    for (int m = 0; m < 9 && culprit < 0; m++) {
+    int64_t culprit = -1;
+    for (size_t m = 0; m < sizeof in_order / sizeof *in_order && culprit < 0; m++) {
         double least = INFINITY;
-        for (long i = j->n - 1; i >= 0; i--) {
+        for (int64_t i = s->job->n - 1; i >= 0; i--) {
             const double size = fabs(LANE(s->x[i], l));
-            if (!isfinite(LANE(trail[m][i], l)) && !(size > least)) least = size, culprit = i;
+            if (!isfinite(LANE(in_order[m][i], l)) && !(size > least)) {
+                least = size;
+                culprit = i;
+            }
         }
     }
-    if (culprit >= 0) status = NOT_FINITE;
-    double worst = -1;
-    for (long i = 0; i < j->n && status != NOT_FINITE; i++) {
-        const double allowed = LANE(s->atol[i], l) + j->rtol * fabs(LANE(s->x[i], l));
-        const double error = fabs(LANE(s->error[i], l)) / allowed;
-        if (!(error <= worst)) worst = error, culprit = i;
-    }
-    give_up(s, l, status, culprit);
+    return culprit;
 }
 
-static void record(State *s, const int *lanes, real t, const real *x)
+static int64_t largest_error(const State *s, int l)
 {
-    Job *j = s->job;
-    s->p[0] = t;
-    j->observe(x, s->p, s->scratch);
-    EACH_LANE if (lanes[l]) {
-        double *row = j->table + (l * j->outputs + j->recorded[l]++) * (j->n + j->observed);
-        for (long i = 0; i < j->n; i++) *row++ = LANE(x[i], l);
-        for (long i = 0; i < j->observed; i++) *row++ = LANE(s->scratch[i], l);
+    int64_t culprit = -1;
+    double largest = -1;
+    for (int64_t i = 0; i < s->job->n; i++) {
+        const double error = fabs(LANE(s->error[i], l)) / tolerance_of(s, l, i);
+        if (!(error <= largest)) {
+            largest = error;
+            culprit = i;
+        }
+    }
+    return culprit;
+}
+
+/* Give up after a step, and find the state to blame. */
+static void fail(State *s, int l, int status)
+{
+    const int64_t lost = first_not_finite(s, l);
+    if (lost >= 0) {
+        give_up(s, l, NOT_FINITE, lost);
+    } else {
+        give_up(s, l, status, largest_error(s, l));
     }
 }
 
-/* An output at the very end of a segment waits for the next, so it shows the new held values. */
-static ALWAYS_INLINE void record_step(State *s, const int *accepted, real h, Dense dense)
+/* Write the next row of each lane that is `due`. */
+static void record(State *s, const int *due, real t, const real *x)
 {
-    const Job *j = s->job;
-    const double last = s->segment_end - instant(j, s->segment_end);
+    Job *job = s->job;
+    s->p[TIME] = t;
+    job->observe(x, s->p, s->scratch);
+    EACH_LANE(l) {
+        if (!due[l]) {
+            continue;
+        }
+        double *const row =
+            job->table + (l * job->outputs + job->recorded[l]) * (job->n + job->observed);
+        for (int64_t i = 0; i < job->n; i++) {
+            row[i] = LANE(x[i], l);
+        }
+        for (int64_t i = 0; i < job->observed; i++) {
+            row[job->n + i] = LANE(s->scratch[i], l);
+        }
+        job->recorded[l]++;
+    }
+}
+
+static inline double next_output(const Job *job, int l)
+{
+    return job->recorded[l] < job->outputs ? job->output_times[job->recorded[l]] : INFINITY;
+}
+
+/* Write the outputs within an accepted step. One at the very end of a segment waits for the next
+   segment, so that it shows the new held values. */
+static ALWAYS_INLINE void record_step(State *s, const int *accepted, real h, DenseOutput dense)
+{
+    const double last = s->segment_end - instant(s->job, s->segment_end);
     for (;;) {
-        int due[LANES], any = 0;
+        int due[LANES];
+        int any = 0;
         real t = s->t;
-        EACH_LANE {
-            const double next = j->recorded[l] < j->outputs
-                ? j->output_times[j->recorded[l]] : INFINITY;
-            any |= due[l] = accepted[l] && next < last && next <= LANE(s->t, l) + LANE(h, l);
-            if (due[l] && next > LANE(t, l)) LANE(t, l) = next;
+        EACH_LANE(l) {
+            const double next = next_output(s->job, l);
+            due[l] = accepted[l] && next < last && next <= LANE(s->t, l) + LANE(h, l);
+            any |= due[l];
+            if (due[l] && next > LANE(t, l)) {
+                LANE(t, l) = next;
+            }
         }
-        if (!any) return;
+        if (!any) {
+            return;
+        }
         dense(s, h, (t - s->t) / h, s->stage);
         record(s, due, t, s->stage);
+    }
+}
+
+/* Write the outputs at the very end of the run. */
+static void record_end(State *s)
+{
+    for (;;) {
+        int due[LANES];
+        int any = 0;
+        EACH_LANE(l) {
+            due[l] = s->lane[l].active && s->job->recorded[l] < s->job->outputs;
+            any |= due[l];
+        }
+        if (!any) {
+            return;
+        }
+        record(s, due, s->t, s->x);
     }
 }

@@ -1,9 +1,17 @@
-/* The number type of kernels: one double, or one for each of LANES runs. */
+/* The number type of kernels: one double, or one for each of LANES runs. With lanes it is a vector
+   of GCC and clang, on which arithmetic works as on a double. Beyond that:
+
+   R(value)           the same number in every lane
+   LANE(value, l)     the double of one lane
+   WHERE(test, a, b)  a or b, lane by lane
+   ANY(test)          whether the test holds in some lane
+   r_exp and so on    the functions of libm, lane by lane */
 #include <math.h>
 
 typedef double block __attribute__((vector_size(32), aligned(8), may_alias));
 typedef long long mask __attribute__((vector_size(32)));
 
+/* clang-format off */
 #if LANES == 1
 typedef double real;
 #define R(value) (value)
@@ -25,6 +33,7 @@ static inline int any_of(mask test) { return (test[0] | test[1] | test[2] | test
     static inline real r_##f(real a, real b) \
     { return (real){f(a[0], b[0]), f(a[1], b[1]), f(a[2], b[2]), f(a[3], b[3])}; }
 #endif
+/* clang-format on */
 
 /* The result takes the sign of b, as in sympy and NumPy. */
 static inline double mod(double a, double b)
@@ -33,26 +42,39 @@ static inline double mod(double a, double b)
     return r != 0 && (r < 0) != (b < 0) ? r + b : r;
 }
 
+/* clang-format off */
 LIFT1(exp) LIFT1(expm1) LIFT1(log) LIFT1(log1p) LIFT1(sqrt) LIFT1(floor)
 LIFT1(sin) LIFT1(cos) LIFT1(tan) LIFT1(asin) LIFT1(acos) LIFT1(atan)
 LIFT1(sinh) LIFT1(cosh) LIFT1(tanh) LIFT1(asinh) LIFT1(acosh) LIFT1(atanh)
 LIFT2(pow) LIFT2(atan2) LIFT2(mod)
+/* clang-format on */
 
 #if LANES == 1
 LIFT1(fabs)
 #else
-static inline real r_fabs(real a) { return (real)((mask)a & ~(mask)R(-0.0)); }
+static inline real r_fabs(real a)
+{
+    return (real)((mask)a & ~(mask)R(-0.0));
+}
 #endif
 
 /* Unlike fmin and fmax, these pass NaN on. */
-static inline real r_min(real a, real b) { return WHERE((a < b) | (a != a), a, b); }
-static inline real r_max(real a, real b) { return WHERE((a > b) | (a != a), a, b); }
+static inline real r_min(real a, real b)
+{
+    return WHERE((a < b) | (a != a), a, b);
+}
+static inline real r_max(real a, real b)
+{
+    return WHERE((a > b) | (a != a), a, b);
+}
 
+/* a * b, but zero if either is zero, whatever the other is. */
 static inline real r_gate(real a, real b)
 {
     return WHERE((a == R(0.0)) | (b == R(0.0)), R(0.0), a * b);
 }
 
+/* Choose by the sign of s. NaN stays NaN. */
 static inline real r_pick(real s, real above, real at, real below)
 {
     return WHERE(s > R(0.0), above, WHERE(s < R(0.0), below, WHERE(s == R(0.0), at, s)));
@@ -60,8 +82,11 @@ static inline real r_pick(real s, real above, real at, real below)
 
 #define KERNEL(name) void name(const real *x, const real *p, real *restrict out)
 
-#define BATCH(name) \
-    void name##_batch(const real *x, const real *p, real *out, long count, long nx, long np, long n) \
-    { \
-        for (long i = 0; i < count; i++) name(x + i * nx, p + i * np, out + i * n); \
+/* A kernel for `count` points, each with nx states, np slots and n results. */
+#define BATCH(name)                                                                                \
+    void name##_batch(const real *x, const real *p, real *out, long count, long nx, long np,       \
+                      long n)                                                                      \
+    {                                                                                              \
+        for (long i = 0; i < count; i++)                                                           \
+            name(x + i * nx, p + i * np, out + i * n);                                             \
     }

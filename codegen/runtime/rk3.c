@@ -1,65 +1,106 @@
 /* A segment far shorter than accuracy needs, as between two samples, is crossed in one step of
-   Kutta's rule of order 3, checked against the midpoint rule. That takes half the evaluations. */
+   Kutta's rule of order 3 (1901), checked against the midpoint rule. That takes half the
+   evaluations of Dormand and Prince's. */
 
-static void short_dense(State *s, real h, real theta, real *out)
+enum {
+    LONGEST_RK3_WAIT = 256 /* segments; a miss this seldom costs nothing to speak of */
+};
+
+static inline void rk3_step(State *s, real h)
 {
-    EACH_BLOCK {
+    real *const x = s->x;
+    real *const z = s->stage;
+    real *const k1 = s->f;
+    real *const k2 = s->k[1];
+    real *const k3 = s->f_end;
+    EACH_BLOCK(b) {
+        AT(z) = AT(x) + 0.5 * h * AT(k1);
+    }
+    rates(s, s->t + 0.5 * h, z, k2);
+    EACH_BLOCK(b) {
+        AT(z) = AT(x) + h * (2.0 * AT(k2) - AT(k1));
+    }
+    rates(s, s->t + h, z, k3);
+    EACH_BLOCK(b) {
+        AT(s->error) = h * (1.0 / 6) * (AT(k1) - 2.0 * AT(k2) + AT(k3));
+        AT(s->y) = AT(x) + (h * AT(k2) + AT(s->error));
+    }
+}
+
+/* The parabola with the right start, slope and end. */
+static void rk3_dense(State *s, real h, real theta, real *out)
+{
+    EACH_BLOCK(b) {
         const block tangent = h * AT(s->f);
         AT(out) = AT(s->x) + theta * (tangent + theta * (AT(s->y) - AT(s->x) - tangent));
     }
 }
 
-enum { LONGEST_SHORT_WAIT = 256 }; /* segments; a miss this seldom costs nothing to speak of */
-
-/* Finish the segment in the lanes where that works. Each miss doubles the wait for the next try.
-   Returns whether every lane has finished it. */
-static inline int short_step(State *s)
+/* Mark the lanes whose usual step is over twice the segment, and whose wait is over. */
+static inline int choose_rk3_lanes(State *s, real h)
 {
-    Job *j = s->job;
-    const real h = s->segment_end - s->t;
     int any = 0;
-    if (j->method != AUTO) return 0;
-    EACH_LANE {
+    EACH_LANE(l) {
         Lane *const lane = s->lane + l;
-        const int roomy = lane->active && !lane->stiff && LANE(s->wanted, l) > 2 * LANE(h, l);
-        lane->stepping = roomy && lane->short_wait-- <= 0;
+        lane->stepping = 0;
+        if (lane->active && !lane->stiff && LANE(s->h_next, l) > 2 * LANE(h, l)) {
+            lane->stepping = lane->rk3_wait <= 0;
+            lane->rk3_wait--;
+        }
         any |= lane->stepping;
     }
-    if (!any) return 0;
+    return any;
+}
 
-    real *const x = s->x, *const z = s->stage;
-    real *const k1 = s->f, *const k2 = s->k[1], *const k3 = s->f_end;
-    EACH_BLOCK AT(z) = AT(x) + 0.5 * h * AT(k1);
-    rates(s, s->t + 0.5 * h, z, k2);
-    EACH_BLOCK AT(z) = AT(x) + h * (2.0 * AT(k2) - AT(k1));
-    rates(s, s->t + h, z, k3);
-    EACH_BLOCK {
-        AT(s->error) = h * (1.0 / 6) * (AT(k1) - 2.0 * AT(k2) + AT(k3));
-        AT(s->y) = AT(x) + (h * AT(k2) + AT(s->error));
+/* Return whether a lane's step stands. Each miss for its error doubles the wait for the next try.
+ */
+static inline int judge_rk3(Lane *lane, int l, real error, const Crossings *crossings)
+{
+    if (!(LANE(error, l) <= 1)) {
+        lane->rk3_wait = lane->rk3_backoff;
+        if (lane->rk3_backoff < LONGEST_RK3_WAIT) {
+            lane->rk3_backoff *= 2;
+        }
+        return 0;
     }
-    const real squares = mean_square(s, s->error);
+    const int is_smooth = LANE(crossings->first, l) > 1 && LANE(crossings->pole, l) > 1
+                          && LANE(crossings->may_hide, l) == 0;
+    if (!is_smooth) {
+        return 0;
+    }
+    if (lane->rk3_backoff > 1) {
+        lane->rk3_backoff--;
+    }
+    lane->active = 0;
+    lane->rates_known = 0; /* k3 was taken beside the new state, not at it */
+    return 1;
+}
+
+/* Finish the segment in the lanes where that works. Returns whether it did in all. */
+static inline int try_rk3(State *s)
+{
+    Job *job = s->job;
+    const real h = s->segment_end - s->t;
+    if (job->method != AUTO || !choose_rk3_lanes(s, h)) {
+        return 0;
+    }
+    rk3_step(s, h);
+    const real error = mean_square(s, s->error);
     const Crossings crossings = find_crossings(s, h);
 
     int accepted[LANES] = {0};
-    EACH_LANE if (s->lane[l].stepping) {
-        Lane *const lane = s->lane + l;
-        j->steps[l]++;
-        if (!(LANE(squares, l) <= 1)) {
-            lane->short_wait = lane->short_patience;
-            if (lane->short_patience < LONGEST_SHORT_WAIT) lane->short_patience *= 2;
-        } else if (LANE(crossings.first, l) > 1 && LANE(crossings.pole, l) > 1
-                   && LANE(crossings.doubt, l) == 0) {
-            if (lane->short_patience > 1) lane->short_patience--;
-            accepted[l] = 1;
-            lane->active = 0;
-            lane->rates_known = 0; /* k3 was taken beside the new state, not at it */
-            continue;
-        }
-        j->rejected[l]++;
-    }
-    record_step(s, accepted, h, short_dense);
-    move_on(s, accepted);
     int all = 1;
-    EACH_LANE all &= accepted[l];
+    EACH_LANE(l) {
+        if (s->lane[l].stepping) {
+            accepted[l] = judge_rk3(s->lane + l, l, error, &crossings);
+            job->steps[l]++;
+            if (!accepted[l]) {
+                job->rejected[l]++;
+            }
+        }
+        all &= accepted[l];
+    }
+    record_step(s, accepted, h, rk3_dense);
+    move_on(s, accepted);
     return all;
 }

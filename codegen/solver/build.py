@@ -10,14 +10,16 @@ from typing import Any
 from .. import compiler
 from ..kernel_check import first_wrong_kernel, in_lanes, places_of
 from ..kernels import Kernel, runtime_source
+from .layout import BLOCK, header
 from .program import Program
 from .runner import Runner
 from .runtime_check import known_problem_fault
 from .task import Start
 
+# The runtime's files, each of which uses only those before it.
 _RUNTIME = (
-    *("real.h", "job.h", "dormand_prince.c", "lu.c", "rodas.c", "output.c"),
-    *("switches.c", "method.c", "step.c", "rk3.c", "loop.c"),
+    *("state.h", "dormand_prince.c", "lu.c", "rodas.c", "output.c", "switches.c", "method.c"),
+    *("step_size.c", "step.c", "rk3.c", "workspace.c", "segment.c", "loop.c"),
 )
 _STIFF_KERNELS = ("jacobian", "factor", "solve")
 _building = Lock()
@@ -25,7 +27,7 @@ _building = Lock()
 
 def widest_lanes() -> int:
     """Return how many runs one core of this processor can advance at once."""
-    return 4 if " avx2 " in compiler.processor() else 1
+    return BLOCK if " avx2 " in compiler.processor() else 1
 
 
 def compiled(program: Program, lanes: int, typical: Start) -> Runner:
@@ -41,16 +43,22 @@ def compiled(program: Program, lanes: int, typical: Start) -> Runner:
 
 
 @lru_cache
-def _runtime(lanes: int, *_: Any) -> ctypes.CDLL:
+def _runtime(lanes: int, *_environment: object) -> ctypes.CDLL:
+    """The environment only keeps apart what other compilers or caches have built."""
     check = partial(known_problem_fault, lanes=lanes)
-    return compiler.load(runtime_source(*_RUNTIME, lanes=lanes), ("-O2", *compiler.NATIVE), check)
+    source = (
+        runtime_source("real.h", lanes=lanes) + header() + runtime_source(*_RUNTIME, lanes=lanes)
+    )
+    return compiler.load(source, ("-O2", *compiler.NATIVE), check)
 
 
 class _Build:
     """One program's code in one environment: built once, or found impossible once."""
 
-    def __init__(self, program: Program, lanes: int, *environment: Any) -> None:
-        self.program, self.lanes, self.environment = program, lanes, environment
+    def __init__(self, program: Program, lanes: int, *environment: object) -> None:
+        self.program = program
+        self.lanes = lanes
+        self.environment = environment
         self.result: Runner | compiler.NoCompilerError | None = None
 
     def runner(self, typical: Start) -> Runner:
@@ -71,7 +79,7 @@ class _Build:
             if program.plan.unrolled:
                 kernels |= {"factor": program.plan.factor(), "solve": program.plan.solve()}
             p = program.start_slots(typical.x0, typical.values, typical.walls)
-            values = places_of(typical.x0[: len(program.x)], p[: program.held_at])
+            values = places_of(typical.x0[: len(program.x)], p[: program.slots.held])
             # The stiff method's kernels are large, and gain little from more optimisation.
             stiff = {name: kernels.pop(name) for name in _STIFF_KERNELS if name in kernels}
             parts = [

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ..graph.operations import Graph, Level, Switch
 
-# A gap counts as zero within rtol times its scale. At a kink that scale is the size of its terms.
-# At a jump the side matters however small the gap is, so only rounding is allowed for.
+# A guard counts as zero within rtol times its scale. At a kink that scale is the size of its terms.
+# At a jump the side matters however small the guard is, so only rounding is allowed for.
 _JUMP_SHARE = 1e-9
 _BEFORE_WRAPPING = 1e-5  # of a period
 
@@ -17,33 +17,35 @@ _NEVER_NEGATIVE = ("exp", "cosh", "sqrt")
 
 
 class Guard(NamedTuple):
+    """Two nodes: a value to watch, and the scale on which it is judged."""
+
     value: int
     scale: int
 
 
-def gaps_of(graph: Graph, switches: Iterable[Switch]) -> list[Guard]:
-    """Return a gap for each switch, which changes sign where it is crossed."""
-    g, gaps = graph, []
+def guards_of(graph: Graph, switches: Iterable[Switch]) -> list[Guard]:
+    """Return a guard for each switch, which changes sign where it is crossed."""
+    g, guards = graph, []
     for switch in switches:
-        gap = switch.guard
+        value = switch.guard
         if switch.periodic:  # one more just before it, to end a step on the top of a sawtooth
             for shift in (_BEFORE_WRAPPING, 0.0):
-                angle = g.mul(g.constant(math.pi), g.add(gap, g.constant(shift)))
-                gaps.append(Guard(g.apply("sin", angle), g.zero))
+                angle = g.mul(g.constant(math.pi), g.add(value, g.constant(shift)))
+                guards.append(Guard(g.apply("sin", angle), g.zero))
         elif switch.is_kink:
-            gaps.append(Guard(gap, g.size(gap)))
+            guards.append(Guard(value, g.size(value)))
         else:
-            gaps.append(Guard(gap, g.mul(g.constant(_JUMP_SHARE), g.size(gap))))
-    return gaps
+            guards.append(Guard(value, g.mul(g.constant(_JUMP_SHARE), g.size(value))))
+    return guards
 
 
-def arguments_in(graph: Graph, gaps: Iterable[Guard]) -> list[Guard]:
-    """Return the arguments of those functions in the gaps that can hide a narrow feature.
+def arguments_in(graph: Graph, guards: Iterable[Guard]) -> list[Guard]:
+    """Return the arguments of those functions in the guards that can hide a narrow feature.
 
     While each moves by less than half its scale, the function is nearly straight over that move.
     """
     g, found = graph, []
-    for node in g.needed(gap.value for gap in gaps):
+    for node in g.needed(guard.value for guard in guards):
         op, args, _, _ = g[node]
         moving = [arg for arg in args if g[arg].level >= Level.TIME]
         if not moving:
@@ -52,7 +54,7 @@ def arguments_in(graph: Graph, gaps: Iterable[Guard]) -> list[Guard]:
             cosine = g.apply("cos", args[0])
             found.append(Guard(cosine, g.abs(cosine)))
         if op in _PERIODIC:
-            found.append(Guard(args[0], g.constant(2)))
+            found.append(Guard(args[0], g.constant(2)))  # a radian at a time
         elif op in _FLAT_FAR_OUT:
             found.append(Guard(args[0], g.add(g.one, g.abs(args[0]))))
         elif op == "pow" and args[1] in moving:

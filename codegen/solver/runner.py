@@ -5,77 +5,55 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...symbolic.names import Array
 from ..cancellation import raise_if_cancelled
+from .layout import FIELDS, Job, Method, Status, padded
 from .program import Program
-from .task import METHODS, Failure, Outcome, Start, Statistics, Task, explained
+from .task import Failure, Outcome, Start, Statistics, Task, explained
 
-_WORK_BETWEEN_LOOKS = 2e8  # operations, about a tenth of a second, until Python gets its turn
-
-
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
-
-
-class _Job(ctypes.Structure):
-    _fields_ = (
-        *_fields(
-            ctypes.c_void_p, "prepare hold rates observe sample drive switches divide jacobian"
-        ),
-        *_fields(ctypes.c_void_p, "factor solve hook order column first pivot end"),
-        *_fields(ctypes.c_long, "n slots entries observed gaps watched divisors"),
-        *_fields(ctypes.c_long, "held held_at reads method carried drives"),
-        ("stiff_cost", ctypes.c_double),
-        ("signals", ctypes.c_long),
-        *_fields(ctypes.c_void_p, "signal_slot signal_length signal_holds"),
-        *_fields(ctypes.c_void_p, "signal_times signal_values signal_factor"),
-        *_fields(ctypes.c_long, "stops outputs"),
-        *_fields(ctypes.c_void_p, "stop_times output_times"),
-        *_fields(ctypes.c_double, "start finish dt time_scale rtol"),
-        *_fields(ctypes.c_long, "frozen most_steps"),
-        *_fields(ctypes.c_void_p, "x0 p0 atol update table last_x"),
-        *_fields(ctypes.c_long * 4, "status culprit recorded"),
-        ("failed_at", ctypes.c_double * 4),
-        *_fields(ctypes.c_long * 4, "steps rejected stiff_steps pivoted"),
-    )
+_WORK_BETWEEN_PAUSES = 2e8  # operations, about a tenth of a second, until Python gets its turn
+_LEAST_STEPS_BETWEEN_PAUSES = 10
 
 
 class Runner:
-    """A runtime of ``lanes`` lanes, and a job filled in as far as the program decides it."""
+    """A runtime of ``lanes`` lanes, and a job filled in as far as the program decides it.
+
+    ``functions`` are the kernels as ctypes function pointers, by name.
+    """
 
     def __init__(
         self, runtime: ctypes.CDLL, lanes: int, program: Program, functions: Mapping[str, Any]
     ) -> None:
-        self.runtime, self.lanes, self.functions = runtime, lanes, functions
-        runtime.begin.argtypes, runtime.begin.restype = [ctypes.c_void_p], ctypes.c_void_p
-        runtime.advance.argtypes = [ctypes.c_void_p, ctypes.c_long]
+        self.runtime = runtime
+        self.lanes = lanes
+        runtime.begin.argtypes = [ctypes.c_void_p]
+        runtime.begin.restype = ctypes.c_void_p
+        runtime.advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
         runtime.release.argtypes = [ctypes.c_void_p]
 
-        plan, kernels = program.plan, program.kernels
-        n, entries = len(program.x), len(plan.place)
-        self.tables = {k: np.array(v, dtype=ctypes.c_long) for k, v in plan.tables().items()}
-        # The operations in a step: six or eight stages, and what the loop itself does.
-        explicit = 6 * kernels["rates"].cost + 15 * n + 200
-        algebra = (2 * plan.cost + 16 * entries) * (1 if plan.unrolled else 2)
-        self.stiff_work = explicit * 4 / 3 + kernels["jacobian"].cost + algebra
-        self.job = _Job(
-            **{k: ctypes.cast(f, ctypes.c_void_p) for k, f in functions.items()},
-            **{k: table.ctypes.data for k, table in self.tables.items()},
-            n=n,
+        explicit_work, stiff_work = _work_of_steps(program)
+        self.budget = _LEAST_STEPS_BETWEEN_PAUSES + int(_WORK_BETWEEN_PAUSES / stiff_work)
+        self.job = Job(
+            **{
+                name: ctypes.cast(function, ctypes.c_void_p) for name, function in functions.items()
+            },
+            **{f"{group}_at": first for group, first in program.slots._asdict().items()},
+            n=len(program.x),
             slots=program.size,
-            entries=entries,
+            entries=len(program.plan.place),
             observed=len(program.observed),
-            gaps=len(program.gaps),
-            watched=len(program.watched),
+            guards=len(program.guards),
+            arguments=len(program.arguments),
             divisors=len(program.divisors),
-            held=len(program.held),
-            held_at=program.held_at,
-            reads=len(program.reads),
             carried=len(program.carried),
-            drives=len(kernels["drive"].results),
-            stiff_cost=self.stiff_work / explicit,
+            held=len(program.held),
+            reads=len(program.reads),
+            drives=len(program.kernels["drive"].results),
+            stiff_cost=stiff_work / explicit_work,
         )
+        self._alive = functions, _attach(self.job, program.plan.tables())  # the job points to them
 
     def run(self, task: Task, starts: Sequence[Start], stops: Array) -> list[Outcome]:
         outcomes = []
@@ -86,66 +64,92 @@ class Runner:
         return outcomes
 
     def _run_lanes(self, task: Task, starts: list[Start], stops: Array) -> list[Outcome]:
-        program = task.program
-        arrays = self._arrays(task, starts, stops)
-        job = _Job.from_buffer_copy(self.job)
-        for name, array in arrays.items():
-            setattr(job, name, array.ctypes.data)
-        job.signals, job.stops, job.outputs = len(task.signals), len(stops), len(task.times)
-        job.start, job.finish, job.dt = task.start, task.times[-1], task.dt or 0.0
-        job.time_scale, job.rtol, job.method = (
-            task.time_scale,
-            task.rtol,
-            METHODS.index(task.method),
-        )
-        job.frozen, job.most_steps, job.hook = task.frozen, task.most_steps, task.hook
+        job = Job.from_buffer_copy(self.job)
+        job.hook = task.hook
+        job.method = Method[task.method.upper()]
+        job.start = task.start
+        job.finish = task.times[-1]
+        job.dt = task.dt or 0.0
+        job.rtol = task.rtol
+        job.time_scale = task.time_scale
+        job.frozen = task.frozen
+        job.most_steps = task.most_steps
+        job.signals = len(task.signals)
+        job.stops = len(stops)
+        job.outputs = len(task.times)
+        arrays = _attach(job, self._arrays(task, starts, stops))
 
         state = self.runtime.begin(ctypes.addressof(job))
         if not state:
             raise MemoryError
         try:
-            while not self.runtime.advance(state, 10 + int(_WORK_BETWEEN_LOOKS / self.stiff_work)):
+            while not self.runtime.advance(state, self.budget):
                 raise_if_cancelled()  # back in Python for a moment, where Ctrl-C is noticed too
         finally:
             self.runtime.release(state)
+        return [_outcome(job, arrays, lane, task, start) for lane, start in enumerate(starts)]
 
-        outcomes = []
-        for i, start in enumerate(starts):
-            work = Statistics(
-                "c", job.steps[i], job.rejected[i], job.stiff_steps[i], job.pivoted[i]
-            )
-            if job.status[i]:
-                where = Failure(
-                    job.status[i], job.failed_at[i], arrays["last_x"][i], job.culprit[i]
-                )
-                error = explained(where, program, start)
-                outcomes.append(Outcome(arrays["table"][i], work, error, where))
-            else:
-                outcomes.append(Outcome(arrays["table"][i], work))
-        return outcomes
-
-    def _arrays(self, task: Task, starts: list[Start], stops: Array) -> dict[str, Array]:
+    def _arrays(self, task: Task, starts: list[Start], stops: Array) -> dict[str, ArrayLike]:
         """Return what the job points to. Where lanes differ, they lie along the last axis."""
-        program, lanes, carried = task.program, self.lanes, len(task.program.carried)
+        program, signals = task.program, task.signals
         p0 = [program.start_slots(start.x0, start.values, start.walls) for start in starts]
-        whole_blocks = -(-carried * lanes // 4) * 4 // lanes
-        update = np.zeros((self.job.drives, whole_blocks, lanes))
-        for lane, p in enumerate(p0 if carried else ()):
-            update[:, :carried, lane] = program.update(p, task.dt or 0.0).T
-        arrays = {
-            "signal_slot": ([2 + program.names.index(k) for k in program.driven], ctypes.c_long),
-            "signal_length": ([len(s.times) for s in task.signals], ctypes.c_long),
-            "signal_holds": ([s.holds for s in task.signals], ctypes.c_long),
-            "signal_times": ([s.times.ctypes.data for s in task.signals], np.uintp),
-            "signal_values": ([s.values.ctypes.data for s in task.signals], np.uintp),
-            "signal_factor": (np.transpose([task.factors(s.values) for s in starts]), float),
-            "stop_times": (stops, float),
-            "output_times": (task.times, float),
-            "x0": (np.transpose([start.x0 for start in starts]), float),
-            "p0": (np.transpose(p0), float),
-            "atol": (np.transpose([start.atol for start in starts]), float),
-            "update": (update, float),
-            "table": (np.empty((lanes, len(task.times), len(program.columns))), float),
-            "last_x": (np.empty((lanes, len(program.states))), float),
+        carried = len(program.carried)
+        update = np.zeros((self.job.drives, padded(carried * self.lanes) // self.lanes, self.lanes))
+        if carried:
+            for lane, p in enumerate(p0):
+                update[:, :carried, lane] = program.update(p, task.dt or 0.0).T
+        return {
+            "signal_slot": [program.slot_of(name) for name in program.driven],
+            "signal_length": [len(signal.times) for signal in signals],
+            "signal_holds": [signal.holds for signal in signals],
+            "signal_times": [signal.times.ctypes.data for signal in signals],
+            "signal_values": [signal.values.ctypes.data for signal in signals],
+            "signal_factor": np.array([task.factors(start.values) for start in starts]).T,
+            "stop_times": stops,
+            "output_times": task.times,
+            "x0": np.array([start.x0 for start in starts]).T,
+            "p0": np.array(p0).T,
+            "atol": np.array([start.atol for start in starts]).T,
+            "update": update,
+            "table": np.empty((self.lanes, len(task.times), len(program.columns))),
+            "last_x": np.empty((self.lanes, len(program.states))),
         }
-        return {name: np.ascontiguousarray(data, kind) for name, (data, kind) in arrays.items()}
+
+
+def _work_of_steps(program: Program) -> tuple[float, float]:
+    """Estimate the operations in an explicit step, of six stages, and in a stiff one, of eight."""
+    plan, kernels = program.plan, program.kernels
+    sums, control = 15 * len(program.x), 200  # what the loop itself does
+    explicit = 6 * kernels["rates"].cost + sums + control
+    algebra = 2 * plan.cost + 8 * 2 * len(plan.place)  # one factorisation, and a solve a stage
+    if not plan.unrolled:
+        algebra *= 2  # for the look-ups in the pattern
+    return explicit, explicit * 8 / 6 + kernels["jacobian"].cost + algebra
+
+
+def _attach(job: Job, data: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    """Point the job's fields at arrays of their types. The caller must keep those alive."""
+    arrays = {}
+    for name, values in data.items():
+        arrays[name] = np.ascontiguousarray(values, FIELDS[name].element)
+        setattr(job, name, arrays[name].ctypes.data)
+    return arrays
+
+
+def _outcome(job: Job, arrays: Mapping[str, Array], lane: int, task: Task, start: Start) -> Outcome:
+    work = Statistics(
+        engine="c",
+        steps=job.steps[lane],
+        rejected=job.rejected[lane],
+        stiff_steps=job.stiff_steps[lane],
+        pivoted=job.pivoted[lane],
+    )
+    if job.status[lane] == Status.FINE:
+        return Outcome(arrays["table"][lane], work)
+    failure = Failure(
+        status=Status(job.status[lane]),
+        t=job.failed_at[lane],
+        states=arrays["last_x"][lane],
+        culprit=job.culprit[lane],
+    )
+    return Outcome(arrays["table"][lane], work, explained(failure, task.program, start), failure)

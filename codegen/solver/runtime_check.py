@@ -13,6 +13,7 @@ import sympy as sp
 from ...symbolic.equations import Equations
 from ...symbolic.names import Array
 from ..kernels import Kernel, KernelPointer
+from .layout import padded
 from .program import Program, Sampling, program
 from .runner import Runner
 from .task import Series, Start, Task
@@ -53,7 +54,7 @@ def _callback(kernel: Kernel, code: Program, lanes: int, in_place: bool) -> Any:
     """Return a pointer to the kernel in Python. One that is ``in_place`` writes into p."""
     function = kernel.scalar()
     width = code.size if in_place else max(kernel.results, default=-1) + 1
-    sizes = (2 * len(code.x) + 4, code.size, width)  # the rates may follow the states
+    sizes = (padded(len(code.x)) + len(code.x), code.size, width)  # the rates may follow the states
     kinds: list[Any] = [ctypes.c_double * (size * lanes) for size in sizes]
 
     def call(*addresses: int) -> None:

@@ -1,96 +1,106 @@
 """The search for switches that a SciPy step has crossed unseen, as in runtime/switches.c."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ...symbolic.names import Array
 from ..kernels import Kernel
 from .program import Program
+from .settings import DEEPEST_BISECTION, MOST_MIDPOINTS, NUDGE_PERIOD, NUDGE_STEP
 
-_DEEPEST_LOOK = 40  # halvings: a piece of 1e-12 of the step
-_MOST_LOOKS = 400  # in one step; it is shortened if it needs more
+DenseOutput = Callable[[float], Array]
 
-Guards = Array  # a row of values and a row of scales: the gaps, then the watched arguments
+
+class Point(NamedTuple):
+    """The guards at one time, followed by the arguments within them."""
+
+    t: float
+    value: Array
+    scale: Array
 
 
 def guard_kernel(program: Program) -> Kernel:
-    guards = [*program.gaps, *program.watched]
+    """Return the kernel of all values and then all scales. The search needs no slopes."""
+    guards = [*program.guards, *program.arguments]
     nodes = [guard.value for guard in guards] + [guard.scale for guard in guards]
     return Kernel(program.graph, dict(enumerate(nodes)), program.kernels["switches"].given)
 
 
 class SwitchSearch:
-    """``guards`` evaluates the guard kernel at a time and a state."""
+    """``evaluate`` runs the guard kernel at a time and a state. ``count`` leaves out arguments."""
 
     def __init__(
-        self, guards: Callable[[float, Array], Array], gaps: int, rtol: float, atol: Array
+        self, evaluate: Callable[[float, Array], Array], count: int, rtol: float, atol: Array
     ) -> None:
-        self.guards, self.gaps, self.rtol = guards, gaps, rtol
-        # Uneven weights, so that a difference of two states moves too.
-        self.nudge = atol * (1 - np.arange(len(atol)) % 5 * 0.45)
-        self.looks = 0
+        self.evaluate = evaluate
+        self.guards = slice(count)
+        self.arguments = slice(count, None)
+        self.rtol = rtol
+        self.nudge = atol * (1 - np.arange(len(atol)) % NUDGE_PERIOD * NUDGE_STEP)
+        self.midpoints = 0
 
-    def at(self, t: float, x: Array) -> Guards:
-        return self.guards(t, x).reshape(2, -1)
+    def at(self, t: float, x: Array) -> Point:
+        return Point(t, *self.evaluate(t, x).reshape(2, -1))
 
-    def crossed(self, left: Guards, right: Guards) -> Array:
-        """Mark the gaps that change sign by more than noise."""
-        a, b, noise = left[0, : self.gaps], right[0, : self.gaps], self.rtol * left[1, : self.gaps]
-        return (a * b <= 0) & (np.abs(b - a) > noise)
+    def crossed(self, left: Point, right: Point) -> Array:
+        """Mark the guards that change sign by more than noise."""
+        a, b = left.value[self.guards], right.value[self.guards]
+        return (a * b <= 0) & (np.abs(b - a) > self.rtol * left.scale[self.guards])
 
-    def hidden(
-        self, state: Callable[[float], Array], start: float, end: float, left: Guards, right: Guards
-    ) -> float | None:
-        """Return a time at which the gaps have other signs than at both ends of the step.
+    def hidden(self, state: DenseOutput, left: Point, right: Point) -> float | None:
+        """Return a time at which the guards have other signs than at both ends of the step.
 
         That is so between two crossings, of one switch or of two. Error control sees no more than
-        one. If the looks are used up, return how far the step is known to be clear.
+        one. If the midpoints are used up, return how far the step is known to be clear.
         """
-        self.looks = 0
-        with np.errstate(all="ignore"):
-            return self._look(state, start, end, left, right, 0)
+        self.midpoints = 0
+        return self._bisect(state, left, right, 0)
 
-    def _look(
-        self,
-        state: Callable[[float], Array],
-        start: float,
-        end: float,
-        left: Guards,
-        right: Guards,
-        depth: int,
-    ) -> float | None:
-        self.looks += 1
-        t = (start + end) / 2
-        if self.looks > _MOST_LOOKS:
-            return start
-        if not start < t < end:
+    def _bisect(self, state: DenseOutput, left: Point, right: Point, depth: int) -> float | None:
+        self.midpoints += 1
+        t = (left.t + right.t) / 2
+        if self.midpoints > MOST_MIDPOINTS:
+            return left.t
+        if not left.t < t < right.t:
             return None
-        x, k = state(t), self.gaps
+        x = state(t)
         middle = self.at(t, x)
-        a, b, m, scale = left[0], right[0], *middle
         before, after = self.crossed(left, middle), self.crossed(middle, right)
         if before.any() and after.any():
-            # One direction is enough: the gap of a state on its bound jumps in the other.
-            moves = [np.abs(self.at(t, x + way * self.nudge)[0] - m) for way in (-1, 1)]
-            unsure = np.fmin(*moves)[:k] + self.rtol * scale[:k]
-            clear = np.abs(m[:k]) > unsure
+            clear = self._beyond_tolerance(middle, x)
             if (before & clear).any() and (after & clear).any():
                 return t
-
-        # A parabola turns if it leaves its chord by a quarter of the rise. A V reaches zero if it
-        # leaves its chord by as much as it is clear of zero. Both tests have room.
-        room = np.where(a * b > 0, np.abs([a, m, b]).min(axis=0), np.abs(b - a) / 2)
-        turns = 4 * np.abs(m - (a + b) / 2) > room + self.rtol * scale
-        moves = 2 * (np.abs(m - a) + np.abs(b - m)) > scale
-        doubt = (turns[:k] & ~(before & after)).any() or moves[k:].any()
-        if depth == _DEEPEST_LOOK:
+        if depth == DEEPEST_BISECTION:
             return None
-        halves = (start, t, left, middle, before), (t, end, middle, right, after)
-        for low, high, first, last, crossings in halves:
-            # The middle of an S lies on its chord, so the first halves are always searched.
-            if depth == 0 or doubt or crossings.sum() > 1:
-                found = self._look(state, low, high, first, last, depth + 1)
+
+        # The middle of an S lies on its chord, so the first halves are always searched.
+        go_deeper = depth == 0 or self._may_hide(left, middle, right, before & after)
+        for first, last, crossings in ((left, middle, before), (middle, right, after)):
+            if go_deeper or crossings.sum() > 1:
+                found = self._bisect(state, first, last, depth + 1)
                 if found is not None:
                     return found
         return None
+
+    def _beyond_tolerance(self, point: Point, x: Array) -> Array:
+        """Mark the guards that are further from zero than the tolerances could move them.
+
+        One direction is enough: the guard of a state on its bound jumps in the other.
+        """
+        up, down = (self.at(point.t, x + step).value for step in (self.nudge, -self.nudge))
+        move = np.fmin(np.abs(up - point.value), np.abs(down - point.value))
+        return (np.abs(point.value) > move + self.rtol * point.scale)[self.guards]
+
+    def _may_hide(self, left: Point, middle: Point, right: Point, crosses_back: Array) -> bool:
+        """Whether a guard may reach zero unseen, or an argument moves far.
+
+        A parabola turns if it leaves its chord by a quarter of the rise. A V reaches zero if it
+        leaves its chord by as much as it is clear of zero. Both tests have room.
+        """
+        a, m, b = left.value, middle.value, right.value
+        room = np.where(a * b > 0, np.abs([a, m, b]).min(axis=0), np.abs(b - a) / 2)
+        turns = 4 * np.abs(m - (a + b) / 2) > room + self.rtol * middle.scale
+        moves = 2 * (np.abs(m - a) + np.abs(b - m)) > middle.scale
+        return bool((turns[self.guards] & ~crosses_back).any() or moves[self.arguments].any())

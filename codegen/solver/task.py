@@ -9,22 +9,26 @@ import numpy as np
 
 from ...symbolic.names import Array
 from ...symbolic.support.errors import SimulationError
+from .layout import Status
 from .program import Program
 
 METHODS = ("auto", "explicit", "stiff", "scipy")
-NOT_FINITE, STEP_TOO_SMALL, TOO_MANY_STEPS = 1, 2, 3  # as in job.h
+_BLOWN_UP = 1e9  # times a state's size at the start; a failure out there is the model's own
 
 
 class Series(NamedTuple):
+    """A signal."""
+
     times: Array
     values: Array
-    holds: bool
-    relative: bool
+    holds: bool  # from one time to the next, in place of a straight line
+    relative: bool  # the values are factors on the nominal one
 
     def between(self, factor: float, low: Array, high: Array) -> tuple[Array, Array]:
         """Return the least and the most on pieces of time that hold no breakpoint."""
         last = np.searchsorted(self.times, low, "right")
-        a, b = (np.clip(i, 0, len(self.times) - 1) for i in (last - 1, last))
+        a = np.clip(last - 1, 0, len(self.times) - 1)  # the breakpoints on either side
+        b = np.clip(last, 0, len(self.times) - 1)
         length = np.where((b > a) & (not self.holds), self.times[b] - self.times[a], np.inf)
         slope = (self.values[b] - self.values[a]) / length
         ends = factor * (self.values[a] + slope * (np.array([low, high]) - self.times[a]))
@@ -67,7 +71,7 @@ class Task:
         switches = self.program.time_switches
         if self.frozen or not (switches.switches or switches.peaks):
             return np.empty(0)
-        given = [values[self.program.slots.index(node)] for node in switches.parameters]
+        given = [values[self.program.value_nodes.index(node)] for node in switches.parameters]
         edges = np.array([self.start, self.times[-1]])
         if switches.follows_signals:
             turns = np.concatenate([edges, *(signal.times for signal in self.signals)])
@@ -80,7 +84,9 @@ class Task:
     @property
     def time_scale(self) -> float:
         """The size of time that sets how well a switch in it is located."""
-        return max(abs(self.start), abs(self.times[-1])) * bool(self.program.time_switches.switches)
+        if not self.program.time_switches.switches:
+            return 0.0
+        return max(abs(self.start), abs(self.times[-1]))
 
 
 @dataclass(frozen=True)
@@ -97,7 +103,7 @@ class Statistics:
 class Failure(NamedTuple):
     """Where a run gave up: the last good time and states, and the state to blame."""
 
-    status: int
+    status: Status
     t: float
     states: Array
     culprit: int
@@ -113,20 +119,21 @@ class Outcome(NamedTuple):
 
 
 def explained(failure: Failure, program: Program, start: Start) -> SimulationError:
+    """Return the error that tells a user the likely cause of a failure."""
     status, t, states, i = failure
     state = program.states[i]
     where = f"at t = {t:.6g}, where {state} = {states[i]:.6g}"
-    if abs(states[i]) > 1e9 * max(abs(start.x0[i]), 1.0):
+    if abs(states[i]) > _BLOWN_UP * max(abs(start.x0[i]), 1.0):
         return SimulationError(
             f"{state!r} blows up {where}. The model or its loop is unstable from this start."
         )
-    if status == NOT_FINITE:
+    if status == Status.NOT_FINITE:
         return SimulationError(
             f"the rate of {state!r} is not a finite number {where}. Look for a root or logarithm "
             "of a negative value, or a division by zero. Guard it with Max or Piecewise, or "
             "declare the bound that the state cannot pass."
         )
-    if status == TOO_MANY_STEPS:
+    if status == Status.TOO_MANY_STEPS:
         return SimulationError(
             f"the step stalled on {state!r} {where}: at this pace the run would not end. It may be "
             "too long for so fast a plant. Or a rate may jump back and forth across a switch: "

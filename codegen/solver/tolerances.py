@@ -3,12 +3,16 @@
 import numpy as np
 
 from ...symbolic.names import Array
+from .layout import SEGMENT_START, TIME
 from .task import Outcome, Start, Task
 
 _SHARE_OF_RTOL = 1e-3  # a state is followed down to a thousandth of its size
-_POPULATION_SHARE = 1e-30  # of that again
+_POPULATION_SHARE = 1e-30  # of that again, where it can only die out or only grow
 _ROUNDING = 1e-15  # of the terms of a rate
-_ROWS_LOOKED_AT = 12
+_ROWS_LOOKED_AT = 12  # of a run, for the usual size of those terms
+_NEAR_ROUNDING = 1e-3  # of the usual atol; above this, rounding is far away
+_TOO_COARSE = 10  # times rtol of a state's peak: an atol above this would hide the state
+_WORTH_A_RUN = 100  # the factor by which an atol must fall
 _SMALLEST = 1e-290  # below this, doubles begin to lose digits
 _AFTER_A_FAILURE = 1e-9  # how much smaller a state may be than was assumed
 
@@ -26,16 +30,16 @@ def default_tolerances(
     code, usual = task.program, _SHARE_OF_RTOL * task.rtol
     sizes = np.abs(x0 if peaks is None else np.where(x0 == 0, peaks, x0))
     atol = usual * np.where(sizes == 0, 1.0, np.minimum(sizes, 1.0))
-    if (atol < 1e-3 * usual).any():  # above that, rounding is far away
+    if (atol < _NEAR_ROUNDING * usual).any():
         atol = np.clip(np.maximum(atol, _rounding(task, x0, values, table)), _SMALLEST, usual)
-    atol = np.where(code.proportional & (x0 != 0), _POPULATION_SHARE * atol + _SMALLEST, atol)
+    atol = np.where(code.is_population & (x0 != 0), _POPULATION_SHARE * atol + _SMALLEST, atol)
     atol[code.may_recover & (x0 != 0)] = _SMALLEST
     return atol if task.atol is None else np.where(np.isnan(task.atol), atol, task.atol)
 
 
 def is_below_rounding(task: Task, x0: Array, values: Array) -> bool:
     """Whether the user asks for an atol that rounding, added up over the run, could exceed."""
-    if task.atol is None or not (task.atol < 1e-3 * _SHARE_OF_RTOL * task.rtol).any():
+    if task.atol is None or not (task.atol < _NEAR_ROUNDING * _SHARE_OF_RTOL * task.rtol).any():
         return False
     return bool((task.atol < _rounding(task, x0, values, None)).any())
 
@@ -48,7 +52,7 @@ def _rounding(task: Task, x0: Array, values: Array, table: Array | None) -> Arra
         states = np.concatenate([states, table[rows, : len(x0)].T], axis=1)
         times = np.concatenate([times, task.times[rows]])
     p = np.repeat(code.start_slots(x0, values)[:, None], len(times), axis=1)
-    p[0] = p[1] = times
+    p[TIME] = p[SEGMENT_START] = times
     terms = np.zeros(states.shape)
     code.rate_sizes(states, p, terms)
     terms[np.isnan(terms)] = 0.0
@@ -67,8 +71,8 @@ def finer_tolerances(task: Task, start: Start, outcome: Outcome) -> Array | None
         peaks[zero] = _AFTER_A_FAILURE * start.atol[zero] / (_SHARE_OF_RTOL * task.rtol)
     else:
         peaks[zero] = np.abs(outcome.table[:, : len(zero)][:, zero]).max(axis=0)
-        if not (start.atol > 10 * task.rtol * peaks)[peaks > 0].any():
+        if not (start.atol > _TOO_COARSE * task.rtol * peaks)[peaks > 0].any():
             return None
     table = None if outcome.failure else outcome.table
     finer = default_tolerances(task, start.x0, start.values, peaks, table)
-    return finer if (finer < start.atol / 100).any() else None
+    return finer if (finer < start.atol / _WORTH_A_RUN).any() else None

@@ -1,6 +1,7 @@
 """Finding the declared bounds beyond which a model's equations are undefined."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,42 +28,62 @@ def find_walls(
     ``sqrt(x - y)`` is undefined beyond x = 0 only while y happens to be zero. So unless the run
     failed at the bound, the equations are tried with the other states moved aside.
     """
-    plain = program(code.equations, (), None)  # its rates need no signal and no held value
-    own = code.sampling.controller.states if code.sampling else ()
     low, high = np.reshape([bounds.get(k, (-np.inf, np.inf)) for k in code.states], (-1, 2)).T
     start = next(iter(visited.values()))
-    trials = [
-        (Wall(name, upper), i, float(limit))
-        for i, name in enumerate(code.states)
-        for upper, limit in ((False, low[i]), (True, high[i]))
-        if np.isfinite(limit) and name not in own and low[i] <= start[i] <= high[i]
-    ]
+    trials = _trials(code, low, high, start)
+    if not trials:
+        return {}
     found: dict[Wall, float] = {}
-    for t, state in visited.items() if trials else ():
-        # For each trial, three points: inside the bound, on it, and beyond it.
-        x = np.empty((len(state), len(trials), 3))
+    for t, state in visited.items():
         state = np.clip(np.where(np.isfinite(state), state, start), low, high)
         aside = _moved_aside(state, start, high)
-        for k, (wall, i, limit) in enumerate(trials):
-            outwards = _BESIDE * (max(abs(limit), abs(start[i])) or 1.0) * (1 if wall.upper else -1)
+        x = np.empty((len(state), len(trials), 3))  # inside each bound, on it, and beyond it
+        for k, (_, i, limit, outwards) in enumerate(trials):
             is_reached = t == max(visited) and (limit - state[i]) / outwards < 1
             x[:, k] = (state if is_reached else aside)[:, None]
             x[i, k] = limit - outwards, limit, limit + outwards
-        named = dict(zip(code.states, x))
-        variables = {
-            node: named.get(name, np.zeros(())) for name, node in zip(plain.states, plain.x)
-        }
-        variables |= dict(zip(plain.slots, values)) | {plain.time: np.array(t)}
-        rates = interpret(plain.graph, plain.rates, variables)
-        finite = np.array(
-            [np.broadcast_to(np.isfinite(rates[r]), x.shape[1:]) for r in plain.rates]
-        )
-        inside, on, beyond = finite.transpose(2, 1, 0)
-        for k, (wall, _, limit) in enumerate(trials):
-            if (inside[k] & ~beyond[k]).any():
-                hair = max(4 * np.spacing(abs(limit)), _TINY) if (inside[k] & ~on[k]).any() else 0
-                found.setdefault(wall, limit - hair if wall.upper else limit + hair)
+        for trial, (inside, on, beyond) in zip(trials, _finite_rates(code, t, x, values)):
+            if (inside & ~beyond).any():
+                is_open = (inside & ~on).any()
+                found.setdefault(trial.wall, _just_inside(trial) if is_open else trial.limit)
     return found
+
+
+class _Trial(NamedTuple):
+    wall: Wall
+    index: int  # of its state
+    limit: float
+    outwards: float  # a small step beyond it
+
+
+def _trials(code: Program, low: Array, high: Array, start: Array) -> list[_Trial]:
+    """Return the finite bounds of the plant's states that start within them."""
+    controllers = code.sampling.controller.states if code.sampling else ()
+    trials = []
+    for i, name in enumerate(code.states):
+        if name in controllers or not low[i] <= start[i] <= high[i]:
+            continue
+        for upper, limit in ((False, float(low[i])), (True, float(high[i]))):
+            if np.isfinite(limit):
+                step = _BESIDE * (max(abs(limit), abs(start[i])) or 1.0)
+                trials.append(_Trial(Wall(name, upper), i, limit, step if upper else -step))
+    return trials
+
+
+def _finite_rates(code: Program, t: float, x: Array, values: Array) -> Array:
+    """Return whether each rate is finite: by trial, then by point, then by rate."""
+    plain = program(code.equations, (), None)  # its rates need no signal and no held value
+    named = dict(zip(code.states, x))
+    variables = {node: named.get(name, np.zeros(())) for name, node in zip(plain.states, plain.x)}
+    variables |= dict(zip(plain.value_nodes, values)) | {plain.time: np.array(t)}
+    rates = interpret(plain.graph, plain.rates, variables)
+    finite = [np.broadcast_to(np.isfinite(rates[node]), x.shape[1:]) for node in plain.rates]
+    return np.stack(finite, axis=-1)
+
+
+def _just_inside(trial: _Trial) -> float:
+    hair = max(4 * np.spacing(abs(trial.limit)), _TINY)
+    return trial.limit - hair if trial.wall.upper else trial.limit + hair
 
 
 def _moved_aside(state: Array, start: Array, high: Array) -> Array:
