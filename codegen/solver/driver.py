@@ -16,7 +16,7 @@ from .task import Outcome, Start, Statistics, Task
 from .tolerances import default_tolerances, finer_tolerances
 from .walls import find_walls
 
-_MOST_REFINEMENTS = 3
+_MOST_REFINEMENTS = 3  # of the tolerances; each reaches nine decades further down
 
 Attempt = tuple[Task, Start]
 Engine = Callable[[Task, Sequence[Start], Array], list[Outcome]]  # the array holds the stops
@@ -106,6 +106,6 @@ def _engine(task: Task, start: Start, lanes: int) -> Engine:
             if task.hook:  # SciPy's loop cannot call compiled code
                 raise
             compiler.notice(error)
-    from .scipy_loop import run_in_scipy
+    from .scipy_loop import run_in_scipy  # scipy.integrate is slow to import
 
     return run_in_scipy

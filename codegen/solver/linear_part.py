@@ -18,23 +18,19 @@ class LinearPart:
     """
 
     def __init__(self, graph: Graph, rates: Sequence[int]) -> None:
-        self.graph, self.rates = graph, list(rates)
-        leaves, seen, stack = set(), set(), list(rates)
-        while stack:
-            op, args, _, level = graph[node := stack.pop()]
-            if node in seen or level <= Level.PARAMETER:
+        self.graph = graph
+        self.rates = list(rates)
+        drives, seen, waiting = set(), set(), list(rates)
+        while waiting:
+            node = waiting.pop()
+            if node in seen or graph[node].level <= Level.PARAMETER:
                 continue
             seen.add(node)
-            slow = [graph[arg].level <= Level.PARAMETER for arg in args]
-            if (
-                op in ("add", "sub", "neg")
-                or (op == "mul" and any(slow))
-                or (op == "div" and slow[1])
-            ):
-                stack += args
+            if _is_linear(graph, node):
+                waiting += graph[node].args
             else:
-                leaves.add(node)
-        self.drives = sorted(leaves)
+                drives.add(node)
+        self.drives = sorted(drives)
 
     @cached_property
     def _kernel(self) -> Callable:
@@ -47,7 +43,19 @@ class LinearPart:
         return Kernel(g, cells, dict.fromkeys(self.drives, "0.0")).scalar()
 
     def matrix(self, p: Array) -> Array:
+        """Return M for the parameters in ``p``."""
         shape = (len(self.rates), len(self.drives) + 1)
         cells = [0.0] * (shape[0] * shape[1])
         self._kernel([], p.tolist(), cells)
         return np.reshape(cells, shape)
+
+
+def _is_linear(graph: Graph, node: int) -> bool:
+    """Whether the node is linear in those of its arguments that change during a run."""
+    op, args, _, _ = graph[node]
+    is_constant = [graph[arg].level <= Level.PARAMETER for arg in args]
+    if op == "mul":
+        return any(is_constant)
+    if op == "div":
+        return is_constant[1]
+    return op in ("add", "sub", "neg")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA, RK45, Radau
+from scipy.integrate import LSODA, RK45, OdeSolver, Radau
 
 from ...symbolic.names import Array
 
@@ -20,7 +20,12 @@ _RADAU_STEPS = 50  # after LSODA's first failure in a segment, and twice as many
 # At a jump LSODA may take it for a very fast mode, and keep its tiny step for good. A fresh start
 # cures that, and after this many steps costs a few per cent where nothing is wrong.
 _MOST_EQUAL_STEPS = 300
+_EQUAL = 0.01  # steps that differ by less than this share
+_GROWTH, _SHRINKING = 1.2, 0.9  # the most that RK45's step changes from segment to segment
+_TIGHTER = 10  # SciPy's error at a given tolerance is about this many times the C steppers'
 _LEAST_RTOL = 1e-13  # SciPy refuses less than a hundred units of rounding
+
+Reached = tuple[float, Array]  # a time, and the states then
 
 
 class Stuck(Exception):
@@ -39,53 +44,74 @@ class Stepper:
         rtol: float,
         atol: Array,
     ) -> None:
-        self.rates, self.jacobian = rates, jacobian
-        # SciPy's error at a given tolerance is some ten times that of the C steppers.
-        self.tolerances = {"rtol": max(rtol / 10, _LEAST_RTOL), "atol": atol / 10}
-        self.explicit_step: float | None = None
-        self.wait, self.patience = 0, 1
+        self.rates = rates
+        self.jacobian = jacobian
+        self.tolerances = {"rtol": max(rtol / _TIGHTER, _LEAST_RTOL), "atol": atol / _TIGHTER}
+        self.explicit_step: float | None = None  # for RK45 to start the next segment with
+        self.wait = 0  # segments until RK45 is tried again
+        self.backoff = 1  # that wait after its next miss
 
-    def steps(self, t: float, x: Array, end: float) -> Generator[Any, None, None]:
+    def steps(self, t: float, x: Array, end: float) -> Generator[OdeSolver, None, None]:
         """Yield the solver after each step, until it reaches ``end``."""
         self.wait -= 1
         if self.wait < 0:
-            first = min(self.explicit_step, end - t) if self.explicit_step else None
-            solver = self._start(RK45, self.rates, t, x, end, first_step=first)
-            longest = 0.0
-            for _ in self._take(solver, _MOST_EXPLICIT_STEPS):
-                t, x, longest = solver.t, solver.y, max(longest, solver.step_size)
-                yield solver
-            if t == end:
-                self.explicit_step, self.patience = max(1.2 * longest, 0.9 * (first or 0)), 1
-                return
-            self.explicit_step = None
-            self.wait, self.patience = self.patience, min(2 * self.patience, _LONGEST_WAIT)
-
+            t, x = yield from self._explicit(t, x, end)
         radau_steps = _RADAU_STEPS
         while t < end:
-            solver = self._start(LSODA, self._finite_rates, t, x, end, jac=self.jacobian)
-            unchanged, step = 0, 0.0
-            try:
-                for _ in self._take(solver):
-                    unchanged = unchanged + 1 if abs(solver.step_size - step) < step / 100 else 0
-                    t, x, step = solver.t, solver.y, solver.step_size
-                    yield solver
-                    if unchanged == _MOST_EQUAL_STEPS:
-                        break
-            finally:
-                _release(solver)
-            if t >= end or unchanged == _MOST_EQUAL_STEPS:
-                continue
-            solver = self._start(Radau, self.rates, t, x, end, jac=self.jacobian)
-            taken = 0
-            for _ in self._take(solver, radau_steps):
-                t, x, taken = solver.t, solver.y, taken + 1
-                yield solver
-            if t < end and taken < radau_steps:
-                raise Stuck
-            radau_steps *= 2
+            t, x, has_failed = yield from self._lsoda(t, x, end)
+            if has_failed:
+                t, x = yield from self._radau(t, x, end, radau_steps)
+                radau_steps *= 2
 
-    def retake_across_switch(self, solver: Any) -> bool:
+    def _explicit(self, t: float, x: Array, end: float) -> Generator[OdeSolver, None, Reached]:
+        first = min(self.explicit_step, end - t) if self.explicit_step else None
+        solver = self._start(RK45, self.rates, t, x, end, first_step=first)
+        longest = 0.0
+        for _ in self._take(solver, _MOST_EXPLICIT_STEPS):
+            t, x = solver.t, solver.y
+            longest = max(longest, solver.step_size)
+            yield solver
+        if t == end:
+            self.explicit_step = max(_GROWTH * longest, _SHRINKING * (first or 0))
+            self.backoff = 1
+        else:
+            self.explicit_step = None
+            self.wait = self.backoff
+            self.backoff = min(2 * self.backoff, _LONGEST_WAIT)
+        return t, x
+
+    def _lsoda(
+        self, t: float, x: Array, end: float
+    ) -> Generator[OdeSolver, None, tuple[float, Array, bool]]:
+        """Also returns whether it has failed."""
+        solver = self._start(LSODA, self._finite_rates, t, x, end, jac=self.jacobian)
+        equal_steps, step = 0, 0.0
+        try:
+            for _ in self._take(solver):
+                is_equal = abs(solver.step_size - step) < _EQUAL * step
+                equal_steps = equal_steps + 1 if is_equal else 0
+                t, x, step = solver.t, solver.y, solver.step_size
+                yield solver
+                if equal_steps == _MOST_EQUAL_STEPS:
+                    return t, x, False
+        finally:
+            _release(solver)
+        return t, x, t < end
+
+    def _radau(
+        self, t: float, x: Array, end: float, most: int
+    ) -> Generator[OdeSolver, None, Reached]:
+        solver = self._start(Radau, self.rates, t, x, end, jac=self.jacobian)
+        taken = 0
+        for _ in self._take(solver, most):
+            t, x = solver.t, solver.y
+            taken += 1
+            yield solver
+        if t < end and taken < most:
+            raise Stuck
+        return t, x
+
+    def retake_across_switch(self, solver: OdeSolver) -> bool:
         """Say whether a step that crossed a switch must be taken again, and prepare for that.
 
         RK45's error estimate reads far too low there, so the next ``steps`` start with LSODA.
@@ -95,8 +121,8 @@ class Stepper:
         return isinstance(solver, RK45)
 
     def _start(
-        self, kind: Any, rates: Callable, t: float, x: Array, end: float, **more: Any
-    ) -> Any:
+        self, kind: type[OdeSolver], rates: Callable, t: float, x: Array, end: float, **more: Any
+    ) -> OdeSolver:
         if not np.isfinite(self.rates(t, x)).all():
             raise Stuck
         return kind(rates, t, x, end, **self.tolerances, **more)
@@ -108,7 +134,7 @@ class Stepper:
         return f
 
     @staticmethod
-    def _take(solver: Any, most: float = np.inf) -> Iterator[None]:
+    def _take(solver: OdeSolver, most: float = np.inf) -> Iterator[None]:
         """Take steps until the solver has finished, or fails, or has taken ``most``."""
         while solver.status == "running" and most > 0:
             before = solver.t

@@ -12,30 +12,9 @@ class Plan:
     """Entries are stored row by row in the order of elimination, with each pivot inverted."""
 
     def __init__(self, pattern: Sequence[Iterable[int]]) -> None:
-        n = len(pattern)
-        rows = [{*columns, i} for i, columns in enumerate(pattern)]
-        filled = [set(row) for row in rows]
-        columns: list[set[int]] = [set() for _ in range(n)]
-        for i, row in enumerate(rows):
-            for j in row:
-                columns[j].add(i)
-
-        self.order: list[int] = []
-        self.cost = 0
-        left = set(range(n))
-        while left:  # Markowitz's rule: the pivot that causes the least work comes next
-            k = min(left, key=lambda i: ((len(rows[i]) - 1) * (len(columns[i]) - 1), i))
-            left.remove(k)
-            self.order.append(k)
-            below, right = columns[k] - {k}, rows[k] - {k}
-            self.cost += len(below) * (len(right) + 1)
-            for i in below:
-                rows[i] = (rows[i] - {k}) | right
-                filled[i] |= right
-            for j in right:
-                columns[j] = (columns[j] - {k}) | below
-
-        self.rank = [0] * n
+        """``pattern`` has, for each row, the columns that may not be zero."""
+        self.order, filled, self.cost = _markowitz(pattern)
+        self.rank = [0] * len(pattern)  # each state's place in that order
         for position, i in enumerate(self.order):
             self.rank[i] = position
         self.rows = [sorted(row, key=self.rank.__getitem__) for row in filled]
@@ -54,8 +33,13 @@ class Plan:
             "end": [self.place[i, self.rows[i][-1]] + 1 for i in states],
         }
 
-    def _beside(self, i: int, after: bool) -> list[int]:
-        return [j for j in self.rows[i] if j != i and (self.rank[j] > self.rank[i]) == after]
+    def _lower(self, i: int) -> list[int]:
+        """Return the columns of row i in L."""
+        return [j for j in self.rows[i] if self.rank[j] < self.rank[i]]
+
+    def _upper(self, i: int) -> list[int]:
+        """Return its columns in U, without the pivot."""
+        return [j for j in self.rows[i] if self.rank[j] > self.rank[i]]
 
     def factor(self) -> Kernel:
         """``out`` becomes the factors of ``x - p[0] I``."""
@@ -63,9 +47,9 @@ class Plan:
         a = {cell: g.variable(f"x[{k}]", Level.STATE) for cell, k in self.place.items()}
         for i in self.order:
             a[i, i] = g.sub(a[i, i], g.variable("p[0]", Level.STATE))
-            for k in self._beside(i, after=False):
+            for k in self._lower(i):
                 a[i, k] = g.mul(a[i, k], a[k, k])
-                for j in self._beside(k, after=True):
+                for j in self._upper(k):
                     a[i, j] = g.sub(a[i, j], g.mul(a[i, k], a[k, j]))
             a[i, i] = g.div(g.one, a[i, i])
         return Kernel(g, {k: a[cell] for cell, k in self.place.items()})
@@ -76,10 +60,37 @@ class Plan:
         lu = {cell: g.variable(f"p[{k}]", Level.STATE) for cell, k in self.place.items()}
         b = [g.variable(f"x[{i}]", Level.STATE) for i in range(len(self.rows))]
         for i in self.order:
-            for j in self._beside(i, after=False):
+            for j in self._lower(i):
                 b[i] = g.sub(b[i], g.mul(lu[i, j], b[j]))
         for i in reversed(self.order):
-            for j in reversed(self._beside(i, after=True)):  # the newest value last
+            for j in reversed(self._upper(i)):  # the newest value last
                 b[i] = g.sub(b[i], g.mul(lu[i, j], b[j]))
             b[i] = g.mul(b[i], lu[i, i])
         return Kernel.of(g, b)
+
+
+def _markowitz(pattern: Sequence[Iterable[int]]) -> tuple[list[int], list[set[int]], int]:
+    """Return the order of the pivots, the pattern with its fill-in, and the multiplications.
+
+    The pivot that causes the least work comes next (Markowitz, 1957).
+    """
+    rows = [{*columns, i} for i, columns in enumerate(pattern)]
+    filled = [set(row) for row in rows]
+    columns: list[set[int]] = [set() for _ in rows]
+    for i, row in enumerate(rows):
+        for j in row:
+            columns[j].add(i)
+
+    order, cost, left = [], 0, set(range(len(rows)))
+    while left:
+        k = min(left, key=lambda i: ((len(rows[i]) - 1) * (len(columns[i]) - 1), i))
+        left.remove(k)
+        order.append(k)
+        below, right = columns[k] - {k}, rows[k] - {k}
+        cost += len(below) * (len(right) + 1)
+        for i in below:
+            rows[i] = (rows[i] - {k}) | right
+            filled[i] |= right
+        for j in right:
+            columns[j] = (columns[j] - {k}) | below
+    return order, filled, cost

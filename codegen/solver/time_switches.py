@@ -9,14 +9,15 @@ import numpy as np
 from ...symbolic.names import Array
 from ...symbolic.support.errors import SimulationError
 from ..cancellation import raise_if_cancelled
-from ..graph.autodiff import derive
+from ..graph.autodiff import Tangents, derive
 from ..graph.intervals import Interval, enclose
 from ..graph.operations import Graph, Level, Switch
 
-_SPLIT = 8
+_SPLIT = 8  # pieces from one; fewer would take more rounds of NumPy's overhead
+_SWITCH_WIDTH = 4  # units in the last place of the time
 _BATCH = 50_000  # pieces at a time
 _MOST_PIECES = 2e8  # some ten seconds, for a million switches
-_MOST_PEAK_PIECES = 1e6
+_MOST_PEAK_PIECES = 1e6  # beyond these, each piece that is left gets its stops
 _FORECAST_AFTER = 1e6  # pieces; a search that is still going then has its length estimated
 _FORECAST_MARGIN = 1.5  # far more than the scatter of that estimate
 _PEAK_WIDTH = 1e-9  # of the run's length
@@ -32,29 +33,26 @@ class TimeSwitches:
     """
 
     def __init__(self, graph: Graph, roots: Sequence[int], time: int, signals: list[int]) -> None:
-        self.graph, self.time, self.signals = graph, time, signals
-        g, leaves = graph, {time, *signals}
-        clock = set(leaves)  # nodes that vary with those, and otherwise with parameters only
-        terms: set[int] = set()
-        for node in g.needed(roots, leaves):
-            moving = [arg for arg in g[node].args if g[arg].level > Level.PARAMETER]
-            if moving and clock.issuperset(moving):
-                clock.add(node)
-            elif node not in leaves:
-                terms |= clock.intersection(moving)
-        terms |= clock.intersection(roots)
-        self.switches = [s for s in g.switches_of(roots) if s.guard in clock]
-        slopes = derive(g, sorted(terms), {time: {0: g.one}, **{node: {} for node in signals}})
+        self.graph = g = graph
+        self.time = time
+        self.signals = signals
+        leaves = {time, *signals}
+        timed, terms = _timed_nodes(g, roots, leaves)
+        self.switches = [switch for switch in g.switches_of(roots) if switch.guard in timed]
         self.peaks = [
-            Switch(slope[0], False, "", None)
-            for slope in slopes
-            if slope and g[slope[0]].level > Level.PARAMETER
+            Switch(guard, False, "", None) for guard in self._slopes(terms) + self._edges(terms)
         ]
-        self.peaks += [Switch(middle, False, "", None) for middle in self._edges(terms)]
-        gaps = g.needed((s.guard for s in (*self.switches, *self.peaks)), leaves)
-        self.parameters = [n for n in gaps if g[n].op == "variable" and n != time]
-        self.follows_signals = not set(signals).isdisjoint(gaps)
-        self._last: tuple[tuple, Array] = ((), np.empty(0))
+        searched = g.needed((switch.guard for switch in (*self.switches, *self.peaks)), leaves)
+        self.parameters = [node for node in searched if g[node].op == "variable" and node != time]
+        self.follows_signals = not set(signals).isdisjoint(searched)
+        self._last: tuple[tuple, Array] = ((), np.empty(0))  # the last search, and what it found
+
+    def _slopes(self, terms: set[int]) -> list[int]:
+        """Return what is zero on each peak of a term: its slope in time."""
+        g = self.graph
+        seeds: dict[int, Tangents] = {self.time: {0: g.one}, **{node: {} for node in self.signals}}
+        slopes = [row[0] for row in derive(g, sorted(terms), seeds) if row]
+        return [slope for slope in slopes if g[slope].level > Level.PARAMETER]
 
     def _edges(self, terms: set[int]) -> list[int]:
         """Return what is zero in the middle of each smooth step in time: a tanh or a logistic."""
@@ -79,28 +77,35 @@ class TimeSwitches:
         """
         key, times = self._last
         if self.follows_signals or key != (*edges, *values):
-            ranges: dict[int, Range] = dict(zip(self.signals, signals))
-            ranges |= {n: partial(_steady, np.float64(v)) for n, v in zip(self.parameters, values)}
-            ranges[self.time] = lambda low, high: (low, high)
-            width = 4 * np.spacing(np.abs(edges).max())
-            jumps, done = self._search(self.switches, edges, ranges, width, _FORECAST_AFTER)
-            if not done and self._forecast(edges, ranges, width) < _FORECAST_MARGIN * _MOST_PIECES:
-                jumps, done = self._search(self.switches, edges, ranges, width, _MOST_PIECES)
-            if not done:
-                raise SimulationError(
-                    f"{self.switches[0].expression} in {self.switches[0].owner!r}, or another "
-                    f"switch in time, turns too often to follow up to t = {edges[-1]:g}: the limit "
-                    "is about a million times. Use its mean, or a shorter run."
-                )
-            coarse = max(width, _PEAK_WIDTH * np.ptp(edges))
-            peaks, done = self._search(self.peaks, edges, ranges, coarse, _MOST_PEAK_PIECES)
-            if not done and self._count_peaks(edges, ranges, coarse) > _MOST_PEAKS:
-                raise SimulationError(
-                    f"a term in time turns too often to follow up to t = {edges[-1]:g}: the limit "
-                    f"is {_MOST_PEAKS:,.0f} peaks. Use its mean, or a shorter run."
-                )
+            given: dict[int, Range] = dict(zip(self.signals, signals))
+            given |= {n: partial(_steady, np.float64(v)) for n, v in zip(self.parameters, values)}
+            given[self.time] = lambda low, high: (low, high)
+            width = _SWITCH_WIDTH * np.spacing(np.abs(edges).max())
+            jumps = self._find_switches(edges, given, width)
+            peaks = self._find_peaks(edges, given, max(width, _PEAK_WIDTH * np.ptp(edges)))
             times = np.union1d(jumps, peaks)
             self._last = (() if self.follows_signals else (*edges, *values), times)
+        return times
+
+    def _find_switches(self, edges: Array, given: dict[int, Range], width: float) -> Array:
+        times, done = self._search(self.switches, edges, given, width, _FORECAST_AFTER)
+        if not done and self._forecast(edges, given, width) < _FORECAST_MARGIN * _MOST_PIECES:
+            times, done = self._search(self.switches, edges, given, width, _MOST_PIECES)
+        if not done:
+            raise SimulationError(
+                f"{self.switches[0].expression} in {self.switches[0].owner!r}, or another "
+                f"switch in time, turns too often to follow up to t = {edges[-1]:g}: the limit "
+                "is about a million times. Use its mean, or a shorter run."
+            )
+        return times
+
+    def _find_peaks(self, edges: Array, given: dict[int, Range], width: float) -> Array:
+        times, done = self._search(self.peaks, edges, given, width, _MOST_PEAK_PIECES)
+        if not done and self._count_peaks(edges, given, width) > _MOST_PEAKS:
+            raise SimulationError(
+                f"a term in time turns too often to follow up to t = {edges[-1]:g}: the limit "
+                f"is {_MOST_PEAKS:,.0f} peaks. Use its mean, or a shorter run."
+            )
         return times
 
     def _search(
@@ -116,24 +121,27 @@ class TimeSwitches:
         Also returns whether that was finished. If not, every piece that is left gets its stops.
         """
         nodes = self.graph.needed((switch.guard for switch in switches), given)
-        waiting, found = [np.c_[edges[:-1], edges[1:]]] * bool(switches), [np.empty((0, 2))]
+        waiting = [np.c_[edges[:-1], edges[1:]]] if switches else []
+        found = [np.empty((0, 2))]
         while waiting and most > 0:
             raise_if_cancelled()
             pieces = waiting.pop()
-            waiting += [pieces[_BATCH:]] * (len(pieces) > _BATCH)
+            if len(pieces) > _BATCH:
+                waiting.append(pieces[_BATCH:])
             low, high = pieces[:_BATCH].T
-            doubtful = self._doubtful(switches, nodes, given, low, high)
+            possible = self._may_switch(switches, nodes, given, low, high)
             most -= len(low)
-            wide = doubtful & (high - low > width)
-            found.append(np.c_[low, high][doubtful & ~wide])
+            wide = possible & (high - low > width)
+            found.append(np.c_[low, high][possible & ~wide])
             if wide.any():
                 waiting.append(_split(low[wide], high[wide]))
+        # Pieces that touch are one switch, with a stop on either side.
         low, high = np.sort(np.concatenate(found), axis=0).T
         apart = low[1:] - high[:-1] > width
         ends = [low[:1], low[1:][apart], high[:-1][apart], high[-1:], *map(np.ravel, waiting)]
         return np.unique(np.concatenate(ends)), not waiting
 
-    def _doubtful(
+    def _may_switch(
         self,
         switches: list[Switch],
         nodes: list[int],
@@ -143,12 +151,12 @@ class TimeSwitches:
     ) -> Array:
         """Return whether a switch may happen in each piece."""
         ranges = enclose(self.graph, nodes, {n: given[n](low, high) for n in nodes if n in given})
-        doubtful = np.zeros(len(low), dtype=bool)
+        possible = np.zeros(len(low), dtype=bool)
         for switch in switches:
             side = np.floor if switch.periodic else np.sign
             a, b = ranges[switch.guard]
-            doubtful |= (side(a) != side(b)) & ~(np.isnan(a) & np.isnan(b))
-        return doubtful
+            possible |= (side(a) != side(b)) & ~(np.isnan(a) & np.isnan(b))
+        return possible
 
     def _forecast(self, edges: Array, given: dict[int, Range], width: float) -> float:
         """Estimate how many pieces the whole search for switches would look at.
@@ -162,7 +170,7 @@ class TimeSwitches:
         while len(pieces):
             total += weight * len(pieces)
             low, high = pieces.T
-            wide = self._doubtful(self.switches, nodes, given, low, high) & (high - low > width)
+            wide = self._may_switch(self.switches, nodes, given, low, high) & (high - low > width)
             pieces = pieces[wide]
             if len(pieces) > kept:
                 weight *= len(pieces) / kept
@@ -173,7 +181,7 @@ class TimeSwitches:
     def _count_peaks(self, edges: Array, given: dict[int, Range], width: float) -> float:
         """Estimate from below how often a term turns, by its slope at random pairs of times.
 
-        Intervals cannot tell this: they also doubt a slope that only comes close to zero.
+        Intervals cannot tell this: they also keep a slope that only comes close to zero.
         """
         nodes = self.graph.needed((peak.guard for peak in self.peaks), given)
         random = np.random.default_rng(0)
@@ -188,6 +196,19 @@ class TimeSwitches:
         # A slope that is all rounding changes its sign as often between neighbouring times.
         noise = (here * signs(t + 4 * np.spacing(t)) < 0).mean(axis=1)
         return float(turns[noise < turns / 4].max(initial=0) * np.ptp(edges) / width)
+
+
+def _timed_nodes(graph: Graph, roots: Sequence[int], leaves: set[int]) -> tuple[set[int], set[int]]:
+    """Return the nodes that vary with the leaves alone, and the terms: those that others read."""
+    timed = set(leaves)
+    terms: set[int] = set()
+    for node in graph.needed(roots, leaves):
+        moving = [arg for arg in graph[node].args if graph[arg].level > Level.PARAMETER]
+        if moving and timed.issuperset(moving):
+            timed.add(node)
+        elif node not in leaves:
+            terms |= timed.intersection(moving)
+    return timed, terms | timed.intersection(roots)
 
 
 def _split(low: Array, high: Array) -> Array:
