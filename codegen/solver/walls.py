@@ -51,7 +51,7 @@ def find_walls(
 
 class _Trial(NamedTuple):
     wall: Wall
-    index: int  # of its state
+    row: int  # of its state
     limit: float
     outwards: float  # a small step beyond it
 
