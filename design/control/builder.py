@@ -1,17 +1,35 @@
 """Building a controller's equations, with the role of each of its own variables recorded.
 
-The equations are built once for each shape, as a template. A design only fills in numbers, so a
-new gain derives and compiles nothing.
+A design method makes its controller in two steps.
+
+1. It writes the equations with a ``Builder``, in a function that is cached by names and shapes.
+   The result is a template: a Model in which every gain is a parameter, and every value is zero.
+2. It puts the numbers in by ``with_gains``. So a new gain derives and compiles nothing.
+
+This is the whole of a proportional controller, ``u = sat(u_op - k (y - y_op))``::
+
+    @lru_cache(maxsize=CACHED_TEMPLATES)
+    def _template(u: str, y: str, limits: Limits) -> Model:
+        build = Builder(shared=(u, y))
+        (deviation,) = build.deviations([y])
+        demand = build.own(OPERATING_VALUE, u) - build.own("k") * deviation
+        outputs = build.saturated(u, demand, limits)
+        return build.template(states={}, inputs=[sp.Symbol(y)], outputs=outputs)
+
+    template = _template(u, y, limits_of(system, u))
+    controller = with_gains(template, system, origin, values={"k": 2.0})
+
+``design.py`` says how to return the controller, with its gains and its checks.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import sympy as sp
 
 from ...symbolic.model import Model, Origin, replaced, with_values
-from ...symbolic.names import element
+from ...symbolic.names import Array, element
 from ...symbolic.roles import (
     DEMAND,
     ESTIMATE,
@@ -24,10 +42,13 @@ from ...symbolic.roles import (
 )
 from ..analysis.linearize import Linear
 
-Limited = tuple[bool, bool]  # whether an input has a lower and an upper bound
-Key = Role | str  # text stands for a role that belongs to no variable, such as the gain "K"
+CACHED_TEMPLATES = 64  # for each method; a sweep uses one, and a study a few
 
-# Variables of these kinds take their value, unit and description from the plant's.
+Names: TypeAlias = tuple[str, ...]  # a tuple, so that a template can be cached by it
+Key: TypeAlias = Role | str  # "K" is short for Role("K"), which belongs to no plant variable
+T = TypeVar("T")
+
+# Variables of these kinds take their value, unit and description from the plant's variable.
 _DESCRIPTIONS = {
     OPERATING_VALUE: "{} at the operating point",
     LOWER_LIMIT: "lower limit of {}",
@@ -38,14 +59,39 @@ _DESCRIPTIONS = {
 }
 
 
-def limited(system: Linear, names: Sequence[str]) -> tuple[Limited, ...]:
-    return tuple((low > -np.inf, high < np.inf) for low, high in map(system.limits, names))
+class Limits(NamedTuple):
+    """Which limits an actuator has. That shapes the equations; the values are parameters."""
+
+    has_lower: bool
+    has_upper: bool
+
+
+def limits_of(system: Linear, name: str) -> Limits:
+    """Return which limits the input ``name`` has."""
+    low, high = system.limits(name)
+    return Limits(has_lower=low > -np.inf, has_upper=high < np.inf)
+
+
+def symbols(names: Iterable[str]) -> list[sp.Symbol]:
+    """Return the symbols of the plant's variables. Unlike ``sp.symbols``, it parses no name."""
+    return [sp.Symbol(name) for name in names]
+
+
+def add(*vectors: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """Return the sum of vectors of expressions."""
+    return [sp.Add(*terms) for terms in zip(*vectors)]
 
 
 class Builder:
-    """Names a controller's own variables, so that none merges with another or with ``shared``.
+    """Makes a controller's own variables, and then its template.
 
-    ``shared`` are the plant's variables that stand in the controller's equations.
+    Models are joined by name, so a gain called ``k`` would merge with a measurement called ``k``.
+    The builder gives each variable a name that is free, and records its role.
+
+    Parameters
+    ----------
+    shared
+        The plant's variables that the controller reads or sets, under their own names.
     """
 
     def __init__(self, shared: Iterable[str]) -> None:
@@ -53,36 +99,42 @@ class Builder:
         self._names: dict[Role, str] = {}
 
     def own(self, kind: str, of: str | None = None) -> sp.Symbol:
-        """Return the variable with this role. It is named ``<of>_<kind>`` if that is free."""
+        """Return the controller's variable with this role, which is made at the first call.
+
+        ``own(SETPOINT, "S")`` is named ``S_setpoint`` and ``own("k")`` is named ``k``, unless that
+        name is taken. ``kind`` is one of those in ``roles.py``, or any word of the method's own.
+        """
         role = Role(kind, of)
         if role not in self._names:
-            self._names[role] = free_name(role.usual_name, self._taken.__contains__)
-            self._taken.add(self._names[role])
+            name = free_name(role.usual_name, is_taken=lambda name: name in self._taken)
+            self._names[role] = name
+            self._taken.add(name)
         return sp.Symbol(self._names[role])
 
     def each(self, kind: str, names: Sequence[str]) -> list[sp.Symbol]:
+        """Return a variable of this kind for each of the plant's variables ``names``."""
         return [self.own(kind, name) for name in names]
 
     def deviations(self, names: Sequence[str], estimated: bool = False) -> list[sp.Expr]:
-        """Return the plant's variables, or their estimates, less their operating values."""
-        values = self.each(ESTIMATE, names) if estimated else map(sp.Symbol, names)
+        """Return ``x - x_op`` for each variable x or, if ``estimated``, ``x_hat - x_op``."""
+        values = self.each(ESTIMATE, names) if estimated else symbols(names)
         return [value - op for value, op in zip(values, self.each(OPERATING_VALUE, names))]
 
     def product(self, matrix: str, rows: int, vector: Sequence[sp.Expr]) -> list[sp.Expr]:
-        """Return a matrix of parameters times a vector. It exports as a loop."""
+        """Return a matrix of parameters, named ``matrix``, times a vector. It exports as a loop."""
         return [
-            sp.Add(*[self.own(element(matrix, i, j)) * v for j, v in enumerate(vector)])
+            sp.Add(*[self.own(element(matrix, i, j)) * entry for j, entry in enumerate(vector)])
             for i in range(rows)
         ]
 
-    def saturated(self, name: str, demand: sp.Expr, limits: Limited) -> dict[sp.Symbol, sp.Expr]:
-        """Return two outputs: the command ``name``, and its demand before saturation."""
-        value = self.own(DEMAND, name)
-        if limits[0]:
-            value = sp.Max(value, self.own(LOWER_LIMIT, name), evaluate=False)
-        if limits[1]:
-            value = sp.Min(value, self.own(UPPER_LIMIT, name), evaluate=False)
-        return {sp.Symbol(name): value, self.own(DEMAND, name): demand}
+    def saturated(self, name: str, demand: sp.Expr, limits: Limits) -> dict[sp.Symbol, sp.Expr]:
+        """Return two outputs: the command ``name`` within its limits, and ``<name>_demand``."""
+        command = self.own(DEMAND, name)
+        if limits.has_lower:
+            command = sp.Max(command, self.own(LOWER_LIMIT, name), evaluate=False)
+        if limits.has_upper:
+            command = sp.Min(command, self.own(UPPER_LIMIT, name), evaluate=False)
+        return {sp.Symbol(name): command, self.own(DEMAND, name): demand}
 
     def template(
         self,
@@ -92,79 +144,157 @@ class Builder:
         definitions: Mapping[sp.Symbol, sp.Expr] | None = None,
         time: str | None = None,
     ) -> Model:
-        """Return a model in which every other symbol is a parameter, with all values at zero."""
+        """Return the controller as a Model in which every other symbol is a parameter, at zero.
+
+        Parameters
+        ----------
+        states
+            Each of the controller's states with its rate. For a sampled design, the rate is the
+            change in one sample over ``dt``. A static controller passes ``{}``.
+        inputs
+            What it reads: measurements and set points.
+        outputs
+            What it gives, each with its expression: commands, demands and estimates.
+        definitions
+            Intermediate expressions, by name.
+        time
+            The name of time, if the equations use it.
+        """
         equations = {**outputs, **(definitions or {}), **states}
         used = {symbol.name for e in equations.values() for symbol in sp.sympify(e).free_symbols}
         declared = {symbol.name for symbol in (*equations, *inputs)}
-        parameters = sorted(used - declared - {time}, key=_natural_order)
-        zeros = dict.fromkeys(inputs, 0.0), dict.fromkeys(parameters, 0.0)
-        model = Model(states, *zeros, outputs, definitions=definitions, time=time)
-        roles = {name: role for role, name in self._names.items() if name in used | declared}
+        parameters = sorted(used - declared - {time}, key=_parameter_order)
+        model = Model(
+            states=states,
+            inputs=dict.fromkeys(inputs, 0.0),
+            parameters=dict.fromkeys(parameters, 0.0),
+            outputs=outputs,
+            definitions=definitions,
+            time=time,
+        )
+        present = used | declared
+        roles = {name: role for role, name in self._names.items() if name in present}
         return replaced(model, roles=roles)
 
 
-def _natural_order(name: str) -> tuple:
-    head, _, index = name.partition("[")
-    return bool(index), head, [part.rjust(8) for part in index.split(",")]
+def _parameter_order(name: str) -> tuple[bool, str, list[str]]:
+    """Return a sort key that puts scalars first, then each matrix row by row."""
+    matrix, _, indices = name.partition("[")
+    is_element = bool(indices)
+    padded = [index.rjust(8) for index in indices.split(",")]  # so that K[0,2] precedes K[0,10]
+    return is_element, matrix, padded
 
 
 def with_gains(
     template: Model,
     system: Linear,
     origin: Origin,
-    values: Mapping[Any, Any],
-    descriptions: Mapping[Any, str] | None = None,
-    units: Mapping[Any, str | None] | None = None,
+    values: Mapping[Key, float | Array],
+    descriptions: Mapping[Key, str] | None = None,
+    units: Mapping[Key, str | None] | None = None,
     copied: Collection[str] = (),
 ) -> Model:
-    """Fill a template with ``values``, and with what the plant knows of its signals.
+    """Return the controller: the template with its numbers, descriptions and units.
 
-    The three mappings are by Key. ``copied`` are further variables of the plant that the template
-    uses.
+    Operating values, actuator limits and set points come from ``system``, and need not be given.
+
+    Parameters
+    ----------
+    template
+        From ``Builder.template``.
+    system
+        What the design was made on. The controller takes its sample time.
+    origin
+        From ``origin_of``.
+    values, descriptions, units
+        By the role that was given to ``Builder.own``, or the name that was given to
+        ``Builder.product``. A key that the template lacks is passed over.
+    copied
+        Further variables of the plant that the template uses under their own names, such as
+        parameters. They take their values at the operating point.
     """
-    names = {role: name for name, role in template.internal.roles.items()}
-
-    def by_name(given: Mapping[Key, Any]) -> dict[str, Any]:
-        roles = {key if isinstance(key, Role) else Role(key): item for key, item in given.items()}
-        return {names[role]: item for role, item in roles.items() if role in names}
-
-    cells, texts = dict(values), dict(descriptions or {})
-    for key, value in values.items():
-        if np.ndim(value) == 2:
-            cells |= {element(key, *at): v for at, v in np.ndenumerate(value)}
-            if key in texts:  # a matrix is described at its first element
-                texts[element(key, 0, 0)] = texts.pop(key)
-    numbers = {name: float(value) for name, value in by_name(cells).items()}
-    texts, bounds = by_name(texts), {}
-    measures = {name: unit for name, unit in by_name(units or {}).items() if unit}
+    values, descriptions = _by_element(values, descriptions or {})
+    numbers = {name: float(value) for name, value in _by_name(template, values).items()}
+    texts = _by_name(template, descriptions)
+    known_units = {name: unit for name, unit in _by_name(template, units or {}).items() if unit}
 
     plant = system.point.model if system.point else None
-    known = {*system.states, *system.inputs, *system.outputs, *copied}
-    for name in template.internal.equations.names:
-        kind, base = template.internal.roles.get(name, ("", name))
-        if base not in known or (kind and kind not in _DESCRIPTIONS):
-            continue
-        if kind in (LOWER_LIMIT, UPPER_LIMIT):
-            numbers[name] = system.limits(base)[kind == UPPER_LIMIT]
-        elif system.point and name not in template.internal.equations.definitions:
-            numbers[name] = system.point[base]
-        meaning = plant.descriptions.get(base) if plant else None
-        if kind or meaning:
-            texts[name] = _DESCRIPTIONS.get(kind, "{}").format(meaning or base)
-        if plant and base in plant.units:
-            measures[name] = plant.units[base]
-        if plant and not kind and name in plant.bounds:
-            bounds[name] = plant.bounds[name]
+    signals = {*system.states, *system.inputs, *system.outputs, *copied}
+    inherited = _inherit(template, system, signals)
+    plant_names = plant.internal.equations.names if plant else signals
     return replaced(
-        with_values(template, numbers),
+        with_values(template, numbers | inherited.values),
         name=f"{plant.name}_{origin.method}" if plant else origin.method,
-        bounds=template.bounds | bounds,
-        units=template.units | measures,
-        descriptions=template.descriptions | texts,
+        bounds=template.bounds | inherited.bounds,
+        units=template.units | (known_units | inherited.units),
+        descriptions=template.descriptions | (texts | inherited.descriptions),
         time_unit=plant.time_unit if plant else None,
         dt=system.dt,
         origin=origin,
-        apart=frozenset(template.internal.roles).intersection(
-            plant.internal.equations.names if plant else known
-        ),
+        # The template knew only the shared names. The plant may have a `K` of its own too.
+        apart=frozenset(template.internal.roles).intersection(plant_names),
     )
+
+
+def _by_element(
+    values: Mapping[Key, float | Array], descriptions: Mapping[Key, str]
+) -> tuple[dict[Key, float | Array], dict[Key, str]]:
+    """Return both with each matrix spread over its elements, and described at the first."""
+    numbers, texts = dict(values), dict(descriptions)
+    for key, value in values.items():
+        if isinstance(key, str) and np.ndim(value) == 2:
+            for (row, column), entry in np.ndenumerate(np.asarray(value)):
+                numbers[element(key, row, column)] = entry
+            if key in texts:
+                texts[element(key, 0, 0)] = texts.pop(key)
+    return numbers, texts
+
+
+def _by_name(template: Model, by_role: Mapping[Key, T]) -> dict[str, T]:
+    """Return the items under the names that their roles have in the template."""
+    names = {role: name for name, role in template.internal.roles.items()}
+    found = {}
+    for key, item in by_role.items():
+        role = key if isinstance(key, Role) else Role(key)
+        if role in names:
+            found[names[role]] = item
+    return found
+
+
+class _Inherited(NamedTuple):
+    """What a controller's variables take from the plant's, by the controller's names."""
+
+    values: dict[str, float]
+    descriptions: dict[str, str]
+    units: dict[str, str]
+    bounds: dict[str, tuple[float, float]]
+
+
+def _inherit(template: Model, system: Linear, signals: Collection[str]) -> _Inherited:
+    """Return what the plant knows of each shared variable ``S``, and so of ``S_op`` and its kin."""
+    plant = system.point.model if system.point else None
+    equations = template.internal.equations
+    found = _Inherited(values={}, descriptions={}, units={}, bounds={})
+    for name in equations.names:
+        role = template.internal.roles.get(name)  # a shared variable has none
+        source = role.of if role else name
+        if source is None or source not in signals or (role and role.kind not in _DESCRIPTIONS):
+            continue
+
+        if role and role.kind in (LOWER_LIMIT, UPPER_LIMIT):
+            low, high = system.limits(source)
+            found.values[name] = low if role.kind == LOWER_LIMIT else high
+        elif system.point and name not in equations.definitions:
+            found.values[name] = system.point[source]
+
+        meaning = plant.descriptions.get(source) if plant else None
+        if role:
+            found.descriptions[name] = _DESCRIPTIONS[role.kind].format(meaning or source)
+        elif meaning:
+            found.descriptions[name] = meaning
+
+        if plant and source in plant.units:
+            found.units[name] = plant.units[source]
+        if plant and not role and name in plant.bounds:
+            found.bounds[name] = plant.bounds[name]
+    return found

@@ -17,8 +17,7 @@ from ..linalg.eigenvalues import balanced, lyapunov, sorted_poles
 from ..linalg.overflow import refuses_overflow
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
-from .design import Basis, Design, Gain, origin_of, stable_poles
-from .lqr import degree_of_stability
+from .design import Basis, Design, Gain, degree_of_stability, origin_of, stable_poles
 from .state_feedback import FeedbackBasis, StateFeedback
 
 STRUCTURED = "structured optimum"

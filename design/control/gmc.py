@@ -25,7 +25,7 @@ from ..analysis.linearize import as_linear
 from ..analysis.single_loop import idle_modes, loop_matrices, single_loop, slowest
 from ..linalg.eigenvalues import sorted_poles
 from ..steady_state.operating_point import OperatingPoint, moved_to
-from .builder import Builder, Key, Limited, limited, with_gains
+from .builder import Builder, Key, Limits, limits_of, with_gains
 from .design import Basis, Design, Gain, origin_of, verified
 
 _OWN = ("g_1", "g_2", "tau", "gain_floor", "Theta", "eta_hat", "known", "gain", "drive")
@@ -181,7 +181,7 @@ def gmc(
         plain(point.model.symbol(k) if isinstance(k, str) else k, "unknown") for k in listed
     )
     seen = frozenset(resolve(k, eq.states, "state") for k in names_of(measured))
-    parts, model, copies = _derive(eq, y, u, terms, seen, *limited(system, [u]))
+    parts, model, copies = _derive(eq, y, u, terms, seen, limits_of(system, u))
 
     constants = {k: positive(v, k) for k, v in zip(_OWN, (g_1, g_2, tau))}
     constants |= {k.name: point.evaluate(_slope(curve, u)) for k, curve in parts.curves.items()}
@@ -245,7 +245,7 @@ def _derive(
     u: str,
     unknown: tuple[sp.Expr, ...],
     seen: frozenset[str],
-    limits: Limited,
+    limits: Limits,
 ) -> tuple[Split, Model, dict[str, str]]:
     """Return the split, the controller's template, and its key for each of the plant's names."""
     degree = relative_degree(eq, y, u)

@@ -18,7 +18,7 @@ from ..analysis.first_order import FirstOrder, first_order
 from ..analysis.linearize import Linear, as_linear
 from ..analysis.single_loop import idle_modes, loop_matrices, single_loop, slowest
 from ..steady_state.operating_point import OperatingPoint
-from .builder import Builder, Limited, limited, with_gains
+from .builder import Builder, Limits, limits_of, with_gains
 from .design import Basis, Design, Gain, origin_of, verified
 
 _NEVER = 1e30  # a tracking time that turns anti-windup off, and still fits a float
@@ -136,7 +136,7 @@ def pi_model(
             values[role] = value
             texts[role] = _MEANINGS[key] + f" in region {i + 1}" * (len(regions) > 1)
             units[role] = kinds[key]
-    model = _template(u, y, *limited(system, [u]), len(regions), "bias" in regions[0])
+    model = _template(u, y, limits_of(system, u), len(regions), "bias" in regions[0])
     return with_gains(model, system, origin, values, texts, units)
 
 
@@ -145,7 +145,7 @@ def _kind(key: str, region: int, regions: int) -> str:
 
 
 @lru_cache(maxsize=64)
-def _template(u: str, y: str, limits: Limited, regions: int, bias: bool) -> Model:
+def _template(u: str, y: str, limits: Limits, regions: int, bias: bool) -> Model:
     build = Builder((u, y))
 
     def own(kind: str) -> sp.Symbol:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-import numpy as np
 import sympy as sp
 
 from ...symbolic.model import Model
@@ -11,21 +10,47 @@ from ...symbolic.names import Array
 from ...symbolic.roles import DEMAND, ESTIMATE, INTEGRAL, OPERATING_VALUE, SETPOINT, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
-from .builder import Builder, Key, Limited, limited, with_gains
-from .design import Basis, Design, Gain
+from .builder import CACHED_TEMPLATES, Builder, Key, Limits, Names, limits_of, symbols, with_gains
+from .design import Basis, Design, Gain, slowest_first
+
+_ANTI_WINDUP = "unwind"  # the name of that gain in the controller, and so in exported code
 
 
 @dataclass(frozen=True, eq=False)
 class FeedbackBasis(Basis):
-    integrals: tuple[str, ...] = ()  # the variables whose errors are integrated
+    """What a state feedback was made on, with its integral action."""
+
+    integrals: Names = ()  # the variables whose errors are integrated
     anti_windup: Array | None = None  # from each input's excess over its limit to those integrals
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StateFeedback(Design):
-    """``u = -K x`` in deviations from the operating point, and the closed loop's ``poles``.
+    """The law ``u = -K x``, in deviations from the operating point, as ``place`` gives it.
 
-    With integral action, x ends with the integral of each regulated variable less its set point.
+    In the plant's own units the controller computes ``u = sat(u_op - K (x - x_op))``, where sat
+    keeps each input within its bounds. With integral action, x ends with the integral of each
+    regulated variable less its set point.
+
+    Attributes
+    ----------
+    K : ndarray
+        The gain, with a row for each input and a column for each state and integral.
+    poles : ndarray
+        The eigenvalues of ``A - B K``; in the z-plane if the design is sampled.
+    checks : tuple of Check
+        What the method verified.
+
+    Examples
+    --------
+    >>> import control
+    >>> import symloop as sl
+    >>> mass = control.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0, states=["x", "v"], inputs="f")
+    >>> design = sl.place(mass, [-1, -2])
+    >>> design.K.round(6)
+    array([[2., 3.]])
+    >>> list(design.controller.inputs), list(design.controller.outputs)
+    (['x', 'v'], ['f', 'f_demand'])
     """
 
     K: Array
@@ -35,11 +60,10 @@ class StateFeedback(Design):
 
     @property
     def gains(self) -> dict[str, Gain]:
-        columns = (
-            *self.internal.system.states,
-            *(f"{name}_integral" for name in self.internal.integrals),
-        )
-        return {"K": Gain(self.K, self.internal.system.inputs, columns)}
+        """K, with the inputs as its rows and the states and integrals as its columns."""
+        system = self.internal.system
+        columns = (*system.states, *integral_names(self.internal.integrals))
+        return {"K": Gain(self.K, rows=system.inputs, columns=columns)}
 
     @cached_property
     def controller(self) -> Model:
@@ -47,48 +71,78 @@ class StateFeedback(Design):
         return control_law(self, estimated=False)
 
     def __summary__(self) -> list[Block]:
+        method = self.internal.origin.method
         law = "u = F x" if "F" in self.gains else "u = -K x"
-        poles = figures(
-            self.poles[np.argsort(-self.internal.system.growth(self.poles), kind="stable")]
-        )
-        return [
-            f"State feedback by {self.internal.origin.method}: {law}. Poles, slowest first: {poles}"
-        ]
+        poles = figures(slowest_first(self.internal.system, self.poles))
+        return [f"State feedback by {method}: {law}. Poles, slowest first: {poles}"]
+
+
+def integral_names(regulated: Names) -> Names:
+    """Return the labels of the states that integral action adds."""
+    return tuple(Role(INTEGRAL, name).usual_name for name in regulated)
 
 
 def control_law(feedback: StateFeedback, estimated: bool) -> Model:
     """Return the controller that reads the states or, if ``estimated``, their estimates."""
-    s, (name, gain) = feedback.internal.system, next(iter(feedback.gains.items()))
-    shape = (s.states, s.inputs, limited(s, s.inputs), feedback.internal.integrals, estimated, name)
-    values = {name: gain.values} | (
-        {"unwind": feedback.internal.anti_windup} if feedback.internal.integrals else {}
+    basis = feedback.internal
+    system = basis.system
+    # The gain is K, or F = -K for an invariant feedback, whose literature writes u = F x.
+    gain_name, gain = next(iter(feedback.gains.items()))
+    template = _template(
+        states=system.states,
+        inputs=system.inputs,
+        limits=tuple(limits_of(system, name) for name in system.inputs),
+        regulated=basis.integrals,
+        estimated=estimated,
+        gain_name=gain_name,
     )
-    texts: dict[Key, str] = {name: "feedback gain", "unwind": "anti-windup gain"}
-    texts |= {
-        Role(INTEGRAL, k): f"integral of the error in {k}" for k in feedback.internal.integrals
-    }
-    return with_gains(_template(*shape), s, feedback.internal.origin, values, texts)
+
+    values: dict[Key, Array] = {gain_name: gain.values}
+    if basis.anti_windup is not None:
+        values[_ANTI_WINDUP] = basis.anti_windup
+    descriptions: dict[Key, str] = {gain_name: "feedback gain", _ANTI_WINDUP: "anti-windup gain"}
+    for name in basis.integrals:
+        descriptions[Role(INTEGRAL, name)] = f"integral of the error in {name}"
+    return with_gains(template, system, basis.origin, values, descriptions)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=CACHED_TEMPLATES)
 def _template(
-    states: tuple[str, ...],
-    inputs: tuple[str, ...],
-    limits: tuple[Limited, ...],
-    integrals: tuple[str, ...],
+    states: Names,
+    inputs: Names,
+    limits: tuple[Limits, ...],
+    regulated: Names,
     estimated: bool,
-    gain: str,
+    gain_name: str,
 ) -> Model:
-    build = Builder((*inputs, *integrals, *(() if estimated else states)))
-    sums, setpoints = build.each(INTEGRAL, integrals), build.each(SETPOINT, integrals)
-    action = build.product(gain, len(inputs), [*build.deviations(states, estimated), *sums])
+    """Return these equations, where z holds the integrals and y the regulated variables.
+
+    demand = u_op - K [x - x_op; z]
+    u = sat(demand)
+    z' = y - setpoint + unwind (u - demand)
+    """
+    measured_states = () if estimated else states
+    build = Builder(shared=(*inputs, *regulated, *measured_states))
+    integrals = build.each(INTEGRAL, regulated)
+    setpoints = build.each(SETPOINT, regulated)
+
+    deviations = build.deviations(states, estimated)
+    feedback = build.product(gain_name, len(inputs), [*deviations, *integrals])
     outputs: dict[sp.Symbol, sp.Expr] = {}
-    for name, term, limit in zip(inputs, action, limits):
-        op = build.own(OPERATING_VALUE, name)
-        outputs |= build.saturated(name, op + term if gain == "F" else op - term, limit)
-    excess = [sp.Symbol(name) - build.own(DEMAND, name) for name in inputs]
-    measured = [*map(sp.Symbol, integrals)]
-    unwinding = build.product("unwind", len(integrals), excess)
-    rates = {z: y - r + w for z, y, r, w in zip(sums, measured, setpoints, unwinding)}
-    fed_back = build.each(ESTIMATE, states) if estimated else map(sp.Symbol, states)
-    return build.template(rates, [*fed_back, *measured, *setpoints], outputs)
+    for name, term, limit in zip(inputs, feedback, limits):
+        nominal = build.own(OPERATING_VALUE, name)
+        demand = nominal + term if gain_name == "F" else nominal - term
+        outputs |= build.saturated(name, demand, limit)
+
+    # Anti-windup by back-calculation: what saturation cuts off draws the integrals back.
+    cut_off = [sp.Symbol(name) - build.own(DEMAND, name) for name in inputs]
+    unwinding = build.product(_ANTI_WINDUP, len(regulated), cut_off)
+    measurements = symbols(regulated)
+    rates = {
+        integral: y - setpoint + correction
+        for integral, y, setpoint, correction in zip(integrals, measurements, setpoints, unwinding)
+    }
+
+    fed_back = build.each(ESTIMATE, states) if estimated else symbols(states)
+    reads = [*fed_back, *measurements, *setpoints]
+    return build.template(states=rates, inputs=reads, outputs=outputs)

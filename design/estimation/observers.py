@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
-import sympy as sp
+from numpy.typing import ArrayLike
 
 from ...symbolic.model import Model
 from ...symbolic.names import Array
@@ -13,18 +12,36 @@ from ...symbolic.roles import ESTIMATE
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
 from ..analysis.linearize import System, as_linear
-from ..control.builder import Builder, with_gains
-from ..control.design import Basis, Design, Gain, origin_of, stable_poles, verified
-from ..control.place import assign
-
-Names = tuple[str, ...]
+from ..control.builder import CACHED_TEMPLATES, Builder, Key, Names, add, symbols, with_gains
+from ..control.design import Basis, Design, Gain, origin_of, slowest_first, stable_poles, verified
+from ..control.place import assign_poles
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Observer(Design):
-    """``x̂' = A x̂ + B u + L (y - C x̂ - D u)``; if sampled, ``x̂⁺`` in place of ``x̂'``.
+    """The estimator ``x̂' = A x̂ + B u + L (y - C x̂ - D u)``, from ``observer`` or ``kalman``.
 
-    ``controller`` is the observer as a Model, which gives ``<state>_hat`` for every state.
+    The variables are deviations from the operating point. If the design is sampled, ``x̂⁺`` stands
+    in place of ``x̂'``. The ``controller`` is the observer as a Model in the plant's own units: it
+    reads the outputs and the inputs, and gives ``<state>_hat`` for every state. Simulate it beside
+    the plant, or close a loop through it with ``output_feedback``.
+
+    Attributes
+    ----------
+    L : ndarray
+        The gain, with a row for each state and a column for each output.
+    poles : ndarray
+        Those of the estimation error, the eigenvalues of ``A - L C``.
+    checks : tuple of Check
+        What the method verified, and the slowest pole.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> estimator = sl.kalman(point, Q={"S_f": 1e4}, R={"S": 1}).controller
+    >>> list(estimator.inputs), list(estimator.outputs)
+    (['S', 'D'], ['X_hat', 'S_hat', 'O_hat'])
     """
 
     L: Array
@@ -34,50 +51,102 @@ class Observer(Design):
 
     @property
     def gains(self) -> dict[str, Gain]:
-        return {"L": Gain(self.L, self.internal.system.states, self.internal.system.outputs)}
+        """L, with the states as its rows and the outputs as its columns."""
+        system = self.internal.system
+        return {"L": Gain(self.L, rows=system.states, columns=system.outputs)}
 
     @cached_property
     def controller(self) -> Model:
-        s = self.internal.system
-        step = s.dt or 1.0
-        values = {"A": (s.A - np.eye(len(s.A)) * bool(s.dt)) / step, "B": s.B / step}
-        values |= {"C": s.C, "D": s.D, "L": self.L / step}
-        texts = dict.fromkeys("ABCD", "linearised plant") | {"L": "observer gain"}
-        model = _full_template(s.states, s.inputs, s.outputs, bool(s.D.any()))
-        return with_gains(model, s, self.internal.origin, values, texts)
+        """The observer as a Model, which gives ``<state>_hat`` for every state."""
+        system = self.internal.system
+        A, B, L = system.A, system.B, self.L
+        if system.dt:  # a sampled Model steps by x⁺ = x + dt x'
+            A = (A - np.eye(len(A))) / system.dt
+            B = B / system.dt
+            L = L / system.dt
+        values: dict[Key, Array] = {"A": A, "B": B, "C": system.C, "D": system.D, "L": L}
+        descriptions: dict[Key, str] = dict.fromkeys(("A", "B", "C", "D"), "linearised plant")
+        descriptions["L"] = "observer gain"
+        template = _template(
+            system.states, system.inputs, system.outputs, feedthrough=bool(system.D.any())
+        )
+        return with_gains(template, system, self.internal.origin, values, descriptions)
 
     def __summary__(self) -> list[Block]:
-        poles = figures(
-            self.poles[np.argsort(-self.internal.system.growth(self.poles), kind="stable")]
-        )
-        return [
-            f"Observer by {self.internal.origin.method}. Poles of the error, slowest first: {poles}"
-        ]
+        method = self.internal.origin.method
+        poles = figures(slowest_first(self.internal.system, self.poles))
+        return [f"Observer by {method}. Poles of the error, slowest first: {poles}"]
 
 
-@lru_cache(maxsize=64)
-def _full_template(states: Names, inputs: Names, outputs: Names, direct: bool) -> Model:
-    build, n, p = Builder((*outputs, *inputs)), len(states), len(outputs)
-    x, u = build.deviations(states, estimated=True), build.deviations(inputs)
-    predicted = map(sp.Add, build.product("C", p, x), build.product("D", p, u if direct else []))
+@lru_cache(maxsize=CACHED_TEMPLATES)
+def _template(states: Names, inputs: Names, outputs: Names, feedthrough: bool) -> Model:
+    """Return the equations of ``Observer``. Without ``feedthrough`` they have no D."""
+    build = Builder(shared=(*outputs, *inputs))
+    n, p = len(states), len(outputs)
+    x = build.deviations(states, estimated=True)
+    u = build.deviations(inputs)
+
+    predicted = build.product("C", p, x)
+    if feedthrough:
+        predicted = add(predicted, build.product("D", p, u))
     errors = [y - expected for y, expected in zip(build.deviations(outputs), predicted)]
-    innovations = dict(zip(build.each("innovation", outputs), errors))
-    terms = (
-        build.product("A", n, x),
-        build.product("B", n, u),
-        build.product("L", n, [*innovations]),
+    innovations = build.each("innovation", outputs)
+
+    rates = add(
+        build.product("A", n, x), build.product("B", n, u), build.product("L", n, innovations)
     )
     estimates = build.each(ESTIMATE, states)
-    rates = dict(zip(estimates, map(sp.Add, *terms)))
-    reads = [*map(sp.Symbol, (*outputs, *inputs))]
-    return build.template(rates, reads, dict(zip(estimates, estimates)), innovations)
+    return build.template(
+        states=dict(zip(estimates, rates)),
+        inputs=symbols((*outputs, *inputs)),
+        outputs={estimate: estimate for estimate in estimates},
+        definitions=dict(zip(innovations, errors)),
+    )
 
 
-def observer(system: System, poles: Any) -> Observer:
-    """Return the observer of full order whose error has these poles."""
+def observer(system: System, poles: ArrayLike) -> Observer:
+    """Return the observer of full order whose estimation error has these poles.
+
+    The observer is ``x̂' = A x̂ + B u + L (y - C x̂ - D u)``, so the error obeys
+    ``e' = (A - L C) e``. L comes from ``place`` on the dual system.
+
+    Parameters
+    ----------
+    system : OperatingPoint or control.StateSpace
+        The plant, continuous or discrete. ``point.using(outputs=...)`` chooses what is measured.
+    poles : array_like
+        One stable pole for each state, with complex ones in conjugate pairs; in the z-plane for a
+        discrete system. A mode that does not show in the outputs must be among them.
+
+    Returns
+    -------
+    Observer
+        With the gain ``L``, the ``poles`` achieved, and the observer as its ``controller``.
+
+    Raises
+    ------
+    DesignError
+        If a pole is unstable, a mode that does not show is not among them, or ``place`` would
+        refuse them.
+
+    References
+    ----------
+    D. G. Luenberger, "An introduction to observers", IEEE Transactions on Automatic Control 16,
+    1971.
+
+    Examples
+    --------
+    >>> import control
+    >>> import symloop as sl
+    >>> mass = control.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)  # the position is measured
+    >>> sl.observer(mass, [-4, -5]).L.round(6)
+    array([[ 9.],
+           [20.]])
+    """
     plant = as_linear(system)
-    K, achieved, check = assign(plant.dual, poles, dual=True)
-    checks = verified(check, stable_poles("slowest pole", plant, achieved))
+    placed = assign_poles(plant.dual, poles, dual=True)
+    checks = verified(placed.check, stable_poles("slowest pole", plant, placed.poles))
+    origin = origin_of("observer", plant, poles=placed.poles)
     return Observer(
-        K.T, achieved, checks, Basis(plant, origin_of("observer", plant, poles=achieved))
+        L=placed.K.T, poles=placed.poles, checks=checks, internal=Basis(system=plant, origin=origin)
     )

@@ -11,14 +11,38 @@ from ...symbolic.names import Array, listing
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
 from ...symbolic.support.errors import DesignError
+from ..analysis.linearize import Linear
 from ..control.design import Basis, Design, Gain, summary_of
 from ..control.state_feedback import StateFeedback, control_law
 from .observers import Observer
 
+# Two searches for one equilibrium agree only to their tolerance, and so do the Jacobians there.
+_SAME = 1e-9  # relative
+_ZERO = 1e-14  # of a matrix's largest entry, for one that is zero but for rounding
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class OutputFeedback(Design):
-    """A controller that reads only the outputs. Its observer is fed the inputs after saturation."""
+    """The result of ``output_feedback``: the law ``u = -K x̂`` and its observer, as one controller.
+
+    Attributes
+    ----------
+    feedback : StateFeedback
+        The design that gave K.
+    observer : Observer
+        The design that gives x̂.
+    checks : tuple of Check
+        Those of the feedback, then those of the observer.
+
+    Examples
+    --------
+    >>> import control
+    >>> import symloop as sl
+    >>> mass = control.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
+    >>> design = sl.output_feedback(sl.place(mass, [-1, -2]), sl.observer(mass, [-4, -5]))
+    >>> list(design.gains), design.poles.real.round(6)
+    (['K', 'L'], array([-5., -4., -2., -1.]))
+    """
 
     feedback: StateFeedback
     observer: Observer
@@ -28,52 +52,108 @@ class OutputFeedback(Design):
     @property
     def poles(self) -> Array:
         """Those of the feedback and of the observer, which together are the loop's."""
-        return np.sort_complex(np.r_[self.feedback.poles, self.observer.poles])
+        return np.sort_complex(np.concatenate([self.feedback.poles, self.observer.poles]))
 
     @property
     def gains(self) -> dict[str, Gain]:
+        """Those of the feedback and of the observer."""
         return self.feedback.gains | self.observer.gains
 
     @cached_property
     def controller(self) -> Model:
-        law, estimator = control_law(self.feedback, estimated=True), self.observer.controller
-        whole = join(law, estimator, name=law.name)
-        assert whole.internal.origin
-        return replaced(
-            whole,
-            origin=replace(whole.internal.origin, system=self.feedback.internal.origin.system),
-        )
+        """The law and the observer as one Model, which reads the outputs in place of the states."""
+        law = control_law(self.feedback, estimated=True)
+        joined = join(law, self.observer.controller, name=law.name)
+        assert joined.internal.origin
+        # An export is checked against the plant that the feedback was designed on.
+        origin = replace(joined.internal.origin, system=self.feedback.internal.origin.system)
+        return replaced(joined, origin=origin)
 
     def __summary__(self) -> list[Block]:
         return [*summary_of(self.feedback), *summary_of(self.observer)]
 
 
 def output_feedback(feedback: StateFeedback, observer: Observer) -> OutputFeedback:
-    """Apply a state feedback to an observer's estimate. With lqr and kalman, this is LQG."""
+    """Return the controller that applies a state feedback to an observer's estimate, ``u = -K x̂``.
+
+    With ``lqr`` and ``kalman``, this is LQG control. The observer is fed the inputs after
+    saturation, so its estimate stays right at the actuator limits. By the separation principle
+    the loop has the poles of both designs. It need not have the margins of the state feedback, so
+    check them with ``margins``.
+
+    Parameters
+    ----------
+    feedback : StateFeedback
+        From ``lqr``, ``place`` or ``invariant_feedback``.
+    observer : Observer
+        From ``kalman``, ``observer`` or ``reduced_observer``, at the same point and sample time.
+
+    Returns
+    -------
+    OutputFeedback
+        Its ``controller`` reads the outputs, any set points, and any input that the observer
+        knows and the feedback does not move.
+
+    Raises
+    ------
+    DesignError
+        If the two were designed at different points or sample times, or a variable with integral
+        action is not measured.
+
+    References
+    ----------
+    B. D. O. Anderson and J. B. Moore, *Optimal Control: Linear Quadratic Methods*, 1990.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> feedback = sl.lqr(point, Q={"S": 1}, R={"D": 1e4}, integral={"S": 10})
+    >>> design = sl.output_feedback(feedback, sl.kalman(point, Q={"S_f": 1e4}, R={"S": 1}))
+    >>> list(design.controller.inputs)
+    ['S', 'S_setpoint']
+    """
     require_same_plant(feedback, observer)
-    unmeasured = [
-        k for k in feedback.internal.integrals if k not in observer.internal.system.outputs
-    ]
+    measured = observer.internal.system.outputs
+    unmeasured = [name for name in feedback.internal.integrals if name not in measured]
     if unmeasured:
         raise DesignError(
             f"integral action needs {listing(unmeasured)} among the measured outputs."
         )
-    observed = (replace(check, name=f"observer: {check.name}") for check in observer.checks)
-    return OutputFeedback(feedback, observer, (*feedback.checks, *observed), feedback.internal)
+    observer_checks = [replace(check, name=f"observer: {check.name}") for check in observer.checks]
+    return OutputFeedback(
+        feedback=feedback,
+        observer=observer,
+        checks=(*feedback.checks, *observer_checks),
+        internal=feedback.internal,
+    )
 
 
 def require_same_plant(feedback: StateFeedback, observer: Observer) -> None:
+    """Raise a DesignError unless these are a feedback and an observer for one linear system."""
     if not isinstance(feedback, StateFeedback) or not isinstance(observer, Observer):
         raise DesignError("give a state feedback, as from lqr, then an observer, as from kalman.")
-    one, other = feedback.internal.system, observer.internal.system
-    if one.dt != other.dt:
-        raise DesignError(f"the feedback has dt = {one.dt} and the observer dt = {other.dt}.")
-    moved = [other.inputs.index(name) for name in one.inputs if name in other.inputs]
-    if not (
-        one.states == other.states
-        and len(moved) == len(one.inputs)
-        and np.allclose(one.A, other.A, 1e-9, 1e-14 * np.abs(one.A).max())
-        and np.allclose(one.B, other.B[:, moved], 1e-9, 1e-14 * np.abs(one.B).max())
-        and np.allclose(one.nominal(one.states), other.nominal(one.states), 1e-9, 0)
-    ):
+    controlled, observed = feedback.internal.system, observer.internal.system
+    if controlled.dt != observed.dt:
+        raise DesignError(
+            f"the feedback has dt = {controlled.dt} and the observer dt = {observed.dt}."
+        )
+    if not _same_point(controlled, observed):
         raise DesignError("the feedback and the observer must be designed at the same point.")
+
+
+def _same_point(controlled: Linear, observed: Linear) -> bool:
+    """Return whether the two agree. The observer may know more inputs than the feedback moves."""
+    states = controlled.states
+    if states != observed.states or not set(controlled.inputs) <= set(observed.inputs):
+        return False
+    moved = [observed.inputs.index(name) for name in controlled.inputs]
+    return (
+        _same_matrix(controlled.A, observed.A)
+        and _same_matrix(controlled.B, observed.B[:, moved])
+        and np.allclose(controlled.nominal(states), observed.nominal(states), rtol=_SAME, atol=0)
+    )
+
+
+def _same_matrix(one: Array, other: Array) -> bool:
+    return np.allclose(one, other, rtol=_SAME, atol=_ZERO * np.abs(one).max())
