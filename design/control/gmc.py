@@ -1,4 +1,4 @@
-"""Generic model control with an uncertainty observer."""
+"""Generic model control with an uncertainty observer. Its equations are in ``gmc_law.py``."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,42 +9,72 @@ import numpy as np
 import scipy.linalg
 import sympy as sp
 
-from ...symbolic.affine import Split, relative_degree, split
-from ...symbolic.calculus import differentiate, substitute, symbol_names
+from ...symbolic.affine import Split
+from ...symbolic.calculus import differentiate, substitute
 from ...symbolic.declaration import plain
-from ...symbolic.equations import Equations
 from ...symbolic.model import Model, mathematics_of, replaced
 from ...symbolic.names import Array, Name, names_of, number, positive, resolve
-from ...symbolic.roles import INTEGRAL, OPERATING_VALUE, SETPOINT, Role, free_name
+from ...symbolic.roles import OPERATING_VALUE, Role, free_name
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Math, Rate, figure, figures
 from ...symbolic.support.errors import DesignError, warn
 from ...symbolic.taylor import Taylor, taylor
-from ...symbolic.units import composed
-from ..analysis.linearize import as_linear
+from ..analysis.linearize import Linear, as_linear
 from ..analysis.single_loop import idle_modes, loop_matrices, single_loop, slowest
 from ..linalg.eigenvalues import sorted_poles
 from ..steady_state.operating_point import OperatingPoint, moved_to
-from .builder import Builder, Key, Limits, limits_of, with_gains
+from .builder import CACHED_TEMPLATES, Key, limits_of, with_gains
 from .design import Basis, Design, Gain, origin_of, verified
+from .gmc_law import derive_law, descriptions_of, units_of
 
-_OWN = ("g_1", "g_2", "tau", "gain_floor", "Theta", "eta_hat", "known", "gain", "drive")
+_GAIN_FLOOR = 0.01  # of the input's nominal gain, so the loop amplifies a hundredfold at most
+_NO_EFFECT = 1e-12  # of the size of the terms of C B; a smaller sum is rounding
+
+# The search for the inputs at which an expansion fails steps outwards by 1.4 times as much each
+# time, as a share of the operating input.
+_SEARCH_STEPS = np.geomspace(1e-3, 1e6, 60)
+_TINY, _HUGE = 1e-300, 1e300  # for zero and for NaN, since the root finder needs finite values
+
+# The times at which the error's step response is searched for its extremes.
+_FIRST_TIME = 1e-3  # of the fastest time constant: well before the first peak
+_LAST_TIME = 25  # slowest time constants, after which 1e-11 of the response is left
+_TIMES = 4000  # spaced geometrically, under 1 % apart even for a stiff loop
+
+_derivative = lru_cache(maxsize=CACHED_TEMPLATES)(differentiate)
 
 
 class ErrorBounds(NamedTuple):
-    """What the errors tend to at most, and the observer gain that makes the first least."""
+    """Bounds on the errors once the transient is over."""
 
-    estimation: float
-    regulation: float
-    best_tau: float
+    estimation: float  # on |η - η̂|
+    regulation: float  # on |y - setpoint|
+    best_tau: float  # the tau that makes the first bound least
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GenericModelControl(Design):
-    """The output's balance as ``y' = known + gain u + eta``, and the law that inverts it.
+    """The result of ``gmc``: the balance ``y' = known + gain u + eta``, and a law that inverts it.
 
-    ``constants`` holds the gains and each slope ``K_bar``. ``zeros`` are the poles of the
-    remaining states while the output is held.
+    Printing it shows the balance, the observer and the law as equations.
+
+    Attributes
+    ----------
+    constants : dict
+        ``g_1``, ``g_2`` and ``tau``, and the slope ``K_bar`` of each factor that was expanded.
+    zeros : ndarray
+        The poles of the remaining states while the output is held: the zero dynamics.
+    checks : tuple of Check
+        The slowest of those, and the slowest pole of the linearised loop.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> design = sl.gmc(point, "D", "S", unknown=["mu"], g_1=20, g_2=100, tau=50)
+    >>> design.gain, design.zeros.real.round(2)
+    (-S + S_f, array([-20.7,  -0.7]))
+    >>> design.error_bounds(rate=100).estimation
+    2.0
     """
 
     constants: dict[str, float]
@@ -57,96 +87,163 @@ class GenericModelControl(Design):
 
     @property
     def controller(self) -> Model:
+        """The observer and the law as one Model, which also gives ``eta_hat``."""
         return self._controller
 
     @property
     def gains(self) -> dict[str, Gain]:
-        values = np.array([[*self.constants.values()]])
-        return {"constants": Gain(values, self.internal.system.inputs, list(self.constants))}
+        """One row, named "constants", with the values of ``constants``."""
+        values = np.array([list(self.constants.values())])
+        rows = self.internal.system.inputs
+        return {"constants": Gain(values, rows=rows, columns=list(self.constants))}
 
     @property
     def known(self) -> sp.Expr:
-        return self._point.model.internal.equations.as_written(self._split.known)
+        """The terms of the output's rate that the controller computes, apart from the input's."""
+        return self._as_written(self._split.known)
 
     @property
     def gain(self) -> sp.Expr:
-        return self._point.model.internal.equations.as_written(self._split.gain)
+        """The factor of the input in the output's rate."""
+        return self._as_written(self._split.gain)
 
     @property
     def eta(self) -> sp.Expr:
         """The true η, with numbers for the slopes, so that ``run[design.eta]`` evaluates it."""
-        slopes = {k.name: sp.Float(self.constants[k.name]) for k in self._split.curves}
-        return self._point.model.internal.equations.as_written(substitute(self._split.eta, slopes))
+        slopes = {slope.name: sp.Float(self.constants[slope.name]) for slope in self._split.curves}
+        return self._as_written(substitute(self._split.eta, slopes))
+
+    def _as_written(self, expression: sp.Expr) -> sp.Expr:
+        return self._point.model.internal.equations.as_written(expression)
 
     @property
     def expansions(self) -> tuple[Taylor, ...]:
         """The first-order expansion of each factor through which the input acts."""
-        u = self.internal.system.inputs[0]
-        taken = self._point.model.internal.equations.symbols.__contains__
-        about = {u: sp.Symbol(free_name(Role(OPERATING_VALUE, u).usual_name, taken))}
-        return tuple(taylor(e, about) for e in self._split.curves.values())
+        (u,) = self.internal.system.inputs
+        taken = self._point.model.internal.equations.symbols
+        u_op = free_name(Role(OPERATING_VALUE, u).usual_name, is_taken=lambda name: name in taken)
+        return tuple(taylor(curve, {u: sp.Symbol(u_op)}) for curve in self._split.curves.values())
 
     def input_range(self, error: float = 0.05) -> tuple[float, float]:
-        """Return the inputs between which every expansion is within this relative error."""
+        """Return the inputs between which every expansion is accurate.
+
+        Parameters
+        ----------
+        error : float
+            The largest relative error to allow in an expanded factor.
+
+        Returns
+        -------
+        (float, float)
+            The lowest and the highest input, within the input's bounds. The states stay at the
+            operating point.
+        """
+        error = positive(error, "the error")
+        (u,) = self.internal.system.inputs
+        low, high = self.internal.system.limits(u)
+        return self._last_accurate_input(low, error), self._last_accurate_input(high, error)
+
+    def _last_accurate_input(self, limit: float, error: float) -> float:
+        """Return where an expansion first errs by ``error``, on the way to the input's limit."""
         from scipy.optimize import brentq
 
-        point, u, error = self._point, self.internal.system.inputs[0], positive(error, "the error")
-
         def excess(value: float) -> float:
-            there = moved_to(point, {u: value})
-            shares = [0.0]
-            for slope, curve in self._split.curves.items():
-                line = point.evaluate(curve) + self.constants[slope.name] * (value - point[u])
-                shares.append(abs(line - (exact := there.evaluate(curve))) / (abs(exact) or 1e-300))
-            return float(np.nan_to_num(np.max(shares), nan=1e300)) - error
+            return self._expansion_error(value) - error
 
-        def edge(limit: float) -> float:
-            inner, direction = point[u], np.sign(limit - point[u])
-            for step in (abs(point[u]) or 1.0) * np.geomspace(1e-3, 1e6, 60):
-                outer = np.clip(point[u] + direction * step, *self.internal.system.limits(u))
-                if excess(outer) > 0:
-                    return float(brentq(excess, inner, outer))
-                inner = outer
-            return limit
-
+        (u,) = self.internal.system.inputs
         low, high = self.internal.system.limits(u)
-        return edge(low), edge(high)
+        nominal = self._point[u]
+        direction = np.sign(limit - nominal)
+        inner = nominal
+        for step in (abs(nominal) or 1.0) * _SEARCH_STEPS:
+            outer = np.clip(nominal + direction * step, low, high)
+            if excess(outer) > 0:
+                return float(brentq(excess, inner, outer))
+            inner = outer
+        return limit
+
+    def _expansion_error(self, value: float) -> float:
+        """Return the largest relative error of an expansion at this value of the input."""
+        point, (u,) = self._point, self.internal.system.inputs
+        there = moved_to(point, {u: value})
+        errors = [0.0]
+        for slope, curve in self._split.curves.items():
+            tangent = point.evaluate(curve) + self.constants[slope.name] * (value - point[u])
+            exact = there.evaluate(curve)
+            errors.append(abs(tangent - exact) / (abs(exact) or _TINY))
+        return float(np.nan_to_num(np.max(errors), nan=_HUGE))
 
     def error_bounds(self, rate: float, noise: float = 0.0) -> ErrorBounds:
-        """Bound the errors, without saturation, for ``|η'| ≤ rate`` and noise up to ``noise``.
+        """Return bounds on the errors once the transient is over, if the input does not saturate.
 
-        The estimation error tends to at most ``rate / τ + 2 τ noise``.
+        Parameters
+        ----------
+        rate : float
+            A bound on ``|η'|``, the speed at which the unknown terms change.
+        noise : float
+            A bound on the error in the measured output.
+
+        Returns
+        -------
+        ErrorBounds
+            ``estimation`` bounds ``|η - η̂|``, and is ``rate / tau + 2 tau noise``. ``regulation``
+            bounds ``|y - setpoint|``. ``best_tau`` is the tau that makes the first least.
         """
-        rate, noise = abs(number(rate, "the rate")), abs(number(noise, "the noise"))
-        g_1, g_2, tau = (self.constants[name] for name in _OWN[:3])
+        rate = abs(number(rate, "the rate"))
+        noise = abs(number(noise, "the noise"))
+        tau = self.constants["tau"]
         estimation = rate / tau + 2 * tau * noise
-        # The largest effect of a bounded input is the total variation of its step response,
-        # whose extremes shrink by a fixed ratio if it rings.
-        A = np.array([[-g_1, -g_2], [1.0, 0.0]])
-        slow = max(np.linalg.eigvals(A), key=np.real)
-        end = min(25 / -slow.real, 2 * np.pi / abs(slow.imag) if slow.imag else np.inf)
-        t = np.geomspace(1e-3 / max(g_1, g_2**0.5), end, 4000)
-        speed, position = scipy.linalg.expm(A * t[:, None, None])[:, :, 0].T
-        swings = 2 / -np.expm1(np.pi * slow.real / abs(slow.imag)) if slow.imag else 2.0
-        regulation = estimation * swings * position.max() + noise * (1 - swings * speed.min())
-        best = (rate / (2 * noise)) ** 0.5 if noise else np.inf
-        return ErrorBounds(estimation, float(regulation), best)
+        regulation = _regulation_bound(
+            self.constants["g_1"], self.constants["g_2"], estimation, noise
+        )
+        best_tau = (rate / (2 * noise)) ** 0.5 if noise else np.inf
+        return ErrorBounds(estimation=estimation, regulation=regulation, best_tau=best_tau)
 
     def __summary__(self) -> list[Block]:
-        (u,), (y,), s = self.internal.system.inputs, self.internal.system.outputs, self._split
+        (u,), (y,) = self.internal.system.inputs, self.internal.system.outputs
         known, gain, eta = sp.symbols("known gain eta")
-        lines = [(Rate(y), known + gain * sp.Symbol(u) + eta), (known, s.known), (gain, s.gain)]
-        slopes = [(constant, _slope(curve, u)) for constant, curve in s.curves.items()]
-        law = [(a, b) for a, b in mathematics_of(self.controller).lines if a not in (known, gain)]
-        low, high = self.input_range()
+        balance = [
+            (Rate(y), known + gain * sp.Symbol(u) + eta),
+            (known, self._split.known),
+            (gain, self._split.gain),
+            (eta, self._split.eta),
+        ]
+        blocks: list[Block] = [Math(f"The balance of {y}", balance)]
+        if self._split.curves:
+            slopes = [(slope, _derivative(curve, u)) for slope, curve in self._split.curves.items()]
+            low, high = self.input_range(0.05)
+            blocks += [
+                Math(f"The slope in {u}, taken at the operating point", slopes),
+                f"The expansion holds to 5 % for {u} from {figure(low)} to {figure(high)}.",
+            ]
+        lines = mathematics_of(self.controller).lines
+        law = [(left, right) for left, right in lines if left not in (known, gain)]
         return [
-            Math(f"The balance of {y}", [*lines, (eta, s.eta)]),
-            *([Math(f"The slope in {u}, taken at the operating point", slopes)] * bool(slopes)),
-            *[f"The expansion holds to 5 % for {u} from {figure(low)} to {figure(high)}."]
-            * bool(slopes),
+            *blocks,
             Math("The observer and the law", law),
             f"Poles of the remaining states, with {y} held: {figures(self.zeros[::-1])}",
         ]
+
+
+def _regulation_bound(g_1: float, g_2: float, disturbance: float, noise: float) -> float:
+    """Return the peak of e in ``e' = -g_1 e - g_2 ∫e + d``, for bounded d and noise on e.
+
+    The peak that a bounded input can cause is its bound times the total variation of its step
+    response.
+    """
+    A = np.array([[-g_1, -g_2], [1.0, 0.0]])
+    slow = max(np.linalg.eigvals(A), key=np.real)
+    end = _LAST_TIME / -slow.real
+    swings = 2.0  # the variation over the first extreme: up to it, and back
+    if slow.imag:
+        # It rings, and each extreme is a fixed share of the last: a geometric series.
+        end = min(end, 2 * np.pi / abs(slow.imag))
+        swings = 2 / -np.expm1(np.pi * slow.real / abs(slow.imag))
+
+    times = np.geomspace(_FIRST_TIME / max(g_1, g_2**0.5), end, _TIMES)
+    # These are the responses to d. That to a step of noise is impulse - 1.
+    impulse, step = scipy.linalg.expm(A * times[:, None, None])[:, :, 0].T
+    return float(disturbance * swings * step.max() + noise * (1 - swings * impulse.min()))
 
 
 def gmc(
@@ -161,122 +258,143 @@ def gmc(
     measured: Iterable[Name] = (),
     sensor: Name | None = None,
 ) -> GenericModelControl:
-    """Return the law ``u = (-g_1 e - g_2 ∫e - known - η̂) / gain``, with ``e = y - setpoint``.
+    """Return generic model control: a law that inverts the output's own balance.
 
-    η lumps the ``unknown`` terms, given as expressions or by name, with what a first-order
-    expansion in the input leaves out. Its estimate follows it at the rate ``tau``. The controller
-    reads the output, or the ``sensor`` that measures it, and any states in ``measured``.
+    The balance is split into ``y' = known + gain u + η``. A factor that is not affine in the input
+    is expanded to first order, and η lumps the unknown terms with what that leaves out. The law is
+    ``u = sat((-g_1 e - g_2 ∫e - known - η̂) / gain)``, with ``e = y - setpoint``. So with a right
+    estimate η̂, and no saturation, ``e'' + g_1 e' + g_2 e = 0``.
+
+    The estimate obeys ``η̂' = tau (η - η̂)``, and needs no derivative of y. Where the gain is below
+    1 % of its nominal size, the law backs off in place of dividing by it. The set point is the
+    controller's input ``<output>_setpoint``.
+
+    Parameters
+    ----------
+    point : OperatingPoint
+        Where the balance is expanded and the loop is checked.
+    input, output : str or Symbol, optional
+        The input to move, and the output or state to hold, whose relative degree must be one. Each
+        is needed only if the point has several.
+    unknown : iterable of str or Expr
+        The terms that the controller cannot compute, by name or as expressions. Every term that
+        needs an unmeasured state must be among them.
+    g_1, g_2 : float
+        The proportional and the integral rate, both positive. ``g_1 = 2 ζ ω`` and ``g_2 = ω²`` give
+        the error the damping ζ and the natural frequency ω.
+    tau : float
+        The observer's rate, per unit of time. It is not a time constant: larger is faster.
+    measured : iterable of str or Symbol
+        Further states that the controller may read.
+    sensor : str or Symbol, optional
+        A variable of the plant to read in place of the output, such as a probe's lagging state.
+
+    Returns
+    -------
+    GenericModelControl
+        With the parts of the balance, the ``zeros`` and the ``controller``.
 
     Raises
     ------
     DesignError
-        If the relative degree is not one, a term is neither known nor named, or the remaining
-        states are unstable.
+        If the relative degree is not one, the input has no effect at the point, a term is neither
+        known nor named, or the remaining states or the loop are unstable.
+
+    References
+    ----------
+    P. L. Lee and G. R. Sullivan, "Generic model control (GMC)", Computers & Chemical Engineering
+    12, 1988.
+
+    Aguilar-López, "Robust generic model control for dissolved oxygen in activated sludge
+    wastewater plant", for the observer.
+
+    Examples
+    --------
+    Hold a chemostat's substrate without knowing its growth rate:
+
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> design = sl.gmc(point, "D", "S", unknown=["mu"], g_1=20, g_2=100, tau=50)
+    >>> design.known, design.gain
+    (0, -S + S_f)
+    >>> list(design.controller.inputs)
+    ['S', 'S_setpoint']
     """
     point = single_loop(point, input, output)
-    system, eq = as_linear(point), point.model.internal.equations
+    system, equations = as_linear(point), point.model.internal.equations
     (u,), (y,) = point.inputs, point.outputs
-    listed = [unknown] if isinstance(unknown, str | sp.Expr) else unknown
-    terms = tuple(
-        plain(point.model.symbol(k) if isinstance(k, str) else k, "unknown") for k in listed
-    )
-    seen = frozenset(resolve(k, eq.states, "state") for k in names_of(measured))
-    parts, model, copies = _derive(eq, y, u, terms, seen, limits_of(system, u))
+    terms = _unknown_terms(unknown, point.model)
+    states = frozenset(resolve(name, equations.states, "state") for name in names_of(measured))
+    law = derive_law(equations, y, u, terms, states, limits_of(system, u))
 
-    constants = {k: positive(v, k) for k, v in zip(_OWN, (g_1, g_2, tau))}
-    constants |= {k.name: point.evaluate(_slope(curve, u)) for k, curve in parts.curves.items()}
-    effect = float((system.C @ system.B)[0, 0])
-    if abs(effect) <= 1e-12 * (np.abs(system.C) @ np.abs(system.B))[0, 0]:
-        raise DesignError(f"{u!r} has no effect on the rate of {y!r} here. Choose another point.")
-    eta = -point.evaluate(parts.known) - effect * point[u]
-    values = constants | {"gain_floor": 0.01 * abs(effect), "Theta": eta - tau * point[y]}
-    values |= {copy: point[name] for name, copy in copies.items() if name != copy}
-    origin = origin_of("gmc", system, **constants, unknown=[str(term) for term in terms])
-    texts: dict[Key, str] = {
-        "g_1": "proportional rate",
-        "g_2": "integral rate",
-        "tau": "observer rate",
-        "gain_floor": "input gain below which the law backs off",
-        "Theta": "observer state",
-        "eta_hat": "estimate of the unknown terms",
-        "drive": f"what the input should add to the rate of {y}",
-        Role(INTEGRAL, y): f"integral of the error in {y}",
+    constants = {
+        "g_1": positive(g_1, "g_1"),
+        "g_2": positive(g_2, "g_2"),
+        "tau": positive(tau, "tau"),
     }
-    texts |= {k.name: f"slope in {u} at the operating point" for k in parts.curves}
-    same = [name for name, copy in copies.items() if name == copy != eq.time]
-    controller = with_gains(model, system, origin, values, texts, _units(point.model, y), same)
+    for slope, curve in law.balance.curves.items():
+        constants[slope.name] = point.evaluate(_derivative(curve, u))
+    gain = float((system.C @ system.B)[0, 0])
+    if abs(gain) <= _NO_EFFECT * (np.abs(system.C) @ np.abs(system.B))[0, 0]:
+        raise DesignError(f"{u!r} has no effect on the rate of {y!r} here. Choose another point.")
 
+    values: dict[Key, float] = dict(constants.items())
+    values["gain_floor"] = _GAIN_FLOOR * abs(gain)
+    eta = -point.evaluate(law.balance.known) - gain * point[u]  # since y' = 0 at the point
+    values["Theta"] = eta - tau * point[y]  # so that the estimate starts right
+    for name, key in law.renamed.items():
+        values[key] = point[name]
+    origin = origin_of("gmc", system, **constants, unknown=[str(term) for term in terms])
+    controller = with_gains(
+        law.template,
+        system,
+        origin,
+        values,
+        descriptions=descriptions_of(law, y, u),
+        units=units_of(point.model, y),
+        copied=law.shared,
+    )
     if sensor is not None:
-        reading = resolve(sensor, eq.names, "variable")
+        reading = resolve(sensor, equations.names, "variable")
         controller = replaced(controller.with_names({y: reading}), origin=origin)
 
+    zero_dynamics = _zero_dynamics(system, gain)
+    checks = _verify(point, controller, zero_dynamics, idle_modes(system))
+    return GenericModelControl(
+        constants=constants,
+        zeros=sorted_poles(zero_dynamics),
+        checks=checks,
+        _split=law.balance,
+        _controller=controller,
+        _point=point,
+        internal=Basis(system=system, origin=origin),
+    )
+
+
+def _unknown_terms(unknown: Iterable[Name | sp.Expr], plant: Model) -> tuple[sp.Expr, ...]:
+    """Return the user's one or several terms as expressions."""
+    terms = []
+    for term in [unknown] if isinstance(unknown, str | sp.Expr) else unknown:
+        expression = plant.symbol(term) if isinstance(term, str) else term
+        terms.append(plain(expression, "unknown"))
+    return tuple(terms)
+
+
+def _zero_dynamics(system: Linear, gain: float) -> Array:
+    """Return the A of the states that remain while ``u = -C A x / gain`` holds the output."""
     basis = scipy.linalg.null_space(system.C)
-    rest = basis.T @ (system.A - system.B @ system.C @ system.A / effect) @ basis
-    idle = idle_modes(system)
-    remaining = Check.below("slowest pole of the remaining states", slowest(rest, idle), 0)
+    return basis.T @ (system.A - system.B @ system.C @ system.A / gain) @ basis
+
+
+def _verify(
+    point: OperatingPoint, controller: Model, zero_dynamics: Array, idle: int
+) -> tuple[Check, ...]:
+    """Return the checks that the remaining states and the loop are stable, but for idle modes."""
+    (y,) = point.outputs
+    remaining = Check.below("slowest pole of the remaining states", slowest(zero_dynamics, idle), 0)
     verified(remaining, advice=f"Holding {y} lets them run away; choose another output or point.")
     if idle:
         warn(f"with {y} held, a remaining state has a pole at 0, and may drift.")
     (closed,) = loop_matrices(point.model, controller)
     loop = Check.below("slowest pole of the loop", slowest(closed, idle), 0)
-    checks = verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")
-    return GenericModelControl(
-        constants, sorted_poles(rest), checks, parts, controller, Basis(system, origin), point
-    )
-
-
-def _units(plant: Model, y: str) -> dict[Key, str | None]:
-    unit, clock = plant.units.get(y), plant.time_unit
-    return {
-        **dict.fromkeys(("Theta", "eta_hat", "drive"), composed("{}/{}", unit, clock)),
-        **dict.fromkeys(("g_1", "tau"), composed("1/{}", clock)),
-        "g_2": composed("1/{}^2", clock),
-        Role(INTEGRAL, y): composed("{}*{}", unit, clock),
-    }
-
-
-_slope = lru_cache(maxsize=64)(differentiate)
-
-
-@lru_cache(maxsize=32)
-def _derive(
-    eq: Equations,
-    y: str,
-    u: str,
-    unknown: tuple[sp.Expr, ...],
-    seen: frozenset[str],
-    limits: Limits,
-) -> tuple[Split, Model, dict[str, str]]:
-    """Return the split, the controller's template, and its key for each of the plant's names."""
-    degree = relative_degree(eq, y, u)
-    if degree != 1:
-        found = f"does not depend on {u!r}" if degree is None else f"has relative degree {degree}"
-        raise DesignError(
-            f"{y!r} {found}, and generic model control needs relative degree one: {u!r} must be "
-            "in the output's own balance, and not in the output. Control a state that it acts on."
-        )
-    for name in sorted({k for term in unknown for k in symbol_names(term)} - set(eq.names)):
-        resolve(name, eq.names, "variable")
-    parts = split(eq, y, u, unknown, seen | ({y} & eq.rates.keys()))
-    used = sorted((symbol_names(parts.known) | symbol_names(parts.gain)) & set(eq.names))
-    taken = {*_OWN, f"{u}_min", f"{u}_max", f"{u}_demand", f"{y}_setpoint", f"{y}_integral"}
-    copies = {k: f"plant_{k}" if k in taken and k in eq.parameters else k for k in used}
-    build = Builder([u, y, *(name for name, copy in copies.items() if name == copy)])
-    renamed = {name: build.own(copy) for name, copy in copies.items() if name != copy}
-    renamed |= {slope.name: build.own(slope.name) for slope in parts.curves}
-
-    g_1, g_2, tau, floor, Theta, eta_hat, known, gain, drive = map(build.own, _OWN)
-    Y, U = sp.Symbol(y), sp.Symbol(u)
-    integral, setpoint = build.own(INTEGRAL, y), build.own(SETPOINT, y)
-    error = Y - setpoint
-    outputs = build.saturated(u, drive * gain / sp.Max(gain**2, floor**2, evaluate=False), limits)
-    outputs |= {eta_hat: Theta + tau * Y, drive: -g_1 * error - g_2 * integral - known - eta_hat}
-    rates = {
-        # Whatever the input fails to deliver, in saturation or near zero gain, unwinds it.
-        integral: error + (drive - gain * U) * g_1 / g_2,
-        Theta: -tau * (known + gain * U + eta_hat),
-    }
-    reads = [Y, *(sp.Symbol(k) for k in used if k in eq.rates or k in eq.inputs), setpoint]
-    named = {known: substitute(parts.known, renamed), gain: substitute(parts.gain, renamed)}
-    clock = eq.time if eq.time in used else None
-    return parts, build.template(rates, reads, outputs, named, clock), copies
+    return verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")

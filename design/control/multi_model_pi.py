@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ...symbolic.model import Model, bounds_of, with_values
+from ...symbolic.model import Model, with_values
 from ...symbolic.names import Array, Name, number, positive
 from ...symbolic.roles import INTEGRAL, SETPOINT, Role
 from ...symbolic.support.checks import Check
@@ -17,19 +17,21 @@ from ..analysis.first_order import FirstOrder, first_order
 from ..analysis.linearize import as_linear
 from ..analysis.single_loop import loop_matrices, single_loop, slowest
 from ..linalg.lyapunov import MOST_STATES, common_lyapunov
-from ..steady_state.continuation import Branch, continuation, span_of
-from ..steady_state.equilibrium import equilibrium
+from ..steady_state.continuation import Branch
 from ..steady_state.operating_point import OperatingPoint, without_unread
 from .design import Basis, Design, Gain, origin_of, verified
-from .pi import pi_model
+from .pi import pi_controller
+from .steady_state_map import SteadyStateMap
 
-_CHECKED_POINTS = 41
+_CHECKED_POINTS = 41  # one every 2.5 % of the span; the regions' centres are checked too
 
 
 class Region(NamedTuple):
+    """A local PI, tuned on ``model`` where the plant rests at ``input`` and gives ``centre``."""
+
     input: float
     centre: float
-    width: float
+    width: float  # the standard deviation of its weight, in the output's unit
     model: FirstOrder
     k_p: float
     k_i: float
@@ -37,49 +39,80 @@ class Region(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MultiModelPI(Design):
-    """A blend of the ``regions``. ``slowest_poles`` are the loop's, at the inputs ``checked``."""
+    """The result of ``multi_model_pi``: a PI whose gains are a blend of those of its regions.
+
+    Attributes
+    ----------
+    regions : tuple
+        Each has the ``input`` and the output (``centre``) at its equilibrium, the ``width`` of its
+        weight, its first-order ``model``, and its ``k_p`` and ``k_i``.
+    steady_state_map : Branch
+        The plant's equilibria as the input varies.
+    checked : ndarray
+        The inputs at whose equilibria the loop was linearised.
+    slowest_poles : ndarray
+        The largest real part of the loop's poles at each of those.
+    checks : tuple of Check
+        The slowest of them all.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> design = sl.multi_model_pi(point, regions=[0.2, 0.7, 0.85], closed_loop_time=2)
+    >>> print(design.checked[0], design.checked[-1], design.slowest_poles.max() < 0)
+    0.2 0.85 True
+    """
 
     regions: tuple[Region, ...]
     steady_state_map: Branch
     checked: Array
     slowest_poles: Array
     checks: tuple[Check, ...]
-    _loops: list[Array]
+    _loops: list[Array]  # the closed loop's A at each checked point
     _controller: Model
     internal: Basis
 
     @property
     def controller(self) -> Model:
+        """The law as a Model, which reads the output and its set point."""
         return self._controller
 
     @property
     def gains(self) -> dict[str, Gain]:
+        """One matrix, named "PI", with each region's k_p and k_i in a row."""
+        values = np.array([(region.k_p, region.k_i) for region in self.regions])
         rows = [f"region {i + 1}" for i in range(len(self.regions))]
-        return {"PI": Gain(np.array([(r.k_p, r.k_i) for r in self.regions]), rows, ("k_p", "k_i"))}
+        return {"PI": Gain(values, rows=rows, columns=("k_p", "k_i"))}
 
     @cached_property
     def lyapunov(self) -> Array | None:
-        """A verified P that serves every checked point, over the plant's states and the integral.
+        """A verified P for which ``xᵀ P x`` is a Lyapunov function at every checked point.
 
-        None if none was found, which does not make the loop unstable.
+        x holds the plant's states and the integral. P is None if none was found, or the loop is
+        too large to seek one. That does not make the loop unstable.
         """
-        return common_lyapunov(self._loops) if len(self._loops[0]) <= MOST_STATES else None
+        return common_lyapunov(self._loops) if self._lyapunov_is_sought else None
+
+    @property
+    def _lyapunov_is_sought(self) -> bool:
+        return len(self._loops[0]) <= MOST_STATES
 
     def __summary__(self) -> list[Block]:
         (u,), (y,) = self.internal.system.inputs, self.internal.system.outputs
         columns = [u, y, "width", "gain", "time constant", "dead time"]
         rows = [
-            [*r[:3], r.model.gain, r.model.time_constant, r.model.dead_time] for r in self.regions
+            [r.input, r.centre, r.width, r.model.gain, r.model.time_constant, r.model.dead_time]
+            for r in self.regions
         ]
-        found = "One" if self.lyapunov is not None else "No"
-        tried = len(self._loops[0]) <= MOST_STATES
-        return [
-            Table(f"Multi-model PI control of {y} by {u}", columns, rows),
+        stability = (
             f"The linearised loop is stable at {len(self.checked)} points, for {u} from "
             f"{figure(self.checked[0], 4)} to {figure(self.checked[-1], 4)}. "
-            + f"{found} quadratic Lyapunov function was found that serves them all."
-            * tried,
-        ]
+        )
+        if self._lyapunov_is_sought:
+            found = "No" if self.lyapunov is None else "One"
+            stability += f"{found} quadratic Lyapunov function was found that serves them all."
+        return [Table(f"Multi-model PI control of {y} by {u}", columns, rows), stability]
 
 
 def multi_model_pi(
@@ -95,165 +128,182 @@ def multi_model_pi(
     bias: bool = False,
     tracking_time: float | None = None,
 ) -> MultiModelPI:
-    """Return PI controllers tuned by IMC in several regions, blended with Gaussian weights.
+    """Return a gain-scheduled PI: one is tuned by IMC in each region, and their gains are blended.
+
+    The law is that of ``pi``. Its k_p and k_i are means of the regions' gains, with the weights
+    ``exp(-((y - centre) / width)² / 2)`` at the measured output y. The linearised loop is checked
+    at about 40 equilibria along the span, which does not prove it stable in fast moves between
+    them.
 
     Parameters
     ----------
-    regions
-        The input at each centre, or their number. By default there are enough for the plant's
-        gain and time constant to change about threefold from one to the next.
-    span
+    point : OperatingPoint
+        A stable equilibrium. The regions lie on its branch, and the controller starts at it.
+    input, output : str or Symbol, optional
+        The input to move, and the output or state to hold. Each is needed only if the point has
+        several.
+    regions : sequence of float, or int, optional
+        The input at each region's centre, or their number. By default there are enough, up to
+        eight, for the plant's gain and time constant to change about threefold from one to the
+        next.
+    span : (float, float), optional
         The inputs over which the loop is checked and regions are proposed. The default runs
         between the given regions, or over the stable part of the map within the input's bounds.
-    models, widths
-        For each region, in place of ``first_order`` and of half the distance to its neighbours.
-    bias
-        Blend the regions' inputs in too. That adds a second feedback from the output.
+    closed_loop_time : float, optional
+        The time constant wanted of the loop in every region. The default is each region's own time
+        constant, or its dead time if that is longer.
+    models : sequence of FirstOrder, optional
+        The model to tune on in each region, in place of ``first_order`` there.
+    widths : sequence of float, optional
+        The width of each region's weight, in the output's unit. The default is half the distance
+        to its neighbours.
+    bias : bool
+        Whether to blend the regions' inputs too, in place of the fixed ``u_op``. That adds a second
+        feedback from the output.
+    tracking_time : float, optional
+        The time constant of the anti-windup. The default is the regions' shortest ``k_p / k_i``.
+
+    Returns
+    -------
+    MultiModelPI
+        With the ``regions``, the poles along the span, and the ``controller``.
 
     Raises
     ------
     DesignError
-        If a region has no stable equilibrium on this branch, or the loop is unstable anywhere.
+        If a region has no stable equilibrium on this branch, the steady-state gain changes sign
+        within the span, or the loop is unstable anywhere on it.
+
+    References
+    ----------
+    Aguilar-López, Neria-Gonzalez and Soto-Corte, "Tracking substrate trajectories in continuous
+    aerobic wastewater reactors via nonlinear PI controllers".
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> design = sl.multi_model_pi(point, regions=[0.2, 0.7, 0.85], closed_loop_time=2)
+    >>> [(round(region.centre), round(region.k_i, 4)) for region in design.regions]
+    [(10, 0.008), (84, 0.0014), (174, 0.0005)]
     """
     point = single_loop(point, input, output)
-    (u,), (y,) = point.inputs, point.outputs
-    centres = np.asarray(regions, dtype=object)
-    given = [number(r, "a region") for r in centres] if centres.ndim else None
-    course = _Map(point, span, given)
-    levels = course.propose(regions) if given is None else given  # type: ignore[arg-type]
-    points = [course.at(level) for level in levels]
-    if not points or len(set(levels)) < len(levels):
-        raise DesignError("give one or more regions, all different.")
-    for what, each in (("models", models), ("widths", widths)):
-        if each is not None and len(each) != len(points):
-            raise DesignError(f"there are {len(points)} regions, but {len(each)} {what}.")
-    centres = np.array([there[y] for there in points])
-    widths = _widths(centres) if widths is None else [positive(w, "a width") for w in widths]
-    models = models or [first_order(there) for there in points]
-    found = [
-        Region(*r, *r[3].imc(closed_loop_time))
-        for r in zip(levels, centres.tolist(), widths, models)
-    ]
+    (u,) = point.inputs
+    listed = np.asarray(regions, dtype=object)
+    if listed.ndim:
+        levels = [number(level, "a region") for level in listed]
+        steady_states = SteadyStateMap(point, span, levels)
+    else:
+        steady_states = SteadyStateMap(point, span, levels=None)
+        levels = steady_states.propose(cast(int | None, regions))
+    tuned = _tune(steady_states, levels, closed_loop_time, models, widths)
 
-    def rest(there: OperatingPoint) -> dict[str | Role, float]:
-        """Return the loop's state and set point when it rests at ``there``."""
-        distances = ((there[y] - centres) / widths) ** 2 / 2
-        offset = (
-            np.average(levels, weights=np.exp(distances.min() - distances)) if bias else point[u]
-        )
-        own = {Role(INTEGRAL, u): there[u] - offset, Role(SETPOINT, y): there[y]}
-        return dict([*there.model.initial.items(), *own.items()])
-
-    checked = np.union1d(course.across(_CHECKED_POINTS), np.array(levels))
-    rests = tuple(rest(course.at(level)) for level in checked)
+    checked = np.union1d(steady_states.across(_CHECKED_POINTS), np.array(levels))
+    rests = tuple(_loop_at_rest(steady_states.at(level), point, tuned, bias) for level in checked)
     system = as_linear(point)
-    settings = {"closed_loop_time": closed_loop_time, "widths": list(widths), "bias": bias}
-    origin = replace(origin_of("multi_model_pi", system, regions=levels, **settings), points=rests)
-    keys = ("k_p", "k_i", *(("centre", "width") if len(found) > 1 else ()))
-    values = [{k: getattr(r, k) for k in keys} | ({"bias": r.input} if bias else {}) for r in found]
-    controller, start = pi_model(system, origin, values, tracking_time), rest(point)
+    origin = origin_of(
+        "multi_model_pi",
+        system,
+        regions=levels,
+        closed_loop_time=closed_loop_time,
+        widths=[region.width for region in tuned],
+        bias=bias,
+    )
+    origin = replace(origin, points=rests)  # so that an export is checked along the span too
+    controller = pi_controller(system, origin, _parameters(tuned, bias), tracking_time)
+
+    start = _loop_at_rest(point, point, tuned, bias)
+    roles = controller.internal.roles
     controller = with_values(
-        controller,
-        {name: start[role] for name, role in controller.internal.roles.items() if role in start},
+        controller, {name: start[role] for name, role in roles.items() if role in start}
     )
 
     resting = without_unread(point)
     loops = loop_matrices(resting.model, controller, rests)
     poles = np.array([slowest(A, resting.internal.conserved) for A in loops])
-    advice = (
-        f"That is at {u} = {checked[poles.argmax()]:g}. Add a region, or raise closed_loop_time."
+    worst_input = checked[poles.argmax()]
+    checks = verified(
+        Check.below("slowest pole along the span", poles.max(), 0),
+        advice=f"That is at {u} = {worst_input:g}. Add a region, or raise closed_loop_time.",
     )
-    checks = verified(Check.below("slowest pole along the span", poles.max(), 0), advice=advice)
     return MultiModelPI(
-        tuple(found),
-        course.branch,
-        checked,
-        poles,
-        checks,
-        loops,
-        controller,
-        Basis(system, origin),
+        regions=tuned,
+        steady_state_map=steady_states.branch,
+        checked=checked,
+        slowest_poles=poles,
+        checks=checks,
+        _loops=loops,
+        _controller=controller,
+        internal=Basis(system=system, origin=origin),
     )
 
 
-def _widths(centres: Array) -> list[float]:
+def _tune(
+    steady_states: SteadyStateMap,
+    levels: list[float],
+    closed_loop_time: float | None,
+    models: Sequence[FirstOrder] | None,
+    widths: Sequence[float] | None,
+) -> tuple[Region, ...]:
+    """Return a region at each of the inputs ``levels``."""
+    points = [steady_states.at(level) for level in levels]
+    if not points or len(set(levels)) < len(levels):
+        raise DesignError("give one or more regions, all different.")
+    for what, given in (("models", models), ("widths", widths)):
+        if given is not None and len(given) != len(points):
+            raise DesignError(f"there are {len(points)} regions, but {len(given)} {what}.")
+
+    centres = np.array([point[point.outputs[0]] for point in points])
+    if widths is None:
+        widths = _default_widths(centres)
+    else:
+        widths = [positive(width, "a width") for width in widths]
+    models = models or [first_order(point) for point in points]
+
+    regions = []
+    for level, centre, width, model in zip(levels, centres.tolist(), widths, models):
+        k_p, k_i = model.imc(closed_loop_time)
+        regions.append(
+            Region(input=level, centre=centre, width=width, model=model, k_p=k_p, k_i=k_i)
+        )
+    return tuple(regions)
+
+
+def _default_widths(centres: Array) -> list[float]:
+    """Return half the mean distance from each centre to its neighbours."""
     if len(centres) == 1:
-        return [1.0]
+        return [1.0]  # any will do, since there is nothing to blend
     ordered = np.sort(centres)
-    return (np.interp(centres, ordered, np.gradient(ordered)) / 2).tolist()
+    spacing = np.gradient(ordered)
+    return (np.interp(centres, ordered, spacing) / 2).tolist()
 
 
-class _Map:
-    """The stable stretch of the steady-state map that holds the point."""
+def _parameters(regions: Sequence[Region], bias: bool) -> list[dict[str, float]]:
+    """Return each region's parameters, as ``pi_controller`` takes them."""
+    parameters = []
+    for region in regions:
+        values = {"k_p": region.k_p, "k_i": region.k_i}
+        if len(regions) > 1:
+            values |= {"centre": region.centre, "width": region.width}
+        if bias:
+            values["bias"] = region.input
+        parameters.append(values)
+    return parameters
 
-    def __init__(
-        self, point: OperatingPoint, span: tuple[float, float] | None, levels: list[float] | None
-    ) -> None:
-        self.point, (self.u,), (y,) = point, point.inputs, point.outputs
-        bounds = bounds_of(point.model, self.u)
-        span = None if span is None else span_of(span)
-        wanted = span or levels or bounds
-        reach = np.clip([*wanted, *(levels or ()), point[self.u]], *bounds)
-        if not np.isfinite(reach).all():
-            raise DesignError(f"{self.u!r} has no bounds, so give regions or a span.")
-        if not point.stable:
-            raise DesignError("multi-model PI needs a stable equilibrium to start from.")
-        self.slack = slack = 1e-6 * (np.ptp(reach) or abs(reach[0]) or 1.0)
-        # Right on a bound the plant may degenerate, as a chemostat does without any flow.
-        ends = np.clip([reach.min() - slack, reach.max() + slack], *np.add(bounds, [slack, -slack]))
-        ends = min(ends[0], point[self.u]), max(ends[1], point[self.u])
-        self.branch = continuation(point, self.u, ends)
 
-        points = self.branch.points
-        self.events = {
-            points.index(e.point): e.kind for e in self.branch.events if e.point in points
-        }
-        here = points.index(point)
-        first = max((i for i in self.events if i < here), default=0)
-        last = min((i for i in self.events if i > here), default=len(points) - 1)
-        self.points = points[first : last + 1]
-        self.ends = [self.events.get(i, "bound") for i in (first, last)]
-        self.inputs = np.array([there[self.u] for there in self.points])
-        inset = 0.05 * np.ptp(self.inputs)
-        usual = self.inputs[0] + inset, self.inputs[-1] - inset
-        self.span = (min(wanted), max(wanted)) if span or levels else usual
-
-        used = [*self.span, *(levels or ()), point[self.u]]
-        inside = (self.inputs >= min(used)) & (self.inputs <= max(used))
-        rise = np.sign(np.diff([there[y] for there in self.points]))[inside[1:] & inside[:-1]]
-        if {-1.0, 1.0} <= set(rise):
-            raise DesignError(
-                f"the steady-state gain from {self.u!r} to {y!r} changes sign within the span, so "
-                "no PI can serve all of it. Give a span on one side of the turn."
-            )
-
-    def across(self, points: int) -> Array:
-        return np.linspace(self.span[0], self.span[1], points)
-
-    def at(self, level: float) -> OperatingPoint:
-        if not self.inputs[0] - 2 * self.slack <= level <= self.inputs[-1] + 2 * self.slack:
-            side = -1 if level > self.inputs[-1] else 0
-            edge = self.points[side]
-            sizes = zip(edge.model.initial, edge.x, self.point.x)
-            gone = [name for name, there, here in sizes if abs(there) < 1e-5 * abs(here)]
-            cause = (
-                f"washout of {gone[0]}" if gone and self.ends[side] != "bound" else self.ends[side]
-            )
-            raise DesignError(
-                f"{self.u} = {level:g} lies beyond the {cause} at {self.u} = {edge[self.u]:.6g}, "
-                "where this branch of stable equilibria ends. Keep regions and span short of it."
-            )
-        near = self.points[int(np.argmin(np.abs(self.inputs - level)))]
-        return single_loop(equilibrium(near.model, {self.u: level}), self.u, self.point.outputs[0])
-
-    def propose(self, number_of: int | None) -> list[float]:
-        """Space the regions evenly in the change of the logarithms of gain and time constant."""
-        levels = self.across(25)
-        models = [first_order(self.at(level)) for level in levels]
-        logs = np.log([(abs(m.gain), m.time_constant + m.dead_time) for m in models])
-        change = np.r_[0, np.cumsum(np.abs(np.diff(logs, axis=0)).max(axis=1) + 1e-9)]
-        if number_of is None:
-            number_of = int(np.clip(np.ceil(change[-1] / np.log(3)), 1, 8))
-        return np.interp(
-            (np.arange(number_of) + 0.5) / number_of * change[-1], change, levels
-        ).tolist()
+def _loop_at_rest(
+    there: OperatingPoint, design_point: OperatingPoint, regions: Sequence[Region], bias: bool
+) -> dict[str | Role, float]:
+    """Return the plant's states, the integral and the set point when the loop rests ``there``."""
+    (u,), (y,) = design_point.inputs, design_point.outputs
+    nominal = design_point[u]
+    if bias:  # the same blend as in the controller
+        centres = np.array([region.centre for region in regions])
+        widths = np.array([region.width for region in regions])
+        distances = ((there[y] - centres) / widths) ** 2 / 2
+        weights = np.exp(distances.min() - distances)
+        nominal = np.average([region.input for region in regions], weights=weights)
+    values: dict[str | Role, float] = dict(there.model.initial.items())
+    values[Role(INTEGRAL, u)] = there[u] - nominal
+    values[Role(SETPOINT, y)] = there[y]
+    return values
