@@ -17,6 +17,7 @@ BAD = (None, "a", [], [1, [2]], np.nan, -1, 1e308, [10**400] * 2, 1j, np.ones((2
 
 
 def attempt(function, *arguments, **keywords):
+    """Call the function and show its result. Only another library's error fails the test."""
     with contextlib.suppress(sl.SymloopError):
         repr(function(*arguments, **keywords))
 

@@ -1,3 +1,5 @@
+"""Coordinated LQ control: each method's gain and score, and the refusals."""
+
 import control
 import numpy as np
 import pytest
@@ -27,7 +29,8 @@ def test_the_table():
     table = {"no control": (-0.0797, 2.7243), "local": (-0.0170, 7.1725), "central": (-0.1762, 1)}
     table |= {"method 1": (-0.2129, 1.9654), "method 2": (-0.1481, 4.4867)}
     for method, figures in table.items():
-        assert scores[method][:2] == pytest.approx(figures, abs=5e-5)
+        score = scores[method]
+        assert (score.slowest_pole, score.cost_ratio) == pytest.approx(figures, abs=5e-5)
     assert 1 < scores["structured optimum"].cost_ratio < 1.00875
 
 

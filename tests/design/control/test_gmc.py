@@ -1,3 +1,5 @@
+"""Generic model control: the split of the balance, the law, and its error bounds."""
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -31,9 +33,8 @@ def test_the_split_is_exact_and_the_controller_reads_only_oxygen(design):
     O, O_sat, O_f, Q_f, Q_r, V, K_bar = sp.symbols("O O_sat O_f Q_f Q_r V K_bar")
     assert sp.expand(design.known - (Q_f * O_f - (Q_f + Q_r) * O) / V) == 0
     assert design.gain == K_bar * (O_sat - O)
-    parts = design.known + design.gain.subs(K_bar, design.constants["K_bar"]) * plant.symbol(
-        "Q_air"
-    )
+    gain = design.gain.subs(K_bar, design.constants["K_bar"])
+    parts = design.known + gain * plant.symbol("Q_air")
     run = sl.simulate(plant, t=1, initial={"O": 5, "T": 30}, signals={"Q_air": 20000})
     assert run[parts + design.eta] == pytest.approx(run[plant.states["O"]], abs=1e-9)
     assert list(design.controller.inputs) == ["O", "O_setpoint"]
@@ -72,7 +73,7 @@ def test_the_error_bounds_hold_and_are_not_slack():
     plant = sl.Model({y: u + load}, {u: 0}, {load: 0})
     design = sl.gmc(sl.equilibrium(plant), unknown=[load], g_1=2, g_2=1, tau=5)
     bounds = design.error_bounds(rate=1)
-    assert bounds[:2] == pytest.approx((0.2, 0.2 * 2 / np.e), rel=1e-4)
+    assert (bounds.estimation, bounds.regulation) == pytest.approx((0.2, 0.2 * 2 / np.e), rel=1e-4)
     zigzag = sl.Signal(np.arange(5) * 15, [0, 15, 0, 15, 0])
     run = sl.simulate(plant, design.controller, t=60, signals={load: zigzag})
     assert np.abs(run["eta_hat"] - run[load]).max() == pytest.approx(bounds.estimation, rel=1e-3)

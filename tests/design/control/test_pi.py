@@ -1,3 +1,5 @@
+"""PI and multi-model PI, and the first-order models that they are tuned on."""
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -22,8 +24,13 @@ def test_the_local_models_and_their_gains(chemostat):
 
 
 def printed_alone(i):
-    point = lambda plant: sl.equilibrium(plant, {"D": study.REGIONS[i]})  # noqa: E731
-    return lambda plant: sl.pi(point(plant), model=study.PRINTED[i], tracking_time=1)
+    """Return the design of one PI, tuned on the model that the paper prints for region i."""
+
+    def design(plant):
+        point = sl.equilibrium(plant, {"D": study.REGIONS[i]})
+        return sl.pi(point, model=study.PRINTED[i], tracking_time=1)
+
+    return design
 
 
 @pytest.mark.parametrize(
@@ -89,8 +96,9 @@ def test_an_unstable_loop_is_refused(chemostat):
 def test_a_common_lyapunov_function_is_verified_or_absent(chemostat):
     design = study.blend()(chemostat.model)
     P = design.lyapunov
-    assert np.linalg.cholesky(P) is not None
-    assert all(np.linalg.cholesky(-A.T @ P - P @ A) is not None for A in design._loops)
+    np.linalg.cholesky(P)  # raises unless it is positive definite
+    for A in design._loops:
+        np.linalg.cholesky(-A.T @ P - P @ A)
     # Each is stable, but their mean is not.
     assert common_lyapunov([np.array([[-1, 5], [0, -1.0]]), np.array([[-1, 0], [5, -1.0]])]) is None
 
@@ -126,7 +134,8 @@ def test_the_pi_law_and_its_anti_windup(square, tracking_time, expected):
     design = sl.pi(square, gains=(2, 0.5), tracking_time=tracking_time)
     law = sl.numeric(design.controller, "numpy")
     for error in (0.25, 10, -10):
-        arguments, demand = ([0.3], [4, 4 + error]), 2 + 2 * error + 0.3
+        arguments = [0.3], [4, 4 + error]  # the integral; the output and its set point
+        demand = 2 + 2 * error + 0.3
         delivered = np.clip(demand, 0.5, 5)
         assert law.outputs(*arguments) == pytest.approx([delivered, demand])
         assert law.rhs(*arguments) == pytest.approx([0.5 * error + (delivered - demand) / expected])
