@@ -13,8 +13,8 @@ from ...symbolic.support.errors import DesignError, ModelError, warn
 from ..linalg.overflow import refuses_overflow
 from ..linalg.staircase import Reach, reach
 from .frequency_response import response_error
-from .linearize import Linear, System, as_linear, mostly
-from .modes import Mode, Scaled, each_scaled, first_to_pass
+from .linearize import Linear, System, as_linear
+from .modes import Mode, Scaled, as_sum, each_scaled, first_to_pass
 
 if TYPE_CHECKING:
     import control
@@ -72,7 +72,7 @@ class Decomposition(Result):
         return all(m.stable for m in self.hidden_modes if m.kind == "unobservable")
 
     def __blocks__(self) -> list[Block]:
-        modes = [[m.pole, m.kind, m.stable, mostly(m.states)] for m in self.hidden_modes]
+        modes = [[m.pole, m.kind, m.stable, as_sum(m.states)] for m in self.hidden_modes]
         return [
             f"States: {len(self.T)} in all, {self.controllable_order} controllable, "
             f"{self.observable_order} observable, {self.minimal_order} both. The system is "

@@ -9,7 +9,12 @@ from .linearize import Linear
 
 _SLOWEST = 1e-10  # of the fastest pole; a slower one is taken for an integrator
 _DAMPING = 1e-3  # points lie this far right of the axis, so that none is on an undamped pole
-_POINTS = 24
+_POINTS = 24  # on the logarithmic grid, and at most as many again at resonances
+# The grid passes the slowest and fastest poles by these factors. They are not round, so that no
+# point falls on the round frequency of a pole or zero.
+_BELOW_POLES = 10.1
+_ABOVE_POLES = 3.1
+_HIGHEST_START = 0.1  # radians a sample; the grid of a sampled system starts no higher
 # An error is a share of the gain at its frequency, plus these shares of two larger sizes.
 _OF_PEAK = 1e-3  # far down a roll-off, the rounding of any rotation outweighs the gain
 _OF_TERMS = 1e-7  # where terms cancel, the plant's own gain is no more than their rounding
@@ -19,12 +24,12 @@ _SWEEPS = 8  # the weights of inputs and outputs need only be roughly even
 
 def speeds(A: Array) -> Array:
     """Return the magnitudes of the poles that are not zero, rising. There is at least one."""
-    poles, doubts = poles_by_block(A)
+    poles, error_bounds = poles_by_block(A)
     sizes = np.abs(poles)
-    moving = sizes[(sizes > doubts) & (sizes > _SLOWEST * sizes.max(initial=0.0))]
-    if not len(moving):
+    nonzero = sizes[(sizes > error_bounds) & (sizes > _SLOWEST * sizes.max(initial=0.0))]
+    if not len(nonzero):  # only integrators: take the largest entry of A for a speed
         return np.array([np.abs(balanced(A)[0]).max(initial=0.0) or 1.0])
-    return np.sort(moving)
+    return np.sort(nonzero)
 
 
 def resolvent(A: Array, B: Array, s: complex) -> Array:
@@ -33,11 +38,16 @@ def resolvent(A: Array, B: Array, s: complex) -> Array:
 
 
 def port_weights(gains: Array) -> tuple[Array, Array]:
-    """Return weights of inputs and outputs that bring each one's largest gain near one."""
+    """Return weights of inputs and outputs that bring each one's largest gain near one.
+
+    This is the equilibration of D. Ruiz, "A scaling algorithm to equilibrate both rows and columns
+    norms in matrices" (2001).
+    """
     inputs, outputs = np.ones(gains.shape[1]), np.ones(len(gains))
     for _ in range(_SWEEPS):
         weighted = outputs[:, None] * gains * inputs
-        columns, rows = (weighted.max(axis=k, initial=0.0) for k in (0, 1))
+        columns = weighted.max(axis=0, initial=0.0)
+        rows = weighted.max(axis=1, initial=0.0)
         inputs /= np.sqrt(np.where(columns > 0, columns, 1.0))
         outputs /= np.sqrt(np.where(rows > 0, rows, 1.0))
     return inputs, outputs
@@ -46,21 +56,27 @@ def port_weights(gains: Array) -> tuple[Array, Array]:
 def _points(system: Linear, poles: Array) -> Array:
     """Return values of s or z: across the system's speeds, and at the resonances of ``poles``."""
     known = speeds(system.A - np.eye(len(system.A)) if system.dt else system.A)
-    low, high = known[0] / 10.1, known[-1] * 3.1
+    low, high = known[0] / _BELOW_POLES, known[-1] * _ABOVE_POLES
     if system.dt:
-        low, high = min(low, 0.1), min(high, np.pi)
+        low, high = min(low, _HIGHEST_START), min(high, np.pi)
     resonances = np.unique(np.abs(np.angle(poles) if system.dt else poles.imag))
     resonances = resonances[resonances > low]
-    resonances = resonances[:: 1 + len(resonances) // _POINTS]
+    stride = 1 + len(resonances) // _POINTS
+    resonances = resonances[::stride]
     s = np.r_[np.geomspace(low, high, _POINTS), resonances] * (_DAMPING + 1j)
     return np.exp(s) if system.dt else s
 
 
 def _gain(A: Array, B: Array, C: Array, s: complex) -> tuple[Array, Array]:
-    """Return the gain at s, and the size of its terms, which bounds its rounding error."""
+    """Return the gain at s, and the size of its terms, which bounds its rounding error.
+
+    Elimination solves with an M that is off by a few roundings of ``|L| |U|``: see N. J. Higham,
+    *Accuracy and Stability of Numerical Algorithms*, chapter 9.
+    """
     M = s * np.eye(len(A)) - A
     order, L, U = scipy.linalg.lu(M, p_indices=True, check_finite=False)
-    driven, seen = np.linalg.solve(M, B), np.linalg.solve(M.T, C.T).T
+    driven = np.linalg.solve(M, B)
+    seen = np.linalg.solve(M.T, C.T).T
     return C @ driven, np.abs(seen) @ (np.abs(L[order]) @ (np.abs(U) @ np.abs(driven)))
 
 
@@ -73,9 +89,9 @@ def response_error(full: Linear, part: Linear, removed: Array, typical: Array) -
     """
     if not (full.B.size and full.C.size):
         return 0.0
-    A, d = balanced(full.A)
-    B, C = full.B / d[:, None], full.C * d
-    # python-control rotates a model to this form to evaluate it, so it must bear that rounding.
+    A, scales = balanced(full.A)
+    B, C = full.B / scales[:, None], full.C * scales
+    # python-control rotates a model to Hessenberg form to evaluate it, so that rounding counts.
     H, Q = scipy.linalg.hessenberg(part.A, calc_q=True)
     points = _points(full, removed)
     try:
@@ -83,10 +99,17 @@ def response_error(full: Linear, part: Linear, removed: Array, typical: Array) -
         found = np.array([part.C @ Q @ resolvent(H, Q.T @ part.B, s) for s in points])
     except np.linalg.LinAlgError:
         return np.inf
-    zero = (np.abs(exact) <= _ROUNDING * terms.real).all(axis=0)
-    sizes = np.where(zero, 0.0, np.abs(exact) + _OF_TERMS * terms.real)
+    return _largest_relative_error(found, exact, terms.real, typical)
+
+
+def _largest_relative_error(found: Array, exact: Array, terms: Array, typical: Array) -> float:
+    """Compare two responses, which are indexed by frequency, output and input."""
+    is_zero = (np.abs(exact) <= _ROUNDING * terms).all(axis=0)  # by output and input
+    sizes = np.where(is_zero, 0.0, np.abs(exact) + _OF_TERMS * terms)
     inputs, outputs = port_weights(sizes.max(axis=0))
-    largest = np.maximum((sizes / typical).max(axis=(1, 2), keepdims=True), 1.0)
-    sizes = np.where(zero, typical * largest, sizes + _OF_PEAK / np.outer(outputs, inputs))
-    shares = np.abs(np.where(zero, 0.0, exact) - found) / sizes
-    return float(np.nan_to_num(shares, nan=np.inf).max())
+    floor = _OF_PEAK / np.outer(outputs, inputs)
+    # Where other gains exceed their typical size, so does the rounding that leaks into a zero one.
+    excess = np.maximum((sizes / typical).max(axis=(1, 2), keepdims=True), 1.0)
+    references = np.where(is_zero, typical * excess, sizes + floor)
+    errors = np.abs(np.where(is_zero, 0.0, exact) - found) / references
+    return float(np.nan_to_num(errors, nan=np.inf).max())

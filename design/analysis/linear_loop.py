@@ -28,12 +28,15 @@ from ..steady_state.operating_point import OperatingPoint
 from ..steady_state.unread import holding, unread_states
 
 _LOG_OF_ROUNDING = float(np.log(EPS))  # no |z| below this can be told from zero
+_NEAR_ONE = 0.5  # within this of z = 1, log|z| is taken by log1p, which keeps a slow pole's digits
+_ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
 
 
 class DeltaSystem(NamedTuple):
     """``δx = A x + B u`` and ``y = C x + D u``, where δx is ``x'`` or, sampled, ``(x⁺ - x) / dt``.
 
-    Unlike the matrix of ``x⁺``, this A loses no digits when dt is short.
+    Unlike the matrix of ``x⁺``, this A loses no digits when dt is short. It is the delta operator
+    form of Middleton and Goodwin, *Digital Control and Estimation* (1990).
     """
 
     A: Array
@@ -47,10 +50,10 @@ def continuous_poles(delta_poles: Array, dt: float | None) -> Array:
     poles = np.asarray(delta_poles, dtype=complex)
     if not dt:
         return poles
-    w = dt * poles
+    w = dt * poles  # z - 1, so that |z|² = 1 + 2 Re w + |w|²
     with np.errstate(divide="ignore"):  # a pole at z = 0 is infinitely fast
-        small = 0.5 * np.log1p(np.maximum(2 * w.real + np.abs(w) ** 2, -1))
-        growth = np.where(np.abs(w) < 0.5, small, np.log(np.abs(1 + w)))
+        near_one = 0.5 * np.log1p(np.maximum(2 * w.real + np.abs(w) ** 2, -1))
+        growth = np.where(np.abs(w) < _NEAR_ONE, near_one, np.log(np.abs(1 + w)))
     return np.maximum(growth, _LOG_OF_ROUNDING) / dt + 1j * np.angle(1 + w) / dt
 
 
@@ -65,26 +68,38 @@ def sampled_controller(step: SampledStep, J: StepJacobians, dt: float | None) ->
 
 @dataclass(frozen=True)
 class LinearLoop:
-    """The ``plant`` goes from the loop's commands to what the controller reads of it."""
+    """A linearised plant and controller, which can be closed at any sample time.
+
+    The ``plant`` goes from the loop's commands to the signals that the controller reads.
+    """
 
     plant: DeltaSystem
     step: SampledStep
     controller: StepJacobians
-    reads: list[int]  # among the controller's inputs
-    commands: list[int]  # among its outputs
+    reads: list[int]  # the index of each of those signals among the controller's inputs
+    commands: list[int]  # the index of each command among the controller's outputs
 
     def closed(self, dt: float | None) -> DeltaSystem:
         """Return the loop from a disturbance added to each command, to the command itself."""
-        P, whole = self.plant, sampled_controller(self.step, self.controller, dt)
+        plant = self.plant
+        controller = sampled_controller(self.step, self.controller, dt)
         if dt:
-            hold = hold_integral(P.A, dt) / dt
-            P = P._replace(A=hold @ P.A, B=hold @ P.B)
-        KB, KC = whole.B[:, self.reads], whole.C[self.commands]
-        KD = whole.D[np.ix_(self.commands, self.reads)]
-        A = np.block([[P.A, np.zeros((len(P.A), len(whole.A)))], [KB @ P.C, whole.A]])
-        B, C, direct = np.r_[P.B, KB @ P.D], np.c_[KD @ P.C, KC], KD @ P.D
-        through = np.linalg.inv(np.eye(len(direct)) - direct)  # regular: there is no algebraic loop
-        return DeltaSystem(A + B @ through @ C, B @ through, through @ C, through @ direct)
+            hold = hold_integral(plant.A, dt) / dt
+            plant = plant._replace(A=hold @ plant.A, B=hold @ plant.B)
+        B_c = controller.B[:, self.reads]
+        C_c = controller.C[self.commands]
+        D_c = controller.D[np.ix_(self.commands, self.reads)]
+
+        # The open loop: the plant, then the controller, in series.
+        zeros = np.zeros((len(plant.A), len(controller.A)))
+        A = np.block([[plant.A, zeros], [B_c @ plant.C, controller.A]])
+        B = np.r_[plant.B, B_c @ plant.D]
+        C = np.c_[D_c @ plant.C, C_c]
+        D = D_c @ plant.D
+
+        # The feedback is positive, since the controller holds the sign.
+        inverse = np.linalg.inv(np.eye(len(D)) - D)  # it exists: there is no algebraic loop
+        return DeltaSystem(A=A + B @ inverse @ C, B=B @ inverse, C=inverse @ C, D=inverse @ D)
 
     def poles(self, dt: float | None) -> Array:
         """Return the loop's poles as in continuous time, fastest first."""
@@ -92,13 +107,14 @@ class LinearLoop:
 
 
 def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) -> OperatingPoint:
-    """Return the loop's equilibrium, with what only counts, such as a totaliser, held as it is.
+    """Return the closed loop's equilibrium, searched for from ``start``.
 
-    Sampling does not move an equilibrium, so its ``poles`` are those without any.
+    States that nothing reads, such as a totaliser, are held at their values. Sampling does not
+    move an equilibrium, so it is left out: the ``poles`` are those of the continuous loop.
     """
     model = loop.model_at(start or {})
-    counters = unread_states(model.internal.equations, loop.commands)
-    return equilibrium(replaced(holding(model, counters), dt=None))
+    unread = unread_states(model.internal.equations, loop.commands)
+    return equilibrium(replaced(holding(model, unread), dt=None))
 
 
 def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
@@ -108,14 +124,17 @@ def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
     """
     rest = loop_at_rest(loop)
     dt = loop.sample_time(None)
-    poles, idle = rest.poles, rest.internal.conserved
+    poles = rest.poles
+    at_zero = rest.internal.conserved
     if dt:
         poles = linearize_loop(loop, rest.model).poles(dt)
-        idle += len(loop.model.initial) - len(rest.model.initial)
-    poles = poles[np.argsort(np.abs(poles))][idle:]
+        at_zero += len(loop.model.initial) - len(rest.model.initial)  # the states that were held
+    poles = poles[np.argsort(np.abs(poles))][at_zero:]
     slowest = float(poles.real.max(initial=-np.inf))
-    rounding = 100 * EPS * np.abs(poles).max(initial=0.0)
-    return slowest, bool(slowest < -rounding) if dt else rest.stable
+    if not dt:
+        return slowest, rest.stable
+    rounding = _ON_THE_AXIS * np.abs(poles).max(initial=0.0)
+    return slowest, bool(slowest < -rounding)
 
 
 def linearize_loop(loop: Loop, at: Model) -> LinearLoop:
@@ -124,10 +143,11 @@ def linearize_loop(loop: Loop, at: Model) -> LinearLoop:
     Raises
     ------
     DesignError
-        If a slope is not finite there.
+        If a derivative is not finite there.
     """
     assert loop.controller
-    plant, own = loop.plant.internal.equations, loop.controller.internal.equations
+    plant = loop.plant.internal.equations
+    controller = loop.controller.internal.equations
     known = values_of(at)
 
     def value(name: str) -> float:
@@ -135,20 +155,23 @@ def linearize_loop(loop: Loop, at: Model) -> LinearLoop:
             return known[name]
         return float(evaluate(at.internal.equations, sp.Symbol(name), lambda k: known.get(k, 0.0)))
 
-    reads = tuple(k for k in own.inputs if k in plant.uses or k in loop.commands)
-    names = (*plant.states, *plant.inputs, *plant.parameters)
-    J = _plant_jacobian(plant, loop.commands, reads)([*map(value, names), 0.0])
-    step = sampled_step(own, loop.controller.dt is not None)
-    controller = step.jacobians({k: value(k) for k in (*own.states, *own.inputs, *own.parameters)})
-    if not all(np.isfinite(M).all() for M in (J, *controller)):
+    reads = tuple(k for k in controller.inputs if k in plant.uses or k in loop.commands)
+    plant_values = [value(k) for k in (*plant.states, *plant.inputs, *plant.parameters)]
+    time = 0.0
+    J = _plant_jacobian(plant, loop.commands, reads)([*plant_values, time])
+
+    step = sampled_step(controller, loop.controller.dt is not None)
+    controller_names = (*controller.states, *controller.inputs, *controller.parameters)
+    controller_jacobians = step.jacobians({k: value(k) for k in controller_names})
+    if not all(np.isfinite(M).all() for M in (J, *controller_jacobians)):
         raise DesignError("the loop has no finite slopes where it comes to rest.")
     n = len(plant.states)
     return LinearLoop(
-        DeltaSystem(J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]),
-        step,
-        controller,
-        [own.inputs.index(name) for name in reads],
-        [own.outputs.index(name) for name in loop.commands],
+        plant=DeltaSystem(A=J[:n, :n], B=J[:n, n:], C=J[n:, :n], D=J[n:, n:]),
+        step=step,
+        controller=controller_jacobians,
+        reads=[controller.inputs.index(name) for name in reads],
+        commands=[controller.outputs.index(name) for name in loop.commands],
     )
 
 
@@ -156,12 +179,15 @@ def linearize_loop(loop: Loop, at: Model) -> LinearLoop:
 def _plant_jacobian(
     eq: Equations, commands: tuple[str, ...], reads: tuple[str, ...]
 ) -> Callable[[list[float]], Array]:
-    """Rows are the rates, then ``reads``; columns are the states, then ``commands``."""
+    """Return the Jacobian as a function of the states, inputs, parameters and time, in one list.
+
+    Its rows are the rates, then ``reads``. Its columns are the states, then ``commands``.
+    """
     g = Graph()
     names = (*eq.states, *eq.inputs, *eq.parameters, eq.time or "")
     variables: Mapping[str, int] = {name: g.variable(name, Level.STATE) for name in names}
     lowering = Lowering(g, eq, variables)
-    rows = [*map(lowering.rate, eq.states), *(lowering.named[name] for name in reads)]
+    rows = [lowering.rate(name) for name in eq.states] + [lowering.named[name] for name in reads]
     columns = [variables[name] for name in (*eq.states, *commands)]
     tangents = derive(g, rows, unit_seeds(columns), g.constant(TIE))
-    return jacobian_function(g, tangents, len(columns), [*variables.values()])
+    return jacobian_function(g, tangents, len(columns), list(variables.values()))

@@ -1,17 +1,17 @@
 """The linear system that a design works on, from an operating point or a StateSpace."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from ...codegen.graph.hold import hold_integral
 from ...symbolic.model import Model, bounds_of, replaced
 from ...symbolic.names import Array, listing, positive
-from ...symbolic.support.display import figure
 from ...symbolic.support.errors import DesignError, ModelError, warn
 from ..steady_state.operating_point import OperatingPoint, kink_note, matrices_of, refuse_running
 from ..steady_state.solution import Solution
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     import control
 
 System: TypeAlias = "OperatingPoint | control.StateSpace"  # text, since python-control loads slowly
+
+_SAME_SAMPLE_TIME = 1e-9  # relative; 0.3 and 3 * 0.1 are one sample time
+_SMALLEST_POLE = 1e-300  # keeps the logarithm of a pole at z = 0 finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,29 +36,39 @@ class Linear:
     states: tuple[str, ...]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    point: OperatingPoint | None = None
+    point: OperatingPoint | None = None  # what the variables deviate from, if that is known
     dt: float | None = None
     # Where the inputs and outputs deviate from, if the states are no longer the plant's.
     reduced_from: OperatingPoint | None = None
 
     def nominal(self, names: Sequence[str]) -> Array:
+        """Return the variables' values at the operating point, or zeros if there is none."""
         return np.array([self.point.values[k] if self.point else 0.0 for k in names])
 
     def limits(self, name: str) -> tuple[float, float]:
+        """Return a variable's declared bounds, which are infinite if there are none."""
         return bounds_of(self.point.model, name) if self.point else (-np.inf, np.inf)
 
     @property
     def dual(self) -> "Linear":
-        A, B, C, D = self.A.T, self.C.T, self.B.T, self.D.T
-        return replace(self, A=A, B=B, C=C, D=D, inputs=self.outputs, outputs=self.inputs)
+        """The transposed system. An observer's gain is the transpose of a feedback gain for it."""
+        return replace(
+            self,
+            A=self.A.T,
+            B=self.C.T,
+            C=self.B.T,
+            D=self.D.T,
+            inputs=self.outputs,
+            outputs=self.inputs,
+        )
 
     def sampled(self, dt: float | None) -> "Linear":
-        """Return the system as seen through a hold of ``dt``."""
+        """Return the system discretised with a zero-order hold, or unchanged if ``dt`` is None."""
         if dt is None:
             return self
         dt = positive(dt, "dt")
         if self.dt is not None:
-            if not np.isclose(dt, self.dt, rtol=1e-9, atol=0):
+            if not np.isclose(dt, self.dt, rtol=_SAME_SAMPLE_TIME, atol=0):
                 raise DesignError(f"the system is sampled at {self.dt:g}, not at dt = {dt:g}.")
             return self
         n = len(self.A)
@@ -64,15 +77,21 @@ class Linear:
 
     def growth(self, poles: Array) -> Array:
         """Return each pole's rate of growth per unit of time."""
-        return np.log(np.maximum(np.abs(poles), 1e-300)) / self.dt if self.dt else np.real(poles)
+        if self.dt:
+            return np.log(np.maximum(np.abs(poles), _SMALLEST_POLE)) / self.dt
+        return np.real(poles)
 
     def for_feedback(self, method: str) -> "Linear":
-        """Return the system, unless feedback of every state would stop one that runs on."""
+        """Return the system, or refuse ``method`` if a state is not at rest, as a totaliser is not.
+
+        Feedback of every state would bring that one to rest too, away from the operating point.
+        """
         if self.point:
             refuse_running(self.point, method, self.states)
         return self
 
     def continuous(self, method: str) -> "Linear":
+        """Return the system, or refuse ``method`` if the system is sampled."""
         if self.dt:
             raise DesignError(f"{method} needs a continuous system; this one is sampled.")
         return self
@@ -91,10 +110,12 @@ class Linear:
         u = sp.Matrix(len(self.inputs), 1, [sp.Symbol(k) - rest[k] for k in self.inputs])
         rates = sp.Matrix(self.A) * x + sp.Matrix(self.B) * u
         y = sp.Matrix(self.C) * x + sp.Matrix(self.D) * u
-        outputs = {
-            name: sp.Symbol(name) if name in (*self.states, *self.inputs) else rest[name] + change
-            for name, change in zip(self.outputs, y)
-        }
+        outputs = {}
+        for name, deviation in zip(self.outputs, y):
+            if name in self.states or name in self.inputs:  # measured as it is
+                outputs[name] = sp.Symbol(name)
+            else:
+                outputs[name] = rest[name] + deviation
         inputs = {name: rest[name] for name in self.inputs}
         return Model(dict(zip(self.states, rates)), inputs, outputs=outputs)
 
@@ -103,17 +124,20 @@ class Linear:
         """A reduced system as a plant at rest, so that its controllers fit the whole plant."""
         if self.reduced_from is None:
             return self
-        whole, signals = self.reduced_from.model, {*self.inputs, *self.outputs}
+        whole = self.reduced_from.model
+        signals = {*self.inputs, *self.outputs}
         model = self._as_model(self.reduced_from)
-        known = {
-            group: getattr(model, group)
-            | {k: v for k, v in getattr(whole, group).items() if k in signals}
-            for group in ("bounds", "units", "descriptions")
-        }
-        model = replaced(model, name=whole.name, time_unit=whole.time_unit, **known)
-        point = OperatingPoint(Solution(model), 0.0, self.inputs, self.outputs)
+        inherited = {}
+        for group in ("bounds", "units", "descriptions"):
+            of_signals = {k: v for k, v in getattr(whole, group).items() if k in signals}
+            inherited[group] = getattr(model, group) | of_signals
+        model = replaced(model, name=whole.name, time_unit=whole.time_unit, **inherited)
+        point = OperatingPoint(
+            Solution(model), residual=0.0, inputs=self.inputs, outputs=self.outputs
+        )
         values = model.initial | {k: self.reduced_from.values[k] for k in signals}
-        vars(point).update(values=values)  # known already, so nothing need be compiled for them
+        # Fill the cached property: the values are known, so nothing need be compiled to find them.
+        vars(point).update(values=values)
         return replace(self, point=point, reduced_from=None)
 
     def with_states(self, A: Array, B: Array, C: Array) -> "Linear":
@@ -125,7 +149,7 @@ class Linear:
         return replace(self, A=A, B=B, C=C, states=states, point=None, reduced_from=self.point)
 
     def _labels(self) -> dict[str, str]:
-        """Return a distinct label for each name. python-control keeps the dot for itself."""
+        """Return a distinct label for each name. python-control allows no dot in one."""
         names = (*self.states, *self.inputs, *self.outputs)
         labels = {name: name for name in names if "." not in name}
         for name in names:
@@ -144,10 +168,14 @@ class Linear:
         }
         B, D = self.B, self.D
         if not self.inputs:
-            # It cannot be built with one row and no column, so a spare input is taken off after.
-            B, D, names["inputs"] = np.ones((len(self.A), 1)), np.zeros((len(self.C), 1)), ["spare"]
-        matrices = (self.A, B, self.C, D)
-        system = control.StateSpace(*matrices, self.dt or 0, remove_useless_states=False, **names)
+            # python-control cannot build a matrix of one row and no column. So build the system
+            # with a spare input, and take that off afterwards.
+            B = np.ones((len(self.A), 1))
+            D = np.zeros((len(self.C), 1))
+            names["inputs"] = ["spare"]
+        system = control.StateSpace(
+            self.A, B, self.C, D, self.dt or 0, remove_useless_states=False, **names
+        )
         if not self.inputs:
             system.B, system.D = self.B, self.D
             system.set_inputs(0)
@@ -158,43 +186,55 @@ class Linear:
 
 
 def _unused(name: str, taken: Container[str]) -> str:
+    """Return the name, with as many underscores after it as make it new."""
     while name in taken:
         name += "_"
     return name
 
 
 def as_linear(system: System) -> Linear:
+    """Return the matrices and names of whatever a user may pass to a design function."""
     if isinstance(system, Linear):
         return system
     if isinstance(system, OperatingPoint):
-        if system.model.dt:
-            raise DesignError("a discrete Model is a controller. Pass dt to the design instead.")
-        if system.kinks:
-            warn(kink_note(system))
-        states = system.model.internal.equations.states
-        return Linear(*matrices_of(system), states, system.inputs, system.outputs, system)
+        return _from_point(system)
     if not hasattr(system, "state_labels") or not hasattr(system, "A"):
         hint = " Pass equilibrium(model)." if isinstance(system, Model) else ""
         raise ModelError(
             "a system is an operating point or a control.StateSpace, "
             f"not a {type(system).__name__}.{hint}"
         )
+    return _from_state_space(system)
+
+
+def _from_point(point: OperatingPoint) -> Linear:
+    if point.model.dt:
+        raise DesignError("a discrete Model is a controller. Pass dt to the design instead.")
+    if point.kinks:
+        warn(kink_note(point))
+    A, B, C, D = matrices_of(point)
+    states = point.model.internal.equations.states
+    return Linear(A, B, C, D, states, point.inputs, point.outputs, point=point)
+
+
+def _from_state_space(system: "control.StateSpace") -> Linear:
     A, B, C, D = (matrix(getattr(system, name), name) for name in "ABCD")
     # A system from linearize or a reduction knows its point, unless it has been changed since.
     source: Linear | None = getattr(system, "symloop_source", None)
-    same = source and all(np.array_equal(getattr(source, k), getattr(system, k)) for k in "ABCD")
-    if source and same and not system.dt:
-        return source.with_own_point
+    if source and not system.dt:
+        is_unchanged = all(np.array_equal(getattr(source, k), getattr(system, k)) for k in "ABCD")
+        if is_unchanged:
+            return source.with_own_point
     if system.dt is True:
         raise DesignError("the StateSpace is discrete but has no sample time. Give it one.")
-    states, inputs, outputs = (
-        _names(system, role, size)
-        for role, size in (("state", len(A)), ("input", B.shape[1]), ("output", len(C)))
-    )
+    states = _names(system, "state", len(A))
+    inputs = _names(system, "input", B.shape[1])
+    outputs = _names(system, "output", len(C))
     return Linear(A, B, C, D, states, inputs, outputs, dt=system.dt or None)
 
 
 def _names(system: "control.StateSpace", role: str, size: int) -> tuple[str, ...]:
+    """Return the names that the labels of the states, inputs or outputs stand for."""
     labels = getattr(system, f"{role}_labels")
     if len(labels) != size:
         raise ModelError(
@@ -206,17 +246,47 @@ def _names(system: "control.StateSpace", role: str, size: int) -> tuple[str, ...
 
 
 def linearize(point: OperatingPoint) -> "control.StateSpace":
-    """Return the exact linearisation, in deviations from the point, with the signals' names.
+    """Return the linearisation at an operating point, as a python-control ``StateSpace``.
 
-    On a kink, the slope is the mean of the two sides, and a warning says so.
+    The system is ``x' = A x + B u``, ``y = C x + D u``, in deviations from the point. The
+    Jacobians are exact derivatives of the equations, not finite differences. On a kink, such as
+    that of ``abs(x)`` at 0, a derivative is the mean of the two sides, and a warning says so.
+
+    Parameters
+    ----------
+    point : OperatingPoint
+        An equilibrium of a continuous model. ``point.using(inputs, outputs)`` chooses the columns
+        of B and the rows of C.
+
+    Returns
+    -------
+    control.StateSpace
+        Labelled with the model's names, in the model's order; a dot in a name becomes an
+        underscore. While its matrices are unchanged, a design on it is a design at ``point``.
+
+    Raises
+    ------
+    ModelError
+        If ``point`` is not an operating point.
+    DesignError
+        If the model is discrete, or a derivative is not finite, as that of ``sqrt(h)`` at 0.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> system = sl.linearize(sl.equilibrium(sl.plants.chemostat()))
+    >>> system.state_labels, system.input_labels, system.output_labels
+    (['X', 'S', 'O'], ['D'], ['S'])
+    >>> print(f"{system.dcgain():.1f}")
+    352.5
     """
     if not isinstance(point, OperatingPoint):
         raise ModelError("linearize takes an operating point. Pass equilibrium(model).")
     return as_linear(point).state_space()
 
 
-def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
-    """Return a real, finite, two-dimensional array."""
+def matrix(given: ArrayLike, name: str, shape: tuple[int, int] | None = None) -> Array:
+    """Return ``given`` as a real, finite, 2-D array, of ``shape`` if there is one."""
     try:
         M = np.array(given, ndmin=2)
         if M.dtype.kind == "c" and M.imag.any():
@@ -225,7 +295,7 @@ def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{name} must be a matrix of real numbers.") from None
     if shape and shape[1] == 1 and np.ndim(given) == 1:
-        M = M.T
+        M = M.T  # a flat list, where a column is wanted
     if M.ndim != 2 or (shape and M.shape != shape):
         raise ModelError(f"{name} must have shape {shape or '(rows, columns)'}, not {M.shape}.")
     if not np.isfinite(M).all():
@@ -233,22 +303,8 @@ def matrix(given: Any, name: str, shape: tuple[int, int] | None = None) -> Array
     return M
 
 
-def flag(given: Any, name: str) -> bool:
+def flag(given: object, name: str) -> bool:
+    """Return an argument as a bool. A string or a list is refused: it would pass for True."""
     if not (given is None or isinstance(given, int | np.integer | np.bool_)):
         raise ModelError(f"{name} must be True or False, not {given!r}.")
     return bool(given)
-
-
-def mostly(shares: Mapping[str, float]) -> str:
-    """Write the larger parts of a direction as a sum, such as ``level_1 - 0.5 level_2``."""
-    terms = []
-    for name, share in list(shares.items())[:5]:
-        size = "" if abs(abs(share) - 1) < 5e-3 else f"{figure(abs(share), 3)} "
-        terms.append(f"{'-' if share < 0 else '+'} {size}{name}")
-    return " ".join(terms).removeprefix("+ ") + (" …" if len(shares) > 5 else "")
-
-
-def named(noun: str, names: Sequence[str]) -> str:
-    if not names:
-        return f"any {noun}, as there is none"
-    return f"the {noun}{'s' * (len(names) > 1)} {listing(map(repr, names))}"

@@ -6,18 +6,30 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ...symbolic.names import Array
+from ...symbolic.names import Array, listing
 from ...symbolic.support.display import figure
 from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS, poles_by_block
 from ..linalg.scaling import METHODS, Method, Scaling, scalings
 from ..linalg.staircase import Reach, reach, tolerance_for
-from .linearize import Linear, mostly, named
+from .linearize import Linear
 
 S = TypeVar("S")
 R = TypeVar("R")
 
 _SAME_POLE = 1e-6  # relative; rounding splits a double pole by about 1e-8
+_POLE_ERROR = 100  # tolerances: the error in A that is allowed for when poles are matched
+_ON_THE_AXIS = 100  # a real part this many times below the tolerance is given as zero
+
+# A sampled A is rounded as the identity is, so the rounding of A - I is large against its norm if
+# samples are short. Below this norm the tolerance grows in proportion, up to a limit.
+_SHORT_SAMPLES = 0.1
+_MOST_WIDENING = 1e5
+
+_INVOLVED = 1e-6  # of a scaled eigenvector's largest entry; a smaller one is taken for rounding
+_TIE_DIGITS = 9  # coefficients that agree this far keep the order of the states, on any machine
+_MOST_TERMS = 5  # of a mode, in a message
+_SHOWN_AS_ONE = 5e-3  # a coefficient this near one is not written
 
 
 class Mode(NamedTuple):
@@ -33,11 +45,15 @@ class Mode(NamedTuple):
     stable: bool
 
     def __str__(self) -> str:
-        return f"the mode at {figure(self.pole)} (mostly {mostly(self.states)})"
+        return f"the mode at {figure(self.pole)} (mostly {as_sum(self.states)})"
 
 
 class Scaled:
-    """A system in coordinates that do not depend on its units."""
+    """A system in coordinates that do not depend on its units.
+
+    ``A``, ``B`` and ``C`` have norms near one, so a coupling below ``tolerance`` counts as none. A
+    pole p of this ``A`` is the pole ``p * scaling.rate + shift`` of the system.
+    """
 
     def __init__(
         self, system: Linear, tolerance: float | None = None, scaling: Scaling | None = None
@@ -51,17 +67,21 @@ class Scaled:
         self.scaling = scaling
         self.A, self.B, self.C = self.scaling.apply(A, system.B, system.C)
         self.tolerance = tolerance or tolerance_for(len(A))
-        if system.dt and not tolerance:  # its rounding is that of the identity
-            self.tolerance *= max(1.0, min(0.1 / self.scaling.rate, 1e5))
+        if system.dt and not tolerance:
+            self.tolerance *= max(1.0, min(_SHORT_SAMPLES / self.scaling.rate, _MOST_WIDENING))
 
     def controllable(self) -> Reach:
+        """Return the controllable subspace."""
         return reach(self.A, self.B, self.tolerance)
 
     def observable(self) -> Reach:
+        """Return the orthogonal complement of the unobservable subspace."""
         return reach(self.A.T, self.C.T, self.tolerance)
 
     def hidden(self, part: Reach, kind: str) -> list[Mode]:
         """Return the modes beyond ``part``, slowest first. Each is a pole of the system.
+
+        ``kind`` is "uncontrollable" or "unobservable", and says which of the two ``part`` is about.
 
         Raises
         ------
@@ -70,34 +90,48 @@ class Scaled:
         """
         if part.order == len(self.A):
             return []
-        left = kind == "uncontrollable"
+        if kind == "uncontrollable":  # left eigenvectors: weights of the states in a sum
+            A, units = self.A.T, self.scaling.states**-1
+        else:  # right eigenvectors: directions in the state space
+            A, units = self.A, self.scaling.states
         basis = part.Z[:, part.order :]
-        poles, vectors = np.linalg.eig(basis.T @ (self.A.T if left else self.A) @ basis)
-        units = self.scaling.states ** (-1 if left else 1)
+        poles, vectors = np.linalg.eig(basis.T @ A @ basis)
         modes = []
-        for pole, vector in zip(self._own_poles(poles), (basis @ vectors).T):
-            real = pole.real * (abs(pole.real) > self.tolerance / 100)
-            pole = complex(real, pole.imag) * self.scaling.rate + self.shift
-            shares = _shares(self.system.states, vector, units)
-            modes.append(Mode(pole, kind, shares, bool(self.system.growth(np.array(pole)) < 0)))
+        for scaled_pole, vector in zip(self._matched_poles(poles), (basis @ vectors).T):
+            pole = self._unscaled(scaled_pole)
+            states = _coefficients(self.system.states, vector, units)
+            stable = bool(self.system.growth(np.array(pole)) < 0)
+            modes.append(Mode(pole=pole, kind=kind, states=states, stable=stable))
         return sorted(modes, key=lambda mode: -self.system.growth(np.array(mode.pole)))
 
-    def _own_poles(self, found: Array) -> Array:
+    def _unscaled(self, pole: complex) -> complex:
+        """Return a pole in the system's own time, on the axis if it is within rounding of it."""
+        real = pole.real
+        if abs(real) <= self.tolerance / _ON_THE_AXIS:
+            real = 0.0
+        return complex(real, pole.imag) * self.scaling.rate + self.shift
+
+    def _matched_poles(self, found: Array) -> Array:
         """Match poles found by rotations with the system's own. Return the surer of each pair."""
         from scipy.optimize import linear_sum_assignment
 
-        poles, doubts = (v / self.scaling.rate for v in poles_by_block(_shifted(self.system)))
-        match = linear_sum_assignment(np.abs(found[:, None] - poles) ** 2)[1]
-        own, distance = poles[match], np.abs(found - poles[match])
+        poles, error_bounds = poles_by_block(_shifted(self.system))
+        poles = poles / self.scaling.rate
+        error_bounds = error_bounds / self.scaling.rate
+        _, match = linear_sum_assignment(np.abs(found[:, None] - poles) ** 2)
+        own = poles[match]
+        distance = np.abs(found - own)
         # An error e scatters a k-fold pole by the k-th root of e.
-        repeats = (np.abs(own[:, None] - poles) <= 2 * distance[:, None] + doubts).sum(axis=1)
-        scatter = (100 * max(self.tolerance, EPS)) ** (1 / np.maximum(repeats, 1))
-        if (distance > doubts[match] + scatter + _SAME_POLE * np.abs(own)).any():
+        is_repeat = np.abs(own[:, None] - poles) <= 2 * distance[:, None] + error_bounds
+        multiplicity = np.maximum(np.count_nonzero(is_repeat, axis=1), 1)
+        scatter = (_POLE_ERROR * max(self.tolerance, EPS)) ** (1 / multiplicity)
+        if (distance > error_bounds[match] + scatter + _SAME_POLE * np.abs(own)).any():
             raise _undecided()
-        return np.where(distance > doubts[match], own, found)
+        return np.where(distance > error_bounds[match], own, found)
 
 
 def _shifted(system: Linear) -> Array:
+    """Return A or, if sampled, ``A - I``: in both, a state that stands still has a pole at zero."""
     return system.A - np.eye(len(system.A)) if system.dt else system.A
 
 
@@ -110,7 +144,7 @@ def each_scaled(
 
 
 def first_to_pass(attempt: Callable[[S], R], choices: Iterable[S]) -> R:
-    """Return the first result that is not refused. If all are, give the first refusal."""
+    """Return the first ``attempt(choice)`` without a DesignError, or raise the first error."""
     errors = []
     for choice in choices:
         try:
@@ -127,13 +161,41 @@ def _undecided() -> DesignError:
     )
 
 
-def _shares(names: Sequence[str], vector: Array, units: Array) -> dict[str, float]:
-    involved = np.abs(vector) > 1e-6 * np.abs(vector).max()
-    own = vector * units * involved
-    own = own / own[np.argmax(np.round(np.abs(own) / np.abs(own).max(), 9))]
-    signed = np.where(own.real < 0, -np.abs(own), np.abs(own))
-    order = np.argsort(-np.round(np.abs(signed), 9), kind="stable")
+def _coefficients(names: Sequence[str], vector: Array, units: Array) -> dict[str, float]:
+    """Return a scaled eigenvector by state, in the states' units, largest first and that one 1.
+
+    A complex entry is given by its magnitude, with the sign of its real part.
+    """
+    involved = np.abs(vector) > _INVOLVED * np.abs(vector).max()
+    entries = np.where(involved, vector * units, 0.0)
+    largest = np.argmax(np.round(np.abs(entries) / np.abs(entries).max(), _TIE_DIGITS))
+    entries = entries / entries[largest]
+    signed = np.where(entries.real < 0, -np.abs(entries), np.abs(entries))
+    order = np.argsort(-np.round(np.abs(signed), _TIE_DIGITS), kind="stable")
     return {names[i]: float(signed[i]) for i in order if involved[i]}
+
+
+def as_sum(coefficients: Mapping[str, float]) -> str:
+    """Write the first terms of a mode as a sum, such as ``level_1 - 0.5 level_2``."""
+    terms = []
+    for name, coefficient in list(coefficients.items())[:_MOST_TERMS]:
+        sign = "-" if coefficient < 0 else "+"
+        if abs(abs(coefficient) - 1) < _SHOWN_AS_ONE:
+            terms.append(f"{sign} {name}")
+        else:
+            terms.append(f"{sign} {figure(abs(coefficient), 3)} {name}")
+    if len(coefficients) > _MOST_TERMS:
+        terms.append("…")
+    return " ".join(terms).removeprefix("+ ")
+
+
+def named(noun: str, names: Sequence[str]) -> str:
+    """Return a phrase for a message, such as ``the inputs 'pump', 'valve'``."""
+    if not names:
+        return f"any {noun}, as there is none"
+    if len(names) > 1:
+        noun += "s"
+    return f"the {noun} {listing(map(repr, names))}"
 
 
 def fixed_modes(system: Linear) -> list[Mode]:
@@ -145,7 +207,7 @@ def fixed_modes(system: Linear) -> list[Mode]:
 
 
 def immovable(mode: Mode, system: Linear, dual: bool) -> DesignError:
-    """Return the refusal for a fixed mode. With ``dual``, ``system`` is an observer's dual."""
+    """Return the error for a fixed mode. With ``dual``, ``system`` is an observer's dual."""
     if dual:
         return DesignError(
             f"{mode} cannot be seen in {named('output', system.inputs)}. "

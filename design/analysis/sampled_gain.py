@@ -3,6 +3,7 @@
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...codegen.graph.sampled_step import sampled_step
 from ...symbolic.model import Model, values_of
@@ -16,6 +17,7 @@ _NOTABLE = 1.25  # as a factor on the gain
 _IN_A_ROW = 3  # frequencies; beside a notch or a peak, a small shift changes one or two by more
 _NEGLIGIBLE = 1e-6  # of the largest gains of the same input and output: a path of mere rounding
 
+# The warning, or None, by controller and sample time, so that repeated runs work it out once.
 _notes: WeakKeyDictionary[Model, dict[float, str | None]] = WeakKeyDictionary()
 
 
@@ -29,27 +31,32 @@ def warn_of_changed_gain(controller: Model, dt: float) -> None:
             notes[dt] = _changed_gain(controller, dt)
         except (np.linalg.LinAlgError, DesignError):  # right on a pole, or growing beyond bounds
             notes[dt] = None
-    if note := notes[dt]:
+    note = notes[dt]
+    if note:
         warn(note)
 
 
 @np.errstate(all="ignore")
 def _changed_gain(controller: Model, dt: float) -> str | None:
+    """Return the text of the warning, or None if sampling changes no gain notably."""
     eq = controller.internal.equations
     step = sampled_step(eq, False)
     J = step.jacobians(values_of(controller))
+    # An output with a role, such as an estimate, is there to be watched and is not a command.
     rows = [i for i, name in enumerate(eq.outputs) if name not in controller.internal.roles]
     if not rows or not eq.inputs or not all(np.isfinite(M).all() for M in J):
         return None
+
+    # These are indexed by frequency, output and input.
     designed = _gains(sampled_controller(step, J, None), 1j * _ANGLES / dt)[:, rows]
     sampled = _gains(sampled_controller(step, J, dt), np.expm1(1j * _ANGLES) / dt)[:, rows]
-    beside = np.sqrt(designed.max(axis=1, keepdims=True) * designed.max(axis=2, keepdims=True))
-    change = np.where(designed > _NEGLIGIBLE * beside, np.abs(np.log(sampled / designed)), 0.0)
-    lasting = np.lib.stride_tricks.sliding_window_view(change, _IN_A_ROW, axis=0).min(axis=-1)
-    if not lasting.max() > np.log(_NOTABLE):
+    typical = np.sqrt(designed.max(axis=1, keepdims=True) * designed.max(axis=2, keepdims=True))
+    change = np.where(designed > _NEGLIGIBLE * typical, np.abs(np.log(sampled / designed)), 0.0)
+    lasting = sliding_window_view(change, _IN_A_ROW, axis=0).min(axis=-1)
+    if not lasting.max() > np.log(_NOTABLE):  # written so that NaN gives no warning
         return None
     k, i, j = np.unravel_index(np.argmax(lasting), lasting.shape)
-    k += _IN_A_ROW // 2
+    k += _IN_A_ROW // 2  # the middle of the window
     return (
         f"sampling at dt = {dt:g} changes the controller's gain from {eq.inputs[j]!r} to "
         f"{eq.outputs[rows[i]]!r}: at the angular frequency {_ANGLES[k] / dt:.3g} it is "
@@ -59,5 +66,6 @@ def _changed_gain(controller: Model, dt: float) -> str | None:
 
 
 def _gains(system: DeltaSystem, points: Array) -> Array:
+    """Return ``|C (δI - A)⁻¹ B + D|`` at each point δ."""
     A, B, C, D = system
     return np.abs(C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B) + D)

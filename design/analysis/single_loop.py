@@ -15,17 +15,27 @@ from ..steady_state.operating_point import OperatingPoint, refuse_running
 from .decompose import decompose
 from .linearize import Linear
 
+# Sizes of a pole, as shares of the largest.
+_ON_THE_AXIS = 4 * EPS  # a real part this small is rounding
+_MAYBE_ZERO = 1e-7  # rounding splits a double pole at zero by about 1e-8
+_ZERO = 1e-12  # a simple pole at zero comes out below this
+
 
 def loop_matrices(
     plant: Model, controller: Model, points: Iterable[Mapping[str | Role, float]] = ({},)
 ) -> list[Array]:
-    """Return the loop's A at each point, which gives states and set points over the models' own."""
+    """Return the closed loop's A at each of the ``points``.
+
+    A point gives values by name, or by role for the controller's own variables such as set points.
+    Whatever it leaves out keeps its value in the models.
+    """
     loop = close_loop(plant, controller)
-    n, matrices = len(loop.model.initial), []
+    n = len(loop.model.initial)
+    matrices = []
     for point in points:
-        there = loop.model_at(point)
-        x = np.array([*there.initial.values()])
-        matrices.append(evaluator(there).jacobian(x, pack(there, tie=TIE))[:n, :n])
+        model = loop.model_at(point)
+        x = np.array(list(model.initial.values()))
+        matrices.append(evaluator(model).jacobian(x, pack(model, tie=TIE))[:n, :n])
     return matrices
 
 
@@ -36,23 +46,20 @@ def slowest(A: Array, idle: int = 0) -> float:
     """
     poles = np.linalg.eigvals(A)
     real = poles[np.argsort(np.abs(poles))][idle:].real.max(initial=-np.inf)
-    return float(real) if abs(real) > 4 * EPS * np.abs(poles).max(initial=0.0) else 0.0
+    rounding = _ON_THE_AXIS * np.abs(poles).max(initial=0.0)
+    return float(real) if abs(real) > rounding else 0.0
 
 
 def idle_modes(system: Linear) -> int:
     """Count the poles at zero that the loop cannot reach or see, such as a conserved quantity's."""
     sizes = np.abs(np.linalg.eigvals(system.A))
-    if not len(sizes) or sizes.min() > 1e-7 * sizes.max():
-        return 0
-    core = _minimal_dynamics(system)
-    edge = 1e-12 * sizes.max()
-    return int((sizes <= edge).sum() - (np.abs(np.linalg.eigvals(core)) <= edge).sum())
-
-
-def _minimal_dynamics(system: Linear) -> Array:
+    if not len(sizes) or sizes.min() > _MAYBE_ZERO * sizes.max():
+        return 0  # the usual case, which needs no decomposition
     parts = decompose(system)
-    core = parts.blocks["controllable, observable"]
-    return parts.A[core, core]
+    minimal = parts.blocks["controllable, observable"]
+    minimal_sizes = np.abs(np.linalg.eigvals(parts.A[minimal, minimal]))
+    zero = _ZERO * sizes.max()
+    return int(np.count_nonzero(sizes <= zero) - np.count_nonzero(minimal_sizes <= zero))
 
 
 def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) -> OperatingPoint:
@@ -60,15 +67,16 @@ def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) 
     if not isinstance(point, OperatingPoint):
         raise ModelError("this design needs an operating point. Pass equilibrium(model).")
     eq = point.model.internal.equations
-
-    def choose(
-        given: Name | None, usual: tuple[str, ...], known: tuple[str, ...], what: str
-    ) -> str:
-        if given is None and len(usual) != 1:
-            raise DesignError(f"name the {what} with {what}=, from: {listing(usual)}.")
-        return usual[0] if given is None else resolve(given, known, what)
-
-    moved = choose(input, point.inputs, eq.inputs, "input")
-    measured = choose(output, point.outputs, (*eq.outputs, *eq.states), "output")
+    moved = _choose(input, point.inputs, eq.inputs, "input")
+    measured = _choose(output, point.outputs, (*eq.outputs, *eq.states), "output")
     refuse_running(point, "a single loop", [measured])
     return point.using([moved], [measured])
+
+
+def _choose(given: Name | None, usual: tuple[str, ...], known: tuple[str, ...], what: str) -> str:
+    """Return the name that was given, which must be ``known``, or else the only ``usual`` one."""
+    if given is not None:
+        return resolve(given, known, what)
+    if len(usual) != 1:
+        raise DesignError(f"name the {what} with {what}=, from: {listing(usual)}.")
+    return usual[0]

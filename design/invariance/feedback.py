@@ -13,8 +13,8 @@ from ...symbolic.names import Array
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import count, figure, figures
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear, System, as_linear, matrix, named
-from ..analysis.modes import fixed_modes, immovable
+from ..analysis.linearize import Linear, System, as_linear, matrix
+from ..analysis.modes import fixed_modes, immovable, named
 from ..control.design import Gain, origin_of, stable_poles, verified
 from ..control.place import MISS, miss, pole_list
 from ..control.state_feedback import FeedbackBasis, StateFeedback
