@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -26,7 +27,10 @@ PARTS = (
     "uncontrollable, observable",
 )
 
-ERROR = 1e-6  # of the blocks taken as zero and of the response; a wide tolerance raises it
+# The checks allow this error, in the blocks taken as zero and in the response: far above rounding,
+# and far below what a wrong rank decision makes. A wide tolerance raises it.
+_LARGEST_ERROR = 1e-6
+_NEAR_TOLERANCE = 100  # as a factor; a coupling this near the tolerance may be on the wrong side
 
 
 class Decision(NamedTuple):
@@ -40,9 +44,38 @@ class Decision(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Decomposition(Result):
-    """With ``x = T z``, the matrices ``A``, ``B`` and ``C`` of z are in Kalman's four-block form.
+    """A system in Kalman's four-block form, as ``decompose`` returns it.
 
-    ``blocks`` gives the slice of z for each of the four parts, by name.
+    Attributes
+    ----------
+    T : ndarray
+        The change of coordinates ``x = T z``.
+    A, B, C : ndarray
+        The matrices in z. The blocks that the form makes zero are exactly zero.
+    blocks : dict of str to slice
+        The entries of z in each part. In order, the keys are "controllable, unobservable",
+        "controllable, observable", "uncontrollable, unobservable" and "uncontrollable, observable".
+    controllable_order, observable_order, minimal_order : int
+        The number of states that are controllable, that are observable, and that are both.
+    hidden_modes : tuple
+        The uncontrollable modes, then the unobservable ones, each slowest first. A mode has a
+        ``pole``, a ``kind``, whether it is ``stable``, and coefficients by name in ``states``:
+        the weighted sum that no input affects, or the direction that no output shows.
+    decisions : tuple
+        For each of the three orders, the ``question``, the weakest coupling that was ``kept``, the
+        strongest that was ``dropped``, and the ``tolerance`` between them.
+    checks : tuple of Check
+        The size of the blocks taken as zero, and the error of the minimal model's response.
+
+    Examples
+    --------
+    >>> import control
+    >>> import symloop as sl
+    >>> parts = sl.decompose(control.ss([[-1, 0], [0, 2]], [[1], [0]], [[1, 1]], 0))
+    >>> print(parts.hidden_modes[0])
+    the mode at 2 (mostly x[1])
+    >>> parts.stabilizable, parts.detectable
+    (False, True)
     """
 
     T: Array
@@ -65,27 +98,28 @@ class Decomposition(Result):
 
     @property
     def stabilizable(self) -> bool:
+        """Whether every uncontrollable mode is stable."""
         return all(m.stable for m in self.hidden_modes if m.kind == "uncontrollable")
 
     @property
     def detectable(self) -> bool:
+        """Whether every unobservable mode is stable."""
         return all(m.stable for m in self.hidden_modes if m.kind == "unobservable")
 
     def __blocks__(self) -> list[Block]:
-        modes = [[m.pole, m.kind, m.stable, as_sum(m.states)] for m in self.hidden_modes]
-        return [
+        stabilisable = "stabilisable" if self.stabilizable else "not stabilisable"
+        detectable = "detectable" if self.detectable else "not detectable"
+        blocks: list[Block] = [
             f"States: {len(self.T)} in all, {self.controllable_order} controllable, "
             f"{self.observable_order} observable, {self.minimal_order} both. The system is "
-            f"{'' if self.stabilizable else 'not '}stabilisable and "
-            f"{'' if self.detectable else 'not '}detectable.",
-            *(
-                [Table("Hidden modes", ["pole", "kind", "stable", "states"], modes)]
-                if modes
-                else []
-            ),
-            Table("Rank decisions", Decision._fields, self.decisions, digits=2),
-            check_table(self.checks),
+            f"{stabilisable} and {detectable}."
         ]
+        if self.hidden_modes:
+            rows = [[m.pole, m.kind, m.stable, as_sum(m.states)] for m in self.hidden_modes]
+            blocks.append(Table("Hidden modes", ["pole", "kind", "stable", "states"], rows))
+        blocks.append(Table("Rank decisions", Decision._fields, self.decisions, digits=2))
+        blocks.append(check_table(self.checks))
+        return blocks
 
 
 @refuses_overflow
@@ -93,25 +127,62 @@ def decompose(system: System, tolerance: float | None = None) -> Decomposition:
     """Split a system into its controllable and observable parts, by orthogonal staircase forms.
 
     The system is first scaled to a norm of one, in a way that does not depend on the units of
-    time, states, inputs or outputs. A coupling below ``tolerance`` counts as none; the default
-    is a little above rounding. A decision within a factor of 100 of it gives a warning.
+    time, states, inputs or outputs. The minimal model is checked against the system's frequency
+    response, and each hidden mode against its poles. If either check fails, other scalings are
+    tried.
 
-    The minimal model is checked against the system's frequency response, and each hidden mode
-    against its poles. If either check fails, other scalings are tried.
+    Parameters
+    ----------
+    system : OperatingPoint or control.StateSpace
+        The system, continuous or sampled.
+    tolerance : float, optional
+        A coupling below this share of the norm counts as none. The default is a little above
+        rounding. A coupling that is kept within a factor of 100 of it gives a warning.
+
+    Returns
+    -------
+    Decomposition
+        The orders, the hidden modes, and the ``minimal`` model to design on.
 
     Raises
     ------
     DesignError
         If no scaling gives a decomposition that passes its checks.
+    ModelError
+        If ``system`` is of another type, or ``tolerance`` is not between 0 and 1.
+
+    References
+    ----------
+    R. E. Kalman, "Mathematical description of linear dynamical systems", SIAM Journal on Control
+    1(2), 1963.
+
+    P. Van Dooren, "The generalized eigenstructure problem in linear system theory", IEEE
+    Transactions on Automatic Control 26(1), 1981.
+
+    Examples
+    --------
+    The chemostat's oxygen does not show in its substrate, and the dilution rate cannot move one
+    sum of biomass and substrate:
+
+    >>> import symloop as sl
+    >>> parts = sl.decompose(sl.equilibrium(sl.plants.chemostat()))
+    >>> parts.controllable_order, parts.observable_order, parts.minimal.nstates
+    (2, 2, 1)
+    >>> for mode in parts.hidden_modes:
+    ...     print(f"{mode.kind}: {mode}")
+    uncontrollable: the mode at -0.7 (mostly X + 0.372 S)
+    unobservable: the mode at -20.7 (mostly O)
     """
     linear = as_linear(system)
-    if tolerance is not None and (tolerance := positive(tolerance, "the tolerance")) >= 1:
-        raise ModelError(
-            f"the tolerance is a share of the system's norm, so {tolerance:g} is too large."
-        )
+    if tolerance is not None:
+        tolerance = positive(tolerance, "the tolerance")
+        if tolerance >= 1:
+            raise ModelError(
+                f"the tolerance is a share of the system's norm, so {tolerance:g} is too large."
+            )
     found = first_to_pass(_decomposition, each_scaled(linear, tolerance))
     for d in found.decisions:
-        if d.kept < 100 * d.tolerance:
+        if d.kept < _NEAR_TOLERANCE * d.tolerance:
             warn(
                 f"the {d.question} order hangs on a coupling of {d.kept:.1e}, near the tolerance "
                 f"of {d.tolerance:.1e}. truncate(system) shows how much each state matters."
@@ -121,31 +192,27 @@ def decompose(system: System, tolerance: float | None = None) -> Decomposition:
 
 def _decomposition(scaled: Scaled) -> Decomposition:
     """Return the decomposition under one scaling, or refuse it if it fails a check."""
-    linear, limit = scaled.system, max(ERROR, 100 * scaled.tolerance)
-    A, B, C, n = scaled.A, scaled.B, scaled.C, len(linear.A)
-    controllable, observable = scaled.controllable(), scaled.observable()
+    limit = max(_LARGEST_ERROR, _NEAR_TOLERANCE * scaled.tolerance)
+    controllable = scaled.controllable()
+    observable = scaled.observable()
     V = controllable.Z[:, : controllable.order]
-    both = reach(V.T @ A.T @ V, (C @ V).T, scaled.tolerance)
-    parts = _bases(controllable, observable, both)
-    edges = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
-    blocks = dict(zip(PARTS, map(slice, edges, edges[1:])))
+    both = reach(V.T @ scaled.A.T @ V, (scaled.C @ V).T, scaled.tolerance)
 
-    T = np.hstack(parts)
-    try:
-        A, B, C = np.linalg.solve(T, A @ T), np.linalg.solve(T, B), C @ T
-    except np.linalg.LinAlgError:
-        raise _too_close() from None
-    part = np.repeat(np.arange(4), np.diff(edges))
-    driven, seen = part < 2, part % 2 == 1
-    zeros = [(A, np.outer(~driven, driven) | np.outer(seen, ~seen)), (B, ~driven), (C.T, ~seen)]
-    left = max(np.abs(M[zero]).max(initial=0.0) for M, zero in zeros)
-    check = Check.at_most("blocks taken as zero", left, limit)
-    if not check.passed:
+    bases = _bases(controllable, observable, both)
+    T = np.hstack(bases)
+    sizes = [basis.shape[1] for basis in bases]
+    edges = np.cumsum([0, *sizes]).tolist()
+    blocks = {part: slice(start, end) for part, (start, end) in zip(PARTS, pairwise(edges))}
+    A, B, C, dropped = _block_form(scaled, T, sizes)
+    zeros_check = Check.at_most("blocks taken as zero", dropped, limit)
+    if not zeros_check.passed:
         raise _too_close()
-    for M, zero in zeros:
-        M[zero] = 0.0
-    s = scaled.scaling
-    A, B, C = A * s.rate + scaled.shift * np.eye(n), B * s.rate / s.inputs, s.outputs[:, None] * C
+
+    # Back to the system's own units of time, inputs and outputs.
+    scaling = scaled.scaling
+    A = A * scaling.rate + scaled.shift * np.eye(len(A))
+    B = B * scaling.rate / scaling.inputs
+    C = scaling.outputs[:, None] * C
 
     answers = {"controllable": controllable, "observable": observable, "minimal": both}
     decisions = [Decision(k, r.kept, r.dropped, scaled.tolerance) for k, r in answers.items()]
@@ -153,18 +220,11 @@ def _decomposition(scaled: Scaled) -> Decomposition:
         *scaled.hidden(controllable, "uncontrollable"),
         *scaled.hidden(observable, "unobservable"),
     )
-    core = blocks[PARTS[1]]
-    minimal = linear.with_states(A[core, core], B[core], C[:, core])
-    removed = np.array([mode.pole for mode in hidden])
-    error = response_error(linear, minimal, removed, s.outputs[:, None] / s.inputs)
-    response = Check.at_most("error of the minimal model's response", error, limit)
-    if not response.passed:
-        raise DesignError(
-            f"no minimal model was found that has the system's frequency response: it is off by "
-            f"{error:.1e}. Give a smaller tolerance, or use truncate(system)."
-        )
+    core = blocks["controllable, observable"]
+    minimal = scaled.system.with_states(A[core, core], B[core], C[:, core])
+    response_check = _check_response(scaled, minimal, hidden, limit)
     return Decomposition(
-        T=s.states[:, None] * T,
+        T=scaling.states[:, None] * T,
         A=A,
         B=B,
         C=C,
@@ -174,21 +234,67 @@ def _decomposition(scaled: Scaled) -> Decomposition:
         minimal_order=both.order,
         hidden_modes=hidden,
         decisions=tuple(decisions),
-        checks=(check, response),
+        checks=(zeros_check, response_check),
         _minimal=minimal,
     )
 
 
 def _bases(controllable: Reach, observable: Reach, both: Reach) -> list[Array]:
-    """Return a basis of each of the four parts."""
-    V, unseen = controllable.Z[:, : controllable.order], observable.Z[:, observable.order :]
-    first, second = V @ both.Z[:, both.order :], V @ both.Z[:, : both.order]
-    width = unseen.shape[1] - first.shape[1]
-    if not 0 <= width <= len(V) - controllable.order:
+    """Return a basis of each of the four ``PARTS``.
+
+    ``both`` is the observable part of the controllable subspace, in that subspace's coordinates.
+    """
+    V = controllable.Z[:, : controllable.order]
+    unobservable = observable.Z[:, observable.order :]
+    only_controllable = V @ both.Z[:, both.order :]
+    minimal = V @ both.Z[:, : both.order]
+
+    # What is left of the unobservable subspace once its controllable part is projected out.
+    size = unobservable.shape[1] - only_controllable.shape[1]
+    if not 0 <= size <= len(V) - controllable.order:
         raise _too_close()
-    third = np.linalg.svd(unseen - first @ (first.T @ unseen))[0][:, :width]
-    known = np.c_[V, third]
-    return [first, second, third, np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]]
+    remainder = unobservable - only_controllable @ (only_controllable.T @ unobservable)
+    neither = np.linalg.svd(remainder)[0][:, :size]
+
+    # The last part is the orthogonal complement of the other three.
+    known = np.c_[V, neither]
+    only_observable = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
+    return [only_controllable, minimal, neither, only_observable]
+
+
+def _block_form(scaled: Scaled, T: Array, sizes: list[int]) -> tuple[Array, Array, Array, float]:
+    """Return A, B and C in the basis T, and the largest entry that was set to zero in them."""
+    try:
+        A = np.linalg.solve(T, scaled.A @ T)
+        B = np.linalg.solve(T, scaled.B)
+    except np.linalg.LinAlgError:
+        raise _too_close() from None
+    C = scaled.C @ T
+    controllable = np.repeat([True, True, False, False], sizes)
+    observable = np.repeat([False, True, False, True], sizes)
+    # No controllable state acts on an uncontrollable one, nor an unobservable on an observable one.
+    zero_in_A = np.outer(~controllable, controllable) | np.outer(observable, ~observable)
+    zeros = [(A, zero_in_A), (B, ~controllable), (C.T, ~observable)]
+    largest = max(np.abs(M[is_zero]).max(initial=0.0) for M, is_zero in zeros)
+    for M, is_zero in zeros:
+        M[is_zero] = 0.0
+    return A, B, C, largest
+
+
+def _check_response(
+    scaled: Scaled, minimal: Linear, hidden: tuple[Mode, ...], limit: float
+) -> Check:
+    """Return the check that the minimal model has the system's response, or refuse the model."""
+    removed = np.array([mode.pole for mode in hidden])
+    typical_gains = scaled.scaling.outputs[:, None] / scaled.scaling.inputs
+    error = response_error(scaled.system, minimal, removed, typical_gains)
+    check = Check.at_most("error of the minimal model's response", error, limit)
+    if not check.passed:
+        raise DesignError(
+            f"no minimal model was found that has the system's frequency response: it is off by "
+            f"{error:.1e}. Give a smaller tolerance, or use truncate(system)."
+        )
+    return check
 
 
 def _too_close() -> DesignError:

@@ -1,10 +1,11 @@
 """First-order models with dead time, from a linearisation or from a step test."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import ArrayLike
 
 from ...codegen.graph.hold import hold_integral
 from ...codegen.solver.driver import integrate
@@ -18,12 +19,63 @@ from ..steady_state.operating_point import OperatingPoint, without_unread
 from .linearize import Linear, as_linear, matrix
 from .single_loop import single_loop
 
+_NO_GAIN = 1e-10  # of the size of its terms; a static gain this small is their rounding
+_SAME_RESPONSE = 1e-8  # relative; a plant that agrees this well is of first order but for rounding
+_FREQUENCIES = 8  # at least this many poles' speeds are compared, if there are as many
+
+# A simulated step test.
+_SAMPLES = 601  # 600 intervals, so that a dead time of 1 % of the test spans several
+_RTOL = 1e-9  # a small step changes only the later digits of the output
+_NONLINEAR_MARGIN = 3  # times as long a test, since the plant may be slower where the step leads
+_SETTLED = 0.01  # of the whole step
+_EARLIEST = 0.1  # fastest time constants: the first time at which settling is tested
+_LATEST = 40  # slowest time constants: exp(-40) is below rounding
+
+# A measured one.
+_FEWEST_SAMPLES = 6  # four unknowns are fitted, and some samples must be left over
+_FEWEST_AFTER_STEP = 4  # three of the unknowns show only there
+_INPUT_NOISE = 0.1  # of the step; an input that scatters more about its two levels is no step
+
+# The fit. Times are shares of the time from the step to the end of the test.
+_TIME_CONSTANT_STARTS = np.geomspace(0.003, 1, 8)
+_DEAD_TIME_STARTS = (1e-3, 0.03, 0.1, 0.3)
+_LOG_TIME_CONSTANT_RANGE = (-12, 3)  # from as good as a jump to as good as a ramp
+_LONGEST_DEAD_TIME = 0.9  # so that some of the response is left to fit
+_NO_DEAD_TIME = 1e-3  # of the time constant; the fit only nears its bound of zero
+_POOR_FIT = 0.1  # a larger misfit gives a warning
+_UNSETTLED = 2  # so does a longer time constant: the test then shows under 40 % of the response
+
 
 @dataclass(frozen=True, repr=False)
 class FirstOrder(Result):
-    """``gain exp(-dead_time s) / (time_constant s + 1)``.
+    """A first-order model with dead time: ``gain exp(-dead_time s) / (time_constant s + 1)``.
 
-    ``misfit`` is the root mean square error of its step response, as a share of the whole step.
+    ``first_order`` and ``fit_first_order`` return one. Make one yourself from known figures.
+
+    Parameters
+    ----------
+    gain : float
+        The static gain K: the lasting change of the output for a unit change of the input.
+    time_constant : float
+        The time constant τ.
+    dead_time : float, optional
+        The dead time θ.
+    misfit : float, optional
+        The root mean square error of a fitted step response, as a share of the whole step.
+
+    Raises
+    ------
+    ModelError
+        If the gain or the dead time is not a finite number, or the time constant is not positive.
+    DesignError
+        If the gain is zero or the dead time is negative.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> model = sl.FirstOrder(gain=2, time_constant=10, dead_time=1)
+    >>> model.imc(closed_loop_time=4)
+    (1.0, 0.1)
     """
 
     gain: float
@@ -37,11 +89,31 @@ class FirstOrder(Result):
             raise DesignError("a first-order model needs a gain, and a dead time of zero or more.")
 
     def imc(self, closed_loop_time: float | None = None) -> tuple[float, float]:
-        """Return ``k_p = τ / (K (λ + θ))`` and ``k_i = k_p / τ``. By default ``λ = max(τ, θ)``."""
-        usual = max(self.time_constant, self.dead_time)
-        wanted = positive(
-            usual if closed_loop_time is None else closed_loop_time, "closed_loop_time"
-        )
+        """Return the gains of a PI controller by the rule of internal model control.
+
+        Parameters
+        ----------
+        closed_loop_time : float, optional
+            The time constant λ wanted of the closed loop. The default is ``max(τ, θ)``.
+
+        Returns
+        -------
+        k_p, k_i : float
+            ``k_p = τ / (K (λ + θ))`` and ``k_i = k_p / τ``.
+
+        Raises
+        ------
+        ModelError
+            If ``closed_loop_time`` is not positive.
+
+        References
+        ----------
+        D. E. Rivera, M. Morari and S. Skogestad, "Internal model control. 4. PID controller
+        design", Industrial & Engineering Chemistry Process Design and Development 25(1), 1986.
+        """
+        if closed_loop_time is None:
+            closed_loop_time = max(self.time_constant, self.dead_time)
+        wanted = positive(closed_loop_time, "closed_loop_time")
         k_p = self.time_constant / (self.gain * (wanted + self.dead_time))
         return k_p, k_p / self.time_constant
 
@@ -61,11 +133,48 @@ def first_order(
     step: float | None = None,
     t: float | None = None,
 ) -> FirstOrder:
-    """Return the local model from an input to an output.
+    """Return a first-order model with dead time, from one input to one output of a plant.
 
-    It comes from the linearisation, exactly if that is of first order, or from a run of the
-    nonlinear plant with a ``step`` in the input. The response is fitted up to the time ``t``; by
-    default until it has settled. A shorter time leaves out slow drift.
+    The model is exact if the linearisation is of first order, and neither ``step`` nor ``t`` is
+    given. Otherwise it is fitted to a step response by least squares, and a warning says if it
+    fits poorly.
+
+    Parameters
+    ----------
+    point : OperatingPoint
+        A stable equilibrium.
+    input : str or Symbol, optional
+        The input that steps. It may be left out if the point has only one.
+    output : str or Symbol, optional
+        The output or state that responds. It may be left out if the point has only one output.
+    step : float, optional
+        The size of a step on which the nonlinear plant is simulated. Without it, the response is
+        that of the linearisation.
+    t : float, optional
+        The time up to which the response is fitted; by default, until it has settled. A shorter
+        time leaves out slow drift.
+
+    Returns
+    -------
+    FirstOrder
+        The gain, time constant and dead time, and the misfit.
+
+    Raises
+    ------
+    DesignError
+        If the plant does not settle, the input has no lasting effect on the output, ``step`` is
+        zero, or the input or output must be named and is not.
+    ModelError
+        If ``point`` is not an operating point, a name is unknown, or ``t`` is not positive.
+    SimulationError
+        If the run of the nonlinear plant fails.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> model = sl.first_order(sl.equilibrium(sl.plants.chemostat()), "D", "S")
+    >>> round(model.gain, 1), round(model.time_constant, 3), model.dead_time
+    (352.5, 0.848, 0.0)
     """
     point = without_unread(single_loop(point, input, output))
     system = as_linear(point)
@@ -74,62 +183,81 @@ def first_order(
         raise DesignError(
             "a step test needs a stable plant with states. Give gains=(k_p, k_i), or use lqr."
         )
-    rest = -np.linalg.solve(system.A, system.B)
-    gain = float((system.C @ rest + system.D)[0, 0])
-    if abs(gain) <= 1e-10 * (np.abs(system.C) @ np.abs(rest) + np.abs(system.D))[0, 0]:
+    final_state = -np.linalg.solve(system.A, system.B)  # after a unit step
+    gain = float((system.C @ final_state + system.D)[0, 0])
+    terms = (np.abs(system.C) @ np.abs(final_state) + np.abs(system.D))[0, 0]
+    if abs(gain) <= _NO_GAIN * terms:
         raise DesignError(f"{u!r} has no lasting effect on {y!r} at {u} = {point[u]:g}.")
-    if step is None and t is None and (exact := _exact(system, gain)):
-        return exact
-    end = _settling(system, rest, gain) if t is None else positive(t, "t")
-    times = np.linspace(0, end, 601)
+    if step is None and t is None:
+        exact = _exact_model(system, gain)
+        if exact is not None:
+            return exact
+
+    end = _test_duration(system, final_state, gain) if t is None else positive(t, "t")
+    times = np.linspace(0, end, _SAMPLES)
     if step is None:
-        return _fit(times, _linear_step(system, times), 0.0, 1.0, known_start=True)
+        response = _linear_step_response(system, times)
+        return _fit(times, response, step_time=0.0, step=1.0, from_zero=True)
     if number(step, "the step") == 0:
         raise DesignError("the step cannot be zero.")
-    times *= 3 if t is None else 1  # the plant may be slower where the step leads
-    change = _nonlinear_step(point, step, times) - point[y]
-    return _fit(times, change, 0.0, step, known_start=True)
+    if t is None:
+        times *= _NONLINEAR_MARGIN
+    response = _nonlinear_step_response(point, step, times) - point[y]
+    return _fit(times, response, step_time=0.0, step=step, from_zero=True)
 
 
-def _exact(system: Linear, gain: float) -> FirstOrder | None:
-    """Return the first-order model if it has the system's response, at every pole's speed."""
-    slope = float((system.C @ system.B)[0, 0])
-    if system.D.any() or slope * gain <= 0:
+def _exact_model(system: Linear, gain: float) -> FirstOrder | None:
+    """Return the first-order model if it has the system's response, at its poles' speeds."""
+    initial_slope = float((system.C @ system.B)[0, 0])
+    if system.D.any() or initial_slope * gain <= 0:
         return None
-    s = 1j * np.abs(np.linalg.eigvals(system.A))[:: max(len(system.A) // 8, 1)]
-    response = system.C @ np.linalg.solve(
-        s[:, None, None] * np.eye(len(system.A)) - system.A, system.B
-    )
-    same = np.allclose(response.ravel(), gain / (gain / slope * s + 1), rtol=1e-8, atol=0)
-    return FirstOrder(gain, gain / slope) if same else None
+    time_constant = gain / initial_slope
+    n = len(system.A)
+    stride = max(n // _FREQUENCIES, 1)
+    s = 1j * np.abs(np.linalg.eigvals(system.A))[::stride]
+    response = system.C @ np.linalg.solve(s[:, None, None] * np.eye(n) - system.A, system.B)
+    if np.allclose(response.ravel(), gain / (time_constant * s + 1), rtol=_SAME_RESPONSE, atol=0):
+        return FirstOrder(gain, time_constant)
+    return None
 
 
-def _settling(system: Linear, rest: Array, gain: float) -> float:
-    """Return twice a time after which the step response stays within 1 %."""
+def _test_duration(system: Linear, final_state: Array, gain: float) -> float:
+    """Return a time by which the step response has settled.
+
+    The response is tested at times that double, so it settles within twice the last one at which
+    it has not. Half as much again shows the fit the final value.
+    """
     poles = np.linalg.eigvals(system.A)
-    t, last = 0.1 / np.abs(poles).max(), 0.1 / np.abs(poles).max()
+    t = _EARLIEST / np.abs(poles).max()
+    last_unsettled = t
     transition = scipy.linalg.expm(system.A * t)
-    while t < 40 / np.abs(poles.real).min():
-        if abs((system.C @ transition @ rest)[0, 0]) > 0.01 * abs(gain):
-            last = t
-        t, transition = 2 * t, transition @ transition
-    return 3 * last
+    while t < _LATEST / np.abs(poles.real).min():
+        remaining = (system.C @ transition @ final_state)[0, 0]
+        if abs(remaining) > _SETTLED * abs(gain):
+            last_unsettled = t
+        t = 2 * t
+        transition = transition @ transition
+    return 3 * last_unsettled
 
 
-def _linear_step(system: Linear, times: Array) -> Array:
-    hold, x, y = hold_integral(system.A, times[1]), np.zeros_like(system.B), []
+def _linear_step_response(system: Linear, times: Array) -> Array:
+    """Return the output after a unit step, exactly, at evenly spaced times from zero."""
+    hold = hold_integral(system.A, times[1])
+    x = np.zeros_like(system.B)
+    outputs = []
     for _ in times:
-        y.append((system.C @ x + system.D)[0, 0])
+        outputs.append((system.C @ x + system.D)[0, 0])
         x = x + hold @ (system.A @ x + system.B)
-    return np.array(y)
+    return np.array(outputs)
 
 
-def _nonlinear_step(point: OperatingPoint, step: float, times: Array) -> Array:
+def _nonlinear_step_response(point: OperatingPoint, step: float, times: Array) -> Array:
+    """Return the point's one output after a step in its one input."""
     (u,), (y,) = point.inputs, point.outputs
     model = point.model.with_parameters({u: point[u] + step})
     code = program(model.internal.equations, (), None)
     values = np.array([[*model.inputs.values(), *model.parameters.values()]])
-    task = Task(code, 0.0, times, rtol=1e-9, bounds=model.bounds)
+    task = Task(code, 0.0, times, rtol=_RTOL, bounds=model.bounds)
     table, _, error, _ = next(integrate(task, point.x[None], values))
     if error:
         raise error
@@ -137,50 +265,107 @@ def _nonlinear_step(point: OperatingPoint, step: float, times: Array) -> Array:
 
 
 @refuses_overflow
-def fit_first_order(times: Any, inputs: Any, outputs: Any) -> FirstOrder:
-    """Fit a measured step test: the plant at rest, one step in the input, and the response."""
+def fit_first_order(times: ArrayLike, inputs: ArrayLike, outputs: ArrayLike) -> FirstOrder:
+    """Return the first-order model with dead time that best fits a measured step test.
+
+    The record must show the plant at rest, one step in the input, and the response. The fit is by
+    least squares, and includes the output's level before the step. A warning says if the misfit
+    is above 10 %, or the response is far from settled.
+
+    Parameters
+    ----------
+    times : array_like
+        Six or more rising times, which need not be evenly spaced.
+    inputs : array_like
+        The input at those times. The step is taken to occur at the first sample of the new level.
+    outputs : array_like
+        The output at those times.
+
+    Returns
+    -------
+    FirstOrder
+        The gain, time constant and dead time, and the misfit.
+
+    Raises
+    ------
+    DataError
+        If there are too few samples, the times do not rise, or the input is not one step.
+    DesignError
+        If the output does not respond.
+    ModelError
+        If the three differ in length, or hold anything but finite numbers.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import symloop as sl
+    >>> t = np.arange(60.0)
+    >>> u = np.where(t < 10, 1.0, 1.5)
+    >>> y = 21 - np.exp(-np.maximum(t - 12.5, 0) / 8)
+    >>> model = sl.fit_first_order(t, u, y)
+    >>> round(model.gain, 2), round(model.time_constant, 2), round(model.dead_time, 2)
+    (2.0, 8.0, 2.5)
+    """
     t = matrix(times, "the times").ravel()
-    u, y = matrix(inputs, "the inputs").ravel(), matrix(outputs, "the outputs").ravel()
+    u = matrix(inputs, "the inputs").ravel()
+    y = matrix(outputs, "the outputs").ravel()
     if not len(t) == len(u) == len(y):
         raise ModelError(
             f"there are {len(t)} times, {len(u)} inputs and {len(y)} outputs. Give one of each for "
             "every sample."
         )
-    if len(t) < 6 or (np.diff(t) <= 0).any():
+    if len(t) < _FEWEST_SAMPLES or (np.diff(t) <= 0).any():
         raise DataError("a step test needs six or more samples, at rising times.")
-    k = int(np.argmax(np.abs(np.diff(u)))) + 1
+    k = int(np.argmax(np.abs(np.diff(u)))) + 1  # the first sample after the largest jump
     before, after = np.median(u[:k]), np.median(u[k:])
-    spread = np.r_[u[:k] - before, u[k:] - after].std()
-    if spread >= 0.1 * abs(after - before) or len(t) - k < 4:
+    noise = np.r_[u[:k] - before, u[k:] - after].std()
+    if noise >= _INPUT_NOISE * abs(after - before) or len(t) - k < _FEWEST_AFTER_STEP:
         raise DataError("the inputs must show one step, with some samples before it and after it.")
-    return _fit(t, y, t[k], after - before, known_start=False)
+    return _fit(t, y, step_time=t[k], step=after - before, from_zero=False)
 
 
-def _fit(t: Array, y: Array, start: float, step: float, known_start: bool) -> FirstOrder:
+def _fit(t: Array, y: Array, step_time: float, step: float, from_zero: bool) -> FirstOrder:
+    """Return the model that fits a step response. Unless ``from_zero``, its level is fitted too.
+
+    The response is linear in its amplitude and level. So only its shape, the logarithm of the time
+    constant and the dead time, is searched for: the method of variable projection.
+    """
     from scipy.optimize import least_squares
 
-    span = t[-1] - start
-    s = (t - start) / span
+    span = t[-1] - step_time
+    scaled_time = (t - step_time) / span
 
-    def fitted(shape: Any) -> tuple[Array, Array]:
-        rise = -np.expm1(-np.maximum(s - shape[1], 0) / np.exp(shape[0]))
-        basis = rise[:, None] if known_start else np.c_[rise, np.ones(len(s))]
-        sizes = np.linalg.lstsq(basis, y, rcond=None)[0]
-        return (basis @ sizes - y) / (np.ptp(y) or 1.0), sizes
+    def linear_fit(shape: Sequence[float]) -> tuple[Array, float]:
+        """Return the residuals as shares of the output's range, and the amplitude."""
+        log_time_constant, dead_time = shape
+        rise = -np.expm1(-np.maximum(scaled_time - dead_time, 0) / np.exp(log_time_constant))
+        basis = rise[:, None] if from_zero else np.c_[rise, np.ones(len(t))]
+        coefficients = np.linalg.lstsq(basis, y, rcond=None)[0]
+        return (basis @ coefficients - y) / (np.ptp(y) or 1.0), coefficients[0]
 
-    grid = [
-        (np.log(tau), theta)
-        for tau in np.geomspace(0.003, 1, 8)
-        for theta in (1e-3, 0.03, 0.1, 0.3)
-    ]
-    guess = min(grid, key=lambda shape: np.linalg.norm(fitted(shape)[0]))
-    best = least_squares(lambda shape: fitted(shape)[0], guess, bounds=([-12, 0], [3, 0.9]))
-    size, tau, theta = fitted(best.x)[1][0], np.exp(best.x[0]) * span, best.x[1] * span
-    if not np.ptp(y) or size == 0:
+    def residuals(shape: Sequence[float]) -> Array:
+        return linear_fit(shape)[0]
+
+    starts = [(np.log(tau), theta) for tau in _TIME_CONSTANT_STARTS for theta in _DEAD_TIME_STARTS]
+    start = min(starts, key=lambda shape: np.linalg.norm(residuals(shape)))
+    shortest, longest = _LOG_TIME_CONSTANT_RANGE
+    best = least_squares(residuals, start, bounds=([shortest, 0], [longest, _LONGEST_DEAD_TIME]))
+    _, amplitude = linear_fit(best.x)
+    time_constant = np.exp(best.x[0]) * span
+    dead_time = best.x[1] * span
+    if not np.ptp(y) or amplitude == 0:
         raise DesignError("the output does not respond to the step.")
-    model = FirstOrder(float(size / step), float(tau), float(theta) * bool(theta > 1e-3 * tau))
-    model = replace(model, misfit=float(np.sqrt(np.mean(best.fun**2)) * np.ptp(y) / abs(size)))
-    if model.misfit > 0.1 or tau > 2 * span:
-        why = f"misfit {100 * model.misfit:.2g} %" if model.misfit > 0.1 else "it has not settled"
-        warn(f"a first-order model describes this step response poorly: {why}.")
+    if dead_time <= _NO_DEAD_TIME * time_constant:
+        dead_time = 0.0
+    model = FirstOrder(
+        gain=float(amplitude / step),
+        time_constant=float(time_constant),
+        dead_time=float(dead_time),
+        misfit=float(np.sqrt(np.mean(best.fun**2)) * np.ptp(y) / abs(amplitude)),
+    )
+    poorly = "a first-order model describes this step response poorly"
+    if model.misfit > _POOR_FIT:
+        warn(f"{poorly}: misfit {100 * model.misfit:.2g} %.")
+    elif time_constant > _UNSETTLED * span:
+        warn(f"{poorly}: it has not settled.")
     return model

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -26,17 +26,47 @@ from ..steady_state.operating_point import (
     z_figure,
 )
 from ..steady_state.unread import states_read, unread_states
+from .linearize import Linear
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+# Two poles count as one repeated pole if they are within the sum of these.
+_ERROR_BOUNDS_APART = 100  # the bound is of first order, and too small for a repeated pole
+_SAME_POLE = 1e-9  # relative
+
+# The plot, in inches.
+_WIDTH = 6.4  # matplotlib's default
+_AXIS_HEIGHT = 1.2
+_BAR_HEIGHT = 0.35
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivities(Result):
-    """Derivatives, with a column for each parameter, and ``gain[:, :, j]`` for parameter j.
+    """Derivatives with respect to each parameter, as ``sensitivities`` returns them.
 
-    ``poles`` are the closed loop's if there is a design. ``ranking`` has the largest relative
-    change of each, for a relative change of the parameter.
+    Attributes
+    ----------
+    equilibrium : pandas.DataFrame
+        A row for each state, freed variable and output, and a column for each parameter.
+    poles : pandas.DataFrame
+        A row for each pole, fastest first, and the same columns. For a design, the poles are the
+        closed loop's. The entries are complex, and NaN for a repeated pole.
+    gain : ndarray or None
+        For a design, ``gain[:, :, j]`` is the derivative of K with respect to parameter j.
+    ranking : pandas.DataFrame
+        A row for each parameter: the largest change in %, for 1 % in that parameter, of the
+        "equilibrium", the "poles" and a design's "gain". It is sorted by the gain if there is
+        one, and else by the equilibrium, largest first.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> found = sl.sensitivities(sl.lqr(point, {"S": 1}, 1e4))
+    >>> list(found.ranking.columns), found.gain.shape
+    (['equilibrium', 'poles', 'gain'], (1, 3, 7))
     """
 
     equilibrium: "pd.DataFrame"
@@ -44,8 +74,24 @@ class Sensitivities(Result):
     gain: Array | None
     ranking: "pd.DataFrame"
 
-    def plot(self, most: int = 12) -> Any:
-        """Draw the parameters that matter most, and return the figure."""
+    def plot(self, most: int = 12) -> "Figure":
+        """Draw the ranking as a bar chart.
+
+        Parameters
+        ----------
+        most : int, optional
+            How many parameters to show, from the top of the ranking.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The new figure.
+
+        Raises
+        ------
+        DesignError
+            If there is no parameter to rank.
+        """
         import matplotlib.pyplot as plt
 
         if self.ranking.empty:
@@ -53,7 +99,8 @@ class Sensitivities(Result):
                 "the model has no parameters that are not free, so nothing is ranked."
             )
         top = self.ranking.head(most)[::-1].rename(index=label)
-        figure, axis = plt.subplots(figsize=(6.4, 1.2 + 0.35 * len(top)), layout="constrained")
+        height = _AXIS_HEIGHT + _BAR_HEIGHT * len(top)
+        figure, axis = plt.subplots(figsize=(_WIDTH, height), layout="constrained")
         top.plot.barh(ax=axis, width=0.8)
         axis.set_xlabel("largest change in %, for 1 % in the parameter")
         axis.grid(axis="x", alpha=0.3)
@@ -65,12 +112,50 @@ class Sensitivities(Result):
         return [Table(title, ["parameter", *self.ranking.columns], rows, digits=3)]
 
 
-def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
-    """Differentiate an operating point, or an ``lqr`` design, by implicit differentiation.
+class _Change(NamedTuple):
+    """The derivatives of the linearisation's matrices with respect to one parameter."""
 
-    What the equilibrium fixed stays fixed, and so do the weights. A repeated pole has no
-    derivative, and gets NaN. A state that runs on keeps its value. The poles of a discrete model
-    are those of the z-plane.
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
+    """Return the derivatives of an equilibrium, its poles and an LQR gain in every parameter.
+
+    They are exact, by implicit differentiation, and include the effect of the equilibrium's move
+    on the linearisation. What the equilibrium fixed stays fixed, and so do the weights. A state
+    that is not at rest, such as a totaliser, keeps its value.
+
+    Parameters
+    ----------
+    subject : OperatingPoint or Regulator
+        An equilibrium, or a continuous ``lqr`` design made at one. The poles of a discrete model
+        are those of the z-plane.
+
+    Returns
+    -------
+    Sensitivities
+        The derivatives, and a ranking of the parameters. One that the equilibrium freed is a
+        result, so it has a row and no column.
+
+    Raises
+    ------
+    DesignError
+        If ``subject`` is anything else or has no states, a derivative of an equation is not
+        finite, the equilibrium is one of a family, or more values are fixed than are free.
+
+    Examples
+    --------
+    A chemostat's substrate rests at ``K_s D / (mu_max - D)``, whatever the feed holds:
+
+    >>> import symloop as sl
+    >>> found = sl.sensitivities(sl.equilibrium(sl.plants.chemostat()))
+    >>> print(f"{found.equilibrium.loc['S', 'K_s']:.3f}")
+    1.923
+    >>> found.ranking.index[0]
+    'mu_max'
     """
     import pandas as pd
 
@@ -82,135 +167,226 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
     A = matrices_of(point)[0]
     if point.kinks:
         warn(kink_note(point))
-    names = [name for name in eq.parameters if name not in point.internal.free]
-    variables = (*eq.states, *eq.inputs, *eq.parameters)
-    evaluator, second = _derivatives(eq)
-    p = pack(point.model, tie=TIE)
-    if not len(point.x):
-        raise DesignError("sensitivities need a model with states.")
-    if kinks := set(evaluator.kinks(point.x, p)) - set(point.kinks):
-        warn(f"a parameter lies on a kink, and gets the mean slope: {listing(sorted(kinks))}.")
-    J = evaluator.jacobian(point.x, p)
-    moves = _moves(point, J, [variables.index(name) for name in names])
+    parameters = [name for name in eq.parameters if name not in point.internal.free]
+    dvalues, changes = _differentiate(point, parameters)
+    shown = list(dict.fromkeys((*eq.states, *point.internal.free, *eq.outputs)))
+    dequilibrium = np.array([dvalues[name] for name in shown]).reshape(len(shown), -1)
 
-    n = len(eq.states)
-    dJ = np.zeros((J.size, len(names)))
-    second(np.r_[np.tile(point.x[:, None], len(names)), moves], p, dJ)
-    changes = [split_jacobian(point, slopes, 0.0) for slopes in dJ.T.reshape(-1, *J.shape)]
-    shown = dict.fromkeys((*eq.states, *point.internal.free, *eq.outputs))
-    table = dict(zip(eq.outputs, J[n:] @ moves)) | dict(zip(variables, moves))
-    shifts = np.array([table[name] for name in shown]).reshape(len(shown), -1)
-
-    dA, dK = [change[0] for change in changes], None
+    dK = None
     if design:
-        A, dA, dK = _regulator(design, changes)
-    poles, dpoles = _poles(A, dA)
+        A, dA, dK = _regulator_derivatives(design, changes)
+    else:
+        dA = [change.A for change in changes]
+    poles, dpoles = _pole_derivatives(A, dA)
     if dt:
         order = np.argsort(point.internal.growth(poles), kind="stable")
-        poles, dpoles = 1 + dt * poles[order], dt * dpoles[order]
-    size = np.abs([point[name] for name in names])
-    ranking = {"equilibrium": _largest(shifts, np.array([point[k] for k in shown]))}
-    ranking["poles"] = _largest(dpoles, poles)
+        poles = 1 + dt * poles[order]
+        dpoles = dt * dpoles[order]
+    pole_labels = [z_figure(pole) if dt else figure(pole) for pole in poles]
+
+    relative = {
+        "equilibrium": _largest_relative(dequilibrium, np.array([point[k] for k in shown])),
+        "poles": _largest_relative(dpoles, poles),
+    }
     if design and dK is not None:
-        x = np.r_[np.where(point.x == 0, 1, point.x), np.ones(len(design.internal.integrals))]
-        rows = np.linalg.norm(dK * x[:, None], axis=1)
-        ranking["gain"] = _largest(rows, np.linalg.norm(design.K * x, axis=1))
-    ranked = pd.DataFrame(ranking, index=names).mul(size, axis=0)
+        relative["gain"] = _relative_gain_change(design, point, dK)
+    sizes = np.abs([point[name] for name in parameters])
+    ranking = pd.DataFrame(relative, index=parameters).mul(sizes, axis=0)
     return Sensitivities(
-        pd.DataFrame(shifts, index=list(shown), columns=names),
-        pd.DataFrame(
-            dpoles, index=[z_figure(z) if dt else figure(z) for z in poles], columns=names
-        ),
-        dK,
-        ranked.sort_values(ranked.columns[-1 if design else 0], ascending=False),
+        equilibrium=pd.DataFrame(dequilibrium, index=shown, columns=parameters),
+        poles=pd.DataFrame(dpoles, index=pole_labels, columns=parameters),
+        gain=dK,
+        ranking=ranking.sort_values("gain" if design else "equilibrium", ascending=False),
     )
+
+
+def _differentiate(
+    point: OperatingPoint, parameters: list[str]
+) -> tuple[dict[str, Array], list[_Change]]:
+    """Return the derivatives in the ``parameters``: of each variable, and of the linearisation."""
+    eq = point.model.internal.equations
+    n = len(eq.states)
+    evaluator, jacobian_change = _derivatives(eq)
+    p = pack(point.model, tie=TIE)
+    if not n:
+        raise DesignError("sensitivities need a model with states.")
+    kinks = set(evaluator.kinks(point.x, p)) - set(point.kinks)
+    if kinks:
+        warn(f"a parameter lies on a kink, and gets the mean slope: {listing(sorted(kinks))}.")
+    J = evaluator.jacobian(point.x, p)
+    directions = _equilibrium_derivatives(point, J, parameters)
+
+    dJ = np.zeros((J.size, len(parameters)))
+    states = np.tile(point.x[:, None], len(parameters))
+    jacobian_change(np.r_[states, directions], p, dJ)
+    changes = []
+    for one in dJ.T.reshape(-1, *J.shape):
+        dA, dB, dC, dD = split_jacobian(point, one, 0.0)
+        changes.append(_Change(dA, dB, dC, dD))
+    dvalues = dict(zip(eq.outputs, J[n:] @ directions)) | dict(zip(_variables(eq), directions))
+    return dvalues, changes
+
+
+def _variables(eq: Equations) -> tuple[str, ...]:
+    """Return the name of each column of the Jacobian."""
+    return (*eq.states, *eq.inputs, *eq.parameters)
 
 
 @lru_cache(maxsize=8)
 def _derivatives(eq: Equations) -> tuple[Evaluator, Callable]:
-    """Return the slopes in every variable, and their change along the directions that follow x."""
+    """Return an evaluator of the Jacobian in all variables, and a kernel of its derivative.
+
+    The kernel's x is the states, followed by a direction with an entry for each variable. It
+    writes the derivative along that direction of the Jacobian's columns for states and inputs.
+    """
     evaluator = Evaluator(eq, eq.parameters, "numpy")
     g, n = evaluator.graph, len(eq.states)
-    seeds = {
-        v: {0: g.variable(f"x[{n + i}]", Level.STATE)} for i, v in enumerate(evaluator.columns)
-    }
-    wanted = {k: v for k, v in evaluator.entries.items() if k % len(seeds) < n + len(eq.inputs)}
-    changes = derive(g, list(wanted.values()), seeds, evaluator.tie)  # type: ignore[arg-type]
-    return evaluator, Kernel(g, {k: d[0] for k, d in zip(wanted, changes) if d}).python()
+    seeds = {}
+    for i, variable in enumerate(evaluator.columns):
+        seeds[variable] = {0: g.variable(f"x[{n + i}]", Level.STATE)}
+    width = len(seeds)  # the entries are numbered row by row
+    wanted = {k: node for k, node in evaluator.entries.items() if k % width < n + len(eq.inputs)}
+    tangents = derive(g, list(wanted.values()), seeds, evaluator.tie)  # type: ignore[arg-type]
+    nonzero = {k: tangent[0] for k, tangent in zip(wanted, tangents) if tangent}
+    return evaluator, Kernel(g, nonzero).python()
 
 
-def _moves(point: OperatingPoint, J: Array, columns: list[int]) -> Array:
-    """Return the change of every state, input and parameter, with a column for each parameter."""
-    eq, n = point.model.internal.equations, len(point.x)
-    variables = (*eq.states, *eq.inputs, *eq.parameters)
-    unread, read = unread_states(eq), states_read(eq)
-    resting = [name for name in eq.states if name not in point.internal.running]
-    idle = [k for k in unread if k in resting and not any(k in read[other] for other in resting)]
-    unknowns = [
-        k for k in (*resting, *point.internal.free) if k not in (*point.internal.fixed, *idle)
-    ]
-    targets = [name for name in point.internal.fixed if name not in eq.rates]
-    if len(resting) + len(targets) > len(unknowns):  # nothing is free to keep those at rest
-        resting = [name for name in resting if name not in idle]
-    loose = [variables.index(name) for name in unknowns]
-    rows = [*map(eq.states.index, resting), *(n + eq.outputs.index(name) for name in targets)]
-    M, right = J[np.ix_(rows, loose)], J[np.ix_(rows, columns)]
-    for i, j in np.argwhere(~np.isfinite(J[np.ix_(rows, [*loose, *columns])])):
+class _Conditions(NamedTuple):
+    """The equations that define an equilibrium, and what they are solved for."""
+
+    equations: list[str]  # states whose rates stay zero, then outputs that stay fixed
+    rows: list[int]  # theirs in the Jacobian
+    unknowns: list[str]
+    unread: list[str]  # states at rest that no equation reads, and so none determines
+
+
+def _conditions(point: OperatingPoint) -> _Conditions:
+    eq, solution = point.model.internal.equations, point.internal
+    read = states_read(eq)
+    resting = [name for name in eq.states if name not in solution.running]
+    read_by_resting = {name for state in resting for name in read[state]}
+    unread = [k for k in unread_states(eq) if k in resting and k not in read_by_resting]
+    unknowns = [k for k in (*resting, *solution.free) if k not in (*solution.fixed, *unread)]
+    fixed_outputs = [name for name in solution.fixed if name not in eq.rates]
+    if len(resting) + len(fixed_outputs) > len(unknowns):  # nothing is free to keep those at rest
+        resting = [name for name in resting if name not in unread]
+    rows = [eq.states.index(name) for name in resting]
+    rows += [len(eq.states) + eq.outputs.index(name) for name in fixed_outputs]
+    return _Conditions(
+        equations=resting + fixed_outputs, rows=rows, unknowns=unknowns, unread=unread
+    )
+
+
+def _equilibrium_derivatives(point: OperatingPoint, J: Array, parameters: list[str]) -> Array:
+    """Return the derivative of every variable, with a column for each of the ``parameters``.
+
+    By the implicit function theorem, ``f(z, p) = 0`` gives ``dz/dp = -(∂f/∂z)⁻¹ ∂f/∂p``.
+    """
+    variables = _variables(point.model.internal.equations)
+    equations, rows, unknowns, unread = _conditions(point)
+    unknown_columns = [variables.index(name) for name in unknowns]
+    parameter_columns = [variables.index(name) for name in parameters]
+    not_finite = np.argwhere(~np.isfinite(J[np.ix_(rows, unknown_columns + parameter_columns)]))
+    if len(not_finite):
+        i, j = not_finite[0]
         raise DesignError(
-            f"the equation of {(*resting, *targets)[i]!r} has no finite slope in "
-            f"{variables[[*loose, *columns][j]]!r} here, so the equilibrium has no derivative."
+            f"the equation of {equations[i]!r} has no finite slope in "
+            f"{(unknowns + parameters)[j]!r} here, so the equilibrium has no derivative."
         )
-    if len(rows) > len(loose):
+    if len(equations) > len(unknowns):
         raise DesignError(
             f"more values are fixed ({listing(point.internal.fixed)}) than are free, so a change "
             "of a parameter may leave no equilibrium. Give them as a guess, or free as many inputs."
         )
-    if len(rows) < len(loose) or point.internal.conserved or not np.linalg.slogdet(M)[0]:
-        also = f" These feed nothing, and may rest anywhere: {listing(idle)}." if idle else ""
+    df_dz = J[np.ix_(rows, unknown_columns)]
+    df_dp = J[np.ix_(rows, parameter_columns)]
+    if len(equations) < len(unknowns) or point.internal.conserved or _is_singular(df_dz):
+        also = f" These feed nothing, and may rest anywhere: {listing(unread)}." if unread else ""
         raise DesignError(
             f"this equilibrium is one of a family, so it has no single derivative.{also}"
         )
-    moves = np.eye(len(variables))[:, columns]
-    moves[loose] = -np.linalg.solve(M, right)
-    return moves
+    derivatives = np.eye(len(variables))[:, parameter_columns]
+    derivatives[unknown_columns] = -np.linalg.solve(df_dz, df_dp)
+    return derivatives
 
 
-def _regulator(design: Regulator, changes: list[tuple]) -> tuple[Array, list[Array], Array]:
-    """Return the closed loop, its changes, and those of K, from one Lyapunov equation each."""
+def _is_singular(M: Array) -> bool:
+    sign, _ = np.linalg.slogdet(M)  # the determinant itself could underflow to zero
+    return bool(sign == 0)
+
+
+def _regulator_derivatives(
+    design: Regulator, changes: list[_Change]
+) -> tuple[Array, list[Array], Array]:
+    """Return the closed loop's A, its derivative in each parameter, and the derivatives of K.
+
+    The derivative of the Riccati equation is a Lyapunov equation for dP. K is optimal, so the
+    terms in dK cancel from it.
+    """
     basis, K, P = design.internal, design.K, design.P
-    plant, Q, R = basis.system, basis.Q, basis.R
-    integral, degree = basis.integral_weights, basis.stability_degree
-    whole = augmented(plant, Q, integral)[0]
-    closed, dclosed, dK = whole.A - whole.B @ K, [], []
-    for A, B, C, D in changes:
-        # A and B are linear in the plant's matrices, and Q is quadratic, so this is exact.
-        (up, Q_up), (down, Q_down) = (
-            augmented(replace(plant, A=s * A, B=s * B, C=plant.C + s * C, D=s * D), Q, integral)
-            for s in (0.5, -0.5)
+    plant = basis.system
+
+    def moved(change: _Change, step: float) -> tuple[Linear, Array]:
+        # Of the plant's own matrices only C is needed: the others cancel in a difference.
+        system = replace(
+            plant,
+            A=step * change.A,
+            B=step * change.B,
+            C=plant.C + step * change.C,
+            D=step * change.D,
         )
-        dA, dB = up.A - down.A, up.B - down.B
-        right = P @ (dA - dB @ K)
-        shifted = closed + degree * np.eye(len(P))
-        dP = lyapunov(shifted, right + right.T + Q_up - Q_down)
-        dK.append(np.linalg.solve(R, dB.T @ P + whole.B.T @ dP))
-        dclosed.append(dA - dB @ K - whole.B @ dK[-1])
-    return closed, dclosed, np.moveaxis(np.reshape(dK, (-1, *K.shape)), 0, -1)
+        return augmented(system, basis.Q, basis.integral_weights)
+
+    whole, _ = augmented(plant, basis.Q, basis.integral_weights)
+    closed = whole.A - whole.B @ K
+    shifted = closed + basis.stability_degree * np.eye(len(P))
+    dclosed, dgains = [], []
+    for change in changes:
+        # A central difference is exact: the augmented A and B are linear in the plant's matrices,
+        # and the state weight is quadratic in C.
+        up, Q_up = moved(change, 0.5)
+        down, Q_down = moved(change, -0.5)
+        dA = up.A - down.A
+        dB = up.B - down.B
+        forcing = P @ (dA - dB @ K)
+        dP = lyapunov(shifted, forcing + forcing.T + Q_up - Q_down)
+        dK = np.linalg.solve(basis.R, dB.T @ P + whole.B.T @ dP)
+        dgains.append(dK)
+        dclosed.append(dA - dB @ K - whole.B @ dK)
+    return closed, dclosed, np.moveaxis(np.reshape(dgains, (-1, *K.shape)), 0, -1)
 
 
-def _poles(A: Array, changes: list[Array]) -> tuple[Array, Array]:
+def _pole_derivatives(A: Array, changes: list[Array]) -> tuple[Array, Array]:
+    """Return the poles, fastest first, and their derivatives with a column for each change of A.
+
+    A simple pole with left and right eigenvectors w and v moves by ``wᴴ dA v / wᴴ v``. A repeated
+    one has no derivative, and gets NaN.
+    """
     poles, left, right = scipy.linalg.eig(A, left=True)
     with np.errstate(all="ignore"):
-        scale = (left.conj() * right).sum(axis=0)
-        slopes = np.reshape(
-            [(left.conj() * (dA @ right)).sum(axis=0) / scale for dA in changes], (-1, len(A))
-        ).T
-        same, doubts = pole_error_bounds(A)
-    near = np.abs(poles[:, None] - same) <= 100 * doubts + 1e-9 * np.abs(same)
-    slopes[near.sum(axis=1) > 1] = np.nan
+        overlap = (left.conj() * right).sum(axis=0)
+        by_change = [(left.conj() * (dA @ right)).sum(axis=0) / overlap for dA in changes]
+        derivatives = np.reshape(by_change, (-1, len(A))).T
+        others, error_bounds = pole_error_bounds(A)  # the same poles, perhaps in another order
+    radius = _ERROR_BOUNDS_APART * error_bounds + _SAME_POLE * np.abs(others)
+    is_repeated = np.count_nonzero(np.abs(poles[:, None] - others) <= radius, axis=1) > 1
+    derivatives[is_repeated] = np.nan
     order = np.lexsort((poles.imag, poles.real))
-    return poles[order], slopes[order]
+    return poles[order], derivatives[order]
 
 
-def _largest(slopes: Array, values: Array) -> Array:
-    shares = np.abs(slopes[values != 0] / values[values != 0, None])
+def _relative_gain_change(design: Regulator, point: OperatingPoint, dK: Array) -> Array:
+    """Return the largest relative derivative of a row of K, for each parameter.
+
+    Each gain is weighted by the size of its state, so that the states' units drop out.
+    """
+    sizes = np.r_[np.where(point.x == 0, 1, point.x), np.ones(len(design.internal.integrals))]
+    changes = np.linalg.norm(dK * sizes[:, None], axis=1)
+    return _largest_relative(changes, np.linalg.norm(design.K * sizes, axis=1))
+
+
+def _largest_relative(derivatives: Array, values: Array) -> Array:
+    """Return each column's largest ``|derivative / value|``, leaving out zero values and NaN."""
+    nonzero = values != 0
+    shares = np.abs(derivatives[nonzero] / values[nonzero, None])
     return np.fmax.reduce(shares, axis=0, initial=0.0)

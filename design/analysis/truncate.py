@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -26,13 +26,38 @@ _ROUNDING = 1e-14  # of the fastest pole; a pole this near the axis counts as un
 _DOUBLE_POLE = 1e-6  # of the fastest pole; rounding splits one by the root of the precision
 _OF_PEAK = 1e-7  # what rounding may add to the error bound, as a share of the largest gain
 _RESONANCES = 20  # the most at which the error is checked
+_GRID_POINTS = 60  # at which it is checked besides
+# The grid passes the slowest and fastest poles by these factors. They are not round, so that no
+# point falls on an undamped pole.
+_BELOW_POLES = 10.1
+_ABOVE_POLES = 10.3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Truncation(Result):
-    """At no frequency does the reduced response differ by more than ``error_bound``.
+    """A reduced model with its error bound, as ``truncate`` returns it.
 
-    An unstable mode is always kept, and its Hankel singular value is given as infinity.
+    Attributes
+    ----------
+    order : int
+        The number of states kept.
+    hankel_singular_values : ndarray
+        One for each state of the full system, largest first. That of an unstable mode is given
+        as infinity.
+    error_bound : float
+        Twice the sum of the values left out. At no frequency does the reduced response differ
+        from the full one by more.
+    checks : tuple of Check
+        The largest error found on a grid of frequencies, against the bound.
+
+    Examples
+    --------
+    >>> import control
+    >>> import symloop as sl
+    >>> lags = control.ss([[-1, 0], [0, -100]], [[1], [1]], [[1, 1]], 0)
+    >>> truncation = sl.truncate(lags, order=1)
+    >>> truncation.hankel_singular_values.round(4).tolist(), round(truncation.error_bound, 4)
+    ([0.5002, 0.0048], 0.0096)
     """
 
     order: int
@@ -43,6 +68,7 @@ class Truncation(Result):
 
     @cached_property
     def reduced(self) -> "control.StateSpace":
+        """The reduced model, with the same inputs and outputs and new states z1, z2, …"""
         return self._reduced.state_space()
 
     def __blocks__(self) -> list[Block]:
@@ -53,13 +79,56 @@ class Truncation(Result):
 
 @refuses_overflow
 def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) -> Truncation:
-    """Keep ``order`` states, or those with a Hankel value above ``tolerance`` times the largest.
+    """Return a model of fewer states, by balanced truncation, with a bound on its error.
 
-    The values depend on the units of inputs and outputs, so make those comparable first.
+    It keeps the states with the largest Hankel singular values: those that the inputs drive and
+    the outputs show most. A mode that is not stable is always kept. The values depend on the
+    units of inputs and outputs, so make those comparable first.
+
+    Parameters
+    ----------
+    system : OperatingPoint or control.StateSpace
+        A continuous system.
+    order : int, optional
+        The number of states to keep. Fewer are kept if the others have no effect at all.
+    tolerance : float, optional
+        Without ``order``, the states are kept whose Hankel singular value is above this share of
+        the largest finite one.
+
+    Returns
+    -------
+    Truncation
+        The ``reduced`` model, the Hankel singular values and the error bound.
+
+    Raises
+    ------
+    DesignError
+        If the system is sampled or lacks states, inputs or outputs, if ``order`` is below the
+        number of unstable modes, or if the result breaks its own error bound.
+    ModelError
+        If ``order`` is not a whole number from 1 to the number of states, or ``tolerance`` is not
+        positive.
+
+    References
+    ----------
+    B. C. Moore, "Principal component analysis in linear systems: controllability, observability,
+    and model reduction", IEEE Transactions on Automatic Control 26(1), 1981. The computation is
+    SLICOT's AB09MD, by the square-root method.
+
+    Examples
+    --------
+    Of two lags side by side, the fast one adds a hundredth to the gain:
+
+    >>> import control
+    >>> import symloop as sl
+    >>> lags = control.ss([[-1, 0], [0, -100]], [[1], [1]], [[1, 1]], 0)
+    >>> reduced = sl.truncate(lags, tolerance=0.05).reduced
+    >>> print(f"{reduced.nstates} state, gain {reduced.dcgain():.2f} of {lags.dcgain():.2f}")
+    1 state, gain 1.00 of 1.01
     """
     full = as_linear(system).continuous("truncate")
-    n, m, p = len(full.A), len(full.inputs), len(full.outputs)
-    if not (n and m and p):
+    n = len(full.A)
+    if not (n and full.inputs and full.outputs):
         raise DesignError("truncate needs a system with states, inputs and outputs.")
     if order is not None and not (isinstance(order, Real) and order in range(1, n + 1)):
         raise ModelError(f"the order must be a whole number from 1 to {n}, not {order!r}.")
@@ -73,61 +142,95 @@ def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) 
 
 def _truncation(full: Linear, scaling: Scaling, order: int | None, tolerance: float) -> Truncation:
     """Return the truncation under one scaling, or refuse it if it fails its check."""
+    # The inputs share one factor, and so do the outputs: their ratios are part of the question.
+    input_scale = scaling.inputs.min()
+    output_scale = scaling.outputs.max()
+    rate = scaling.rate
+    scaling = scaling._replace(
+        inputs=np.full(len(full.inputs), input_scale),
+        outputs=np.full(len(full.outputs), output_scale),
+    )
+    poles, error_bounds = poles_by_block(full.A)
+    boundary = -_axis_width(poles, error_bounds) / rate
+
+    minimal = _balance(full, scaling, boundary, order=None)
+    unstable = len(full.A) - len(minimal.hankel_values)
+    stable_values = minimal.hankel_values * output_scale / input_scale
+    values = np.r_[np.full(unstable, np.inf), stable_values]
+    if order is None:
+        order = int(np.count_nonzero(values > tolerance * stable_values.max(initial=0.0)))
+    if order < unstable:
+        raise DesignError(f"the system has {unstable} unstable modes, and all must be kept.")
+    kept = _balance(full, scaling, boundary, order=min(order, minimal.order))
+    # B and C take equal parts of the scaling back, so that the model stays balanced.
+    factor = np.sqrt(rate) * np.sqrt(output_scale) / np.sqrt(input_scale)
+    reduced = full.with_states(kept.A * rate, kept.B * factor, kept.C * factor)
+
+    bound = 2 * float(values[kept.order :].sum())
+    damped = poles[np.abs(poles.real) > -boundary * rate]
+    error, peak = _largest_error(full, reduced, damped)
+    check = Check.at_most("largest error found", error, bound + _OF_PEAK * peak)
+    if not check.passed:
+        raise DesignError(f"the reduced system breaks its own error bound. {check}")
+    return Truncation(
+        order=kept.order,
+        hankel_singular_values=values,
+        error_bound=bound,
+        checks=(check,),
+        _reduced=reduced,
+    )
+
+
+class _Balanced(NamedTuple):
+    order: int
+    A: Array
+    B: Array
+    C: Array
+    hankel_values: Array  # of the full system's stable part
+
+
+def _balance(full: Linear, scaling: Scaling, boundary: float, order: int | None) -> _Balanced:
+    """Return the scaled system, balanced and cut to ``order`` or else to its minimal order.
+
+    Poles that are not left of ``boundary`` count as unstable, and are kept as they are.
+    """
     from slycot import ab09md
     from slycot.exceptions import SlycotError
 
     n, m, p = len(full.A), len(full.inputs), len(full.outputs)
-    # Inputs, and outputs, share one factor: their ratios are part of the question.
-    inputs, outputs, rate = scaling.inputs.min(), scaling.outputs.max(), scaling.rate
-    scaling = scaling._replace(inputs=np.full(m, inputs), outputs=np.full(p, outputs))
-    poles, doubts = poles_by_block(full.A)
-    edge = -_axis_width(poles, doubts) / rate
-
-    def reduce(size: int | None) -> tuple:
-        matrices = scaling.apply(full.A, full.B, full.C)
-        try:
-            with warnings.catch_warnings(action="ignore"):  # that it lowered the order
-                return ab09md("C", "B", "N", n, m, p, *matrices, alpha=edge, nr=size)
-        except SlycotError as error:
-            raise DesignError(f"the system could not be balanced: {error}") from None
-
-    least, *_, stable, values = reduce(None)
-    values = np.r_[np.full(n - stable, np.inf), values[:stable] * outputs / inputs]
-    if order is None:
-        largest = values[n - stable :].max(initial=0.0)
-        order = int((values > tolerance * largest).sum())
-    if order < n - stable:
-        raise DesignError(f"the system has {n - stable} unstable modes, and all must be kept.")
-    order, A, B, C, _, _ = reduce(min(order, least))
-    both = np.sqrt(rate) * np.sqrt(outputs) / np.sqrt(inputs)  # so that it stays balanced
-    reduced = full.with_states(A * rate, B * both, C * both)
-
-    bound = 2 * float(values[order:].sum())
-    error, peak = _largest_error(full, reduced, poles[np.abs(poles.real) > -edge * rate])
-    check = Check.at_most("largest error found", error, bound + _OF_PEAK * peak)
-    if not check.passed:
-        raise DesignError(f"the reduced system breaks its own error bound. {check}")
-    return Truncation(order, values, bound, (check,), reduced)
+    A, B, C = scaling.apply(full.A, full.B, full.C)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # that it lowered the order
+            # Continuous time, the square-root method with Balancing, No further scaling.
+            found = ab09md("C", "B", "N", n, m, p, A, B, C, alpha=boundary, nr=order)
+    except SlycotError as error:
+        raise DesignError(f"the system could not be balanced: {error}") from None
+    kept, A, B, C, stable, values = found
+    return _Balanced(order=kept, A=A, B=B, C=C, hankel_values=values[:stable])
 
 
-def _axis_width(poles: Array, doubts: Array) -> float:
+def _axis_width(poles: Array, error_bounds: Array) -> float:
     """Return how far to the left rounding may carry a pole that lies on the imaginary axis.
 
     It splits a repeated pole in any direction, and not in the same one in each routine.
     """
     fastest = np.abs(poles).max()
-    seen = np.where(np.abs(poles) <= doubts, np.abs(poles), np.abs(poles.real))
-    moved = np.maximum(seen, np.minimum(doubts, _DOUBLE_POLE * fastest))
-    return 2 * moved[np.abs(poles.real) <= doubts].max(initial=0.0) + _ROUNDING * fastest
+    maybe_at_zero = np.abs(poles) <= error_bounds
+    maybe_on_axis = np.abs(poles.real) <= error_bounds
+    moved_here = np.where(maybe_at_zero, np.abs(poles), np.abs(poles.real))
+    may_move = np.maximum(moved_here, np.minimum(error_bounds, _DOUBLE_POLE * fastest))
+    return 2 * may_move[maybe_on_axis].max(initial=0.0) + _ROUNDING * fastest
 
 
 def _largest_error(full: Linear, reduced: Linear, damped: Array) -> tuple[float, float]:
     """Return the largest error and gain, on a grid and at the sharpest resonances of ``damped``."""
     slowest, fastest = speeds(full.A)[[0, -1]]
-    ringing = damped[damped.imag > np.abs(damped.real)]
-    sharpest = ringing[np.argsort(np.abs(ringing.real))][:_RESONANCES]
-    points = 1j * np.r_[np.geomspace(slowest / 10.1, fastest * 10.3, 60), sharpest.imag]
-    A, d = balanced(full.A)
-    exact = np.array([full.C * d @ resolvent(A, full.B / d[:, None], s) for s in points])
-    near = np.array([reduced.C @ resolvent(reduced.A, reduced.B, s) for s in points])
-    return np.linalg.norm(exact - near, 2, axis=(1, 2)).max(), np.abs(exact).max()
+    grid = np.geomspace(slowest / _BELOW_POLES, fastest * _ABOVE_POLES, _GRID_POINTS)
+    resonant = damped[damped.imag > np.abs(damped.real)]
+    sharpest = resonant[np.argsort(np.abs(resonant.real))][:_RESONANCES]
+    points = 1j * np.r_[grid, sharpest.imag]
+    A, scales = balanced(full.A)
+    B, C = full.B / scales[:, None], full.C * scales
+    exact = np.array([C @ resolvent(A, B, s) for s in points])
+    approximate = np.array([reduced.C @ resolvent(reduced.A, reduced.B, s) for s in points])
+    return np.linalg.norm(exact - approximate, 2, axis=(1, 2)).max(), np.abs(exact).max()
