@@ -4,6 +4,7 @@ import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,28 +19,73 @@ from ..control.design import Basis, Design, Gain, summary_of
 from ..estimation.output_feedback import output_feedback
 from ..estimation.reduced_observer import ReducedObserver, reduced_observer, typical_sizes
 from ..linalg.overflow import refuses_overflow
-from .certificate import Certificate, certificate, coupled, deviation, input_room
+from .certificate import Certificate, certificate, deviation, input_room, joint_dynamics
 from .feedback import InvariantFeedback, Spectrum
+
+_DEFAULT_SPEED_UP = 2  # the default degree, against the slowest pole's distance from the axis
+_SHORT_OF_STAYING = 0.99  # but it stays just short of a pole that cannot move
+
+# Observers.
+_SLOWEST_OBSERVER = 0.25  # of the degree; an observer without correction must be this fast
+_OBSERVER_SPEED_UPS = (1.0, 2.0, 4.0)  # tried in turn, on the plant's own speeds
+_POLE_SPACING = 1.3  # between neighbouring placed poles, since a repeated one is ill-conditioned
+
+# The effort of the random search. More would cost time in proportion.
+_MOST_CHOICES = 150  # sets of eigenvalues to move
+_RANDOM_TRIALS = 240  # shared among those sets
+_FEWEST_TRIALS = 4  # for each set
+_CLIMBS = 4  # the best trials that are then improved
+_CLIMB_STEPS = np.geomspace(0.5, 0.02, 40)  # the spread of each random step, in log(speed)
+
+# A speed of H right beside an eigenvalue that moves would make an input all but drop out.
+_FIRST_SPEED_UP = 1.05  # so the trials start this much faster
+_LEAST_DISTANCE = 0.04  # and a climb keeps this far away, in log(speed)
+
+_LEAST_WIDTH = 1e-3  # of the typical error, so that the box is not flat where the start has none
+_STRICTLY = 1.001  # a side is this much wider than invariance needs
+_TINY = 1e-300  # in place of a zero divisor
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CertifiedControl(Design):
-    """A feedback, its observer unless every state is measured, and their certificate."""
+    """A controller with its certificate, as ``certified_control`` returns it.
+
+    Attributes
+    ----------
+    feedback : InvariantFeedback
+        The state feedback, with a diagonal H.
+    observer : ReducedObserver or None
+        The observer, unless every state is measured.
+    certificate : Certificate
+        The box of starts from which no input saturates, on the linear model.
+    checks : tuple of Check
+        Those of the feedback and the observer, then that of the certificate.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> design = sl.certified_control(point.using(outputs=["X", "S", "O"]))
+    >>> design.observer is None, list(design.gains)
+    (True, ['H', 'F'])
+    """
 
     feedback: InvariantFeedback
     observer: ReducedObserver | None
     certificate: Certificate
     checks: tuple[Check, ...]
     internal: Basis
-    _whole: Design
+    _whole: Design  # the feedback joined with its observer, if it has one
 
     @property
     def gains(self) -> dict[str, Gain]:
+        """H, F and the observer's matrices, each with the names of its rows and columns."""
         inputs = self.internal.system.inputs
         return {"H": Gain(self.feedback.H, inputs, inputs)} | self._whole.gains
 
     @cached_property
     def controller(self) -> Model:
+        """The feedback and its observer as one model, in the plant's own units."""
         return self._whole.controller
 
     def __summary__(self) -> list[Block]:
@@ -52,73 +98,138 @@ def certified_control(
 ) -> CertifiedControl:
     """Search for a controller that is certified under the inputs' bounds.
 
-    The feedback puts every pole at or left of ``-stability_degree``; the default is twice the
-    slowest pole's distance from the axis. Among such designs, with H diagonal, the search seeks
-    the one whose box holds the largest relative change of all states or, if it is given, holds
-    the ``initial`` state with the most room. It is seeded, so it repeats.
+    The candidates are designs by ``invariant_feedback`` with a diagonal H, each with a reduced
+    observer unless every state is measured. The search seeks the one whose invariant box holds
+    the largest relative change of all states. It is random but seeded, so it repeats. The
+    certificate holds for the linear model only: simulate the nonlinear plant too.
+
+    Parameters
+    ----------
+    system : OperatingPoint or control.StateSpace
+        A continuous system. The inputs' limits are the model's bounds, so a StateSpace must come
+        from ``linearize`` or from a reduction of an operating point.
+    stability_degree : float, optional
+        The feedback puts every pole at or left of ``-stability_degree``. The default is twice the
+        slowest pole's distance from the axis, or less if a pole that cannot move is in the way.
+    initial : dict, optional
+        Values of states, by name, that the box must hold. The search then seeks the design that
+        holds this start with the most room.
+
+    Returns
+    -------
+    CertifiedControl
+        The ``controller``, its parts, and their ``certificate``.
 
     Raises
     ------
     DesignError
-        If none is found. That does not prove that there is none.
+        If no input has a limit, the poles cannot be moved that far, an unstable mode is not seen
+        in the outputs, or no design is found. The last does not prove that there is none.
+    ModelError
+        If ``stability_degree`` is not positive, or ``initial`` names an unknown state.
+
+    References
+    ----------
+    Mesquine and Bakka, "Observer based regulator problem for WWTP with constraints on the control",
+    for the certificate. The search is a random one, followed by hill climbing.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> design = sl.certified_control(point, initial={"S": 100})
+    >>> design.certificate.certified, design.certificate.contains({"S": 100})
+    (True, True)
     """
     plant = as_linear(system).continuous("certified_control").for_feedback("certified_control")
-    spectrum, room = Spectrum(plant), input_room(plant, None)
+    spectrum = Spectrum(plant)
+    room = input_room(plant, None)
     degree = _default_degree(spectrum) if stability_degree is None else stability_degree
     degree = positive(degree, "the stability degree")
-    choices = list(islice(spectrum.choices(degree), 150))
+    choices = list(islice(spectrum.choices(degree), _MOST_CHOICES))
     for mode in fixed_modes(plant):
         if mode.pole.real >= -degree:
             raise immovable(mode, plant, dual=False)
+
     start = None if initial is None else deviation(plant, initial)
-    search = _Search(spectrum, room, degree, start)
-    trials = [trial for obs in _observers(plant, degree) for trial in search.best(choices, obs)]
-    for _, chosen, speeds, obs in sorted(trials, key=lambda trial: -trial[0]):
-        with contextlib.suppress(DesignError):
-            feedback = spectrum.design(chosen, -np.diag(speeds))
-            shape = search.errors(*coupled(feedback.F, feedback.H, obs))
-            proof = certificate(feedback, obs, room, shape=shape)
+    search = _Search(spectrum=spectrum, room=room, degree=degree, start=start)
+    candidates = []
+    for observer in _observers(plant, degree):
+        candidates += search.candidates(choices, observer)
+    for candidate in _best_first(candidates):
+        with contextlib.suppress(DesignError):  # it fails a check, so try the next
+            feedback, proof = search.certify(candidate)
             if proof.certified and (initial is None or proof.contains(initial)):
-                whole = output_feedback(feedback, obs) if obs else feedback
-                checks = (*whole.checks, *proof.checks)
-                return CertifiedControl(feedback, obs, proof, checks, whole.internal, whole)
-    reach = max((trial[0] for trial in trials), default=0.0)
-    best = f" The best holds {figure(100 * reach, 2)} % of the way to it." * (0 < reach < 1)
-    raise DesignError(
-        f"no certified design with a stability degree of {degree:g} was found"
-        + (f" whose box holds the initial state.{best}" if initial is not None else ".")
-        + " Lower the degree, widen the bounds, or measure more."
+                return _assemble(feedback, candidate.observer, proof)
+
+    message = f"no certified design with a stability degree of {degree:g} was found"
+    if initial is None:
+        message += "."
+    else:
+        message += " whose box holds the initial state."
+        best = max((candidate.score for candidate in candidates), default=0.0)
+        if 0 < best < 1:
+            message += f" The best holds {figure(100 * best, 2)} % of the way to it."
+    raise DesignError(f"{message} Lower the degree, widen the bounds, or measure more.")
+
+
+def _assemble(
+    feedback: InvariantFeedback, observer: ReducedObserver | None, proof: Certificate
+) -> CertifiedControl:
+    whole = output_feedback(feedback, observer) if observer else feedback
+    return CertifiedControl(
+        feedback=feedback,
+        observer=observer,
+        certificate=proof,
+        checks=(*whole.checks, *proof.checks),
+        internal=whole.internal,
+        _whole=whole,
     )
 
 
 def _default_degree(spectrum: Spectrum) -> float:
-    real, m = np.sort(spectrum.poles.real)[::-1], len(spectrum.system.inputs)
-    speeds = np.abs(real[np.abs(real) > spectrum.edge])
-    degree = 2 * speeds[0] if len(speeds) else 1.0
-    fixed = [mode.pole.real for mode in fixed_modes(spectrum.system)]
-    staying = max([*real[m : m + 1], *fixed], default=0.0)
-    return min(degree, -0.99 * staying) if staying < 0 else degree
+    """Return a stability degree that speeds the plant up, and that the method can reach."""
+    real_parts = np.sort(spectrum.poles.real)[::-1]
+    speeds = np.abs(real_parts[np.abs(real_parts) > spectrum.rounding])
+    degree = _DEFAULT_SPEED_UP * speeds[0] if len(speeds) else 1.0
+    # With m inputs, all but the m slowest poles stay. So do the uncontrollable ones.
+    m = len(spectrum.system.inputs)
+    uncontrollable = [mode.pole.real for mode in fixed_modes(spectrum.system)]
+    slowest_staying = max([*real_parts[m:], *uncontrollable], default=0.0)
+    if slowest_staying < 0:
+        return min(degree, -_SHORT_OF_STAYING * slowest_staying)
+    return degree
 
 
 def _observers(plant: Linear, degree: float) -> list[ReducedObserver | None]:
-    """Return the observer with no correction if a box can hold its error, else placed ones."""
-    n, p = len(plant.states), len(plant.outputs)
+    """Return the observers to try: None if every state is measured, and else reduced ones.
+
+    The one without correction is preferred, if it is fast enough and a box can hold its error. No
+    box is invariant for a pair of poles whose imaginary part exceeds the real one in size.
+    """
     if set(plant.states) <= set(plant.outputs):
         return [None]
     with contextlib.suppress(DesignError):
         natural = reduced_observer(plant)
-        if (natural.poles.real < -np.maximum(np.abs(natural.poles.imag), degree / 4)).all():
+        needed = np.maximum(np.abs(natural.poles.imag), _SLOWEST_OBSERVER * degree)
+        if (natural.poles.real < -needed).all():
             return [natural]
-    unseen = fixed_modes(plant.dual)
-    for mode in unseen:
+    return _placed_observers(plant, degree)
+
+
+def _placed_observers(plant: Linear, degree: float) -> list[ReducedObserver | None]:
+    """Return reduced observers of several speeds, with real poles wherever those can be placed."""
+    unobservable = fixed_modes(plant.dual)
+    for mode in unobservable:
         if not mode.stable:
             raise immovable(mode, plant.dual, dual=True)
-    fixed = [mode.pole for mode in unseen]
-    own = np.sort(np.abs(np.linalg.eigvals(plant.A)))[: max(n - p - len(fixed), 0)]
+    fixed = [mode.pole for mode in unobservable]
+    n_placed = max(len(plant.states) - len(plant.outputs) - len(fixed), 0)
+    plant_speeds = np.sort(np.abs(np.linalg.eigvals(plant.A)))[:n_placed]
     found: list[ReducedObserver | None] = []
     errors = []
-    for haste in (1.0, 2.0, 4.0):
-        poles = -haste * np.maximum(own, degree) * 1.3 ** np.arange(len(own))
+    for speed_up in _OBSERVER_SPEED_UPS:
+        poles = -speed_up * np.maximum(plant_speeds, degree) * _POLE_SPACING ** np.arange(n_placed)
         try:
             found.append(reduced_observer(plant, [*poles, *fixed]))
         except DesignError as error:
@@ -128,57 +239,96 @@ def _observers(plant: Linear, degree: float) -> list[ReducedObserver | None]:
     return found
 
 
-Trial = tuple[float, tuple[int, ...], Array, ReducedObserver | None]
+class _Candidate(NamedTuple):
+    score: float  # the multiple of the starting deviation that its certificate would cover
+    chosen: tuple[int, ...]  # the eigenvalues that move
+    speeds: Array  # H is -diag(speeds)
+    observer: ReducedObserver | None
+
+
+def _best_first(candidates: list[_Candidate]) -> list[_Candidate]:
+    return sorted(candidates, key=lambda candidate: -candidate.score)
 
 
 @dataclass(frozen=True)
 class _Search:
+    """The search for H. It scores candidates by a quick estimate, with no linear program."""
+
     spectrum: Spectrum
-    room: Array
+    room: Array  # how far each input may rise and fall
     degree: float
-    start: Array | None
+    start: Array | None  # the deviation of the initial state, if one is given
 
-    def _spread(self, start_map: Array) -> Array:
-        everywhere = np.abs(start_map) @ typical_sizes(self.spectrum.system)
-        if self.start is None:
-            return everywhere
-        return np.abs(start_map @ self.start) + 1e-3 * everywhere
-
-    def errors(self, M: Array, start_map: Array) -> Array:
-        """Return the least invariant box that holds the errors at the start."""
-        m = self.room.shape[1]
-        D, box = M[m:, m:], self._spread(start_map[m:])
-        coupling = np.abs(D / D.diagonal()[:, None]) - np.eye(len(D))
-        return np.maximum(box, 1.001 * coupling @ box)
-
-    def score(self, chosen: tuple[int, ...], speeds: Array, obs: ReducedObserver | None) -> float:
-        """Return the multiple of the starting deviation that the certificate would cover."""
-        try:
-            F = self.spectrum.gain(chosen, -np.diag(speeds))
-        except DesignError:
-            return 0.0
-        m, (M, start_map) = len(F), coupled(F, -np.diag(speeds), obs)
-        demand = np.abs(M[:m, m:]) @ self.errors(M, start_map) / speeds
-        used = np.maximum(demand, self._spread(start_map[:m])) / self.room.min(axis=0)
-        return float(1 / max(used.max(), 1e-300))
-
-    def best(self, choices: list[tuple[int, ...]], obs: ReducedObserver | None) -> list[Trial]:
-        """Try each choice of eigenvalues with random speeds, then climb from the best few."""
-        random, m = np.random.default_rng(0), self.room.shape[1]
+    def candidates(
+        self, choices: list[tuple[int, ...]], observer: ReducedObserver | None
+    ) -> list[_Candidate]:
+        """Try each choice of eigenvalues with random speeds, and return the best few, improved."""
+        random = np.random.default_rng(0)
         trials = []
         for chosen in choices:
-            own = np.maximum(np.abs(self.spectrum.poles[list(chosen)]) * 1.05, self.degree)
-            for k in range(max(4, 240 // len(choices))):
-                speeds = random.permutation(own) * 2 ** (random.random(m) * (k % 2))
-                trials.append((self.score(chosen, speeds, obs), chosen, speeds, obs))
-        climbed = []
-        for score, chosen, speeds, _ in sorted(trials, key=lambda trial: -trial[0])[:4]:
-            own = np.abs(self.spectrum.poles[list(chosen)])
-            for step in np.geomspace(0.5, 0.02, 40):
-                other = np.maximum(speeds * np.exp(step * random.normal(size=m)), self.degree)
-                # Right beside an eigenvalue that moves, an input would all but drop out.
-                apart = np.abs(np.log(other[:, None] / np.maximum(own, 1e-300))).min() > 0.04
-                if apart and (better := self.score(chosen, other, obs)) > score:
-                    score, speeds = better, other
-            climbed += [(score, chosen, speeds, obs)] * (score > 0)
-        return climbed
+            slowest = np.maximum(self._open_loop_speeds(chosen) * _FIRST_SPEED_UP, self.degree)
+            for k in range(max(_FEWEST_TRIALS, _RANDOM_TRIALS // len(choices))):
+                speeds = random.permutation(slowest)
+                octaves = random.random(len(speeds))
+                if k % 2 == 1:  # every other trial is also faster, by up to a factor of two
+                    speeds = speeds * 2**octaves
+                trials.append(self._scored(chosen, speeds, observer))
+        climbed = [self._climb(trial, random) for trial in _best_first(trials)[:_CLIMBS]]
+        return [candidate for candidate in climbed if candidate.score > 0]
+
+    def certify(self, candidate: _Candidate) -> tuple[InvariantFeedback, Certificate]:
+        """Return a candidate's checked feedback, and its certificate."""
+        feedback = self.spectrum.design(candidate.chosen, -np.diag(candidate.speeds))
+        M, start_map = joint_dynamics(feedback.F, feedback.H, candidate.observer)
+        shape = self._error_box(M, start_map)
+        return feedback, certificate(feedback, candidate.observer, self.room, shape=shape)
+
+    def _open_loop_speeds(self, chosen: tuple[int, ...]) -> Array:
+        return np.abs(self.spectrum.poles[list(chosen)])
+
+    def _climb(self, best: _Candidate, random: np.random.Generator) -> _Candidate:
+        """Take ever smaller random steps in the speeds, and keep each that raises the score."""
+        open_loop = np.maximum(self._open_loop_speeds(best.chosen), _TINY)
+        for step in _CLIMB_STEPS:
+            factors = np.exp(step * random.normal(size=len(best.speeds)))
+            speeds = np.maximum(best.speeds * factors, self.degree)
+            if np.abs(np.log(speeds[:, None] / open_loop)).min() > _LEAST_DISTANCE:
+                other = self._scored(best.chosen, speeds, best.observer)
+                if other.score > best.score:
+                    best = other
+        return best
+
+    def _scored(
+        self, chosen: tuple[int, ...], speeds: Array, observer: ReducedObserver | None
+    ) -> _Candidate:
+        """Return the candidate with its score, which is zero if it has no gain."""
+        H = -np.diag(speeds)
+        try:
+            F = self.spectrum.gain(chosen, H)
+        except DesignError:
+            return _Candidate(0.0, chosen, speeds, observer)
+        m = len(F)
+        M, start_map = joint_dynamics(F, H, observer)
+        # An input needs room for its value at the start, and for where the errors can drive it.
+        driven = np.abs(M[:m, m:]) @ self._error_box(M, start_map) / speeds
+        needed = np.maximum(driven, self._sizes_at_start(start_map[:m]))
+        used = needed / self.room.min(axis=0)
+        return _Candidate(float(1 / max(used.max(), _TINY)), chosen, speeds, observer)
+
+    def _error_box(self, M: Array, start_map: Array) -> Array:
+        """Return the half-widths of a box that holds the errors at the start.
+
+        Each side is widened once, to where its own decay outweighs the push of the other errors.
+        """
+        m = self.room.shape[1]
+        D = M[m:, m:]
+        box = self._sizes_at_start(start_map[m:])
+        coupling = np.abs(D / D.diagonal()[:, None]) - np.eye(len(D))
+        return np.maximum(box, _STRICTLY * coupling @ box)
+
+    def _sizes_at_start(self, start_map: Array) -> Array:
+        """Return the sizes of ``start_map @ x``, at the start or with each state 100 % off."""
+        typical = np.abs(start_map) @ typical_sizes(self.spectrum.system)
+        if self.start is None:
+            return typical
+        return np.abs(start_map @ self.start) + _LEAST_WIDTH * typical
