@@ -10,7 +10,6 @@ from helpers import system
 import symloop as sl
 from symloop.codegen import fast_path
 from symloop.design.linalg import scaling
-from symloop.symbolic.closed_loop import close_loop
 
 
 def banded(n, below, diagonal, above):
@@ -18,6 +17,7 @@ def banded(n, below, diagonal, above):
 
 
 def vibrating(M, K, at):
+    """A lightly damped structure of mass M and stiffness K, pushed and measured at one node."""
     n, W = len(M), np.linalg.inv(M)
     A = np.block([[0 * M, np.eye(n)], [-W @ K, -3e-5 * W @ K - 0.01 * np.eye(n)]])
     return A, np.r_[np.zeros(n), W[:, at]][:, None], np.eye(2 * n)[[at, n + at]]
@@ -28,6 +28,7 @@ def string(n, at):
 
 
 def beam(elements):
+    """A cantilever of Euler-Bernoulli finite elements, pushed at its tip."""
     k = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
     m = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])
     M, K = np.zeros((2, 2 * elements + 2, 2 * elements + 2))
@@ -38,6 +39,7 @@ def beam(elements):
 
 
 def rod(n, heated, measured, flow=0):
+    """Heat conduction by finite elements. With a flow, it is a pipe."""
     W = np.linalg.inv(banded(n, 1, 4, 1) / 6)
     return W @ banded(n, 1 + flow, -2 - flow, 1), W[:, [heated]], np.eye(n)[[measured]]
 
@@ -48,6 +50,7 @@ def lags(rates):
 
 
 def twice(A, B, C):
+    """Two copies on one input, so that their difference is uncontrollable."""
     return scipy.linalg.block_diag(A, A), np.r_[B, B], np.c_[C, 2 * C]
 
 
@@ -61,6 +64,7 @@ def response(A, B, C, s):
 
 
 def in_units(A, B, C, d):
+    """The same system, with each state measured in units of its entry in d."""
     return A * d / d[:, None], B / d[:, None], C * d
 
 
@@ -89,8 +93,11 @@ def test_a_minimal_model_has_the_plants_response_and_poles(name, form):
         dt = 1 / np.abs(poles).max()
         held = system(A, B, C).sample(dt)
         A, B, points, poles = held.A, held.B, np.exp(points * dt), np.exp(poles * dt)
-    d = 10 ** np.random.default_rng(1).uniform(-6, 6, len(A)) if form == "other units" else None
-    found = sl.decompose(system(*((A, B, C) if d is None else in_units(A, B, C, d)), dt))
+    plant = system(A, B, C, dt)
+    if form == "other units":
+        units = 10 ** np.random.default_rng(1).uniform(-6, 6, len(A))
+        plant = system(*in_units(A, B, C, units))
+    found = sl.decompose(plant)
     assert (found.controllable_order, found.minimal_order) == (controllable, minimal)
     assert found.stabilizable
     assert found.detectable
@@ -112,17 +119,18 @@ def test_a_scaling_that_fails_the_check_is_passed_over_or_refused(monkeypatch):
     def lopsided(A, B, C):
         return scaling.Scaling(np.array([1, 1e20]), np.ones(1), np.ones(1), 2.0)
 
-    plant = system([[-1, 0], [1, -2]], [1, 0], [0, 1])
-    for methods in ((lopsided, scaling.by_response), (lopsided,)):
+    def offer_only(*methods):
         monkeypatch.setattr(
             "symloop.design.analysis.modes.scalings",
-            lambda A, B, C, _, methods=methods: scaling.scalings(A, B, C, methods),
+            lambda A, B, C, _: scaling.scalings(A, B, C, methods),
         )
-        if len(methods) == 2:
-            assert sl.decompose(plant).minimal(1j) == pytest.approx(1 / ((1j + 1) * (1j + 2)))
-        else:
-            with pytest.raises(sl.DesignError, match="frequency response"):
-                sl.decompose(plant)
+
+    plant = system([[-1, 0], [1, -2]], [1, 0], [0, 1])
+    offer_only(lopsided, scaling.by_response)
+    assert sl.decompose(plant).minimal(1j) == pytest.approx(1 / ((1j + 1) * (1j + 2)))
+    offer_only(lopsided)
+    with pytest.raises(sl.DesignError, match="frequency response"):
+        sl.decompose(plant)
 
 
 @pytest.mark.parametrize("name", ["a string", "a beam", "a pipe", "a long chain"])
@@ -130,7 +138,7 @@ def test_truncation_has_the_hankel_values_of_the_gramians(name):
     A, B, C = PLANTS[name][0]
     reached = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
     seen = scipy.linalg.solve_continuous_lyapunov(A.T, -C.T @ C)
-    largest = np.sqrt(np.sort(np.linalg.eigvals(reached @ seen).real)[:-4:-1])
+    largest = np.sqrt(np.sort(np.linalg.eigvals(reached @ seen).real)[::-1][:3])
     d = 10 ** np.random.default_rng(2).uniform(-6, 6, len(A))
     found = sl.truncate(system(*in_units(A, B, C, d)), 6)
     assert found.hankel_singular_values[:3] == pytest.approx(largest, rel=1e-4)
@@ -223,7 +231,7 @@ def test_a_design_on_relabelled_signals_connects_to_the_plant():
     point = sl.equilibrium(plant)
     for model in (sl.linearize(point), sl.decompose(point).minimal, sl.truncate(point, 3).reduced):
         feedback, observer = sl.place(model, [-4, -5, -6]), sl.observer(model, [-7, -8, -9])
-        loop = close_loop(plant, sl.output_feedback(feedback, observer).controller).model
+        loop = sl.join(plant, sl.output_feedback(feedback, observer).controller)
         poles = np.sort(np.linalg.eigvals(sl.numeric(loop, "numpy").jacobians(np.zeros(6))[0]))
         assert poles == pytest.approx([-9, -8, -7, -6, -5, -4])
 

@@ -1,3 +1,5 @@
+"""Controllability, observability and reduction: by numbers, and in exact arithmetic."""
+
 import json
 
 import numpy as np
@@ -11,13 +13,15 @@ import symloop as sl
 
 
 def rescaled(A, B, C, random):
+    """The same system, in random units of its states and of time."""
     d, rate = 10 ** random.uniform(-6, 6, len(A)), 10 ** random.uniform(-6, 6)
     return system(rate * A * d / d[:, None], rate * B / d[:, None], C * d)
 
 
 def test_every_ctdsx_system_gets_its_exact_orders_in_any_units():
     examples = json.loads(shared("slicot/ctdsx.json").read_text())["examples"]
-    examples, random = [e for e in examples if "E" not in e], np.random.default_rng(0)
+    examples = [e for e in examples if "E" not in e]  # no descriptor systems
+    random = np.random.default_rng(0)
     assert len(examples) == 39
     for example in examples:
         A, B, C = (np.array(example[name], dtype=float) for name in "ABC")
@@ -30,16 +34,19 @@ def test_every_ctdsx_system_gets_its_exact_orders_in_any_units():
 @settings(max_examples=80)
 @given(st.tuples(*[st.integers(0, 3)] * 4), st.integers(0, 1000))
 def test_planted_hidden_modes_are_found(sizes, seed):
-    random, part = np.random.default_rng(seed), np.repeat(range(4), np.add(sizes, [0, 1, 0, 0]))
-    n, driven, seen = len(part), part < 2, part % 2 == 1
-    A = random.normal(size=(n, n)) * ~(np.outer(~driven, driven) | np.outer(seen, ~seen))
-    B, C = random.normal(size=(n, 2)) * driven[:, None], random.normal(size=(1, n)) * seen
+    random = np.random.default_rng(seed)
+    sizes = np.add(sizes, [0, 1, 0, 0])  # of Kalman's four parts; the minimal one is never empty
+    n = sizes.sum()
+    driven = np.repeat([True, True, False, False], sizes)
+    seen = np.repeat([False, True, False, True], sizes)
+    A, B, C = random.normal(size=(n, n)), random.normal(size=(n, 2)), random.normal(size=(1, n))
+    A[np.outer(~driven, driven) | np.outer(seen, ~seen)] = 0
+    B[~driven] = 0
+    C[:, ~seen] = 0
     T = np.linalg.qr(random.normal(size=(n, n)))[0]
     whole = rescaled(T @ A @ T.T, T @ B, C @ T.T, random)
     found = sl.decompose(whole)
-    assert [s.stop - s.start for s in found.blocks.values()] == np.bincount(
-        part, minlength=4
-    ).tolist()
+    assert [s.stop - s.start for s in found.blocks.values()] == sizes.tolist()
     rate = np.abs(whole.poles()).max() / np.abs(np.linalg.eigvals(A)).max()
     hidden = [mode.pole / rate for mode in found.hidden_modes if mode.kind == "uncontrollable"]
     planted = np.linalg.eigvals(A[np.ix_(~driven, ~driven)])
@@ -76,7 +83,7 @@ def test_a_near_decision_is_reported():
         sl.decompose(system(np.diag([-1, -1 - 3e-11]), [1, 1]))
 
 
-def test_the_chemostat(chemostat, monkeypatch):
+def test_the_chemostat_has_one_uncontrollable_and_one_unobservable_mode(chemostat, monkeypatch):
     monkeypatch.setattr("symloop.symbolic.closed_form.SECONDS", 300)  # however busy the machine
     found = sl.decompose(chemostat)
     assert (found.controllable_order, found.observable_order, found.minimal.nstates) == (2, 2, 1)

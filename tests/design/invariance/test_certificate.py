@@ -1,3 +1,5 @@
+"""Invariant feedback, its certificate, and the search for a certified design."""
+
 import itertools
 import json
 
@@ -17,6 +19,7 @@ OSCILLATOR = system([[0, 1, 0], [-4, -1, 0], [1, 0, -3]], [[0, 1], [1, 0], [0, 1
 
 @pytest.fixture(scope="module")
 def paper():
+    """The feedback and observer of Mesquine and Bakka, from their printed matrices."""
     printed = json.loads(shared("nitrogen-printed.json").read_text())
     plant = system(*(printed[name] for name in "ABC"))
     feedback = sl.invariant_feedback(plant, np.diag([-170, -55, -51]), [-161.99, -54.87, -50.90])
@@ -24,6 +27,7 @@ def paper():
 
 
 def limits(high, low):
+    """Limits by input, from how far each may rise and how far it may fall."""
     return {f"u[{i}]": (-a, b) for i, (a, b) in enumerate(zip(low, high))}
 
 
@@ -98,9 +102,8 @@ def test_outputs_that_give_every_state_need_no_dynamics():
     x, u = sp.symbols("x u")
     point = sl.equilibrium(sl.Model({x: x + u}, {u: 0}, outputs={"y": 2 * x}, bounds={u: (-1, 1)}))
     controller = sl.certified_control(point).controller
-    assert sl.simulate(point.model, controller, t=9, initial={x: 0.1})[x][-1] == pytest.approx(
-        0, abs=1e-6
-    )
+    run = sl.simulate(point.model, controller, t=9, initial={x: 0.1})
+    assert run[x][-1] == pytest.approx(0, abs=1e-6)
 
 
 def test_without_an_observer_asymmetric_limits_decide():
@@ -140,6 +143,7 @@ def test_a_certified_loop_started_on_a_corner_stays_inside(seed):
     F, o, box = design.feedback.F, design.observer, design.certificate
     corner = np.where(random.random(4) < 0.5, box.low, box.high)
     state = np.linalg.pinv(F) @ (corner[:2] - F @ o.P @ corner[2:])
+    # The loop's state is the plant's, then the observer's. ``watched`` takes it to (u, ε).
     gain = np.c_[F @ o.V @ np.eye(2, 4), F @ o.P]
     loop = np.block([[A, np.zeros((4, 2))], [o.E @ np.eye(2, 4), o.D]]) + np.r_[B, o.G] @ gain
     watched = np.r_[gain, np.c_[-o.T, np.eye(2)]]
@@ -158,6 +162,7 @@ def test_the_search_says_when_it_finds_nothing():
 
 
 def settling(point, controller, start):
+    """Return the run, and the time after which every state is within 5 % of the point."""
     run = sl.simulate(
         point.model, controller, t=np.r_[0, np.geomspace(1e-3, 150, 3000)], initial=start
     )
@@ -174,9 +179,10 @@ def test_a_design_on_all_twelve_states(nitrogen):
 
 
 def test_verification_catches_the_washout_trap(nitrogen):
+    """A faster observer is still certified, yet from outside its box the biomass washes out."""
     linear, natural = sl.linearize(nitrogen), sl.reduced_observer(nitrogen, modal=False)
     poles, vectors = np.linalg.eig(natural.D)
-    slow = np.argmax(poles.real)
+    slow = np.argmax(poles.real)  # L moves this pole alone, to -0.2
     v = vectors[:, slow].real
     seen = linear.C @ linear.A @ natural.P @ v
     L = (poles[slow].real + 0.2) * np.outer(v, seen) / (seen @ seen)
@@ -197,7 +203,8 @@ def test_verification_catches_the_washout_trap(nitrogen):
     ).run()
     run = trap.runs["biomass deficit"]["designed"]
     assert not trap.passed
-    assert (run["Q_r2"][-1], run["X_A_nit"][-1] < 0.01 * nitrogen["X_A_nit"]) == (0, True)
+    assert run["Q_r2"][-1] == 0
+    assert run["X_A_nit"][-1] < 0.01 * nitrogen["X_A_nit"]
     assert not proof.contains(deficit(nitrogen))
 
 
