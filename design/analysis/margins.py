@@ -283,7 +283,7 @@ def _single_loop_margin(closed: DeltaSystem, omega: Array, dt: float | None) -> 
 
     # Phase crossovers: L is real where T is, and negative where T is outside [0, 1].
     significant = np.minimum(np.abs(T), np.abs(1 - T)) > _SIGNIFICANT
-    on_real_axis = [response.at(w).real for w in response.crossings(np.imag, significant)]
+    on_real_axis = [float(response.at(w).real) for w in response.crossings(np.imag, significant)]
     factors = [(t - 1) / t for t in (*on_real_axis, *ends) if t < 0 or t > 1]  # -1 / L
     gain = min((max(k, 1 / k) for k in factors), default=np.inf)
 
