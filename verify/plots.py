@@ -1,37 +1,131 @@
-"""Plots of runs and of poles."""
+"""Plots of runs and of poles. Matplotlib is imported only when a figure is made."""
 
-from collections.abc import Iterable, Mapping
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import sympy as sp
 
 from ..symbolic.calculus import symbol_names
 from ..symbolic.model import bounds_of
-from ..symbolic.names import Array, name_of
+from ..symbolic.names import Array, Name, name_of
 from ..symbolic.support.display import label
 from .recording import Recording
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-def panels_of(count: int, detached: bool = False) -> list[Any]:
-    """Return axes that share their time. A ``detached`` figure is unknown to pyplot."""
-    columns = 1 if count <= 3 else 2 if count <= 8 else 3
-    rows = -(-count // columns)
-    figure = new_figure((10 if columns > 1 or detached else 7.5, 0.9 + 1.8 * rows), detached)
-    axes = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel().tolist()
-    for spare in axes[count:]:
-        spare.remove()
-    for axis in axes[:count]:
-        axis.grid(alpha=0.3)
-        axis.ticklabel_format(useOffset=False)
-    for axis in axes[max(count - columns, 0) : count]:
-        axis.tick_params(labelbottom=True)
-        axis.set_xlabel("t")
-    return axes[:count]
+Member: TypeAlias = Name | float  # a variable, an expression, or a number for a limit
+Panel: TypeAlias = Name | Sequence[Member] | Mapping[str, Member]  # a mapping gives the labels
+
+# Sizes in inches. The report's figures are all wide, so that they line up.
+_WIDE, _NARROW = 10, 7.5
+_ROW_HEIGHT = 1.8
+_MARGIN_HEIGHT = 0.9  # for the legend and the time axis
+_POLE_MAP_HEIGHT = 3.2
+
+_MOST_DEFAULT_OUTPUTS = 12  # more panels than this are too small to read
+_SLOW_LEGEND = 5000  # points; matplotlib looks at every one to find the best place for a legend
+_ZERO_POLE = 1e-12  # of the largest pole: a smaller one is zero but for rounding
 
 
-def new_figure(size: tuple[float, float], detached: bool) -> Any:
+def plot_runs(
+    runs: Mapping[str, Recording], panels: Iterable[Panel] | None, detached: bool = False
+) -> Figure:
+    """Return a figure of runs, by label. ``detached`` is as in ``new_figure``.
+
+    A panel's first member is drawn for every run; the others, dashed, for the first run only.
+    """
+    first = next(iter(runs.values()))
+    if isinstance(panels, str | sp.Expr):
+        panels = [panels]
+    members = [_members(panel) for panel in panels or _default_panels(first)]
+    axes = panels_of(len(members), detached)
+    lines: dict[str, Artist] = {}
+    for axis, shown in zip(axes, members):
+        lines |= _draw_panel(axis, shown, runs)
+    return finish(axes, first.model.time_unit, lines)
+
+
+def _default_panels(run: Recording) -> list[Panel]:
+    """Return the plant's outputs, each with its set point, and then the inputs that move."""
+    plant, setpoints = run.loop.plant, run.loop.setpoints
+    panels: list[Panel] = []
+    for name in list(plant.outputs)[:_MOST_DEFAULT_OUTPUTS]:
+        panels.append((name, setpoints[name]) if name in setpoints else name)
+    panels += run.loop.commands or [name for name in plant.inputs if name in run.signals]
+    return panels
+
+
+def _members(panel: Panel) -> dict[str, Member]:
+    """Return what a panel shows, by label."""
+    if isinstance(panel, Mapping):
+        return dict(panel)
+    members = panel if isinstance(panel, tuple | list) else [panel]
+    return {str(member): member for member in members}
+
+
+def _draw_panel(
+    axis: Axes, members: Mapping[str, Member], runs: Mapping[str, Recording]
+) -> dict[str, Artist]:
+    """Draw one panel, and return the line of each run in it."""
+    first = next(iter(runs.values()))
+    (title, main), *others = members.items()
+    variables = symbol_names(main) if isinstance(main, sp.Expr) else {name_of(main)}
+    lines: dict[str, Artist] = {}
+    for i, (name, run) in enumerate(runs.items()):
+        if i == 0 or all(variable in run for variable in variables):
+            width = 1.3 if i == 0 else 1.0  # the first run stands out, and lies on top
+            (lines[name],) = axis.plot(
+                run.t, run[main], color=f"C{i}", linewidth=width, zorder=3 - 0.1 * i
+            )
+
+    limits = [float(member) for _, member in others if isinstance(member, Real)]
+    unit = None
+    if variables == {str(main)}:  # a plain variable, not an expression
+        unit = first.model.units.get(str(main))
+        if str(main) in first.loop.commands:
+            limits += [bound for bound in bounds_of(first.model, str(main)) if np.isfinite(bound)]
+    for limit in limits:
+        axis.axhline(limit, color="0.3", linestyle=":", linewidth=1.2)
+
+    curves = [(name, member) for name, member in others if not isinstance(member, Real)]
+    for (name, member), style in zip(curves, cycle(("k--", "k-.", "k:"))):
+        axis.plot(first.t, first[member], style, linewidth=1, label=label(name), zorder=4)
+    if curves:
+        axis.legend(fontsize=8, loc="best" if len(first.t) < _SLOW_LEGEND else "upper right")
+    axis.set_title(label(title, unit), fontsize=10, loc="left")
+    return lines
+
+
+def plot_poles(groups: Mapping[str, Array]) -> Figure:
+    """Return a map of one or two groups of poles, by label.
+
+    Poles may lie decades apart, so the real axis is logarithmic beyond the smallest of them.
+    """
+    figure = new_figure((_WIDE, _POLE_MAP_HEIGHT), detached=True)
+    axis = figure.subplots()
+    sizes = np.abs(np.concatenate(list(groups.values())))
+    smallest = sizes[sizes > _ZERO_POLE * sizes.max()].min(initial=sizes.max() or 1.0)
+    for (name, poles), marker in zip(groups.items(), "ox"):
+        axis.plot(poles.real, poles.imag, marker, label=name, fillstyle="none")
+    axis.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(smallest)))
+    axis.axvline(0, color="0.3", linewidth=1)
+    axis.set(xlabel="real part", ylabel="imaginary part")
+    axis.grid(alpha=0.3)
+    axis.legend()
+    return figure
+
+
+def new_figure(size: tuple[float, float], detached: bool) -> Figure:
+    """Return an empty figure. A ``detached`` one is unknown to pyplot, so it opens no window."""
     if detached:
         from matplotlib.figure import Figure
 
@@ -41,80 +135,37 @@ def new_figure(size: tuple[float, float], detached: bool) -> Any:
     return plt.figure(figsize=size, layout="constrained")
 
 
-def finish(axes: list[Any], time_unit: str | None, lines: Mapping[str, Any]) -> Any:
+def panels_of(count: int, detached: bool = False) -> list[Axes]:
+    """Return ``count`` axes of a new figure, in a grid that shares its time axis."""
+    if count <= 3:
+        columns = 1
+    elif count <= 8:
+        columns = 2
+    else:
+        columns = 3
+    rows = math.ceil(count / columns)
+    width = _WIDE if columns > 1 or detached else _NARROW
+    figure = new_figure((width, _MARGIN_HEIGHT + _ROW_HEIGHT * rows), detached)
+    grid = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel().tolist()
+    for spare in grid[count:]:
+        spare.remove()
+    axes = grid[:count]
+    for axis in axes:
+        axis.grid(alpha=0.3)
+        axis.ticklabel_format(useOffset=False)
+    for axis in axes[-columns:]:  # the lowest of each column
+        axis.tick_params(labelbottom=True)
+        axis.set_xlabel("t")
+    return axes
+
+
+def finish(axes: list[Axes], time_unit: str | None, lines: Mapping[str, Artist]) -> Figure:
     """Label the time, put one legend above the panels, and return the figure."""
     for axis in axes:
-        axis.set_xlabel(axis.get_xlabel() and label("t", time_unit))
-    figure = axes[0].figure
+        if axis.get_xlabel():
+            axis.set_xlabel(label("t", time_unit))
+    figure = cast("Figure", axes[0].figure)  # never a subfigure
     if len(lines) > 1:
-        figure.legend(
-            lines.values(), map(label, lines), loc="outside upper center", ncols=6, frameon=False
-        )
-    return figure
-
-
-def usual_panels(run: Recording) -> list[Any]:
-    plant = run.loop.plant
-    outputs, setpoints = list(plant.outputs)[:12], run.loop.setpoints
-    tracked = [(k, setpoints[k]) if k in setpoints else k for k in outputs]
-    return [*tracked, *(run.loop.commands or [k for k in plant.inputs if k in run.signals])]
-
-
-def _members(panel: Any) -> dict[str, Any]:
-    if isinstance(panel, Mapping):
-        return dict(panel)
-    items = panel if isinstance(panel, tuple | list) else [panel]
-    return {str(item): item for item in items}
-
-
-def plot_runs(
-    runs: Mapping[str, Recording], panels: Iterable[Any] | None, detached: bool = False
-) -> Any:
-    """A panel's first member is drawn for every run; the others, dashed, for the first run.
-
-    A member is a variable, an expression, or a number for a limit.
-    """
-    first = next(iter(runs.values()))
-    listed = [panels] if isinstance(panels, str | sp.Expr) else panels or usual_panels(first)
-    shown = [_members(panel) for panel in listed]
-    axes, lines = panels_of(len(shown), detached), {}
-    for axis, members in zip(axes, shown):
-        (title, lead), *others = members.items()
-        needs = symbol_names(lead) if isinstance(lead, sp.Expr) else {name_of(lead)}
-        for i, (name, run) in enumerate(runs.items()):
-            if i == 0 or all(k in run for k in needs):
-                style = {"color": f"C{i}", "linewidth": 1.0 if i else 1.3, "zorder": 3 - 0.1 * i}
-                (lines[name],) = axis.plot(run.t, run[lead], **style)
-        single = next(iter(needs)) if len(needs) == 1 and str(lead) in needs else None
-        limits: list[Any] = [v for _, v in others if isinstance(v, Real)]
-        if single and single in first.loop.commands:
-            limits += [v for v in bounds_of(first.model, single) if np.isfinite(v)]
-        for limit in limits:
-            axis.axhline(limit, color="0.3", linestyle=":", linewidth=1.2)
-        curves = [(k, v) for k, v in others if not isinstance(v, Real)]
-        for (name, member), dashes in zip(curves, ("--", "-.", ":") * len(curves)):
-            axis.plot(
-                first.t, first[member], f"k{dashes}", linewidth=1, label=label(name), zorder=4
-            )
-        if curves:
-            axis.legend(fontsize=8, loc="best" if len(first.t) < 5000 else "upper right")
-        axis.set_title(
-            label(title, single and first.model.units.get(single)), fontsize=10, loc="left"
-        )
-    return finish(axes, first.model.time_unit, lines)
-
-
-def plot_poles(groups: Mapping[str, Array]) -> Any:
-    """Draw poles that lie decades apart, on axes that are logarithmic away from zero."""
-    figure = new_figure((10, 3.2), detached=True)
-    axis = figure.subplots()
-    sizes = np.abs(np.concatenate([*groups.values()]))
-    least = sizes[sizes > 1e-12 * sizes.max()].min(initial=sizes.max() or 1.0)
-    for (name, poles), marker in zip(groups.items(), "ox"):
-        axis.plot(poles.real, poles.imag, marker, label=name, fillstyle="none")
-    axis.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
-    axis.axvline(0, color="0.3", linewidth=1)
-    axis.set(xlabel="real part", ylabel="imaginary part")
-    axis.grid(alpha=0.3)
-    axis.legend()
+        labels = [label(name) for name in lines]
+        figure.legend(lines.values(), labels, loc="outside upper center", ncols=6, frameon=False)
     return figure

@@ -13,6 +13,8 @@ from ..symbolic.names import Array, Name, name_of, resolve
 from ..symbolic.support.errors import ModelError
 from .signals import Signal
 
+_TIME_ROUNDING = 1e-12  # of the run's length, so that an output at 0.1 + 0.2 counts as at 0.3
+
 
 @dataclass(frozen=True, eq=False)
 class Recording:
@@ -25,6 +27,7 @@ class Recording:
 
     @property
     def model(self) -> Model:
+        """The plant and the controller together."""
         return self.loop.model
 
     @property
@@ -36,32 +39,35 @@ class Recording:
         return name_of(variable) in (*self.model.internal.equations.names, *self.signals)
 
     def __getitem__(self, variable: Name | sp.Expr) -> Array:
-        if isinstance(variable, str) and variable in self.columns:
+        if isinstance(variable, str) and variable in self.columns:  # the usual case, kept quick
             return self.columns[variable]
-        eq = self.model.internal.equations
-        if isinstance(variable, sp.Expr) and variable not in eq.symbols.values():
+        equations = self.model.internal.equations
+        if isinstance(variable, sp.Expr) and variable not in equations.symbols.values():
             return self._evaluate(variable)
-        name = resolve(variable, (*eq.names, *self.signals, "t"), "variable")
+        name = resolve(variable, (*equations.names, *self.signals, "t"), "variable")
         if name in self.columns:
             return self.columns[name]
-        value = self.model.inputs.get(name, self.model.parameters.get(name))
-        if signal := self.signals.get(name):
-            return signal(self.t) * (value if signal.relative and value is not None else 1.0)
-        if name in eq.definitions:
+        nominal = self.model.inputs.get(name, self.model.parameters.get(name))
+        if name in self.signals:
+            signal = self.signals[name]
+            factor = nominal if signal.relative and nominal is not None else 1.0
+            return signal(self.t) * factor
+        if name in equations.definitions:
             return self._evaluate(sp.Symbol(name))
-        if name in eq.rates:
+        if name in equations.rates:
             raise ModelError(f"{name!r} lies inside compiled code, and was not recorded.")
-        return self.t if value is None else np.full(len(self.t), value)
+        if nominal is not None:
+            return np.full(len(self.t), nominal)
+        return self.t  # the only name left is that of time
 
     def _evaluate(self, expression: sp.Expr) -> Array:
-        values = evaluate(
-            self.model.internal.equations, expression, self.__getitem__, tuple(self.columns)
-        )
+        equations = self.model.internal.equations
+        values = evaluate(equations, expression, self.__getitem__, tuple(self.columns))
         return np.broadcast_to(values, self.t.shape)
 
     def between(self, start: float, end: float = np.inf) -> "Recording":
         """Return the part of the run from ``start`` to ``end``, both included."""
-        slack = 1e-12 * self.t[-1]
+        slack = _TIME_ROUNDING * self.t[-1]
         first, last = np.searchsorted(self.t, [start - slack, end + slack])
         if last <= first:
             raise ModelError(f"the run has no output between t = {start:g} and {end:g}.")

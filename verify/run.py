@@ -1,10 +1,11 @@
 """The result of a simulation, and its metrics."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
@@ -14,46 +15,47 @@ from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import Array, Name, name_of, number
 from ..symbolic.support.display import Block, Result, Table, count
 from ..symbolic.support.errors import ModelError, warn
-from .plots import plot_runs
+from . import metrics
+from .plots import Panel, plot_runs
 from .recording import Recording
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
-_SMALLEST_STEP = 0.1  # of the largest; a smaller one is a leftover or noise
-_ABRUPT = 10  # a change of slope by this factor parts a jump from the drift beside it
-
-
-def _is_variable(target: Any) -> bool:
-    return isinstance(target, str) or (isinstance(target, sp.Expr) and not target.is_number)
-
-
-class _Move(NamedTuple):
-    """A jump or a ramp of a target, whose new values are those from ``first`` up to ``end``."""
-
-    first: int
-    end: int
-    size: float
-
-    @property
-    def is_jump(self) -> bool:
-        return self.end - self.first == 1
-
-
-def _moves(goal: Array) -> list[_Move]:
-    change = np.diff(goal)
-    before, after = np.r_[0, change], np.r_[change, 0]
-    least, most = np.sort(np.abs([before, after]), axis=0)
-    edges = np.flatnonzero((np.sign(before) != np.sign(after)) | (most > _ABRUPT * least)).tolist()
-    return [_Move(a + 1, b + 1, goal[b] - goal[a]) for a, b in pairwise(edges) if change[a]]
+_SETTLING_BAND = 0.02  # of the largest error: the textbook's 2 % criterion
+_COARSE_INTEGRAL = 0.1  # outputs are too few if half of them change the IAE by this share
+_NEGLIGIBLE_ERROR = 1e-4  # of the variable's size; a smaller error may be the integrator's noise
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Run(Result):
-    """``run[name]`` gives any variable, or any expression of them, at the times ``run.t``.
+    """The result of ``simulate``: every variable over time, with metrics and plots.
 
-    Metrics are taken over those times, with the trapezoidal rule. A ``target`` is a number, or
-    the name of a variable such as a set point.
+    ``run[name]`` gives any variable, or any sympy expression of them, as an array over ``run.t``.
+    ``name in run`` tells whether there is such a variable.
+
+    In the metrics, the error ``e`` is the variable less its target. They are taken over the output
+    times with the trapezoidal rule, and warn if those times are too far apart.
+
+    Attributes
+    ----------
+    statistics
+        The integrator's work: its ``engine``, the ``steps`` that it tried, and how many of them
+        were ``rejected`` or were ``stiff_steps``.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> x, u = sp.symbols("x u")
+    >>> run = sl.simulate(sl.Model({x: u - x}, inputs={u: 1}), t=10)
+    >>> print(f"{run[x][-1]:.3f} {run[u - x][0]:.3f}")
+    1.000 1.000
+    >>> print(f"IAE {run.iae(x, 1):.2f}, settled at t = {run.settling_time(x, 1):.2f}")
+    IAE 1.00, settled at t = 3.91
+    >>> print(f"{run.between(1, 10).iae(x, 1):.2f}")
+    0.37
     """
 
     internal: Recording
@@ -80,118 +82,177 @@ class Run(Result):
     def __getitem__(self, variable: Name | sp.Expr) -> Array:
         return self.internal[variable]
 
-    def between(self, start: float, end: float = np.inf) -> "Run":
-        """Return the part of the run from ``start`` to ``end``, both included."""
+    def between(self, start: float, end: float = np.inf) -> Run:
+        """Return a part of the run, for the metrics or the plot of that part alone.
+
+        Parameters
+        ----------
+        start, end
+            The first and the last time, both included. The default is the end of the run.
+
+        Raises
+        ------
+        ModelError
+            If no output time lies between them.
+        """
         return replace(self, internal=self.internal.between(start, end))
 
-    @cached_property
-    def _weights(self) -> Array:
-        """The trapezoidal rule on all outputs, and on every second one."""
-        weights, half = np.zeros((2, len(self.t))), np.diff(self.t) / 2
-        weights[0, 1:] = half
-        weights[0, :-1] += half
-        weights[1] = weights[0]
-        weights[1, 1:-1:2] = 0
-        weights[1, :-2:2] += half[1::2]
-        weights[1, 2::2] += half[:-1:2]
-        return weights
-
-    def _error(self, name: Name, target: float | Name) -> Array:
-        values = self[name]
-        error = values - (self[target] if _is_variable(target) else number(target, "the target"))
-        # If half the outputs give another integral, all of them are too few as well.
-        fine, coarse = self._weights @ np.abs(error)
-        rough = len(error) < 3 or abs(fine - coarse) > 0.1 * fine
-        if rough and np.abs(error).max() > 1e-4 * np.abs(values).max():
-            warn(f"the output times are too far apart to measure {name} well. Give more in t.")
-        return error
-
     def iae(self, name: Name, target: float | Name) -> float:
-        """Return ``∫ |e| dt``."""
-        return float(self._weights[0] @ np.abs(self._error(name, target)))
+        """Return the integral of the absolute error, ``∫ |e| dt``.
+
+        Parameters
+        ----------
+        name
+            The variable to measure.
+        target
+            A number, or a variable such as a set point.
+        """
+        return self._integral(np.abs(self._error(name, target)))
 
     def ise(self, name: Name, target: float | Name) -> float:
-        """Return ``∫ e² dt``."""
-        return float(self._weights[0] @ self._error(name, target) ** 2)
+        """Return the integral of the squared error, ``∫ e² dt``.
+
+        Parameters
+        ----------
+        name
+            The variable to measure.
+        target
+            A number, or a variable such as a set point.
+        """
+        return self._integral(self._error(name, target) ** 2)
 
     def overshoot(self, name: Name, target: float | Name) -> float:
-        """Return how far the variable passes its target, as a share of the step.
+        """Return how far the variable passes its target, as a share of the step: 0.1 is 10 %.
 
         For a fixed target, the step is the error at the start. For one that moves, this is the
         largest overshoot among its steps; those below a tenth of the largest are left out.
+
+        Parameters
+        ----------
+        name
+            The variable to measure.
+        target
+            A number, or a variable such as a set point.
+
+        Raises
+        ------
+        ModelError
+            If there is no step: the variable starts on a target that never moves.
         """
         values = self[name]
         error = self._error(name, target)
         goal = self[target] if _is_variable(target) else np.full(len(values), values[0] - error[0])
-        moves = [_Move(0, 1, -error[0]), *_moves(goal)]
-        largest = max(abs(move.size) for move in moves)
+        steps = metrics.steps_of(goal, first_error=error[0])
+        largest = max(abs(step.size) for step in steps)
         if largest == 0:
             raise ModelError(f"{name} starts on its target, so it has no step to overshoot.")
-        if largest < _SMALLEST_STEP * np.abs(error).max():
+        if largest < metrics.SMALLEST_STEP * np.abs(error).max():
             warn(f"the error in {name} grows far beyond its step, so its overshoot says little.")
-
-        # A jump is followed until the next jump, and a ramp until the next move of either kind.
-        shares, next_jump, next_move = [0.0], len(values), len(values)
-        for move in reversed(moves):
-            if abs(move.size) < _SMALLEST_STEP * largest:
-                continue
-            during = values[move.first : move.end] - goal[move.end - 1]
-            afterwards = error[move.end : next_jump if move.is_jump else next_move]
-            shares.append(np.max(np.r_[during, afterwards] / move.size))
-            next_move = move.first
-            if move.is_jump:
-                next_jump = move.first
-        return float(np.max(shares))
+        return metrics.overshoot(values, goal, error, steps)
 
     def settling_time(self, name: Name, target: float | Name, band: float | None = None) -> float:
         """Return how long the error takes to stay within ``band``; infinity if it never does.
 
-        The band is in the variable's unit. The default is 2 % of the largest error.
+        The time counts from the start of the run. For a later step, use ``between`` first.
+
+        Parameters
+        ----------
+        name
+            The variable to measure.
+        target
+            A number, or a variable such as a set point.
+        band
+            The largest ``|e|`` that counts as settled, in the variable's unit. The default is 2 %
+            of the largest error.
         """
-        error = np.abs(self._error(name, target))
-        band = 0.02 * error.max() if band is None else band
-        outside = np.flatnonzero(~(error <= band))
-        if not len(outside):
-            return 0.0
-        i = outside[-1]
-        if i == len(error) - 1:
-            return np.inf
-        share = (error[i] - band) / (error[i] - error[i + 1])
-        return float(self.t[i] + share * (self.t[i + 1] - self.t[i]) - self.t[0])
+        distance = np.abs(self._error(name, target))
+        if band is None:
+            band = _SETTLING_BAND * distance.max()
+        return metrics.settling_time(self.t, distance, band)
 
     def time_in_saturation(self, name: Name) -> float:
-        """Return the time that an input spends on either of its bounds."""
-        values, (low, high) = self[name], bounds_of(self.model, name_of(name))
-        return float(self._weights[0] @ ((values <= low) | (values >= high)))
+        """Return the time that an input spends on or beyond either of its bounds.
+
+        Parameters
+        ----------
+        name
+            The input. Without bounds in the model, its time is zero.
+        """
+        values = self[name]
+        low, high = bounds_of(self.model, name_of(name))
+        return self._integral((values <= low) | (values >= high))
 
     def effort(self, name: Name, nominal: float | None = None) -> float:
-        """Return ``∫ (u - nominal)² dt``. The default is the plant's nominal input."""
-        return self.ise(name, self.internal.loop.plant.inputs[name] if nominal is None else nominal)
+        """Return the control effort, ``∫ (u - nominal)² dt``.
 
-    def to_dataframe(self) -> "pd.DataFrame":
-        """Return a column for each of ``names``, indexed by time."""
+        Parameters
+        ----------
+        name
+            The input ``u``.
+        nominal
+            The value that costs no effort. The default is the plant's nominal input.
+        """
+        if nominal is None:
+            nominal = self.internal.loop.plant.inputs[name]
+        return self.ise(name, nominal)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Return a pandas table with a column for each of ``names``, indexed by time."""
         import pandas as pd
 
-        return pd.DataFrame({k: self[k] for k in self.names}, index=pd.Index(self.t, name="t"))
+        columns = {name: self[name] for name in self.names}
+        return pd.DataFrame(columns, index=pd.Index(self.t, name="t"))
 
     def plot(
-        self, names: Iterable[Any] | None = None, against: "Mapping[str, Run] | None" = None
-    ) -> Any:
-        """Draw a panel for each name, or for each tuple of names, and return the figure.
+        self, names: Iterable[Panel] | None = None, against: Mapping[str, Run] | None = None
+    ) -> Figure:
+        """Draw variables over time, and return the matplotlib figure.
 
-        The default is the plant's outputs and inputs. ``against`` adds other runs, by label.
+        Parameters
+        ----------
+        names
+            A variable or an expression for each panel. A tuple shares one panel, in which a number
+            draws a limit: ``("S", "S_setpoint", 80)``. The default is the plant's outputs with
+            their set points, and the inputs that the controller or a signal moves.
+        against
+            Other runs to draw in the same panels, by label.
         """
-        own = "designed" if self.internal.loop.controller else "no control"
-        runs = {own: self, **(against or {})}
+        own_label = "designed" if self.internal.loop.controller else "no control"
+        runs = {own_label: self, **(against or {})}
         return plot_runs({label: run.internal for label, run in runs.items()}, names)
 
     def __blocks__(self) -> list[Block]:
-        s = self.statistics
-        title = f"Run of {self.model.name} to t = {self.t[-1]:g}: {count(s.steps, 'step')}" + (
-            f", {s.stiff_steps} of them stiff, in C" if s.engine == "c" else " in SciPy"
-        )
-        columns = {name: self[name] for name in self.names}
-        rows = [
-            [k, v[0], v[-1], v.min(), v.max(), self.model.units.get(k)] for k, v in columns.items()
-        ]
+        work = self.statistics
+        title = f"Run of {self.model.name} to t = {self.t[-1]:g}: {count(work.steps, 'step')}"
+        if work.engine == "c":
+            title += f", {work.stiff_steps} of them stiff, in C"
+        else:
+            title += " in SciPy"
+        rows = []
+        for name in self.names:
+            values, unit = self[name], self.model.units.get(name)
+            rows.append([name, values[0], values[-1], values.min(), values.max(), unit])
         return [Table(title, ["", "start", "end", "least", "most", "unit"], rows)]
+
+    @cached_property
+    def _weights(self) -> Array:
+        return metrics.trapezoid_weights(self.t)
+
+    def _integral(self, values: Array) -> float:
+        return float(self._weights[0] @ values)
+
+    def _error(self, name: Name, target: float | Name) -> Array:
+        """Return the variable less its target, and warn if the outputs are too few to show it."""
+        values = self[name]
+        goal = self[target] if _is_variable(target) else number(target, "the target")
+        error = values - goal
+        # If half the outputs give another integral, all of them are too few as well.
+        fine, coarse = self._weights @ np.abs(error)
+        too_few = len(error) < 3 or abs(fine - coarse) > _COARSE_INTEGRAL * fine
+        if too_few and np.abs(error).max() > _NEGLIGIBLE_ERROR * np.abs(values).max():
+            warn(f"the output times are too far apart to measure {name} well. Give more in t.")
+        return error
+
+
+def _is_variable(target: float | Name) -> bool:
+    return isinstance(target, str) or (isinstance(target, sp.Expr) and not target.is_number)

@@ -1,10 +1,13 @@
 """Scenarios, and running many starts or parameter sets through one of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..codegen.solver.driver import integrate
 from ..codegen.solver.task import Task
@@ -17,40 +20,68 @@ from .run import Run
 from .signals import Signal, bind
 from .simulate import Setup, output_times, prepare
 
-_FEWEST_OUTPUTS, _MOST_OUTPUTS = 201, 200_001  # when a scenario is run for another length
+# The outputs of a scenario that is run for another length than its own.
+_FEWEST_OUTPUTS = 201  # enough for a smooth plot
+_MOST_OUTPUTS = 200_001  # 1.6 MB for each variable
+
+# Data may stop one sample short of the run, as 14 days end at 13.99. The rest is for rounded times.
+_SAMPLES_SHORT = 1.01
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """A run to judge a controller by.
+    """A simulation that a ``Study`` judges its controller by: its length, signals and start.
 
     Parameters
     ----------
-    t, signals
-        As in ``simulate``.
+    name
+        What the report, the command line and ``Requirement(scenario=...)`` call it.
+    t
+        An end time, a tuple ``(first, last)`` or a list of output times, as in ``simulate``.
+    signals
+        A ``Signal`` or a number, by name, for any parameter or free input, as in ``simulate``.
     initial
-        States over those of the operating point. Or a function of that point, which returns such
-        states, or another operating point to start at without a bump.
+        States by name, which replace those of the design's operating point. Or a function that
+        takes that point and returns such states, or returns another operating point at which to
+        start bumplessly.
     data
-        Further sets of signals, each run for ``t`` from where the last ended. The metrics come
-        from the last. Files given to the study take their place.
+        Further dicts of signals, run one after another, each for ``t`` and from where the last
+        ended: a fortnight of dry weather, say, and then one with a storm. The metrics come from
+        the last. Files given to the study take their place.
+
+    Raises
+    ------
+    ModelError
+        If ``t`` is not a positive time or a list of rising times.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> feed = sl.Signal([0, 5], [1.0, 1.2], "hold", relative=True)
+    >>> stronger = sl.Scenario("stronger feed", t=20, signals={"S_f": feed})
+    >>> upset = sl.Scenario("upset", t=20, initial=lambda point: {"X": point["X"] / 2})
+    >>> study = sl.Study(sl.plants.chemostat(), sl.pi, [stronger, upset])
+    >>> [scenario.name for scenario in study.scenarios]
+    ['stronger feed', 'upset']
     """
 
     name: str
-    t: Any
+    t: ArrayLike
     _: KW_ONLY
     signals: Values | None = None
     initial: Values | Callable[[OperatingPoint], Values | OperatingPoint] | None = None
     data: Sequence[Values] = ()
 
     def __post_init__(self) -> None:
-        output_times(self.t)
+        output_times(self.t)  # so that a bad t is refused where it is written
         if isinstance(self.data, Mapping):
             object.__setattr__(self, "data", [self.data])
 
 
 @dataclass(frozen=True)
 class Stage:
+    """One simulation of a scenario. There is one for each set of its ``data``."""
+
     times: Array
     signals: dict[str, Signal]
 
@@ -58,25 +89,33 @@ class Stage:
 def stages_of(
     scenario: Scenario, loop: Model, data: Sequence[Values] = (), duration: float | None = None
 ) -> list[Stage]:
-    """Bind the signals to the loop. A file that runs longer than the scenario extends its run."""
+    """Return the stages of a scenario, with their signals in the loop's names and units.
+
+    ``data`` replaces the scenario's own. Each stage lasts for ``duration`` if that is given, and
+    otherwise for the scenario's ``t`` or to the end of its longest file, whichever is later.
+    """
     if duration is not None:
         duration = _checked_duration(duration, scenario)
-    own, stages = bind(scenario.signals, loop), []
+    common = bind(scenario.signals, loop)
+    stages = []
     for extra in data or scenario.data or [{}]:
-        signals, times = own | bind(extra, loop), output_times(scenario.t)
-        read = [signal for signal in signals.values() if signal.source]
-        last = max((signal.times[-1] for signal in read), default=0.0)
-        end = duration or max(times[-1], last)
+        signals = common | bind(extra, loop)
+        times = output_times(scenario.t)
+        from_files = [signal for signal in signals.values() if signal.source]
+        end_of_files = max((signal.times[-1] for signal in from_files), default=0.0)
+        end = duration or max(times[-1], end_of_files)
         if end != times[-1]:
             times = _stretched(times, end, scenario.name)
-        _report_cover({k: s for k, s in signals.items() if s.source}, end)
+        for signal in from_files:
+            _warn_if_data_fall_short(signal, end)
         stages.append(Stage(times, signals))
     return stages
 
 
 def _checked_duration(duration: float, scenario: Scenario) -> float:
     """Refuse a run so long that all of the scenario would lie between two outputs."""
-    duration, own = positive(duration, "the duration"), output_times(scenario.t)[-1]
+    duration = positive(duration, "the duration")
+    own = output_times(scenario.t)[-1]
     longest = (_MOST_OUTPUTS - 1) * own
     if duration > longest:
         raise ModelError(
@@ -98,17 +137,17 @@ def _stretched(times: Array, end: float, name: str) -> Array:
     return np.linspace(0, end, int(np.clip(wanted, _FEWEST_OUTPUTS, _MOST_OUTPUTS)))
 
 
-def _report_cover(signals: Mapping[str, Signal], end: float) -> None:
-    for signal in signals.values():
-        first, last = signal.times[[0, -1]]
-        step = 1.01 * (last - first) / max(len(signal.times) - 1, 1)
-        if last < end - step:
-            warn(
-                f"{signal.source}: the data end at t = {last:.6g}, before the run does at "
-                f"{end:.6g}. The last values are held."
-            )
-        if first > step:
-            warn(f"{signal.source}: the data begin at t = {first:.6g}, after the run does.")
+def _warn_if_data_fall_short(signal: Signal, end: float) -> None:
+    """Warn if a signal from a file does not cover the run from zero to ``end``."""
+    first, last = signal.times[0], signal.times[-1]
+    allowed = _SAMPLES_SHORT * (last - first) / max(len(signal.times) - 1, 1)
+    if last < end - allowed:
+        warn(
+            f"{signal.source}: the data end at t = {last:.6g}, before the run does at "
+            f"{end:.6g}. The last values are held."
+        )
+    if first > allowed:
+        warn(f"{signal.source}: the data begin at t = {first:.6g}, after the run does.")
 
 
 @dataclass(frozen=True)
@@ -120,54 +159,75 @@ class Candidate:
     foreign: bool = False  # a baseline, which may lack some states of the designed controller
 
     def setups(self, scenario: Scenario, stages: Sequence[Stage], **options: Any) -> list[Setup]:
+        """Return a simulation of this controller for each stage. ``options`` go to ``prepare``."""
         plant = self.point.model
         loop = close_loop(plant, self.controller).model
         start = scenario.initial(self.point) if callable(scenario.initial) else scenario.initial
         if self.foreign and not isinstance(start, OperatingPoint):
-            start = {k: v for k, v in pairs(start, "initial") if k in loop.initial}
+            start = {name: value for name, value in pairs(start, "initial") if name in loop.initial}
         setups = []
         for stage in stages:
-            # A baseline lacks the set points of the controller, but its metrics may need them.
-            own = {
-                k: s for k, s in stage.signals.items() if k in loop.inputs or k in loop.parameters
-            }
-            own = {k: replace(s, source=None, unit=None) if s.source else s for k, s in own.items()}
-            setup = prepare(plant, self.controller, stage.times, start, own, **options)
-            others = {
-                k: s for k, s in stage.signals.items() if k not in loop.internal.equations.names
-            }
+            driving, others = _split_signals(stage.signals, loop)
+            setup = prepare(plant, self.controller, stage.times, start, driving, **options)
             setups.append(replace(setup, signals=setup.signals | others))
         return setups
 
 
-def run_stages(runs: Sequence[Sequence[Setup]], lanes: int = 1) -> list[Run | SymloopError]:
-    """Take each run through its stages, which have the same times and signals in all of them.
+def _split_signals(
+    signals: Mapping[str, Signal], loop: Model
+) -> tuple[dict[str, Signal], dict[str, Signal]]:
+    """Return the signals that drive the loop, and those for variables that it lacks.
 
-    Returns the run of the last stage, or the first error.
+    A baseline lacks the set points of the designed controller, but its metrics may need them.
     """
-    states = {i: stages[0].x0 for i, stages in enumerate(runs)}
+    driving, others = {}, {}
+    for name, signal in signals.items():
+        if name in loop.inputs or name in loop.parameters:
+            # A file's column has been matched and converted, and is not to be warned of again.
+            driving[name] = replace(signal, source=None, unit=None) if signal.source else signal
+        elif name not in loop.internal.equations.names:
+            others[name] = signal
+    return driving, others
+
+
+def run_stages(runs: Sequence[Sequence[Setup]], lanes: int = 1) -> list[Run | SymloopError]:
+    """Return, for each run, the result of its last stage or the first error.
+
+    Each stage starts where the one before it ended, and has the same times and signals in all
+    runs. Up to ``lanes`` runs are integrated at once.
+    """
+    states = {i: stages[0].x0 for i, stages in enumerate(runs)}  # of the runs that have not failed
     results: dict[int, Run | SymloopError] = {}
-    for stage in zip(*runs):
-        # Designs made anew may differ in more than the values that a lane has to itself.
-        groups: list[list[int]] = []
-        for i in states:
-            for group in groups:
-                if _can_share(stage[group[0]].task, stage[i].task):
-                    group.append(i)
-                    break
-            else:
-                groups.append([i])
-        for group in groups:
-            x0 = np.array([states[i] for i in group])
-            values = np.array([stage[i].values for i in group])
-            for i, outcome in zip(group, integrate(stage[group[0]].task, x0, values, lanes)):
+    for setups in zip(*runs):
+        for batch in _batches(setups, states):
+            x0 = np.array([states[i] for i in batch])
+            values = np.array([setups[i].values for i in batch])
+            outcomes = integrate(setups[batch[0]].task, x0, values, lanes)
+            for i, outcome in zip(batch, outcomes):
                 if outcome.error:
                     results[i] = outcome.error
                     del states[i]
                 else:
-                    results[i] = stage[i].finish(outcome)
+                    results[i] = setups[i].finish(outcome)
                     states[i] = outcome.table[-1, : x0.shape[1]]
     return [results[i] for i in range(len(runs))]
+
+
+def _batches(setups: Sequence[Setup], indices: Iterable[int]) -> list[list[int]]:
+    """Group the indices of the setups that can be integrated together.
+
+    Runs of one batch differ only in their values. A design made anew for each sample of a sweep
+    may differ in its equations, sample time or bounds too.
+    """
+    batches: list[list[int]] = []
+    for i in indices:
+        for batch in batches:
+            if _can_share(setups[batch[0]].task, setups[i].task):
+                batch.append(i)
+                break
+        else:
+            batches.append([i])
+    return batches
 
 
 def _can_share(a: Task, b: Task) -> bool:

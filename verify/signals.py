@@ -1,10 +1,13 @@
 """Time series for parameters and free inputs."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import Array, Values, listing, name_of, nearest, number, pairs, unknown
@@ -12,43 +15,96 @@ from ..symbolic.support.display import Block, Result, count
 from ..symbolic.support.errors import DataError, ModelError, warn
 from ..symbolic.units import convert
 
+_SIMILAR = 0.7  # difflib's ratio for "did you mean"; a file has many columns that mean nothing
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Signal(Result):
-    """Values at times, joined by lines or, with ``kind="hold"``, by steps.
+    """A time series that drives a parameter or a free input in a simulation.
 
-    It keeps its end values outside its times. A time that stands twice makes a jump. ``unit`` and
-    ``time_unit`` are converted to the model's, if it has units. The values of a ``relative``
-    signal are factors on the variable's nominal value, so they follow when that changes.
+    Before its first time and after its last, it keeps its end values. ``signal(t)`` gives its
+    value at any times.
+
+    Parameters
+    ----------
+    times, values
+        Finite numbers, equally many, which are kept as read-only arrays. The times must not fall.
+        A time that stands twice makes a jump.
+    kind
+        ``"linear"`` joins the values by straight lines. ``"hold"`` keeps each until the next time.
+    relative
+        Makes the values factors on the variable's nominal value, so they follow when that changes.
+    unit, time_unit
+        The units of the values and of the times. They are converted to the model's, if it has any.
+    source
+        The file that it was read from, which ``read_signals`` sets. The name of such a signal is
+        matched whatever its case, and it is left out with a warning if the model lacks it.
+
+    Raises
+    ------
+    DataError
+        If the times or the values are not as above, ``kind`` is unknown, or a relative signal has
+        a unit.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> ramp = sl.Signal([0, 10], [500, 550])
+    >>> ramp([0, 5, 20]).tolist()
+    [500.0, 525.0, 550.0]
+
+    A step of 20 % at t = 5, for use as ``simulate(..., signals={"S_f": step})``:
+
+    >>> step = sl.Signal([0, 5], [1.0, 1.2], "hold", relative=True)
+    >>> step([4.9, 5]).tolist()
+    [1.0, 1.2]
     """
 
-    times: Any  # given as any sequence of numbers, kept as a read-only array
-    values: Any
+    times: Array
+    values: Array
     kind: str = "linear"
-    relative: bool = field(default=False, kw_only=True)
-    unit: str | None = field(default=None, kw_only=True)
-    time_unit: str | None = field(default=None, kw_only=True)
-    source: str | None = field(default=None, kw_only=True)  # the file that it was read from
+    _: KW_ONLY
+    relative: bool = False
+    unit: str | None = None
+    time_unit: str | None = None
+    source: str | None = None
+
+    if TYPE_CHECKING:  # the fields are arrays, but any sequence of numbers may be given
+
+        def __init__(
+            self,
+            times: ArrayLike,
+            values: ArrayLike,
+            kind: str = "linear",
+            *,
+            relative: bool = False,
+            unit: str | None = None,
+            time_unit: str | None = None,
+            source: str | None = None,
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         if self.kind not in ("linear", "hold"):
             raise DataError(f"a signal's kind is 'linear' or 'hold', not {self.kind!r}.")
-        for what in ("times", "values"):
-            object.__setattr__(self, what, _series(getattr(self, what), what))
+        object.__setattr__(self, "times", _read_only_floats(self.times, "times"))
+        object.__setattr__(self, "values", _read_only_floats(self.values, "values"))
         if self.relative and self.unit:
             raise DataError("a relative signal holds factors, so it has no unit.")
         if len(self.times) != len(self.values):
             raise DataError(f"a signal has {len(self.times)} times but {len(self.values)} values.")
-        for i in np.flatnonzero(self.times[1:] < self.times[:-1])[:1]:
+        falls = np.flatnonzero(self.times[1:] < self.times[:-1])
+        if len(falls):
+            i = falls[0]
             raise DataError(
                 f"a signal's times must rise, but {self.times[i + 1]:g} follows {self.times[i]:g}."
             )
 
-    def __call__(self, t: Any) -> Array:
-        """Return the value at each time."""
+    def __call__(self, t: ArrayLike) -> Array:
+        """Return the value at each of the times ``t``."""
         if self.kind == "linear":
-            return np.interp(t, self.times, self.values)
-        return self.values[np.maximum(np.searchsorted(self.times, t, "right") - 1, 0)]
+            return np.interp(np.asarray(t), self.times, self.values)
+        latest = np.searchsorted(self.times, np.asarray(t), "right") - 1
+        return self.values[np.maximum(latest, 0)]
 
     def __blocks__(self) -> list[Block]:
         return [
@@ -59,20 +115,20 @@ class Signal(Result):
 
 
 def is_constant(signal: Signal, start: float, end: float) -> bool:
+    """Whether the signal keeps one value from ``start`` until just before ``end``."""
     within = signal.values[(signal.times > start) & (signal.times < end)]
     before_end = signal(end if signal.kind == "linear" else np.nextafter(end, start))
     return not np.ptp(np.r_[signal(start), within, before_end])
 
 
-def _series(given: Any, what: str) -> Array:
+def _read_only_floats(given: Array, what: str) -> Array:
     """Return a read-only array of floats, copying unless it is one already."""
     try:
-        array = (
-            np.ma.filled(given.astype(float), np.nan)
-            if np.ma.is_masked(given)
-            else np.asarray(given)
-        )
-        if array.dtype.kind in "mMUSc":
+        if np.ma.is_masked(given):
+            array = np.ma.filled(given.astype(float), np.nan)
+        else:
+            array = np.asarray(given)
+        if array.dtype.kind in "mMUSc":  # NumPy would cast durations, dates, text and complex
             raise TypeError
         if array.flags.writeable or array.dtype != float or not array.flags.c_contiguous:
             array = np.array(array, dtype=float)
@@ -80,7 +136,9 @@ def _series(given: Any, what: str) -> Array:
         raise DataError(f"a signal's {what} must be plain numbers.") from None
     if array.ndim != 1 or not len(array):
         raise DataError(f"a signal's {what} must be a list of numbers, not of shape {array.shape}.")
-    for i in np.flatnonzero(~np.isfinite(array))[:1]:
+    not_finite = np.flatnonzero(~np.isfinite(array))
+    if len(not_finite):
+        i = not_finite[0]
         raise DataError(f"a signal's {what} must be finite, but entry {i} is {array[i]}.")
     array.flags.writeable = False
     return array
@@ -90,7 +148,7 @@ def spelt_like(name: str, known: Collection[str]) -> str | None:
     """Return the one known name that differs from ``name`` at most in case or spacing."""
     if name in known:
         return name
-    found = [k for k in known if _folded(k) == _folded(name)]
+    found = [other for other in known if _folded(other) == _folded(name)]
     return found[0] if len(found) == 1 else None
 
 
@@ -105,18 +163,16 @@ def bind(signals: Values | None, model: Model) -> dict[str, Signal]:
     """
     known = {**model.inputs.by_name, **model.parameters.by_name}
     bound: dict[str, Signal] = {}
-    ignored: dict[str, str] = {}
-    for variable, signal in pairs(signals, "signals"):
+    ignored: dict[str, str] = {}  # the file of each column
+    for variable, value in pairs(signals, "signals"):
         given = name_of(variable)
-        if not isinstance(signal, Signal):
-            if callable(signal) or np.ndim(np.asarray(signal, dtype=object)):
-                raise DataError(f"give the signal {given!r} as Signal(times, values) or a number.")
-            signal = Signal(np.zeros(1), np.array([number(signal, f"the signal {given!r}")]))
+        signal = _as_signal(value, given)
         name = spelt_like(given, known) if signal.source else given
         if name in bound:
             raise DataError(f"two signals are given for {name!r}.")
         if name in known:
-            bound[name] = _converted(signal, name, model)
+            bound[name] = _in_model_units(signal, name, model)
+            _warn_if_out_of_bounds(bound[name], name, model)
         elif signal.source:
             ignored[given] = signal.source
         elif given in model.definitions or given in model.initial:
@@ -126,37 +182,56 @@ def bind(signals: Values | None, model: Model) -> dict[str, Signal]:
         else:
             raise unknown(given, known, "parameter or free input")
     if ignored:
-        _report_ignored(ignored, known.keys() - bound.keys(), bool(bound))
+        _report_ignored(ignored, free=known.keys() - bound.keys(), any_bound=bool(bound))
     return bound
 
 
-def _report_ignored(ignored: Mapping[str, str], free: Collection[str], others: bool) -> None:
-    close = {name: nearest(name, sorted(free), 0.7) for name in ignored}
-    names = listing(f"{k!r} (did you mean {v!r}?)" if v else repr(k) for k, v in close.items())
+def _as_signal(value: Signal | float, name: str) -> Signal:
+    if isinstance(value, Signal):
+        return value
+    if callable(value) or np.ndim(np.asarray(value, dtype=object)) > 0:
+        raise DataError(f"give the signal {name!r} as Signal(times, values) or a number.")
+    return Signal(np.zeros(1), np.array([number(value, f"the signal {name!r}")]))
+
+
+def _report_ignored(ignored: Mapping[str, str], free: Collection[str], any_bound: bool) -> None:
+    """Warn of the columns that match no variable. It is an error if no signal matched at all."""
+    described = []
+    for column in ignored:
+        close = nearest(column, sorted(free), _SIMILAR)
+        described.append(f"{column!r} (did you mean {close!r}?)" if close else repr(column))
+    names = listing(described)
     source = next(iter(ignored.values()))
     remedy = "Map a column with --column OLD=NEW, or columns= in read_signals."
-    if not others:
+    if not any_bound:
         raise DataError(f"{source}: no column is a parameter or free input: {names}. {remedy}")
     warn(f"{source}: ignored {count(len(ignored), 'column')}: {names}. {remedy}")
 
 
-def _converted(signal: Signal, name: str, model: Model) -> Signal:
+def _in_model_units(signal: Signal, name: str, model: Model) -> Signal:
+    """Return the signal in the unit of the variable ``name``, and in the model's unit of time."""
+    unit, time_unit = model.units.get(name), model.time_unit
     changes: dict[str, Any] = {}
-    unit, clock = model.units.get(name), model.time_unit
     try:
         if signal.unit and unit and signal.unit != unit:
-            changes |= {"values": convert(signal.values, signal.unit, unit), "unit": unit}
-        if signal.time_unit and clock and signal.time_unit != clock:
-            changes |= {"times": convert(signal.times, signal.time_unit, clock), "time_unit": clock}
+            changes.update(values=convert(signal.values, signal.unit, unit), unit=unit)
+        if signal.time_unit and time_unit and signal.time_unit != time_unit:
+            times = convert(signal.times, signal.time_unit, time_unit)
+            changes.update(times=times, time_unit=time_unit)
     except ModelError as error:
         raise DataError(f"{signal.source or 'the signal'}, {name}: {error}") from None
     if signal.unit and not unit:
         warn(f"{name} comes in {signal.unit}, but has no unit in the model; it is used as it is.")
-    signal = replace(signal, **changes) if changes else signal
+    return replace(signal, **changes) if changes else signal
+
+
+def _warn_if_out_of_bounds(signal: Signal, name: str, model: Model) -> None:
+    if signal.relative:
+        return
     low, high = bounds_of(model, name)
-    if not signal.relative and (outside := (signal.values < low) | (signal.values > high)).any():
+    outside = (signal.values < low) | (signal.values > high)
+    if outside.any():
         warn(
             f"the signal of {name} leaves its bounds of {low:g} to {high:g}, with "
             f"{signal.values[outside][0]:g} at t = {signal.times[outside][0]:g}."
         )
-    return signal

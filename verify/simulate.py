@@ -1,10 +1,13 @@
 """Simulation of a plant, alone or with its controller."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..codegen.solver.driver import integrate
 from ..codegen.solver.program import Sampling, program
@@ -21,16 +24,23 @@ from .recording import Recording
 from .run import Run
 from .signals import Signal, bind
 
-POINTS = 2001
-_MOST_SAMPLES = 2e9
+POINTS = 2001  # outputs of a run for which only the span of time is given
+_MOST_SAMPLES = 2e9  # more would take minutes at the least, and suggest a dt in the wrong unit
 _MOST_OUTPUTS = 10**8  # a range takes no memory, but its run would
+_SMALLEST_RTOL = 1e-14  # some fifty roundings of a double; no step can be held to less
+_BOUND_SLACK = 1e-6  # of a command's size, so that rounding at a bound gives no warning
+
+# The second run that looks for the effect of rounding.
+_RTOL_NUDGE = 1e-5  # of rtol: enough to change each step's last digits, but not its accuracy
+_TOLERANCES_APART = 100  # the errors of single steps add up, so two good runs may differ by this
+_SHARE_APART = 0.01  # of a state's value; a smaller difference is not worth a warning
 
 
 def simulate(
     plant: Model,
     controller: Model | None = None,
     *,
-    t: Any,
+    t: ArrayLike,
     initial: Values | OperatingPoint | None = None,
     signals: Values | None = None,
     dt: float | None = None,
@@ -38,29 +48,73 @@ def simulate(
     atol: float | Values | None = None,
     method: str = "auto",
 ) -> Run:
-    """Run the nonlinear plant from time zero.
+    """Simulate the nonlinear plant from time zero, alone or in a loop with a controller.
+
+    The equations are compiled to C on first use; other values for them compile nothing. Without a
+    C compiler, SciPy runs them. The integrator stops at each breakpoint of a signal and at each
+    switch in the equations, so it does not step over a short pulse.
 
     Parameters
     ----------
+    plant
+        The model to simulate, in continuous time.
+    controller
+        A model that is wired to the plant by name, such as a design's ``.controller``. Without
+        one, the inputs keep their nominal values or follow ``signals``.
     t
-        An end time or a tuple ``(first, last)``, for 2001 even outputs; or the output times.
+        An end time or a tuple ``(first, last)``, for 2001 evenly spaced outputs. Or a list of the
+        output times. The run starts at zero in every case.
     initial
-        States by name, over the models' own. An operating point starts the plant there and the
-        controller without a bump; a set point whose signal starts elsewhere then makes a step.
+        States by name, which replace the models' own initial values. Or an operating point: the
+        plant starts there, and the controller starts bumplessly. A set point whose signal starts
+        elsewhere then makes a step at time zero.
     signals
-        A Signal or a number for any parameter or free input.
+        A ``Signal`` or a number, by name, for any parameter or any input that the controller does
+        not set. A set point is such a variable: ``{"S_setpoint": 60}``.
     dt
-        Samples the controller: what it reads and gives is held for ``dt``.
+        The controller's sample time: what it reads and gives is held for ``dt``. By default a
+        continuous controller is not sampled, and a discrete one has its own.
     rtol, atol
-        The error allowed in a step. ``atol`` is a number, or numbers by state. The default is
-        ``rtol / 1000``, times the state's size if that is below one.
+        The relative and the absolute error allowed in one step. ``atol`` is a number, or numbers
+        by state. Its default is ``rtol / 1000``, times the state's size if that is below one.
     method
-        ``"auto"``, ``"explicit"``, ``"stiff"`` or ``"scipy"``.
+        ``"explicit"`` is Dormand-Prince 5(4) [1]_, ``"stiff"`` is Rodas5P [2]_, and ``"auto"``
+        changes between them as it goes. ``"scipy"`` uses SciPy's integrators.
+
+    Returns
+    -------
+    Run
+        Every variable at the output times, with metrics and plots.
 
     Raises
     ------
     SimulationError
-        On NaN, blow-up or a stalled step, with the state and the time.
+        On NaN, blow-up or a stalled step. The message names the state and the time.
+    ModelError
+        If a name is unknown, an argument is out of range, or the controller is not connected.
+    DataError
+        If a signal is neither a ``Signal`` nor a number, or its unit does not fit.
+
+    References
+    ----------
+    .. [1] Dormand and Prince, "A family of embedded Runge-Kutta formulae", Journal of
+       Computational and Applied Mathematics 6 (1980).
+    .. [2] Steinebach, "Construction of Rosenbrock-Wanner method Rodas5P and numerical benchmarks
+       within the Julia Differential Equations package", BIT Numerical Mathematics 63 (2023).
+
+    Examples
+    --------
+    The step response of a first-order lag, and then the same from another start:
+
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> x, u = sp.symbols("x u")
+    >>> plant = sl.Model({x: u - x}, inputs={u: 1})
+    >>> sl.simulate(plant, t=[0, 1, 2])[x].round(3).tolist()
+    [0.0, 0.632, 0.865]
+    >>> run = sl.simulate(plant, t=[0, 1, 2], initial={x: 2})
+    >>> run[x].round(3).tolist()
+    [2.0, 1.368, 1.135]
     """
     setup = prepare(plant, controller, t, initial, signals, dt, rtol, atol, method)
     if controller and setup.task.dt:
@@ -84,34 +138,46 @@ class Setup:
     start: dict[str, float]  # every state, those of an external controller too
 
     def run(self) -> Run:
-        return self.finish(next(integrate(self.task, self.x0[None], self.values[None])))
+        """Return the run, or raise the error that ended it."""
+        return self.finish(self.outcome())
 
-    def with_values(self, values: Mapping[str, float]) -> "Setup":
+    def outcome(self) -> Outcome:
+        """Integrate, as a batch of one. A failure is returned, not raised."""
+        return next(integrate(self.task, self.x0[None], self.values[None]))
+
+    def finish(self, outcome: Outcome) -> Run:
+        """Return the run that an outcome of this setup holds, or raise its error."""
+        if outcome.error:
+            raise outcome.error
+        columns = dict(zip(self.task.program.columns, outcome.table.T))
+        recording = Recording(
+            t=self.task.times, loop=self.loop, columns=columns, signals=self.signals
+        )
+        return Run(internal=recording, statistics=outcome.statistics)
+
+    def with_values(self, changes: Mapping[str, float]) -> Setup:
         """Return the setup with other initial states, inputs and parameters of the loop."""
-        if not values:
+        if not changes:
             return self
-        code, loop = self.task.program, self.loop
-        x0, numbers = self.x0.copy(), self.values.copy()
-        for name, value in values.items():
+        code = self.task.program
+        x0, values = self.x0.copy(), self.values.copy()
+        for name, value in changes.items():
             if name in code.states:
                 x0[code.states.index(name)] = value
             elif name in code.names:
-                numbers[code.names.index(name)] = value
-        model, plant = with_values(loop.model, values), with_values(loop.plant, values)
-        return replace(self, loop=replace(loop, model=model, plant=plant), x0=x0, values=numbers)
-
-    def finish(self, outcome: Outcome) -> Run:
-        if outcome.error:
-            raise outcome.error
-        task, loop = self.task, self.loop
-        columns = dict(zip(task.program.columns, outcome.table.T))
-        return Run(Recording(task.times, loop, columns, self.signals), outcome.statistics)
+                values[code.names.index(name)] = value
+        loop = replace(
+            self.loop,
+            model=with_values(self.loop.model, changes),
+            plant=with_values(self.loop.plant, changes),
+        )
+        return replace(self, loop=loop, x0=x0, values=values)
 
 
 def prepare(
     plant: Model,
     controller: Model | None,
-    t: Any,
+    t: ArrayLike,
     initial: Values | OperatingPoint | None = None,
     signals: Values | None = None,
     dt: float | None = None,
@@ -120,95 +186,129 @@ def prepare(
     method: str = "auto",
     external: bool = False,
 ) -> Setup:
+    """Check the arguments of ``simulate``, and return the setup that they describe.
+
+    With ``external``, the loop leaves the controller's samples to compiled code that is called
+    through the task's ``hook``.
+    """
     loop = close_loop(plant, controller)
-    model, times = loop.model, output_times(t)
+    model = loop.model
+    times = output_times(t)
     if method not in METHODS:
         raise ModelError(f"the method is one of {', '.join(METHODS)}, not {method!r}.")
-    if not 1e-14 <= positive(rtol, "rtol") < 1:
-        raise ModelError(f"rtol must lie between 1e-14 and 1, not {rtol:g}.")
-    dt, end = loop.sample_time(dt), times[-1]
+    if not _SMALLEST_RTOL <= positive(rtol, "rtol") < 1:
+        raise ModelError(f"rtol must lie between {_SMALLEST_RTOL:g} and 1, not {rtol:g}.")
+    dt = loop.sample_time(dt)
+    end = times[-1]
     if dt and end / dt > _MOST_SAMPLES:
         raise ModelError(f"dt = {dt:g} would take {end / dt:.3g} samples to reach t = {end:g}.")
+
     bound = bind(signals, model)
     driven = tuple(sorted(bound))
     sampling = None
     if dt and loop.controller:
-        sampling = Sampling(
-            loop.controller.internal.equations, loop.controller.dt is not None, external
-        )
+        is_discrete = loop.controller.dt is not None
+        sampling = Sampling(loop.controller.internal.equations, is_discrete, external)
     code = program(model.internal.equations, driven, sampling)
 
     if isinstance(initial, OperatingPoint):
-        initial = starting_at(initial, loop, bound)
+        initial = _bumpless_start(initial, loop, bound)
     start = model.initial.by_name | numbers(initial, model.initial, "state")
-    x0 = np.array([start[name] for name in code.states])
-    series = [
-        Series(s.times, s.values, s.kind == "hold", s.relative) for _, s in sorted(bound.items())
-    ]
-    absolute = _absolute(atol, code.states)
-    task = Task(code, 0.0, times, series, dt, rtol, absolute, method, bounds=model.bounds.by_name)
-    values = np.array([*model.inputs.values(), *model.parameters.values()])
-    return Setup(loop, bound, task, x0, values, start)
+    task = Task(
+        program=code,
+        start=0.0,
+        times=times,
+        signals=[_series(bound[name]) for name in driven],
+        dt=dt,
+        rtol=rtol,
+        atol=_absolute_tolerances(atol, code.states),
+        method=method,
+        bounds=model.bounds.by_name,
+    )
+    return Setup(
+        loop=loop,
+        signals=bound,
+        task=task,
+        x0=np.array([start[name] for name in code.states]),
+        values=np.array([*model.inputs.values(), *model.parameters.values()]),
+        start=start,
+    )
 
 
-def starting_at(point: OperatingPoint, loop: Loop, signals: dict[str, Signal]) -> dict[str, float]:
-    """Return the point's states, and those that start the controller there without a bump."""
-    start = dict(point.model.initial.items())
-    if loop.controller:
-        own = loop.controller.parameters
-        now = {
-            k: float(s(0.0)) * (own[k] if s.relative else 1) for k, s in signals.items() if k in own
-        }
-        start |= bumpless(with_values(loop.controller, now), point, signals)
-    return start
-
-
-def output_times(t: Any) -> Array:
+def output_times(t: ArrayLike) -> Array:
+    """Return the output times for an end time, a tuple ``(first, last)`` or a list of times."""
     if not np.iterable(t):
         return np.linspace(0.0, positive(t, "the end time t"), POINTS)
-    if isinstance(t, range) and t[_MOST_OUTPUTS:]:
+    if isinstance(t, range) and t[_MOST_OUTPUTS:]:  # len() overflows on a huge range
         raise ModelError(f"t has more than {_MOST_OUTPUTS:,} output times. Give fewer.")
     try:
         times = np.array(t, dtype=float)
     except (TypeError, ValueError):
-        times = np.empty(0)
+        times = np.empty(0)  # refused next
     if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
         raise ModelError("t must be an end time or a list of finite output times.")
     if times[0] < 0 or times[-1] <= 0 or (np.diff(times) < 0).any():
         raise ModelError("the output times t must rise, from zero or later.")
-    return (
-        np.linspace(times[0], times[1], POINTS) if isinstance(t, tuple) and len(t) == 2 else times
+    if isinstance(t, tuple) and len(t) == 2:
+        return np.linspace(times[0], times[1], POINTS)
+    return times
+
+
+def _bumpless_start(
+    point: OperatingPoint, loop: Loop, signals: dict[str, Signal]
+) -> dict[str, float]:
+    """Return the point's states, and those that start the controller there without a bump."""
+    start = dict(point.model.initial.items())
+    if loop.controller:
+        nominal = loop.controller.parameters
+        at_time_zero = {}
+        for name, signal in signals.items():
+            if name in nominal:
+                value = float(signal(0.0))
+                at_time_zero[name] = value * nominal[name] if signal.relative else value
+        start |= bumpless(with_values(loop.controller, at_time_zero), point, signals)
+    return start
+
+
+def _series(signal: Signal) -> Series:
+    return Series(
+        signal.times, signal.values, holds=signal.kind == "hold", relative=signal.relative
     )
 
 
-def _absolute(atol: Any, states: tuple[str, ...]) -> Array | None:
+def _absolute_tolerances(atol: float | Values | None, states: tuple[str, ...]) -> Array | None:
+    """Return ``atol`` for each state, with NaN where the solver is to choose."""
     if atol is None:
         return None
     if not hasattr(atol, "items"):
         return np.full(len(states), positive(atol, "atol"))
-    given = {k: positive(v, "atol") for k, v in numbers(atol, states, "state").items()}
+    by_state = numbers(cast(Values, atol), states, "state")
+    given = {name: positive(value, "atol") for name, value in by_state.items()}
     return np.array([given.get(name, np.nan) for name in states])
 
 
 def _warn_of_rounding(setup: Setup, run: Run) -> None:
-    """Run again with steps that differ in their last digits, so that only the rounding changes.
+    """Warn if a second run, whose steps differ in their last digits, gives another answer.
 
     The stiff method does not iterate, so it keeps a conserved sum only to the rounding of its
     linear equations. That shows once a state has fallen some ten decades from its peak.
     """
     task = setup.task
     assert task.atol is not None
-    nudged = replace(task, rtol=task.rtol * (1 + 1e-5))
-    other = next(integrate(nudged, setup.x0[None], setup.values[None]))
+    nudged = replace(task, rtol=task.rtol * (1 + _RTOL_NUDGE))
+    other = replace(setup, task=nudged).outcome()
     if other.error:
         warn(
             f"rounding decides this run. With steps that differ in their last digits, {other.error}"
         )
         return
+    share = max(_TOLERANCES_APART * task.rtol, _SHARE_APART)
     for name, atol, again in zip(task.program.states, task.atol, other.table.T):
         values = run[name]
-        allowed = 100 * atol + max(100 * task.rtol, 0.01) * np.abs(values)
-        for i in np.flatnonzero(np.abs(again - values) > allowed)[-1:]:
+        allowed = _TOLERANCES_APART * atol + share * np.abs(values)
+        apart = np.flatnonzero(np.abs(again - values) > allowed)
+        if len(apart):
+            i = apart[-1]
             warn(
                 f"rounding, not the tolerance, decides {name!r}: at t = {run.t[i]:g} it is "
                 f"{values[i]:.3g}, and {again[i]:.3g} with steps that differ in their last digits. "
@@ -218,15 +318,16 @@ def _warn_of_rounding(setup: Setup, run: Run) -> None:
 
 
 def warn_of_doubts(run: Run) -> None:
+    """Warn of each output that is not finite, and each command beyond its actuator's limits."""
     loop = run.internal.loop
     for name in loop.model.definitions.keys() & run.internal.columns.keys():
-        lost = ~np.isfinite(run[name])
-        if lost.any():
-            warn(f"the output {name!r} is not finite at t = {run.t[lost][0]:g}.")
+        not_finite = ~np.isfinite(run[name])
+        if not_finite.any():
+            warn(f"the output {name!r} is not finite at t = {run.t[not_finite][0]:g}.")
     for name in loop.commands:
         low, high = bounds_of(loop.plant, name)
         least, most = run[name].min(), run[name].max()
-        slack = 1e-6 * max(abs(least), abs(most))
+        slack = _BOUND_SLACK * max(abs(least), abs(most))
         if least < low - slack or most > high + slack:
             warn(
                 f"the controller takes {name} to {least if least < low else most:g}, outside its "
