@@ -24,17 +24,60 @@ def export(
     prefix: str | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write code that stands alone, in ``"c"`` or ``"numpy"``, and return the files.
+    """Write a controller or a plant as C or NumPy code that stands alone, and return the files.
 
-    A designed controller knows its plant; for one of your own, pass ``plant``. Any other model is
-    taken for a plant, and gets its rates and Jacobians as well. ``prefix`` starts every name in
-    the code, and defaults to the model's name.
+    The C is C99 with no heap, and needs only libm. It comes with a self-test, an example program
+    and a manifest, by which ``symloop check`` tells when the code is out of date. If the plant is
+    known, the sampled loop is first linearised and checked for stability.
+
+    Within a sample, the inputs are held. Rates that are then linear in the states are stepped by
+    the exact zero-order hold, and others by the classical Runge-Kutta method.
+
+    Parameters
+    ----------
+    model
+        A controller, such as a design's ``.controller``. A continuous model that no design made is
+        taken for a plant unless ``plant`` is given, and also gets its rates and Jacobians.
+    folder
+        Where to write. It is made if it does not exist.
+    language
+        ``"c"`` or ``"numpy"``.
+    dt
+        The sample time, which a continuous controller with states needs. A discrete one has its
+        own. For a plant, the default is about a tenth of its shortest time constant.
+    precision
+        ``"double"``, or ``"single"`` for C that computes in ``float`` alone.
+    plant
+        The plant, or its operating point, for a controller of your own. A designed controller
+        knows its plant.
+    prefix
+        The start of every file's name and every name in the C. The default is the model's name.
+    overwrite
+        Allows replacing a file that was edited, or that symloop did not write.
+
+    Returns
+    -------
+    list of Path
+        The files, with the manifest last.
 
     Raises
     ------
     ExportError
-        If the sampled loop is unstable, with the largest ``dt`` that works. Or if a file in the
-        way was edited or is not symloop's, unless ``overwrite`` is set.
+        If the sampled loop is unstable, with the largest ``dt`` that works. If ``dt`` is missing
+        or is not a discrete controller's own. If a file in the way was edited or is not symloop's,
+        unless ``overwrite`` is set.
+
+    See Also
+    --------
+    verify_export : Runs the exported C in the loop.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> design = sl.pi(sl.equilibrium(sl.plants.chemostat()))
+    >>> files = sl.export(design.controller, "firmware", dt=0.01, precision="single", prefix="feed")
+    >>> print(*(file.name for file in files))
+    feed.h feed.c feed_selftest.c feed_main.c CMakeLists.txt feed.c.manifest.json
     """
     files = checked_exporter(model, dt, plant, prefix).files(language, precision)
     with locked(Path(folder)):
@@ -44,19 +87,16 @@ def export(
 def checked_exporter(
     model: Model, dt: float | None, plant: Model | OperatingPoint | None, prefix: str | None = None
 ) -> Exporter:
+    """Return the model's exporter, once its sample time has been checked against the plant."""
     if isinstance(plant, OperatingPoint):
         plant = plant.model
-    if (
-        plant is None
-        and isinstance(model, Model)
-        and model.internal.origin
-        and model.internal.origin.system
-    ):
-        plant = model.internal.origin.system.plant
+    origin = model.internal.origin if isinstance(model, Model) else None  # Exporter refuses others
+    if plant is None and origin and origin.system:
+        plant = origin.system.plant
     exporter = Exporter(model, dt, plant, prefix)
     if plant is not None and exporter.dt:
         require_stable(plant, model, exporter.dt)
-    elif plant is None and model.internal.origin:
+    elif plant is None and origin:
         warn("the sample time was not checked, since the plant is not known. Pass plant=.")
     if exporter.dt and not exporter.description.is_plant:
         warn_of_changed_gain(model, exporter.dt)

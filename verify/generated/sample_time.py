@@ -15,7 +15,13 @@ from ...symbolic.model import Model
 from ...symbolic.names import Array
 from ...symbolic.support.errors import DesignError, ExportError, warn
 
-Dynamics = Callable[[float | None], Array]  # the A of a DeltaSystem, at a sample time or at none
+# Gives the A of a DeltaSystem, at a sample time or, for None, without sampling.
+Dynamics = Callable[[float | None], Array]
+
+_SURELY_SHORT = 1e-3  # of the shortest time constant; if this dt is unstable, so is the design
+_FIRST_FACTOR = 1.2  # by which the search lengthens dt; a larger one may leap an unstable range
+_LAST_FACTOR = 1.0005  # fine enough for the three digits that the message gives
+_ROUNDING = 1e-12  # of the largest change in a sample; a conserved mode may seem to grow by this
 
 
 def require_stable(plant: Model, controller: Model, dt: float) -> None:
@@ -23,45 +29,60 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
     loop = close_loop(plant, controller)
     if not loop.commands or not loop.model.initial:
         return
+    origin = controller.internal.origin
     systems: list[Dynamics] = []
-    for point in controller.internal.origin.points if controller.internal.origin else ({},):
+    for point in origin.points if origin else ({},):
         try:
             systems += _dynamics(loop, linearize_loop(loop, loop_at_rest(loop, point).model))
         except DesignError as error:
             warn(f"the sample time could not be checked, since {error}")
-
-    def stable(h: float) -> bool:
-        return all(_stable(system, h) for system in systems)
-
-    if stable(dt):
+    if _all_stable(systems, dt):
         return
+
+    unstable = f"the loop of {controller.name!r} around {plant.name!r} is unstable"
+    remedy = "Design the controller again for this plant."
+    if controller.dt:
+        raise ExportError(f"{unstable}. {remedy}")
     fastest = max(np.abs(np.linalg.eigvals(system(None))).max() for system in systems)
-    good = min(1e-3 / (fastest or 1 / dt), dt / 2)
-    if controller.dt or not stable(good):
-        raise ExportError(
-            f"the loop of {controller.name!r} around {plant.name!r} is unstable"
-            + ("." if controller.dt else " at any sample time.")
-            + " Design the controller again for this plant."
-        )
-    step = 1.2
-    while step > 1.0005:
-        good, step = (
-            (good * step, step) if good * step < dt and stable(good * step) else (good, step**0.5)
-        )
-    unit = 10.0 ** np.floor(np.log10(good) - 2)
+    short = min(_SURELY_SHORT / (fastest or 1 / dt), dt / 2)
+    if not _all_stable(systems, short):
+        raise ExportError(f"{unstable} at any sample time. {remedy}")
+    longest = _longest_stable(systems, stable=short, unstable=dt)
     raise ExportError(
         f"the sampled loop is unstable at dt = {dt:g}. The largest sample time that works is "
-        f"{np.floor(good / unit) * unit:.3g}; stay well below it, or lower the gains."
+        f"{_down_to_three_digits(longest):.3g}; stay well below it, or lower the gains."
     )
 
 
-def _stable(system: Dynamics, dt: float) -> bool:
+def _longest_stable(systems: list[Dynamics], stable: float, unstable: float) -> float:
+    """Return the sample time at which stability is first lost, searching up from ``stable``."""
+    factor = _FIRST_FACTOR
+    while factor > _LAST_FACTOR:
+        longer = stable * factor
+        if longer < unstable and _all_stable(systems, longer):
+            stable = longer
+        else:
+            factor = factor**0.5
+    return stable
+
+
+def _down_to_three_digits(value: float) -> float:
+    third_digit = 10.0 ** np.floor(np.log10(value) - 2)
+    return np.floor(value / third_digit) * third_digit
+
+
+def _all_stable(systems: list[Dynamics], dt: float) -> bool:
+    return all(_is_stable(system, dt) for system in systems)
+
+
+def _is_stable(system: Dynamics, dt: float) -> bool:
+    """Whether every pole ``z = 1 + change`` of the sampled system lies in the unit disk."""
     try:
         change = dt * np.linalg.eigvals(system(dt))
     except DesignError:
         return False
-    # |1 + change| ≤ 1, in a form that does not lose a small change; a conserved mode has none.
-    return bool((2 * change.real + np.abs(change) ** 2 <= 1e-12 * np.abs(change).max()).all())
+    growth = 2 * change.real + np.abs(change) ** 2  # |z|² - 1, without losing a small change
+    return bool((growth <= _ROUNDING * np.abs(change).max()).all())
 
 
 def _dynamics(loop: Loop, linear: LinearLoop) -> list[Dynamics]:
@@ -77,5 +98,6 @@ def _dynamics(loop: Loop, linear: LinearLoop) -> list[Dynamics]:
     def saturated(dt: float | None) -> Array:
         return sampled_controller(linear.step, linear.controller._replace(E=E), dt).A
 
-    settles = bounded and len(E) and np.linalg.eigvals(saturated(None)).real.max() <= 0
-    return [closed, saturated] if settles else [closed]
+    if bounded and len(E) and np.linalg.eigvals(saturated(None)).real.max() <= 0:
+        return [closed, saturated]
+    return [closed]

@@ -1,14 +1,17 @@
 """Software in the loop: the exported C itself, compiled and run against the nonlinear plant."""
 
+from __future__ import annotations
+
 import ctypes
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...codegen import compiler
 from ...codegen.export import manifest
@@ -25,15 +28,41 @@ from ..simulate import Setup, prepare
 from .deviations import DEVIATION, deviations
 
 RTOL = 1e-8  # so that the two integrations differ by far less than is tested for
+_STILL = 1e-9  # of a command's size; one that moves less is within the integration's error
+_MOST_SHOWN = 6  # deviations, so that the result of a large controller fits a screen
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Verification(Result):
-    """The loop with the compiled code (``run``) beside the ``designed`` one, sampled alike.
+    """The result of ``verify_export``: the loop with the compiled C beside the designed loop.
 
-    ``deviations`` are shares of each output's range: its bounds if it has both, and otherwise the
-    span that it covers, or a tenth of its size if that is more. For an output that only rounding
-    moves, the size is that of the terms which cancel in it.
+    Attributes
+    ----------
+    run
+        The simulation with the compiled C as the controller.
+    designed
+        The simulation with the designed controller, at the same sample time.
+    deviations
+        The largest difference between the two in each output of the controller, as a share of that
+        output's range. The range is its bounds if it has both, and otherwise the span that it
+        covers, or a tenth of its size if that is more. For an output that only rounding moves, the
+        size is that of the terms which cancel in it.
+    checks
+        That no deviation exceeds 1e-4, and that the C passes its self-test and refuses no step.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> x, u = sp.symbols("x u")
+    >>> plant = sl.Model({x: u - x}, inputs={u: 1})
+    >>> controller = sl.Model({}, inputs={x: 0}, outputs={u: 3 - 2 * x})
+    >>> files = sl.export(controller, "firmware", dt=0.1, precision="single", plant=plant)
+    >>> result = sl.verify_export("firmware", plant, controller, t=5)
+    >>> result.deviations[u] < 1e-4
+    True
+    >>> print(f"{result.run[x][-1]:.3f} {result.designed[x][-1]:.3f}")
+    1.000 1.000
     """
 
     run: Run
@@ -43,10 +72,11 @@ class Verification(Result):
 
     @property
     def passed(self) -> bool:
+        """Whether every check passed."""
         return all(check.passed for check in self.checks)
 
     def __blocks__(self) -> list[Block]:
-        rows = sorted(self.deviations.items(), key=lambda row: -row[1])[:6]
+        rows = sorted(self.deviations.items(), key=lambda row: -row[1])[:_MOST_SHOWN]
         title = "Largest deviations from the designed loop, as shares of the range"
         return [
             check_table(self.checks),
@@ -60,34 +90,75 @@ def verify_export(
     plant: Model,
     controller: Model,
     *,
-    t: Any,
+    t: ArrayLike,
     initial: Values | OperatingPoint | None = None,
     signals: Values | None = None,
 ) -> Verification:
-    """Compile the C in ``folder`` as it stands, and run it in the loop beside ``controller``.
+    """Run exported C against the nonlinear plant, and compare it with the designed controller.
 
-    The sample time and the precision are those of the export. The rest is as in ``simulate``.
+    This is a software-in-the-loop test. The files are compiled as they stand, edits included, and
+    run at the sample time and in the precision of the export. It shows that the code does what the
+    design does, not that the design is good.
+
+    Parameters
+    ----------
+    folder
+        The folder that ``export`` wrote the C to.
+    plant
+        The model to control.
+    controller
+        The model that was exported.
+    t, initial, signals
+        The run, as in ``simulate``. Choose one in which the controller's outputs move.
+
+    Returns
+    -------
+    Verification
+        Both runs, their deviations, and ``passed``. A deviation is a failed check, not an error.
+
+    Raises
+    ------
+    ExportError
+        If the folder has no C of this controller, the export has no sample time, there is no C
+        compiler, or the code does not compile.
+    SimulationError
+        If either run cannot be completed.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> x, u = sp.symbols("x u")
+    >>> plant = sl.Model({x: u - x}, inputs={u: 1})
+    >>> controller = sl.Model({}, inputs={x: 0}, outputs={u: 3 - 2 * x})
+    >>> files = sl.export(controller, "firmware", dt=0.1, precision="single", plant=plant)
+    >>> result = sl.verify_export("firmware", plant, controller, t=5)
+    >>> result.passed
+    True
     """
-    paths = manifest.manifests_in(Path(folder))
-    found = [m for m in map(manifest.read, paths) if m["language"] == "c"]
-    fingerprint = (
-        controller.internal.equations.fingerprint if isinstance(controller, Model) else None
-    )
-    record = next((m for m in found if m["model"].get("fingerprint") == fingerprint), None)
-    if record is None:
-        raise ExportError(
-            f"{folder} holds no C export of a model with this controller's equations."
-        )
-    if not record["dt"]:
+    record = _manifest_of(controller, folder)
+    dt = record["dt"]
+    if not dt:
         raise ExportError("the export has no sample time to run it at. Export it with dt.")
-    arguments = (plant, controller, t, initial, signals, record["dt"], RTOL)
-    sampled = prepare(*arguments)
+    sampled = prepare(plant, controller, t, initial, signals, dt, RTOL)
     designed = sampled.run()
-    commands = (designed[name] for name in designed.internal.loop.commands)
-    if all(np.ptp(values) <= 1e-9 * np.abs(values).max() for values in commands):
+    commands = (designed[name] for name in sampled.loop.commands)
+    if all(np.ptp(values) <= _STILL * np.abs(values).max() for values in commands):
         warn("the controller's outputs never move in this run. Give initial or signals to test it.")
-    external = prepare(*arguments, external=True)
+    external = prepare(plant, controller, t, initial, signals, dt, RTOL, external=True)
     return in_the_loop(Path(folder), record, controller, external, sampled, designed)
+
+
+def _manifest_of(controller: Model, folder: str | os.PathLike) -> Mapping[str, Any]:
+    """Return the manifest of the C in ``folder`` that has the controller's equations."""
+    records = [manifest.read(path) for path in manifest.manifests_in(Path(folder))]
+    fingerprint = None
+    if isinstance(controller, Model):
+        fingerprint = controller.internal.equations.fingerprint
+    for record in records:
+        if record["language"] == "c" and record["model"].get("fingerprint") == fingerprint:
+            return record
+    raise ExportError(f"{folder} holds no C export of a model with this controller's equations.")
 
 
 def in_the_loop(
@@ -98,51 +169,86 @@ def in_the_loop(
     sampled: Setup,
     designed: Run,
 ) -> Verification:
-    """Run ``setup`` with the compiled code, beside ``designed``, the run of ``sampled``."""
-    own = setup.loop.controller  # its variables are in the same order, but may be renamed
-    assert own
-    d = Description(controller, record["dt"], record["prefix"], is_plant=False)
-    code = setup.task.program
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        harness = Path(scratch, "harness.c")
-        harness.write_text(_harness(d, own, code.reads, list(code.held), record["precision"]))
-        files = [folder / f"{d.prefix}.c", folder / f"{d.prefix}_selftest.c", harness]
-        flags = ["-std=c99", "-O1", f"-I{folder}"]
-        library = ctypes.CDLL(str(compiler.compile_library(files, flags, Path(scratch, "loop.so"))))
-    library.start((ctypes.c_double * len(own.initial))(*(setup.start[k] for k in own.initial)))
+    """Run ``setup`` with the C in ``folder``, and compare it with ``designed``.
+
+    ``record`` gives the export's ``dt``, ``prefix`` and ``precision``. ``setup`` was prepared for
+    an external controller. ``sampled`` is the same with the designed one, and ``designed`` its run.
+    """
+    in_loop = setup.loop.controller  # its variables are in the same order, but may be renamed
+    assert in_loop
+    description = Description(controller, record["dt"], record["prefix"], is_plant=False)
+    code, precision = setup.task.program, record["precision"]
+    outputs = list(code.held)
+    harness = _harness(description, in_loop, code.reads, outputs, precision)
+    library = _compiled(folder, description.prefix, harness)
+
+    start = [setup.start[name] for name in in_loop.initial]
+    library.start((ctypes.c_double * len(start))(*start))
     hook = ctypes.cast(library.hook, ctypes.c_void_p).value
     run = replace(setup, task=replace(setup.task, hook=hook)).run()
 
-    shares = deviations(list(code.held), run, designed, sampled)
-    label = f"C in {record['precision']} precision"
+    shares = deviations(outputs, run, designed, sampled)
+    label = f"C in {precision} precision"
+    checks = (_deviation_check(label, shares), _failure_check(label, library, description.prefix))
+    return Verification(
+        run=run, designed=designed, deviations=Named(shares, "output"), checks=checks
+    )
+
+
+def _deviation_check(label: str, shares: Mapping[str, float]) -> Check:
     worst = max(shares, key=lambda name: np.nan_to_num(shares[name], nan=np.inf))
     culprit = "" if shares[worst] <= DEVIATION else f", in {worst}"
-    wrong = getattr(library, f"{d.prefix}_selftest")()
+    return Check.at_most(f"{label}: deviation in the loop{culprit}", shares[worst], DEVIATION)
+
+
+def _failure_check(label: str, library: ctypes.CDLL, prefix: str) -> Check:
+    """Run the code's self-test, and add the steps that it refused in the loop."""
+    wrong = getattr(library, f"{prefix}_selftest")()
     refused = ctypes.c_long.in_dll(library, "refusals").value
-    causes = (
-        f" ({wrong} in the self-test, {refused} refused in the loop)" if wrong + refused else ""
-    )
-    checks = (
-        Check.at_most(f"{label}: deviation in the loop{culprit}", shares[worst], DEVIATION),
-        Check.at_most(f"{label}: failed self-tests and steps{causes}", wrong + refused, 0),
-    )
-    return Verification(run, designed, Named(shares, "output"), checks)
+    name = f"{label}: failed self-tests and steps"
+    if wrong + refused:
+        name += f" ({wrong} in the self-test, {refused} refused in the loop)"
+    return Check.at_most(name, wrong + refused, 0)
 
 
-def _harness(d: Description, own: Model, reads: tuple, gives: list[str], precision: str) -> str:
-    original = dict(zip(own.internal.equations.names, d.model.internal.equations.names))
-    places = {f.name: f"in.{f.identifier}" for f in d.inputs}
-    for f in d.parameters:
-        for at, _ in np.ndenumerate(f.value):
-            index = "".join(f"[{i}]" for i in at)
-            places[element(f.name, *at) if at else f.name] = f"parameters.{f.identifier}{index}"
-    outputs = {f.name: f.identifier for f in d.outputs}
+def _compiled(folder: Path, prefix: str, harness: str) -> ctypes.CDLL:
+    """Compile the exported C and its self-test with the harness, and load the library."""
+    # Windows cannot delete a library that is loaded.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        harness_file = Path(scratch, "harness.c")
+        harness_file.write_text(harness)
+        files = [folder / f"{prefix}.c", folder / f"{prefix}_selftest.c", harness_file]
+        flags = ["-std=c99", "-O1", f"-I{folder}"]
+        return ctypes.CDLL(str(compiler.compile_library(files, flags, Path(scratch, "loop.so"))))
+
+
+def _harness(
+    description: Description,
+    in_loop: Model,
+    reads: Sequence[str],
+    gives: Sequence[str],
+    precision: str,
+) -> str:
+    """Return the C through which the simulator calls the exported controller.
+
+    ``reads`` and ``gives`` are variables of ``in_loop``, the controller as the loop names it.
+    """
+    exported_names = description.model.internal.equations.names
+    exported = dict(zip(in_loop.internal.equations.names, exported_names))
+    # Where the C keeps each thing that it may read. A signal may drive a parameter too.
+    places = {field.name: f"in.{field.identifier}" for field in description.inputs}
+    for field in description.parameters:
+        for index in np.ndindex(np.shape(field.value)):
+            name = element(field.name, *index) if index else field.name
+            subscripts = "".join(f"[{i}]" for i in index)
+            places[name] = f"parameters.{field.identifier}{subscripts}"
+    outputs = {field.name: field.identifier for field in description.outputs}
     return render(
         "harness.c.j2",
-        d=d,
-        N=d.prefix,
+        d=description,
+        N=description.prefix,
         real="float" if precision == "single" else "double",
-        reads=[places[original[name]] for name in reads],
-        retuned=len(reads) > len(own.inputs),
-        gives=[outputs[original[name]] for name in gives],
+        reads=[places[exported[name]] for name in reads],
+        retuned=len(reads) > len(in_loop.inputs),
+        gives=[outputs[exported[name]] for name in gives],
     )
