@@ -7,9 +7,11 @@ import pandas as pd
 
 from ...symbolic.names import Array
 from ...symbolic.support.errors import DataError
-from .cells import split_number, tidy, to_number
+from .cells import numeral_in, tidy
 
 _FLAGS = (-9999.0, -999.0, -99999.0, -999.9, -9999.9)  # what loggers write for "no value"
+_MOST_EXAMPLES = 4  # of cells without a number, so that a warning stays one line
+_EXAMPLE_LENGTH = 20  # characters, likewise
 
 
 class OtherMarkError(DataError):
@@ -18,20 +20,23 @@ class OtherMarkError(DataError):
 
 @dataclass
 class Column:
-    """Collects chunks. A cell that holds no number becomes NaN, and a few such are kept to show."""
+    """Collects a column chunk by chunk. A cell that holds no number becomes NaN."""
 
-    where: str
+    where: str  # the file and the column, for messages
     decimal: str
-    unit: str | None = None
+    unit: str | None = None  # from the header, or else from the first cell that has one
     parts: list[Array] = field(default_factory=list)
-    examples: dict[str, None] = field(default_factory=dict)
+    examples: dict[str, None] = field(default_factory=dict)  # cells without a number, in order
 
     def add(self, cells: pd.Series) -> None:
-        if cells.dtype.kind in "iuf":
+        """Append the next cells, which are indexed by line."""
+        if cells.dtype.kind in "iuf":  # pandas has read them all as numbers
             values = cells.to_numpy(float, copy=True)
         else:
+            # Each distinct text is parsed once. An empty cell has the code -1, and so gets the NaN.
             codes, distinct = pd.factorize(cells.astype(object))
-            values = np.array([*(self._value(cell, cells) for cell in distinct), np.nan])[codes]
+            parsed = [self._value(cell, cells) for cell in distinct]
+            values = np.array([*parsed, np.nan])[codes]
         flagged = np.isin(values, _FLAGS) | np.isinf(values)
         self.examples |= dict.fromkeys(f"{value:g}" for value in np.unique(values[flagged]))
         values[flagged] = np.nan
@@ -41,29 +46,30 @@ class Column:
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return float(cell)
         if self.decimal == "." and isinstance(cell, str) and cell.replace(".", "", 1).isdecimal():
-            return float(cell)
+            return float(cell)  # the usual case, kept quick
         text = tidy(cell)
-        parts = split_number(text)
-        if parts is None:
-            if text and len(self.examples) < 4:
-                self.examples[text[:20]] = None
+        numeral = numeral_in(text)
+        if numeral is None:
+            if text and len(self.examples) < _MOST_EXAMPLES:
+                self.examples[text[:_EXAMPLE_LENGTH]] = None
             return np.nan
-        found, unit = parts
-        if unit and self.unit not in (None, unit):
-            raise DataError(f"{self._line(cell, cells)} is not in {self.unit}, as the others are.")
-        self.unit = self.unit or unit
+        if numeral.unit and self.unit not in (None, numeral.unit):
+            raise DataError(f"{self._place(cell, cells)} is not in {self.unit}, as the others are.")
+        self.unit = self.unit or numeral.unit
         try:
-            return to_number(found, self.decimal)
+            return numeral.value(self.decimal)
         except ValueError:
             raise OtherMarkError(
-                f"{self._line(cell, cells)} is no number with the decimal mark {self.decimal!r}, "
+                f"{self._place(cell, cells)} is no number with the decimal mark {self.decimal!r}, "
                 "which the rest of the file has. Mend it, or state the mark with --decimal."
             ) from None
 
-    def _line(self, cell: object, cells: pd.Series) -> str:
-        return f"{self.where}, line {cells.index[np.argmax(cells.to_numpy() == cell)]}: {cell!r}"
+    def _place(self, cell: object, cells: pd.Series) -> str:
+        line = cells.index[np.argmax(cells.to_numpy() == cell)]
+        return f"{self.where}, line {line}: {cell!r}"
 
-    def values(self) -> Array:
+    def take_values(self) -> Array:
+        """Return the whole column, once: the chunks are let go, so that it is not held twice."""
         whole = np.concatenate(self.parts)
         self.parts.clear()
         return whole

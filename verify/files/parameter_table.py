@@ -3,90 +3,153 @@
 import re
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 from ...symbolic.support.errors import DataError, warn
 from ...symbolic.units import is_unit
 from .cells import name_and_unit
 from .table import SAMPLE_ROWS, Rows, Source, is_value
 
+# The title of a column, or a key in TOML or JSON, in English, German, French, Spanish or Dutch.
 VALUE = re.compile(r"values?|wert|valeur|valor|waarde", re.IGNORECASE)
 UNIT = re.compile(r"units?|einheit|unité|unidad|eenheid", re.IGNORECASE)
-Entry = tuple[str, Any, str | None]  # a name, its value or its text, and its unit
+
+_SPARE_COLUMNS = 2  # so that any column of names has one for values and one for units after it
+
+
+class Entry(NamedTuple):
+    """A parameter as a file gives it."""
+
+    name: str
+    value: object  # a number, text that may be one, or anything else that TOML and JSON can hold
+    unit: str | None
 
 
 def pair_count(rows: Rows) -> float:
     """Count the rows that split into a value and a first cell with no other separator in it."""
-    filled = ([cell for cell in row if cell] for row in rows)
-    split = (row for row in filled if len(row) > 1 and any(map(is_value, row)))
-    return sum(is_value(row[0]) or not re.search(r"[;|=,]", row[0]) for row in split)
+    pairs = 0
+    for row in rows:
+        cells = [cell for cell in row if cell]
+        if len(cells) < 2 or not any(map(is_value, cells)):
+            continue
+        if is_value(cells[0]) or not re.search(r"[;|=,]", cells[0]):
+            pairs += 1
+    return pairs
+
+
+class _Columns(NamedTuple):
+    """Where things lie in a table with a row for each parameter."""
+
+    header: int | None  # its row
+    titles: list[str]  # all empty without a header
+    names: int
+    values: int
+    units: int | None
 
 
 class ParameterTable:
+    """Finds the parameters in a table, by the names that ``is_known`` accepts."""
+
     def __init__(self, source: Source, is_known: Callable[[str], bool]) -> None:
         if len(source.rows) >= SAMPLE_ROWS and any(source.rows[-1]):
             raise DataError(f"{source.path} has over {SAMPLE_ROWS} rows: it is no parameter file.")
-        self.source, self.is_known = source, is_known
-        self.width = max(map(len, source.rows), default=0) + 2
+        self.source = source
+        self.is_known = is_known
+        self.width = max(map(len, source.rows), default=0) + _SPARE_COLUMNS
         self.cells = [row + [""] * (self.width - len(row)) for row in source.rows]
-        self.rows = [i for i, row in enumerate(self.cells) if any(row) and row[0][:1] != "#"]
+        # The rows that are neither blank nor a comment.
+        self.rows = [
+            i for i, row in enumerate(self.cells) if any(row) and not row[0].startswith("#")
+        ]
 
-    def _named(self, cell: str) -> bool:
-        return self.is_known(name_and_unit(cell)[0])
+    def entries(self) -> list[Entry]:
+        """Return the parameters, whichever way the table runs."""
+        for i, below in pairwise(self.rows):
+            titles = {j: cell for j, cell in enumerate(self.cells[i]) if cell}
+            if self._is_row_of_names(titles, self.cells[below]):
+                return self._entries_by_column(titles, below)
+        return self._entries_by_row()
 
-    def _value(self, i: int, j: int) -> Any:
-        """Return a workbook's number as it is, since no decimal mark applies to it."""
+    def _is_name(self, cell: str) -> bool:
+        name, _ = name_and_unit(cell)
+        return self.is_known(name)
+
+    def _value(self, i: int, j: int) -> object:
+        """Return a cell's text, or a workbook's number as it is: no decimal mark applies to it."""
         frame = self.source.frame
         raw = frame.iat[i, j] if frame is not None and j < frame.shape[1] else None
         return raw if isinstance(raw, int | float) else self.cells[i][j]
 
-    def entries(self) -> list[Entry]:
-        for i, below in pairwise(self.rows):
-            titles = {j: cell for j, cell in enumerate(self.cells[i]) if cell}
-            over_values = all(is_value(self.cells[below][j]) for j in titles)
-            known = sum(map(self._named, titles.values()))
-            if not any(map(is_value, titles.values())) and (known > 1 or (known and over_values)):
-                return self._wide(titles, below)
-        return self._long()
+    def _is_row_of_names(self, titles: dict[int, str], below: list[str]) -> bool:
+        """Whether a row has no value but several known names, or one and values below it all."""
+        if any(map(is_value, titles.values())):
+            return False
+        known = [title for title in titles.values() if self._is_name(title)]
+        if len(known) == 1:
+            return all(is_value(below[j]) for j in titles)
+        return len(known) > 1
 
-    def _wide(self, titles: dict[int, str], row: int) -> list[Entry]:
+    def _entries_by_column(self, titles: dict[int, str], row: int) -> list[Entry]:
         if row != self.rows[-1]:
             raise DataError(f"{self.source.path} has several rows of values. Use it in a sweep.")
-        if any(cell and j > max(titles) for j, cell in enumerate(self.cells[row])):
+        if any(self.cells[row][max(titles) + 1 :]):
             raise self.source.too_wide(self.source.line_after[row])
-        split = {j: name_and_unit(title) for j, title in titles.items()}
-        return [(name, self._value(row, j), unit) for j, (name, unit) in split.items()]
+        entries = []
+        for j, title in titles.items():
+            name, unit = name_and_unit(title)
+            entries.append(Entry(name, self._value(row, j), unit))
+        return entries
 
-    def _long(self) -> list[Entry]:
+    def _entries_by_row(self) -> list[Entry]:
+        columns = self._find_columns()
+        entries: list[Entry] = []
+        for i in self.rows:
+            if columns.header is not None and i <= columns.header:
+                continue
+            row, line = self.cells[i], self.source.line_after[i]
+            title = row[columns.names]
+            if not (self._is_name(title) or is_value(row[columns.values])):  # a heading or a note
+                filled = [cell for cell in row if cell]
+                if entries and len(filled) > 1:
+                    warn(f"{self.source.path}, line {line}, is ignored: {title!r}.")
+                continue
+            if self._is_split_at_decimal_comma(row, columns):
+                raise self.source.too_wide(line)
+            name, unit = name_and_unit(title)
+            unit = _unit_in(row, columns) or unit
+            entries.append(Entry(name, self._value(i, columns.values), unit))
+        return entries
+
+    def _find_columns(self) -> _Columns:
+        def known_names(j: int) -> int:
+            return sum(1 for i in self.rows if self._is_name(self.cells[i][j]))
+
         columns = range(self.width)
-        names = max(columns, key=lambda j: sum(self._named(self.cells[i][j]) for i in self.rows))
+        names = max(columns, key=known_names)
         header = next((i for i in self.rows if any(map(VALUE.fullmatch, self.cells[i]))), None)
         titles = [""] * self.width if header is None else self.cells[header]
-        numeric = [j for j in columns if any(is_value(self.cells[i][j]) for i in self.rows)]
-        titled = [j for j in columns if VALUE.fullmatch(titles[j])]
-        values = [*titled, *(j for j in numeric if j > names), *numeric, names + 1][0]
         units = next((j for j in columns if UNIT.fullmatch(titles[j])), None)
 
-        entries: list[Entry] = []
-        for i in (i for i in self.rows if header is None or i > header):
-            row, line = self.cells[i], self.source.line_after[i]
-            if not (self._named(row[names]) or is_value(row[values])):
-                if entries and sum(map(bool, row)) > 1:
-                    warn(f"{self.source.path}, line {line}, is ignored: {row[names]!r}.")
-                continue  # a heading or a note
-            after = row[values + 1]
-            spills = not titles[values + 1] or units == values + 1
-            if (
-                self.source.separator == ","
-                and spills
-                and (row[values] + after).isdigit()
-                and after
-            ):
-                raise self.source.too_wide(line)
-            name, unit = name_and_unit(row[names])
-            if units is not None:
-                unit = row[units].strip("[]") or unit
-            elif header is None and after and not is_value(after) and is_unit(after.strip("[]")):
-                unit = after.strip("[]")
-            entries.append((name, self._value(i, values), unit))
-        return entries
+        titled = [j for j in columns if VALUE.fullmatch(titles[j])]
+        numeric = [j for j in columns if any(is_value(self.cells[i][j]) for i in self.rows)]
+        after_names = [j for j in numeric if j > names]  # one before them may number the rows
+        values = (titled or after_names or numeric or [names + 1])[0]
+        return _Columns(header=header, titles=titles, names=names, values=values, units=units)
+
+    def _is_split_at_decimal_comma(self, row: list[str], columns: _Columns) -> bool:
+        """Whether a row is like ``b_A,0,25``, whose 25 lies where no number belongs."""
+        after = columns.values + 1
+        if self.source.separator != "," or not row[after]:
+            return False
+        takes_no_number = not columns.titles[after] or columns.units == after
+        return takes_no_number and (row[columns.values] + row[after]).isdigit()
+
+
+def _unit_in(row: list[str], columns: _Columns) -> str | None:
+    """Return the cell of a row's unit. Without a header, that is a unit after the value."""
+    if columns.units is not None:
+        return row[columns.units].strip("[]")
+    after = row[columns.values + 1]
+    if columns.header is None and after and not is_value(after) and is_unit(after.strip("[]")):
+        return after.strip("[]")
+    return None

@@ -1,29 +1,29 @@
 """Parameter values from TOML, JSON, CSV and xlsx files, and tables of them."""
 
-import json
 import os
-import re
-import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ...symbolic.model import Model, values_of
-from ...symbolic.names import listing, number, unknown
+from ...symbolic.names import Array, listing, number, unknown
 from ...symbolic.support.errors import DataError, ModelError, warn
 from ...symbolic.units import convert, is_unit
 from ..signals import spelt_like
-from .cells import decimal_mark, name_and_unit, split_number, tidy, to_number
+from .cells import Numeral, decimal_mark, numeral_in
 from .columns import Column
-from .parameter_table import UNIT, VALUE, Entry, ParameterTable, pair_count
-from .table import Source, is_value, layout_of
-from .text import head_of, open_text
+from .header import layout_of
+from .parameter_document import document_entries
+from .parameter_table import Entry, ParameterTable, pair_count
+from .table import Rows, Source, count_values, is_value
+from .text import MB, head_of, open_text
 
-_MOST_BYTES = 16 * 2**20
-_NAME = re.compile(r"names?|parameters?|symbol|variable|key", re.IGNORECASE)
+_MOST_BYTES = 16 * MB  # far more than any model has values for, and the file is read whole
+
+Numbers = TypeVar("Numbers", float, Array)
 
 
 def read_parameters(
@@ -34,146 +34,167 @@ def read_parameters(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> dict[str, float]:
-    """Return parameters and nominal inputs under the model's names and in its units.
+    """Read values for a model's parameters and nominal inputs from a file.
 
     TOML and JSON hold ``name = value``, in any tables; a value may be ``"750 m^3/h"``, or have
-    ``value`` and ``unit``. A table has a row for each name, or names above one row of values. A
-    ``results.json`` gives the parameters of its run.
+    ``value`` and ``unit``. A CSV or xlsx table has a row for each name, or names above one row of
+    values. A ``results.json`` gives the parameters of its run. Nothing is evaluated as code.
+
+    Parameters
+    ----------
+    path
+        The file. One that ends in neither ``.toml`` nor ``.json`` is read as a table.
+    model
+        The model that the values are for. Names are matched to its own whatever their case.
+    decimal
+        ``"."`` or ``","``, for a file whose numbers, such as ``1,234``, leave it open.
+    encoding
+        The name of a codec, for text that is not in UTF-8, UTF-16, UTF-32 or Windows-1252.
+    sheet
+        The name of a worksheet. The default is the first that holds names with values.
+
+    Returns
+    -------
+    dict of float
+        The values that the file gives, under the model's names and in its units.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read or is ambiguous, a name is unknown or has two values, a value is
+        no number, or a unit cannot be converted.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import symloop as sl
+    >>> _ = Path("tuned.toml").write_text("mu_max = 2.5\\ns_f = 550")
+    >>> sl.read_parameters("tuned.toml", sl.plants.chemostat())
+    {'mu_max': 2.5, 'S_f': 550.0}
     """
     path = Path(path)
-    head, separator = head_of(path, _MOST_BYTES), None
+    known = [*model.parameters, *model.inputs]
+    head = head_of(path, _MOST_BYTES)
     if path.suffix.lower() in (".toml", ".json"):
         with open_text(path, head, encoding) as file:
-            entries = list(_flattened(_document(path, file.read()), path))
+            entries = document_entries(path, file.read())
+        separator = None
     else:
-        source, known = (
-            Source(path, encoding, sheet, pair_count),
-            [*model.parameters, *model.inputs],
-        )
+        source = Source(path, encoding, sheet, score=pair_count)
         entries = ParameterTable(source, lambda name: bool(spelt_like(name, known))).entries()
         separator = source.separator
-    texts = (value for _, value, _ in entries if isinstance(value, str))
+    texts = (entry.value for entry in entries if isinstance(entry.value, str))
     mark = decimal or decimal_mark(texts, separator, str(path)) or "."
 
     values: dict[str, float] = {}
-    for written, value, unit in entries:
-        name = _settable(written, model, path)
-        found = _converted(name, *_parsed(value, unit, mark, f"{path}, {name}"), model, path)
-        if values.setdefault(name, found) != found:
-            raise DataError(f"{path} gives {name!r} twice: {values[name]:g} and {found:g}.")
+    for entry in entries:
+        name = _known_name(entry.name, known, path)
+        value, unit = _number_and_unit(entry, mark, f"{path}, {name}")
+        value = _in_model_unit(name, value, unit, model, path)
+        if name in values and values[name] != value:
+            raise DataError(f"{path} gives {name!r} twice: {values[name]:g} and {value:g}.")
+        values.setdefault(name, value)
     if not values:
         raise DataError(f"{path} holds no parameter.")
     return values
 
 
-def _settable(written: str, model: Model, path: Path, states: bool = False) -> str:
-    known = [*model.parameters, *model.inputs, *(model.initial if states else ())]
-    if (name := spelt_like(written, known)) is None:
+def _known_name(written: str, known: Collection[str], path: Path) -> str:
+    name = spelt_like(written, known)
+    if name is None:
         raise DataError(f"{path}: {unknown(written, known, 'parameter')}")
     return name
 
 
-def _parsed(value: Any, unit: str | None, mark: str, where: str) -> tuple[float, str | None]:
+def _number_and_unit(entry: Entry, mark: str, where: str) -> tuple[float, str | None]:
+    """Return an entry's finite value, with the unit after it or else the entry's own."""
     try:
-        if isinstance(value, str):
-            text, _, rest = value.partition(" ")
-            spaced = split_number(text) if rest and is_unit(rest) and not rest.isdigit() else None
-            if parts := split_number(value) or (spaced and (spaced[0], rest)):
-                return number(to_number(parts[0], mark), "it"), parts[1] or unit
-        if not isinstance(value, bool):
-            return number(value, "it"), unit
+        if isinstance(entry.value, str) and (numeral := _numeral_with_any_unit(entry.value)):
+            return number(numeral.value(mark), "it"), numeral.unit or entry.unit
+        if not isinstance(entry.value, bool):
+            return number(entry.value, "it"), entry.unit
     except (ValueError, ModelError):
         pass
-    raise DataError(f"{where}: {value!r} is not a number.")
+    raise DataError(f"{where}: {entry.value!r} is not a number.")
 
 
-def _converted(name: str, value: Any, unit: str | None, model: Model, path: Path) -> Any:
-    if unit and name not in model.units:
+def _numeral_with_any_unit(text: str) -> Numeral | None:
+    """Like ``numeral_in``, but also take ``5 d``, which in a time series may be a flagged 5."""
+    if numeral := numeral_in(text):
+        return numeral
+    first, _, rest = text.partition(" ")
+    numeral = numeral_in(first)
+    if numeral and rest and not rest.isdigit() and is_unit(rest):
+        return numeral._replace(unit=rest)
+    return None
+
+
+def _in_model_unit(
+    name: str, value: Numbers, unit: str | None, model: Model, path: Path
+) -> Numbers:
+    if not unit:
+        return value
+    if name not in model.units:
         warn(f"{path}: {name} comes in {unit}, but has no unit in the model; it is used as it is.")
+        return value
     try:
-        return convert(value, unit, model.units[name]) if unit and name in model.units else value
+        return convert(value, unit, model.units[name])
     except ModelError as error:
         raise DataError(f"{path}, {name}: {error}") from None
 
 
-def _document(path: Path, text: str) -> Any:
-    def unique(items: list[tuple[str, Any]]) -> dict:
-        found = dict(items)
-        for key, value in items:
-            if found[key] is not value and found[key] != value:
-                raise DataError(f"{path} gives {key!r} twice.")
-        return found
-
-    text = text.translate(str.maketrans("\u00a0“”−", ' ""-', "\ufeff\u200b\x1a\0"))
-    try:
-        if path.suffix.lower() == ".toml":
-            return tomllib.loads(text)
-        data = json.loads(text, object_pairs_hook=unique)
-    except (ValueError, RecursionError) as error:
-        raise DataError(f"{path} is not valid {path.suffix[1:].upper()}: {error}.") from None
-    if isinstance(data, dict) and {"format_version", "parameters"} <= set(data):
-        return {key: data.get(key, {}) for key in ("parameters", "inputs")}
-    return data
-
-
-def _flattened(data: Any, path: Path, name: str | None = None) -> Iterator[Entry]:
-    if isinstance(data, Mapping):
-        role = {
-            label: value
-            for key, value in data.items()
-            for label, pattern in (("value", VALUE), ("unit", UNIT), ("name", _NAME))
-            if pattern.fullmatch(key.strip()) and not isinstance(value, Mapping | list)
-        }
-        if "value" in role and (name := role.get("name", name)):
-            for entry in _flattened(role["value"], path, str(name)):
-                yield *entry[:2], str(role["unit"]) if role.get("unit") else entry[2]
-            return
-        for key, value in data.items():
-            yield from _flattened(value, path, key)
-    elif isinstance(data, list) and all(isinstance(item, Mapping) for item in data):
-        for item in data:
-            yield from _flattened(item, path)
-    elif name is None:
-        raise DataError(f"{path} must hold names with values.")
-    else:
-        written, unit = name_and_unit(tidy(name))
-        yield written, tidy(data) if isinstance(data, str) else data, unit
-
-
 def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None) -> pd.DataFrame:
-    """Return a row of parameters, inputs or initial states for each row of a file."""
-    source = Source(Path(path), score=lambda rows: sum(sum(map(is_value, row)) for row in rows))
+    """Return a sweep's samples: parameters, inputs or initial states for each row of a file."""
+    source = Source(Path(path), score=_value_count)
     layout = layout_of(source, least=1)
-    if layout.names is None:
+    titles = layout.names
+    if titles is None:
         raise DataError(f"{path} needs a header that names its columns.")
-    if any(map(is_value, layout.names)):
-        words = listing(repr(name) for name in layout.names if not is_value(name))
+    if any(map(is_value, titles)):  # a row of data with a word in it was taken for the header
+        words = listing(repr(title) for title in titles if not is_value(title))
         raise DataError(
             f"{path}, line {source.line_after[layout.start - 1]}: {words} is no number."
         )
-    known, kept = values_of(model), []
-    for j, title in enumerate(layout.names):
-        cells = ("".join(row[j : j + 1]) for row in source.rows[layout.start :])
-        if title and (spelt_like(title, known) or any(map(is_value, cells))):
-            kept.append(j)
-        elif title:
-            warn(f"{path}: the column {title!r} holds no numbers, and is ignored.")
-    mark = decimal or decimal_mark(
-        source.text_cells(layout.start, kept), source.separator, str(path)
-    )
-    found = {
-        j: Column(f"{path}, column {layout.names[j]!r}", mark or ".", layout.units[j]) for j in kept
-    }
+    kept = _sample_columns(titles, source.rows[layout.start :], model, path)
+    cells = source.text_cells(layout.start, kept)
+    mark = decimal or decimal_mark(cells, source.separator, str(path)) or "."
+
+    columns = {j: Column(f"{path}, column {titles[j]!r}", mark, layout.units[j]) for j in kept}
     lines = []
-    for chunk in source.chunks(layout.start, layout.width, [], mark or "."):
+    for chunk in source.chunks(layout.start, layout.width, [], mark):
         lines += list(chunk.index)
-        for j, column in found.items():
+        for j, column in columns.items():
             column.add(chunk[j])
+    known = [*model.parameters, *model.inputs, *model.initial]
     table = {}
-    for j, column in found.items():
-        name = _settable(layout.names[j], model, source.path, states=True)
-        table[name] = _converted(name, column.values(), column.unit, model, source.path)
+    for j, column in columns.items():
+        name = _known_name(titles[j], known, source.path)
+        table[name] = _in_model_unit(name, column.take_values(), column.unit, model, source.path)
+
     frame = pd.DataFrame(table, index=lines).dropna(how="all")
-    for i, j in np.argwhere(frame.isna().to_numpy())[:1]:
+    missing = np.argwhere(frame.isna().to_numpy())
+    if len(missing):
+        i, j = missing[0]
         raise DataError(f"{path}, line {frame.index[i]}: {frame.columns[j]} is not a number.")
     return frame.reset_index(drop=True)
+
+
+def _value_count(rows: Rows) -> float:
+    return sum(count_values(row) for row in rows)
+
+
+def _sample_columns(
+    titles: list[str], rows: Rows, model: Model, path: str | os.PathLike
+) -> list[int]:
+    """Return the columns that have a title, and either a name of the model's or some number."""
+    known = values_of(model)
+    kept = []
+    for j, title in enumerate(titles):
+        if not title:
+            continue
+        cells = (row[j] for row in rows if j < len(row))
+        if spelt_like(title, known) or any(map(is_value, cells)):
+            kept.append(j)
+        else:
+            warn(f"{path}: the column {title!r} holds no numbers, and is ignored.")
+    return kept

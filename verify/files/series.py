@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,13 @@ from ...symbolic.support.errors import DataError, warn
 from ..signals import Signal, spelt_like
 from .cells import decimal_mark
 from .columns import Column, OtherMarkError
-from .table import Layout, Source, layout_of
-from .timing import Clock
+from .header import Layout, layout_of
+from .table import Source
+from .timing import TimeColumn
+
+_LONG_GAP = 10  # usual steps; a missed reading or two is not worth a warning
+_FEWEST_STEPS = 4  # fewer have no usual length
+_MOST_EXAMPLES = 4  # of dropped cells, so that the warning stays one line
 
 
 def read_signals(
@@ -28,42 +34,77 @@ def read_signals(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> dict[str, Signal]:
-    """Return a Signal for each column of a table. Time stamps become days since the first.
+    """Read time series from a CSV, TSV, text or xlsx file, as ``signals`` for a simulation.
 
-    Cells without a number are dropped, and long gaps are bridged; a warning says so.
+    The encoding, the separator, the decimal mark, the header with its units, and the column of the
+    time are found from the file. Time stamps become days since the earliest; a simulation converts
+    these, and the units in the header, to the model's. Plain numbers are the model's own time.
+
+    Cells without a number, flags such as -9999 and rows without a time are dropped, and long gaps
+    are bridged; a warning says so. What is ambiguous is refused, not guessed.
 
     Parameters
     ----------
+    path
+        The file: a column of time, and a column for each signal.
     columns
         New names by old, with None to leave a column out. Or, for a file without a header, a
         name for every column, time included.
     time
         The column that holds the time, if its name or its dates do not show it.
-    decimal, date_order, timezone, encoding, sheet
-        What the file may leave open: ``"."`` or ``","``; ``"dmy"``, ``"mdy"`` or ``"ymd"``; the
-        zone of local time stamps, such as ``"Europe/Berlin"``; a codec; a worksheet.
+    kind
+        ``"linear"`` joins the values by straight lines. ``"hold"`` keeps each until the next.
+    decimal
+        ``"."`` or ``","``, for a file whose numbers, such as ``1,234``, leave it open.
+    date_order
+        ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as ``01/02/2024``.
+    timezone
+        The zone of local time stamps, such as ``"Europe/Berlin"``, so that summer time counts.
+    encoding
+        The name of a codec, for text that is not in UTF-8, UTF-16, UTF-32 or Windows-1252.
+    sheet
+        The name of a worksheet. The default is the first that holds a table.
+
+    Returns
+    -------
+    dict of Signal
+        A signal for each column of numbers, by name.
 
     Raises
     ------
     DataError
-        If the file is ambiguous, with the option that settles it.
+        If the file cannot be read, or is ambiguous. The message gives the line at fault, or the
+        option that settles it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import symloop as sl
+    >>> text = "time;FT101 [m3/h]\\n12.03.2024 00:00;750,5\\n12.03.2024 06:00;633,25\\n"
+    >>> _ = Path("influent.csv").write_text(text)
+    >>> flow = sl.read_signals("influent.csv", columns={"FT101": "Q_in"})["Q_in"]
+    >>> flow.times.tolist(), flow.values.tolist(), flow.unit
+    ([0.0, 0.25], [750.5, 633.25], 'm3/h')
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"the decimal mark is '.' or ',', not {decimal!r}.")
     source = Source(Path(path), encoding, sheet)
     layout = layout_of(source)
-    names = _names(source, layout, columns)
-    clock = Clock(source, layout, names, time)
-    kept = [j for j, name in enumerate(names) if name and j not in clock.columns]
-    text, numeric = (clock.columns, kept) if clock.dated else ([], kept + clock.columns)
-    cells = source.text_cells(layout.start, numeric)
+    names = _column_names(source, layout, columns)
+    time_column = TimeColumn(source, layout, names, time)
+    kept = [j for j, name in enumerate(names) if name and j not in time_column.columns]
+    if time_column.is_stamped:
+        text_columns, number_columns = time_column.columns, kept
+    else:
+        text_columns, number_columns = [], kept + time_column.columns
+    cells = source.text_cells(layout.start, number_columns)
     mark = decimal or decimal_mark(cells, source.separator, str(path))
 
     def read(mark: str) -> dict[str, Column]:
-        clock.start(mark, date_order, timezone)
+        time_column.start(mark, date_order, timezone)
         found = {j: Column(f"{path}, column {names[j]!r}", mark, layout.units[j]) for j in kept}
-        for chunk in source.chunks(layout.start, layout.width, text, mark):
-            clock.add(chunk)
+        for chunk in source.chunks(layout.start, layout.width, text_columns, mark):
+            time_column.add(chunk)
             for j, column in found.items():
                 column.add(chunk[j])
         return {names[j]: column for j, column in found.items()}
@@ -74,91 +115,126 @@ def read_signals(
         if mark:
             raise
         found = read(",")  # the first rows held whole numbers only
-    return _signals(str(path), *clock.times(), found, kind, clock.dated)
+    return _signals(str(path), time_column, found, kind)
 
 
-def _names(source: Source, layout: Layout, columns: Mapping | Sequence[str] | None) -> list[str]:
+def _column_names(
+    source: Source, layout: Layout, columns: Mapping[str, str | None] | Sequence[str] | None
+) -> list[str]:
+    """Return the name of each column after the user's changes, with "" for one to leave out."""
     names = layout.names or ["t", *(f"column_{j + 1}" for j in range(1, layout.width))]
-    if columns is not None and not isinstance(columns, Mapping) and layout.names is None:
+    if isinstance(columns, Mapping):
+        renamed = {}
+        for old, new in columns.items():
+            match = spelt_like(old, names)
+            if match is None:
+                raise DataError(f"{source.path}: {unknown(old, names, 'column')}")
+            renamed[match] = name_of(new) if new else ""
+        names = [renamed.get(name, name) for name in names]
+    elif columns is not None and layout.names is None:
         if len(columns) != layout.width:
             raise DataError(
                 f"{source.path} has no header and {layout.width} columns, but {len(columns)} are "
                 f"expected: {listing(columns)}."
             )
         names = [name_of(name) for name in columns]
-    if isinstance(columns, Mapping):
-        new = {}
-        for old, name in columns.items():
-            if (match := spelt_like(old, names)) is None:
-                raise DataError(f"{source.path}: {unknown(old, names, 'column')}")
-            new[match] = name_of(name) if name else ""
-        names = [new.get(name, name) for name in names]
     for name in names:
         if name and names.count(name) > 1:
             raise DataError(f"{source.path} has two columns named {name!r}.")
     return names
 
 
+@dataclass
+class _Losses:
+    """What was dropped from a file or bridged in it, for one warning of each kind."""
+
+    untimed_rows: int = 0
+    dropped_cells: dict[str, int] = field(default_factory=dict)  # by column
+    examples: dict[str, None] = field(default_factory=dict)  # of those cells, in order
+    empty_columns: list[str] = field(default_factory=list)
+    gaps: dict[str, tuple[float, float]] = field(default_factory=dict)  # length and start
+
+    def report(self, path: str) -> None:
+        if self.untimed_rows:
+            warn(f"{path}: dropped {count(self.untimed_rows, 'row')} without a time.")
+        if self.dropped_cells:
+            total = count(sum(self.dropped_cells.values()), "cell")
+            each = listing(f"{number} in {name}" for name, number in self.dropped_cells.items())
+            message = f"{path}: dropped {total} without a number: {each}."
+            if self.examples:
+                message += f" Seen: {listing(map(repr, self.examples), _MOST_EXAMPLES)}."
+            warn(message)
+        if self.empty_columns:
+            columns = count(len(self.empty_columns), "column")
+            warn(f"{path}: ignored {columns} without numbers: {listing(self.empty_columns)}.")
+        if self.gaps:
+            length, start = max(self.gaps.values())
+            where = f"{length:.4g} from t = {start:.6g}"
+            warn(f"{path}: a long gap in {listing(self.gaps)} is bridged by a line: {where}.")
+
+
 def _signals(
-    path: str, times: Array, time_unit: str | None, found: dict[str, Column], kind: str, dated: bool
+    path: str, time_column: TimeColumn, columns: dict[str, Column], kind: str
 ) -> dict[str, Signal]:
-    timed = np.isfinite(times)
-    order = np.flatnonzero(timed)
-    shuffled = bool((np.diff(times[order]) < 0).any())
-    if shuffled:
-        order = order[np.argsort(times[order], kind="stable")]
-    times = times[order]
-    times.flags.writeable = False
-    signals, dropped, empty, gaps, untimed = {}, {}, [], {}, np.zeros(len(timed), dtype=bool)
-    for name, column in found.items():
-        values = column.values()
-        untimed |= ~timed & np.isfinite(values)
-        values = values[order]
+    """Return a signal for each column, from its rows that have a time and a number, in order."""
+    times, time_unit = time_column.times()
+    has_time = np.isfinite(times)
+    rows = np.flatnonzero(has_time)
+    is_shuffled = bool((np.diff(times[rows]) < 0).any())
+    if is_shuffled:
+        rows = rows[np.argsort(times[rows], kind="stable")]
+    times = times[rows]
+    times.flags.writeable = False  # so that the signals share it, and make no copies
+    # Two values at one time are a jump only in a table that seems to be written that way.
+    may_jump = not (time_column.is_stamped or is_shuffled)
+
+    signals, losses = {}, _Losses()
+    is_untimed = np.zeros(len(has_time), dtype=bool)
+    for name, column in columns.items():
+        values = column.take_values()
+        is_untimed |= ~has_time & np.isfinite(values)
+        t, values = times, values[rows]
         good = np.isfinite(values)
         if not good.any():
-            empty.append(name)
+            losses.empty_columns.append(name)
             continue
         if not good.all():
-            dropped[name] = (int((~good).sum()), column.examples)
-        t, values = (times, values) if good.all() else (times[good], values[good])
-        t, values = _without_repeats(path, name, t, values, jumps=not (dated or shuffled))
+            losses.dropped_cells[name] = int(np.count_nonzero(~good))
+            losses.examples |= column.examples
+            t, values = t[good], values[good]
+        t, values = _without_repeats(path, name, t, values, may_jump)
         values.flags.writeable = False
         signals[name] = Signal(t, values, kind, unit=column.unit, time_unit=time_unit, source=path)
-        steps = np.diff(t)
-        if len(steps) > 3 and kind == "linear" and steps.max() > 10 * np.median(steps[steps > 0]):
-            gaps[name] = (steps.max(), t[steps.argmax()])
+        if kind == "linear" and (gap := _long_gap(t)):
+            losses.gaps[name] = gap
     if not signals:
         raise DataError(f"{path} has no column of numbers beside its time.")
-    if untimed.any():
-        warn(f"{path}: dropped {count(int(untimed.sum()), 'row')} without a time.")
-    if dropped:
-        each = listing(f"{number} in {name}" for name, (number, _) in dropped.items())
-        seen = listing(dict.fromkeys(repr(e) for _, some in dropped.values() for e in some), 4)
-        total = count(sum(number for number, _ in dropped.values()), "cell")
-        warn(
-            f"{path}: dropped {total} without a number: {each}."
-            + f" Seen: {seen}." * (seen != "none")
-        )
-    if empty:
-        warn(f"{path}: ignored {count(len(empty), 'column')} without numbers: {listing(empty)}.")
-    if gaps:
-        length, start = max(gaps.values())
-        where = f"{length:.4g} from t = {start:.6g}"
-        warn(f"{path}: a long gap in {listing(gaps)} is bridged by a line: {where}.")
+    losses.untimed_rows = int(np.count_nonzero(is_untimed))
+    losses.report(path)
     return signals
 
 
+def _long_gap(t: Array) -> tuple[float, float] | None:
+    """Return the length and the start of the longest step, if it is far longer than most."""
+    steps = np.diff(t)
+    if len(steps) >= _FEWEST_STEPS and steps.max() > _LONG_GAP * np.median(steps[steps > 0]):
+        return steps.max(), t[steps.argmax()]
+    return None
+
+
 def _without_repeats(
-    path: str, name: str, t: Array, values: Array, jumps: bool
+    path: str, name: str, t: Array, values: Array, may_jump: bool
 ) -> tuple[Array, Array]:
-    """Drop repeated rows. Two values at one time are a jump only in a table written that way."""
-    again = t[1:] == t[:-1]
-    if not again.any():
+    """Drop repeated rows, and refuse several values at one time unless two make a jump."""
+    same_time = t[1:] == t[:-1]
+    if not same_time.any():
         return t, values
-    keep = np.r_[True, ~(again & (values[1:] == values[:-1]))]
+    keep = np.r_[True, ~(same_time & (values[1:] == values[:-1]))]
     t, values = t[keep], values[keep]
-    clash = np.flatnonzero(t[2:] == t[:-2] if jumps else t[1:] == t[:-1])
-    for i in clash[:1]:
+    most_at_once = 2 if may_jump else 1
+    clashes = np.flatnonzero(t[most_at_once:] == t[:-most_at_once])
+    if len(clashes):
+        i = clashes[0]
         raise DataError(
             f"{path}: {name} is both {values[i]:g} and {values[i + 1]:g} at t = {t[i]:.6g}. Remove "
             "one; or, if the clocks went back there, name the zone with --timezone (timezone=)."

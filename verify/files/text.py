@@ -7,9 +7,23 @@ from typing import TextIO
 
 from ...symbolic.support.errors import DataError
 
-MOST_BYTES = 4 * 2**30  # of text; ten years of minutes in ten columns take about 0.6 GB
-MOST_WORKBOOK_BYTES = 2**30  # unpacked
-_MARKS = (
+MB, GB = 2**20, 2**30
+MOST_BYTES = 4 * GB  # of text; ten years of minutes in ten columns take about 0.6 GB
+MOST_WORKBOOK_BYTES = GB  # unpacked; a workbook is read into memory whole
+
+_HEAD_BYTES = MB  # in which the encoding must show
+_TEXT_SAMPLE = 4096  # characters; a binary file has a NUL long before
+# UTF-16 has a zero beside each ASCII character. The share leaves room for other characters.
+_UTF16_SAMPLE = 400
+_UTF16_ZEROS = 0.6
+
+# What files of other kinds begin with.
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"  # an .xlsx is one
+_GZIP = b"\x1f\x8b"
+_PDF = b"%PDF"
+
+_BYTE_ORDER_MARKS = (  # UTF-32's come first, since one of them begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -26,11 +40,11 @@ def head_of(path: Path, most: int = MOST_BYTES) -> bytes:
         size = path.stat().st_size
         if size > most:
             raise DataError(
-                f"{path} has {size / 2**20:,.0f} MB, and the limit is {most / 2**20:,.0f} MB. "
+                f"{path} has {size / MB:,.0f} MB, and the limit is {most / MB:,.0f} MB. "
                 "Split it, or thin it out."
             )
         with path.open("rb") as file:
-            head = file.read(2**20)
+            head = file.read(_HEAD_BYTES)
     except FileNotFoundError:
         raise DataError(f"the file {path} does not exist.") from None
     except OSError as error:
@@ -41,9 +55,10 @@ def head_of(path: Path, most: int = MOST_BYTES) -> bytes:
 
 
 def is_workbook(path: Path, head: bytes) -> bool:
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
+    """Whether the file is an .xlsx workbook. One that cannot be read is refused."""
+    if head.startswith(_OLD_EXCEL):
         raise DataError(f"{path} is an old or an encrypted Excel file. Save it as .xlsx or .csv.")
-    if not head.startswith(b"PK\x03\x04"):
+    if not head.startswith(_ZIP):
         return False
     try:
         with zipfile.ZipFile(path) as archive:
@@ -51,20 +66,18 @@ def is_workbook(path: Path, head: bytes) -> bool:
     except zipfile.BadZipFile:
         raise DataError(f"{path} is a damaged workbook or archive.") from None
     if size > MOST_WORKBOOK_BYTES:
-        raise DataError(
-            f"{path} unpacks to {size / 2**30:.1f} GB; the limit is 1 GB. Save it as CSV."
-        )
+        raise DataError(f"{path} unpacks to {size / GB:.1f} GB; the limit is 1 GB. Save it as CSV.")
     return True
 
 
 def open_text(path: Path, head: bytes, encoding: str | None) -> TextIO:
-    """Open by the byte-order mark, else as UTF-16, UTF-8 or Windows-1252, with any line end."""
+    """Return the file opened as text with any line end, by default in the encoding it shows."""
     try:
         file = path.open(encoding=encoding or _encoding(head), errors="replace")
     except LookupError:
         raise DataError(f"there is no encoding named {encoding!r}.") from None
-    start = file.read(4096)
-    if "\0" in start.rstrip("\0") or head.startswith((b"\x1f\x8b", b"%PDF")):
+    start = file.read(_TEXT_SAMPLE)
+    if "\0" in start.rstrip("\0") or head.startswith((_GZIP, _PDF)):
         file.close()
         raise DataError(f"{path} is not a text file or an .xlsx workbook.")
     file.seek(0)
@@ -72,14 +85,15 @@ def open_text(path: Path, head: bytes, encoding: str | None) -> TextIO:
 
 
 def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS:
+    """Return the encoding of the byte-order mark, or else UTF-16, UTF-8 or Windows-1252."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
-    even, odd = head[0:400:2], head[1:400:2]
-    if max(even.count(0), odd.count(0)) > 0.6 * len(even):
+    even, odd = head[0:_UTF16_SAMPLE:2], head[1:_UTF16_SAMPLE:2]
+    if max(even.count(0), odd.count(0)) > _UTF16_ZEROS * len(even):
         return "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
+        codecs.getincrementaldecoder("utf-8")().decode(head)  # the head may end within a character
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"

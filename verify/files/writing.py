@@ -17,18 +17,19 @@ def parameter_file(model: Model, suffix: str) -> bytes:
     if suffix == ".json":
         return (json.dumps(groups, indent=2) + "\n").encode()
     if suffix == ".toml":
-        tables = (
-            f"[{title}]\n" + "".join(_toml_line(model, k, v) for k, v in values.items())
-            for title, values in groups.items()
-        )
+        tables = []
+        for title, values in groups.items():
+            lines = [_toml_line(model, name, value) for name, value in values.items()]
+            tables.append(f"[{title}]\n" + "".join(lines))
         return "\n".join(tables).encode()
     rows = [
-        [k, v, model.units.get(k), model.descriptions.get(k)]
+        [name, value, model.units.get(name), model.descriptions.get(name)]
         for values in groups.values()
-        for k, v in values.items()
+        for name, value in values.items()
     ]
     table = pd.DataFrame(rows, columns=["name", "value", "unit", "meaning"]).map(spreadsheet_safe)
     if suffix == ".csv":
+        # Excel takes a CSV for UTF-8 only if it has the byte-order mark.
         return table.to_csv(index=False, lineterminator="\n").encode("utf-8-sig")
     if suffix != ".xlsx":
         raise DataError(f"a parameter file ends in .toml, .json, .csv or .xlsx, not in {suffix!r}.")
@@ -40,5 +41,7 @@ def parameter_file(model: Model, suffix: str) -> bytes:
 def _toml_line(model: Model, name: str, value: float) -> str:
     key = name if name.isascii() and name.isidentifier() else json.dumps(name, ensure_ascii=False)
     note = ", ".join(filter(None, (model.descriptions.get(name), model.units.get(name))))
-    note = "".join(c if c.isprintable() else " " for c in note)
-    return f"{key} = {value!r}" + f"  # {note}" * bool(note) + "\n"
+    if not note:
+        return f"{key} = {value!r}\n"
+    one_line = "".join(character if character.isprintable() else " " for character in note)
+    return f"{key} = {value!r}  # {one_line}\n"
