@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
 from numbers import Real
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 import sympy as sp
@@ -135,7 +135,7 @@ def new_figure(size: tuple[float, float], detached: bool) -> Figure:
     return plt.figure(figsize=size, layout="constrained")
 
 
-def panels_of(count: int, detached: bool = False) -> list[Axes]:
+def panels_of(count: int, detached: bool = False) -> list[Any]:
     """Return ``count`` axes of a new figure, in a grid that shares its time axis."""
     if count <= 3:
         columns = 1

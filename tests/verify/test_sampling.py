@@ -33,7 +33,8 @@ STUDY = sl.Study(PLANT, lqg, sl.Scenario("release", 8, initial={x: 1}))
 def test_the_poles_of_a_discrete_loop_in_the_results(tmp_path):
     results = STUDY.run()
     results.save(tmp_path)
-    poles = {k: np.array(v) @ [1, 1j] for k, v in sl.read_results(tmp_path)["poles"].items()}
+    stored = sl.read_results(tmp_path)["poles"]  # as pairs of a real and an imaginary part
+    poles = {name: np.array(pairs) @ [1, 1j] for name, pairs in stored.items()}
     expected = np.sort_complex(control.feedback(loop_gain(results.design, 1)).poles())
     assert np.sort_complex(poles["loop_z"].round(9)) == pytest.approx(expected, abs=1e-8)
     assert np.exp(0.4 * poles["loop"]) == pytest.approx(poles["loop_z"])
@@ -97,7 +98,8 @@ def test_a_gain_that_sampling_changes_is_named(use, tmp_path):
         use(pid(300), tmp_path)
 
 
-# The samples, of 0.3, at which each is one. Several of their times round to the wrong side.
+# A command, and the samples (0.3 apart) at which it is 1. Several sample times round to the wrong
+# side of the switch: 3 * 0.3 < 0.9.
 TIMERS = {
     "from": (sp.Piecewise((1, t >= 0.9), (0, True)), range(3, 20)),
     "after": (sp.Piecewise((1, t > 2.1), (0, True)), range(8, 20)),

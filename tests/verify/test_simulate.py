@@ -1,3 +1,5 @@
+"""Simulation against known solutions, its metrics, and what it refuses."""
+
 import _thread
 
 import control
@@ -5,6 +7,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import symloop as sl
 
@@ -27,12 +30,13 @@ def test_order_of_convergence(method):
         run = sl.simulate(model, t=2, signals={k: grid}, atol=1e9, method=method)
         assert run.statistics.steps == steps + 1  # and a tiny one, to the peak of the cosine at 0
         error = np.abs(run[x] - 1 / (1 - np.sin(run.t) / 4))
-        ends.append(error[::125].max())
+        ends.append(error[::125].max())  # every 125th of 2001 outputs ends one of 16 steps
         middles.append(error.max())
     assert np.log2(ends[0] / ends[1]) == pytest.approx(5, abs=0.45)
     assert np.log2(middles[0] / middles[1]) > 4
 
 
+# The rates, the start and the output times.
 STIFF = {
     "Robertson": (
         {x: -0.04 * x + 1e4 * y * z, y: 0.04 * x - 1e4 * y * z - 3e7 * y**2, z: 3e7 * y**2},
@@ -81,12 +85,11 @@ def test_a_large_system_uses_the_tabled_factorisation():
     A = random.normal(size=(27, 27)) - np.diag(np.geomspace(8, 1e5, 27))
     model = sl.Model(dict(zip(states, sp.Matrix(A) * sp.Matrix(states))))
     run = sl.simulate(model, t=[0.2], initial=dict.fromkeys(states, 1), method="stiff", rtol=1e-8)
-    from scipy.linalg import expm
-
     assert [run[s][0] for s in states] == pytest.approx(expm(0.2 * A).sum(axis=1), rel=1e-5)
 
 
 HOUR = sp.Rational(1, 24)
+# A rate, and its integral over 14 days.
 PULSES = {
     "piecewise": (sp.Piecewise((48, (t > 7) & (t < 7 + HOUR)), (0, True)), 2),
     "Heaviside": (48 * (sp.Heaviside(t - k) - sp.Heaviside(t - k - HOUR)), 2),

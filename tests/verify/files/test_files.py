@@ -1,3 +1,5 @@
+"""Time series and parameter files, as people save them and as they go wrong."""
+
 import datetime
 import warnings
 
@@ -11,11 +13,14 @@ import symloop as sl
 from symloop.verify.files import text
 
 PLANT = sl.plants.nitrogen()
-DAYS, FLOW, AMMONIUM = [0, 0.5, 1, 1.5], [18000.5, 15200, 24100.25, 900], [31.25, 28.5, 36.75, 33]
+DAYS = [0, 0.5, 1, 1.5]
+FLOW = [18000.5, 15200, 24100.25, 900]
+AMMONIUM = [31.25, 28.5, 36.75, 33]
 STAMPS = [datetime.datetime(2024, 3, 12, 6) + datetime.timedelta(days=day) for day in DAYS]
 
 
 def table(stamp=None, sep=",", number=str, header=("time", "Q_in", "S_NH_in")):
+    """Return the data as text, with the time in days or as stamps of the given format."""
     times = [moment.strftime(stamp) for moment in STAMPS] if stamp else map(number, DAYS)
     rows = zip(times, map(number, FLOW), map(number, AMMONIUM))
     return "".join(sep.join(row) + "\n" for row in (header, *rows))
@@ -31,6 +36,7 @@ def written(tmp_path, content, name="data.csv"):
 
 
 def driven(signals):
+    """Return the flows and then the ammonium that the plant sees under these signals."""
     run = sl.simulate(PLANT, t=DAYS, signals=signals)
     return [*run["Q_in"], *run["S_NH_in"]]
 
@@ -117,7 +123,11 @@ def test_the_sample_files(name):
     assert found == pytest.approx(
         driven(sl.read_signals(shared("user-files/clean.csv"))), rel=1e-10
     )
-    assert ["dropped 2 cells" in str(w.message) for w in caught] == [True] * ("bad" in name)
+    if "bad" in name:
+        (warning,) = caught
+        assert "dropped 2 cells" in str(warning.message)
+    else:
+        assert caught == []
     with pytest.raises(sl.DataError, match="day first or month first"):
         sl.read_signals(shared("user-files/ambiguous-dates.csv"))
 
