@@ -1,4 +1,7 @@
-"""Compiled short cuts for small problems. Each returns None where the general way must be taken."""
+"""Newton's method and the Riccati equation in C, for small problems; see runtime/fast_path.c.
+
+Each returns None where the general routine in ``design`` must take over.
+"""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -12,56 +15,26 @@ from . import compiler
 from .kernels import KernelPointer, runtime_source, view
 from .numeric import Evaluator
 
-MOST = 32
+MOST = 32  # unknowns, states or inputs: the order of a Matrix in runtime/matrix.c
+
+# The problems with known answers, which a fresh build must solve.
+_TRIAL_ORDER = 6  # more than one block of four, and not a whole number of them
+_TRIAL_RICCATI_ERROR = 1e-9  # a hundred times the correction at which the C stops
+_TRIAL_ROOT_ERROR = 1e-12  # Newton's method ends at rounding, so these leave a wide margin
+_TRIAL_ROOT_RESIDUAL = 1e-13
+
 _Doubles: Any = ctypes.c_double * 0  # a view of a buffer is quicker to make than its address
 
-
-@cache
-def _library() -> Any:
-    try:
-        source = runtime_source("real.h", "fast_path.c")
-        library = compiler.load(source, ("-O2", *compiler.NATIVE), _known_answers)
-    except compiler.NoCompilerError:  # the general way needs no compiler, and is only slower
-        return None
-    library.polish.restype = ctypes.c_double
-    return library
-
-
-def _known_answers(library: Any) -> str | None:
-    """Give both short cuts a problem made from its answer, of more than one block of four."""
-    random, n = np.random.default_rng(0), 6
-    B, root, skew = random.normal(size=(n, 2)), *random.uniform(-0.2, 0.2, (2, n, n))
-    P, R = np.eye(n) + root @ root.T, np.diag([2.0, 3.0])
-    K = np.linalg.solve(R, B.T @ P)
-    A = np.linalg.solve(P, skew - skew.T - np.eye(n))
-    found = _riccati(library, A, B, K.T @ R @ K - A.T @ P - P @ A, R)
-    expected = (P, K, A - B @ K)
-    if found is None or not all(np.allclose(a, b, 1e-9, 1e-9) for a, b in zip(found[:3], expected)):
-        return "it missed a known solution of the Riccati equation"
-
-    answer = 1 + random.random(n)  # of P x² = P answer²
-    values = _as_kernel(n, 2 * n, lambda x: np.r_[P @ x**2, np.abs(P) @ x**2])
-    slopes = _as_kernel(n, n * n, lambda x: np.ravel(2 * P * x))
-    at = (ctypes.c_long * (5 + 3 * n))(n, n, 0, n, n, *np.tile(np.arange(n), 3))
-    w = np.r_[1.02 * answer, P @ answer**2, np.zeros(n * (2 + n))]
-    library.polish.restype = ctypes.c_double
-    residual = library.polish(values, slopes, at, _Doubles.from_buffer(w))
-    if not (residual < 1e-13 and np.allclose(w[:n], answer, 1e-12, 0)):
-        return "it missed a known root by Newton's method"
-    return None
-
-
-def _as_kernel(inputs: int, outputs: int, function: Callable[[Array], Array]) -> Any:
-    """Return a function of x that C can call as a kernel."""
-
-    def kernel(x: int, _: int, out: int) -> None:
-        view(out, outputs)[:] = function(view(x, inputs))
-
-    return KernelPointer(kernel)
+# P, K, A - B K, the relative residual, and the estimate of the relative error.
+RiccatiSolution = tuple[Array, Array, Array, float, float]
 
 
 class Polisher:
-    """Newton's method on some rows of a model, in the given columns and places of ``(x, p)``."""
+    """Newton's method from a guess within a few per cent of a root.
+
+    It solves the ``rows`` of the evaluator. Each unknown has one of the ``columns`` of its
+    Jacobian, and one of the ``places`` in ``(x, p)``.
+    """
 
     def __init__(
         self,
@@ -70,43 +43,132 @@ class Polisher:
         columns: Sequence[int],
         places: Sequence[int],
     ) -> None:
-        eq, self.kernels = evaluator.equations, evaluator.library
-        self.shape = (len(evaluator.rows), len(evaluator.columns))
-        sizes = (len(rows), len(eq.states), len(eq.inputs) + len(eq.parameters) + 2, *self.shape)
-        self.at = (ctypes.c_long * (5 + 3 * len(rows)))(
-            *sizes, *rows, *columns[: len(rows)], *places[: len(rows)]
-        )
-        self.room = np.zeros(self.shape[0] * (2 + self.shape[1]))
+        eq = evaluator.equations
+        self.kernels = evaluator.library
         self.usable = 0 < len(rows) == len(columns) <= MOST and not evaluator.switches
+        self.shape = (len(evaluator.rows), len(evaluator.columns))
+        p_length = len(eq.inputs) + len(eq.parameters) + 2  # with the time and the tie
+        self.layout = _layout(len(eq.states), p_length, self.shape, rows, columns, places)
+        self.room = _room_for_kernels(self.shape)
 
     def __call__(self, arguments: Array, targets: Array) -> tuple[Array, Array, float] | None:
-        """Return ``(x, p)`` at the root, the slopes there, and the residual."""
-        if not self.usable or self.kernels is None or _library() is None:
+        """Return ``(x, p)`` at the root, the whole Jacobian there, and the relative residual."""
+        if not self.usable or self.kernels is None:
             return None
-        w = np.concatenate((arguments, targets, self.room))
-        kernels = self.kernels.values, self.kernels.slopes
-        residual = _library().polish(*kernels, self.at, _Doubles.from_buffer(w))
-        slopes = w[len(w) - self.shape[0] * self.shape[1] :].reshape(self.shape)
-        return (w[: len(arguments)], slopes, residual) if residual < np.inf else None
+        library = _library()
+        if library is None:
+            return None
+        work = np.concatenate((arguments, targets, self.room))
+        residual = library.polish(
+            self.kernels.values, self.kernels.slopes, self.layout, _Doubles.from_buffer(work)
+        )
+        if not residual < np.inf:
+            return None
+        jacobian = work[len(work) - self.shape[0] * self.shape[1] :].reshape(self.shape)
+        return work[: len(arguments)], jacobian, residual
 
 
-def riccati(
-    A: Array, B: Array, Q: Array, R: Array
-) -> tuple[Array, Array, Array, float, float] | None:
-    """Return P, K, the closed loop, the residual and the error, if R is diagonal."""
+def _layout(
+    x_length: int,
+    p_length: int,
+    jacobian_shape: tuple[int, int],
+    rows: Sequence[int],
+    columns: Sequence[int],
+    places: Sequence[int],
+) -> ctypes.Array[ctypes.c_int64]:
+    """Return the struct ``Layout`` of the C code, all of whose members are integers."""
+    members = [len(rows), x_length, p_length, *jacobian_shape, *rows, *columns, *places]
+    return (ctypes.c_int64 * len(members))(*members)
+
+
+def _room_for_kernels(jacobian_shape: tuple[int, int]) -> Array:
+    """Return room for each row's value, the size of its terms, and the Jacobian."""
+    rows, columns = jacobian_shape
+    return np.zeros(2 * rows + rows * columns)
+
+
+def riccati(A: Array, B: Array, Q: Array, R: Array) -> RiccatiSolution | None:
+    """Solve the continuous Riccati equation, if it is small and the definite R is diagonal."""
     n, m = B.shape
-    if max(n, m) > MOST or np.count_nonzero(R) > m or _library() is None:
+    if max(n, m) > MOST or np.count_nonzero(R) > m:
         return None
-    return _riccati(_library(), A, B, Q, R)
+    library = _library()
+    return None if library is None else _riccati(library, A, B, Q, R)
 
 
 def _riccati(
-    library: Any, A: Array, B: Array, Q: Array, R: Array
-) -> tuple[Array, Array, Array, float, float] | None:
+    library: ctypes.CDLL, A: Array, B: Array, Q: Array, R: Array
+) -> RiccatiSolution | None:
     n, m = B.shape
-    given, square = 2 * n * n + n * m + m, n * n
-    w = np.concatenate((A, B, Q, R.diagonal(), np.empty(given + 2 - m)), axis=None)
-    if not library.riccati(n, m, _Doubles.from_buffer(w)):
+    P_at = 2 * n * n + n * m + m
+    K_at = P_at + n * n
+    closed_loop_at = K_at + m * n
+    residual_at = closed_loop_at + n * n
+    room = np.empty(residual_at + 2 - P_at)
+    work = np.concatenate((A, B, Q, R.diagonal(), room), axis=None)
+    if not library.riccati(n, m, _Doubles.from_buffer(work)):
         return None
-    P, K, closed = w[given : given + square], w[given + square : -2 - square], w[-2 - square : -2]
-    return P.reshape(n, n), K.reshape(m, n), closed.reshape(n, n), float(w[-2]), float(w[-1])
+    P = work[P_at:K_at].reshape(n, n)
+    K = work[K_at:closed_loop_at].reshape(m, n)
+    closed_loop = work[closed_loop_at:residual_at].reshape(n, n)
+    residual, error = work[residual_at:].tolist()
+    return P, K, closed_loop, residual, error
+
+
+@cache
+def _library() -> ctypes.CDLL | None:
+    try:
+        source = runtime_source("real.h", "matrix.c", "fast_path.c")
+        library = compiler.load(source, ("-O2", *compiler.NATIVE), _first_fault)
+    except compiler.NoCompilerError:  # the general routines need no compiler, and are only slower
+        return None
+    library.polish.restype = ctypes.c_double
+    return library
+
+
+def _first_fault(library: ctypes.CDLL) -> str | None:
+    """Give both routines a problem made from its answer, and say which one misses it."""
+    random, n = np.random.default_rng(0), _TRIAL_ORDER
+    B = random.normal(size=(n, 2))
+    root, skew = random.uniform(-0.2, 0.2, (2, n, n))
+    P = np.eye(n) + root @ root.T
+    A = np.linalg.solve(P, skew - skew.T - np.eye(n))  # stable, since AᵀP + PA = -2 I
+    if not _finds_riccati_solution(library, A, B, P):
+        return "it missed a known solution of the Riccati equation"
+    if not _finds_root(library, P, answer=1 + random.random(n)):
+        return "it missed a known root by Newton's method"
+    return None
+
+
+def _finds_riccati_solution(library: ctypes.CDLL, A: Array, B: Array, P: Array) -> bool:
+    """Return whether P is found, with the Q for which it is the solution."""
+    R = np.diag([2.0, 3.0])
+    K = np.linalg.solve(R, B.T @ P)
+    Q = K.T @ R @ K - A.T @ P - P @ A
+    found = _riccati(library, A, B, Q, R)
+    return found is not None and all(
+        np.allclose(matrix, expected, rtol=_TRIAL_RICCATI_ERROR, atol=_TRIAL_RICCATI_ERROR)
+        for matrix, expected in zip(found[:3], (P, K, A - B @ K))
+    )
+
+
+def _finds_root(library: ctypes.CDLL, M: Array, answer: Array) -> bool:
+    """Return whether ``M x² = M answer²`` is solved from a guess that is 2 % off."""
+    n = len(answer)
+    values = _as_kernel(n, 2 * n, lambda x: np.r_[M @ x**2, np.abs(M) @ x**2])
+    jacobian = _as_kernel(n, n * n, lambda x: np.ravel(2 * M * x))
+    layout = _layout(n, 0, (n, n), rows=range(n), columns=range(n), places=range(n))
+    work = np.r_[1.02 * answer, M @ answer**2, _room_for_kernels((n, n))]
+    library.polish.restype = ctypes.c_double
+    residual = library.polish(values, jacobian, layout, _Doubles.from_buffer(work))
+    is_near = np.allclose(work[:n], answer, rtol=_TRIAL_ROOT_ERROR, atol=0)
+    return residual < _TRIAL_ROOT_RESIDUAL and is_near
+
+
+def _as_kernel(inputs: int, outputs: int, function: Callable[[Array], Array]) -> Callable:
+    """Return a function of x that C can call as a kernel."""
+
+    def kernel(x: int, _: int, out: int) -> None:
+        view(out, outputs)[:] = function(view(x, inputs))
+
+    return KernelPointer(kernel)

@@ -1,212 +1,350 @@
-/* Short cuts for small, well-behaved problems, on which NumPy's overhead would be most of the
-   time. Each gives up at the first doubt, and the general routine in design/ takes over. */
-#include <string.h>
+/* Newton's method and the Riccati equation for small, well-behaved problems, on which NumPy's
+   overhead would be most of the time. Each gives up at the first doubt, and the general routine in
+   design/ takes over. This file follows real.h and matrix.c.
 
-enum { MOST = 32 };
+   A test such as !(a < b) is written so that NaN fails it. */
+#include <stddef.h>
+#include <stdint.h>
+
 typedef KERNEL((*Kernel));
-typedef double Matrix[MOST][MOST];
-#define FOR(i, n) for (int i = 0; i < (n); i++)
-#define ROW(M, i) ((block *)(M)[i])
 
-/* C = A B. Rows are padded with zeros to whole blocks. */
-static void multiply(int n, Matrix A, Matrix B, Matrix C)
+/* Newton's method. Each unknown is scaled by its own size, and each row by its largest entry. */
+
+/* From a guess within a few per cent, quadratic convergence needs about half as many. */
+static const int MOST_NEWTON_STEPS = 8;
+/* The error after a relative step this short is its square, which is rounding. */
+static const double CONVERGED_STEP = 1e-8;
+/* A longer relative step shows that the guess was not near, and might reach another root. */
+static const double LONGEST_STEP = 0.1;
+/* Below this the scaled Jacobian is nearly singular, as at a fold or with a conserved total. */
+static const double LEAST_PIVOT = 1e-6;
+
+/* Which of a model's equations are solved, and for what. See _layout in fast_path.py. */
+typedef struct {
+    int64_t unknowns;
+    int64_t x_length;
+    int64_t p_length;
+    int64_t rows;      /* of the model's whole Jacobian */
+    int64_t columns;   /* likewise */
+    int64_t indices[]; /* each equation's row; each unknown's column; its place in (x, p) */
+} Layout;
+
+/* Move the unknowns to a root. `work` holds x, p and the targets, then room for what the kernels
+   give: the values, the sizes of their terms, and the Jacobian.
+   Returns the largest residual relative to the size of its equation's terms, or infinity. */
+double polish(Kernel values, Kernel jacobian, const Layout *layout, double *work)
 {
-    for (int i = 0; i < n; i += 4) FOR(b, (n + 3) / 4) {
-        block c0 = {0}, c1 = {0}, c2 = {0}, c3 = {0};
-        FOR(k, n) {
-            const block row = ROW(B, k)[b];
-            c0 += A[i][k] * row, c1 += A[i + 1][k] * row;
-            c2 += A[i + 2][k] * row, c3 += A[i + 3][k] * row;
-        }
-        ROW(C, i)[b] = c0, ROW(C, i + 1)[b] = c1, ROW(C, i + 2)[b] = c2, ROW(C, i + 3)[b] = c3;
-    }
-}
+    const int n = layout->unknowns;
+    const int64_t *const row = layout->indices;
+    const int64_t *const column = row + n;
+    const int64_t *const place = column + n;
+    double *const x = work;
+    double *const p = x + layout->x_length;
+    double *const target = p + layout->p_length;
+    double *const value = target + n;
+    double *const term_size = value + layout->rows;
+    double *const J = term_size + layout->rows;
 
-static void clear(int n, Matrix A) { FOR(i, (n + 3) / 4 * 4) FOR(b, (n + 3) / 4) ROW(A, i)[b] = (block){0}; }
-static void transpose(int n, Matrix A, Matrix T) { FOR(i, n) FOR(j, n) T[j][i] = A[i][j]; }
-static void add(int n, Matrix A, Matrix sum) { FOR(i, n) FOR(b, (n + 3) / 4) ROW(sum, i)[b] += ROW(A, i)[b]; }
-
-static double norm(int n, Matrix A)
-{
-    block sum = {0};
-    FOR(i, n) FOR(b, (n + 3) / 4) sum += ROW(A, i)[b] * ROW(A, i)[b];
-    return sqrt(sum[0] + sum[1] + sum[2] + sum[3]);
-}
-
-/* Gauss-Jordan in place, with row swaps. Returns the least pivot. */
-static double invert(int n, Matrix A)
-{
-    int swaps[MOST];
-    double least = INFINITY, column[MOST];
-    FOR(k, n) {
-        int best = k;
-        for (int i = k + 1; i < n; i++) if (fabs(A[i][k]) > fabs(A[best][k])) best = i;
-        swaps[k] = best;
-        if (best != k) FOR(b, (n + 3) / 4) {
-            const block kept = ROW(A, k)[b];
-            ROW(A, k)[b] = ROW(A, best)[b], ROW(A, best)[b] = kept;
-        }
-        const double inverse = 1 / A[k][k];
-        if (!(fabs(A[k][k]) >= least)) least = fabs(A[k][k]);
-        FOR(i, n) column[i] = A[i][k];
-        FOR(b, (n + 3) / 4) {
-            const mask here = (mask){0, 1, 2, 3} == k - 4 * b;
-            const block row = (block)(((mask)ROW(A, k)[b] & ~here) | ((mask)(block){1, 1, 1, 1} & here)) * inverse;
-            FOR(i, n) ROW(A, i)[b] = (block)((mask)ROW(A, i)[b] & ~here) - column[i] * row;
-            ROW(A, k)[b] = row;
-        }
-    }
-    for (int k = n - 1; k >= 0; k--) if (swaps[k] != k) FOR(i, n) {
-        const double kept = A[i][k];
-        A[i][k] = A[i][swaps[k]], A[i][swaps[k]] = kept;
-    }
-    return least;
-}
-
-/* Newton's method from a guess within a few per cent. `w` holds x, p, the targets, and room for
-   the values and the slopes. `at` holds the sizes, then each unknown's row, column and place in w.
-   Returns the largest imbalance as a share of its equation's terms, or infinity. */
-double polish(Kernel values, Kernel slopes, const long *at, double *w)
-{
-    const int n = at[0], nx = at[1], np = at[2], rows = at[3], width = at[4];
-    const long *row = at + 5, *column = row + n, *place = column + n;
-    double *const target = w + nx + np, *const F = target + n, *const J = F + 2 * rows;
-    double length = INFINITY, right[MOST];
-    Matrix M;
-    clear(n, M);
-    FOR(iteration, 8) {
-        double residual = 0;
-        values(w, w + nx, F);
-        slopes(w, w + nx, J);
-        FOR(i, n) {
-            double size = 0, largest = 0;
-            FOR(j, n) {
-                M[i][j] = J[row[i] * width + column[j]] * fabs(w[place[j]]);
-                size += fabs(M[i][j]);
-                if (fabs(M[i][j]) > largest) largest = fabs(M[i][j]);
+    Matrix scaled;
+    double right_side[MOST];
+    double last_step = INFINITY;
+    clear(n, scaled);
+    for (int iteration = 0; iteration < MOST_NEWTON_STEPS; iteration++) {
+        values(x, p, value);
+        jacobian(x, p, J);
+        double largest_residual = 0;
+        for (int i = 0; i < n; i++) {
+            double row_sum = 0;
+            double row_largest = 0;
+            for (int j = 0; j < n; j++) {
+                scaled[i][j] = J[row[i] * layout->columns + column[j]] * fabs(work[place[j]]);
+                row_sum += fabs(scaled[i][j]);
+                if (fabs(scaled[i][j]) > row_largest) {
+                    row_largest = fabs(scaled[i][j]);
+                }
             }
-            right[i] = (F[row[i]] - target[i]) / largest;
-            FOR(b, (n + 3) / 4) ROW(M, i)[b] *= 1 / largest;
-            const double share = fabs(F[row[i]] - target[i]) / F[rows + row[i]];
-            if (!(share <= residual)) residual = share;
-            if (!isfinite(share + size)) return INFINITY;
+            const double residual = value[row[i]] - target[i];
+            right_side[i] = residual / row_largest;
+            for (int b = 0; b < blocks_in_row(n); b++) {
+                ROW(scaled, i)[b] *= 1 / row_largest;
+            }
+            const double relative = fabs(residual) / term_size[row[i]];
+            if (!(relative <= largest_residual)) {
+                largest_residual = relative;
+            }
+            if (!isfinite(relative + row_sum)) {
+                return INFINITY;
+            }
         }
-        if (length < 1e-8) return residual;
-        if (!(invert(n, M) > 1e-6)) break;
-        length = 0;
-        FOR(i, n) {
+        if (last_step < CONVERGED_STEP) {
+            return largest_residual;
+        }
+        if (!(invert(n, scaled) > LEAST_PIVOT)) {
+            return INFINITY;
+        }
+        last_step = 0;
+        for (int i = 0; i < n; i++) {
             double step = 0;
-            FOR(j, n) step += M[i][j] * right[j];
-            if (!(fabs(step) < 0.1)) return INFINITY;
-            w[place[i]] -= step * fabs(w[place[i]]);
-            length = fmax(length, fabs(step));
+            for (int j = 0; j < n; j++) {
+                step += scaled[i][j] * right_side[j];
+            }
+            if (!(fabs(step) < LONGEST_STEP)) {
+                return INFINITY;
+            }
+            work[place[i]] -= step * fabs(work[place[i]]);
+            last_step = fmax(last_step, fabs(step));
         }
     }
     return INFINITY;
 }
 
-/* The doubling algorithm of Chu, Fan and Lin for A'X + X A - X G X + H = 0; X replaces H.
-   Without G, this is Smith's method for the Lyapunov equation. A and G are used up. */
-static int doubling(int n, Matrix A, Matrix G, Matrix H, double shift, double accuracy)
+/* The Riccati equation A'X + X A - X G X + H = 0, by the structure-preserving doubling algorithm.
+   See Chu, Fan and Lin, Linear Algebra and its Applications 396 (2005). With G null it is the
+   Lyapunov equation, and the method is that of Smith, SIAM Journal on Applied Mathematics 16
+   (1968). The solution is then refined by Newton's method; see Kleinman, IEEE Transactions on
+   Automatic Control 13 (1968). */
+
+/* Each doubling doubles the horizon, so this covers poles some 1e10 times off the shift. */
+static const int MOST_DOUBLINGS = 40;
+/* Doubling ends when the norm of E is this small. The error left in X is about its square. */
+static const double SOLUTION_ACCURACY = 1e-7;
+static const double CORRECTION_ACCURACY = 1e-2; /* a correction needs only its first digits */
+/* A problem that needs more corrections is ill-conditioned, and left to the general routine. */
+static const int MOST_CORRECTIONS = 3;
+/* A relative correction this small is far below what the general routine would accept. */
+static const double CONVERGED_CORRECTION = 1e-11;
+/* A - shift I must be regular, but the typical speed is itself a pole of x' = x + u with Q = 0. */
+static const double SHIFT_FACTOR = 0.93;
+/* Keeps a gain of zero from giving 0 / 0. */
+static const double TINY = 1e-300;
+
+/* Turn the equation into a discrete one, by the Cayley transform about `shift`. That has the
+   transition matrix E, with the transpose Et, and a new G and H. A is used up. */
+static inline void cayley_transform(int n, Matrix A, Matrix G, Matrix H, double shift, Matrix E,
+                                    Matrix Et)
 {
-    Matrix E, Et, W, S, T;
-    clear(n, E), clear(n, Et), clear(n, W), clear(n, S), clear(n, T);
-    FOR(i, n) A[i][i] -= shift;
+    Matrix W, S, T;
+    clear(n, W);
+    clear(n, S);
+    clear(n, T);
+    for (int i = 0; i < n; i++) {
+        A[i][i] -= shift;
+    }
+    /* With that shifted A: W = 2 shift (A' + H A^-1 G)^-1, and E' = W + I. */
     transpose(n, A, W);
     invert(n, A);
     multiply(n, H, A, S);
-    if (G) multiply(n, S, G, T), add(n, T, W);
+    if (G) {
+        multiply(n, S, G, T);
+        add(n, T, W);
+    }
     invert(n, W);
-    FOR(i, n) FOR(j, n) Et[i][j] = (W[i][j] *= 2 * shift) + (i == j);
+    for (int i = 0; i < n; i++) {
+        for (int j = 0; j < n; j++) {
+            W[i][j] *= 2 * shift;
+            Et[i][j] = W[i][j] + (i == j ? 1.0 : 0.0);
+        }
+    }
     transpose(n, Et, E);
-    multiply(n, W, S, H);
-    if (G) multiply(n, A, G, T), multiply(n, T, W, G);
+    multiply(n, W, S, H); /* H = W H A^-1 */
+    if (G) {
+        multiply(n, A, G, T);
+        multiply(n, T, W, G); /* G = A^-1 G W */
+    }
+}
 
-    FOR(iteration, 40) {
-        double (*through)[MOST] = E;
+/* Replace H by X, and return whether the doubling converged. A and G are used up. */
+static int solve_by_doubling(int n, Matrix A, Matrix G, Matrix H, double shift, double accuracy)
+{
+    Matrix E, Et, W, S, T;
+    clear(n, E);
+    clear(n, Et);
+    clear(n, W);
+    clear(n, S);
+    clear(n, T);
+    cayley_transform(n, A, G, H, shift, E, Et);
+
+    for (int doubling = 0; doubling < MOST_DOUBLINGS; doubling++) {
+        double (*WE)[MOST] = E; /* W = (I + G H)^-1 is the identity without G */
         if (G) {
             multiply(n, G, H, W);
-            FOR(i, n) W[i][i] += 1;
+            for (int i = 0; i < n; i++) {
+                W[i][i] += 1;
+            }
             invert(n, W);
-            multiply(n, E, W, S), multiply(n, S, G, T), multiply(n, T, Et, S), add(n, S, G);
-            multiply(n, W, E, through = A);
+            multiply(n, E, W, S);
+            multiply(n, S, G, T);
+            multiply(n, T, Et, S);
+            add(n, S, G); /* G += E W G E' */
+            WE = A;       /* whose room is free by now */
+            multiply(n, W, E, WE);
         }
-        multiply(n, H, through, S), multiply(n, Et, S, T), add(n, T, H);
-        multiply(n, E, through, S);
-        transpose(n, S, Et), transpose(n, Et, E);
-        if (norm(n, E) < accuracy) return 1;
+        multiply(n, H, WE, S);
+        multiply(n, Et, S, T);
+        add(n, T, H); /* H += E' H W E */
+        multiply(n, E, WE, S);
+        transpose(n, S, Et);
+        transpose(n, Et, E); /* E = E W E */
+        if (frobenius_norm(n, E) < accuracy) {
+            return 1;
+        }
     }
     return 0;
 }
 
-/* The gain, the closed loop and the residual in extended precision. Returns the relative residual. */
-static double judge(int n, int m, const double *given, Matrix P, double *K, Matrix closed, Matrix rest)
+/* A'P + P A - P B R^-1 B'P + Q = 0, with n states and m inputs. Matrices are stored by rows. */
+typedef struct {
+    int n;
+    int m;
+    const double *A;
+    const double *B;
+    const double *Q;
+    const double *R; /* its diagonal */
+} Problem;
+
+/* Return a typical speed of the closed loop: the geometric mean of what each state suggests. */
+static double typical_speed(int n, Matrix A, Matrix G, Matrix Q)
 {
-    const double *A = given, *B = A + n * n, *Q = B + n * m, *R = Q + n * n;
-    long double PB[MOST][MOST], PA[MOST][MOST];
-    double squares[3] = {0};
-    FOR(i, n) FOR(k, n + m) {
-        long double sum = 0;
-        if (k < n) FOR(j, n) sum += (long double)P[i][j] * A[j * n + k];
-        else FOR(j, n) sum += (long double)P[i][j] * B[j * m + k - n];
-        if (k < n) PA[i][k] = sum;
-        else PB[i][k - n] = sum, K[(k - n) * n + i] = sum / R[k - n];
+    double mean_log = 0;
+    for (int i = 0; i < n; i++) {
+        double square = G[i][i] * Q[i][i];
+        for (int j = 0; j < n; j++) {
+            square += fabs(A[i][j] * A[j][i]);
+        }
+        if (square > 0) {
+            mean_log += log(square) / (2 * n);
+        }
     }
-    FOR(i, n) FOR(j, n) {
-        long double quadratic = 0;
-        closed[i][j] = A[i * n + j];
-        FOR(k, m) quadratic += PB[i][k] * K[k * n + j], closed[i][j] -= B[i * m + k] * K[k * n + j];
-        rest[i][j] = Q[i * n + j] + PA[i][j] + PA[j][i] - quadratic;
-        squares[0] += Q[i * n + j] * Q[i * n + j];
-        squares[1] += (double)PA[i][j] * (double)PA[i][j];
-        squares[2] += (double)quadratic * (double)quadratic;
-    }
-    return norm(n, rest) / (sqrt(squares[0]) + 2 * sqrt(squares[1]) + sqrt(squares[2]));
+    return exp(mean_log);
 }
 
-/* `w` holds A, B, Q and the diagonal of R, then room for P, K, A - B K, and the residual and
-   error of Riccati in design/riccati.py. Returns whether Newton's correction fell below 1e-11. */
-int riccati(int n, int m, double *w)
+/* Give the gain K of P, the closed loop A - B K and the residual, which is summed in extended
+   precision. Returns the norm of the residual, relative to those of the equation's terms. */
+static double evaluate(Problem problem, Matrix P, double *K, Matrix closed_loop, Matrix residual)
 {
-    const double *B = w + n * n, *Q = B + n * m, *R = Q + n * n;
-    double *const out = w + 2 * n * n + n * m + m, *const K = out + n * n, *const loop = K + n * m;
-    double *const figures = loop + n * n, shift = 0;
-    Matrix A, G, P, X;
-    clear(n, A), clear(n, G), clear(n, P), clear(n, X);
-    FOR(i, n) FOR(j, n) {
-        A[i][j] = w[i * n + j], P[i][j] = Q[i * n + j];
-        FOR(k, m) G[i][j] += B[i * m + k] * B[j * m + k] / R[k];
-    }
-    /* A typical speed of the closed loop: the mean logarithm of what each state suggests. */
-    FOR(i, n) {
-        double square = G[i][i] * P[i][i];
-        FOR(j, n) square += fabs(A[i][j] * A[j][i]);
-        shift += square > 0 ? log(square) / (2 * n) : 0;
-    }
-    shift = 0.93 * exp(shift);
-    if (!doubling(n, A, G, P, shift, 1e-7)) return 0;
-
-    FOR(correction, 3) {
-        FOR(i, n) FOR(j, i) P[i][j] = P[j][i] = (P[i][j] + P[j][i]) / 2;
-        figures[0] = judge(n, m, w, P, K, A, X);
-        FOR(i, n) FOR(j, n) out[i * n + j] = P[i][j], loop[i * n + j] = A[i][j];
-        if (!doubling(n, A, 0, X, shift, 1e-2)) return 0;
-        /* Measured entry by entry and gain by gain, so that no small one hides behind a large one. */
-        figures[1] = 0;
-        FOR(i, n) FOR(j, n) {
-            const double share = fabs(X[i][j]) / sqrt(P[i][i] * P[j][j]);
-            if (X[i][j] != 0 && !(share <= figures[1])) figures[1] = isnan(share) ? INFINITY : share;
-        }
-        FOR(k, m) {
-            double change = 0, size = 1e-300;
-            FOR(j, n) if (P[j][j] > 0) {
-                double sum = 0;
-                FOR(i, n) sum += B[i * m + k] * X[i][j];
-                change += sum * sum / P[j][j], size += K[k * n + j] * K[k * n + j] / P[j][j];
+    const int n = problem.n;
+    const int m = problem.m;
+    long double PA[MOST][MOST];
+    long double PB[MOST][MOST];
+    for (int i = 0; i < n; i++) {
+        for (int k = 0; k < n; k++) {
+            long double sum = 0;
+            for (int j = 0; j < n; j++) {
+                sum += (long double)P[i][j] * problem.A[j * n + k];
             }
-            figures[1] = fmax(figures[1], sqrt(change / size) / R[k]);
+            PA[i][k] = sum;
         }
-        if (figures[1] < 1e-11) return 1;
+        for (int k = 0; k < m; k++) {
+            long double sum = 0;
+            for (int j = 0; j < n; j++) {
+                sum += (long double)P[i][j] * problem.B[j * m + k];
+            }
+            PB[i][k] = sum;
+            K[k * n + i] = sum / problem.R[k];
+        }
+    }
+    double Q_squares = 0;
+    double PA_squares = 0;
+    double PBK_squares = 0;
+    for (int i = 0; i < n; i++) {
+        for (int j = 0; j < n; j++) {
+            const double Q = problem.Q[i * n + j];
+            long double PBK = 0;
+            closed_loop[i][j] = problem.A[i * n + j];
+            for (int k = 0; k < m; k++) {
+                PBK += PB[i][k] * K[k * n + j];
+                closed_loop[i][j] -= problem.B[i * m + k] * K[k * n + j];
+            }
+            residual[i][j] = Q + PA[i][j] + PA[j][i] - PBK;
+            Q_squares += Q * Q;
+            PA_squares += (double)PA[i][j] * (double)PA[i][j];
+            PBK_squares += (double)PBK * (double)PBK;
+        }
+    }
+    const double term_size = sqrt(Q_squares) + 2 * sqrt(PA_squares) + sqrt(PBK_squares);
+    return frobenius_norm(n, residual) / term_size;
+}
+
+/* Return the largest relative change that the correction X makes to an entry of P, or to an input's
+   row of K. Each is measured by itself, so that no small one hides behind a large one. */
+static double relative_change(Problem problem, Matrix P, const double *K, Matrix X)
+{
+    const int n = problem.n;
+    const int m = problem.m;
+    double largest = 0;
+    for (int i = 0; i < n; i++) {
+        for (int j = 0; j < n; j++) {
+            const double change = fabs(X[i][j]) / sqrt(P[i][i] * P[j][j]);
+            if (X[i][j] != 0 && !(change <= largest)) {
+                largest = isnan(change) ? INFINITY : change;
+            }
+        }
+    }
+    for (int k = 0; k < m; k++) {
+        double BX_squares = 0;
+        double K_squares = TINY;
+        for (int j = 0; j < n; j++) {
+            if (P[j][j] > 0) { /* dividing by it takes out the unit of state j */
+                double BX = 0;
+                for (int i = 0; i < n; i++) {
+                    BX += problem.B[i * m + k] * X[i][j];
+                }
+                BX_squares += BX * BX / P[j][j];
+                K_squares += K[k * n + j] * K[k * n + j] / P[j][j];
+            }
+        }
+        largest = fmax(largest, sqrt(BX_squares / K_squares) / problem.R[k]);
+    }
+    return largest;
+}
+
+/* Solve the Problem, and return whether Newton's corrections converged. `work` holds A, B, Q and
+   the diagonal of R, then room for P, K, A - B K, the relative residual and the error estimate. */
+int riccati(int n, int m, double *work)
+{
+    Problem problem = {.n = n, .m = m, .A = work};
+    problem.B = problem.A + n * n;
+    problem.Q = problem.B + n * m;
+    problem.R = problem.Q + n * n;
+    double *const P_out = work + 2 * n * n + n * m + m;
+    double *const K = P_out + n * n;
+    double *const closed_loop_out = K + n * m;
+    double *const residual = closed_loop_out + n * n;
+    double *const error = residual + 1;
+
+    Matrix A, G, P, X;
+    clear(n, A);
+    clear(n, G);
+    clear(n, P);
+    clear(n, X);
+    for (int i = 0; i < n; i++) {
+        for (int j = 0; j < n; j++) {
+            A[i][j] = problem.A[i * n + j];
+            P[i][j] = problem.Q[i * n + j];
+            for (int k = 0; k < m; k++) {
+                G[i][j] += problem.B[i * m + k] * problem.B[j * m + k] / problem.R[k];
+            }
+        }
+    }
+    const double shift = SHIFT_FACTOR * typical_speed(n, A, G, P);
+    if (!solve_by_doubling(n, A, G, P, shift, SOLUTION_ACCURACY)) {
+        return 0;
+    }
+
+    for (int correction = 0; correction < MOST_CORRECTIONS; correction++) {
+        symmetrize(n, P);
+        /* The correction solves the Lyapunov equation of the closed loop, now in A, with the
+           residual, now in X, as its constant term. */
+        *residual = evaluate(problem, P, K, A, X);
+        store(n, P, P_out);
+        store(n, A, closed_loop_out);
+        if (!solve_by_doubling(n, A, NULL, X, shift, CORRECTION_ACCURACY)) {
+            return 0;
+        }
+        *error = relative_change(problem, P, K, X);
+        if (*error < CONVERGED_CORRECTION) {
+            return 1;
+        }
         add(n, X, P);
     }
     return 0;

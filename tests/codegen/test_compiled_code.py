@@ -102,10 +102,11 @@ def test_a_wrong_runtime_fails_its_known_problem(faulty, edit, monkeypatch):
 
 
 def test_a_wrong_short_cut_is_not_used(faulty, monkeypatch):
-    faulty("s|sum / R\\[k - n\\]|sum * R[k - n]|")
+    faulty("s|sum / problem.R|sum * problem.R|")  # the gain
     monkeypatch.setattr(compiler, "_SAFER", ())
     monkeypatch.setattr(fast_path, "_library", fast_path._library.__wrapped__)
     assert sl.riccati(0, 1, 1, 4).K == pytest.approx(0.5)
+    assert fast_path._library() is None  # or else the edit no longer matches the source
 
 
 def test_another_version_of_the_compiler_builds_anew(faulty, tmp_path):
