@@ -102,7 +102,8 @@ def test_a_wrong_runtime_fails_its_known_problem(faulty, edit, monkeypatch):
 
 
 def test_a_wrong_short_cut_is_not_used(faulty, monkeypatch):
-    faulty("s|sum / problem.R|sum * problem.R|")  # the gain
+    # With R doubled throughout, the wrong gain has a small residual and would be accepted.
+    faulty(r"s|problem.R\[k\]|(2 * problem.R[k])|")
     monkeypatch.setattr(compiler, "_SAFER", ())
     monkeypatch.setattr(fast_path, "_library", fast_path._library.__wrapped__)
     assert sl.riccati(0, 1, 1, 4).K == pytest.approx(0.5)
