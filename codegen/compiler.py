@@ -18,19 +18,28 @@ import platformdirs
 from ..symbolic.support.errors import ExportError, warn
 
 # gcc 12.2 miscompiles plain linear kernels when it packs neighbouring statements into vectors.
-_NO_PACKING = "-fno-tree-slp-vectorize"
+_NO_SLP_VECTORS = "-fno-tree-slp-vectorize"
+# For speed on this processor. Unlike -ffast-math, these keep NaN and the order of sums.
 NATIVE = (
-    *("-march=native", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"),
-    *(_NO_PACKING, "-w"),
+    "-march=native",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-ffp-contract=fast",
+    _NO_SLP_VECTORS,
+    "-w",
 )
+_NOT_PORTABLE = ("-march=native", _NO_SLP_VECTORS)  # dropped if the compiler refuses them
 # What to try, in turn, when a build gives wrong results.
 _SAFER = (("-O1", "-ffp-contract=off", "-w"), ("-O0", "-ffp-contract=off", "-w"))
+# If even this is refused, the fault is the compiler's and not the code's.
 _TRIVIAL = "#include <math.h>\ndouble trivial(double x) { return exp(x); }\n"
+_LONGEST_MESSAGE = 2000  # characters of the compiler's errors that are quoted
+_DIGEST_LENGTH = 32  # hexadecimal digits: 128 bits, too many for a collision by chance
 
 # Returns what a fresh library gets wrong, or None.
 Check = Callable[[ctypes.CDLL], str | None]
 
-_noticed: set[tuple[str, ...] | None] = set()
+_noticed: set[tuple[str, ...] | None] = set()  # the commands that have been warned of
 _miscompiled: dict[str, str] = {}  # why each cache entry could not be built in this process
 
 
@@ -79,11 +88,13 @@ def notice(error: NoCompilerError) -> None:
 
 
 def cache_folder() -> Path:
-    return _folder(*map(os.environ.get, ("SYMLOOP_CACHE", "XDG_CACHE_HOME", "HOME")))
+    """Return the folder named by ``SYMLOOP_CACHE``, or else the user's usual one for caches."""
+    env = os.environ
+    return _folder(env.get("SYMLOOP_CACHE"), env.get("XDG_CACHE_HOME"), env.get("HOME"))
 
 
 @cache
-def _folder(chosen: str | None, *_: str | None) -> Path:
+def _folder(chosen: str | None, *_read_by_platformdirs: str | None) -> Path:
     return Path(chosen or platformdirs.user_cache_dir("symloop"))
 
 
@@ -115,12 +126,8 @@ def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:
     if key in _miscompiled:
         raise MiscompiledError(_miscompiled[key])
     entry = cache_folder() / key
-    with contextlib.suppress(OSError):
-        for path in entry.glob("*.so"):
-            with contextlib.suppress(OSError):
-                if path.stem == _digest(path.read_bytes()):
-                    return ctypes.CDLL(str(path))
-            path.unlink(missing_ok=True)
+    if (cached := _cached(entry)) is not None:
+        return cached
 
     faults: list[str] = []
     for options in (flags, *_SAFER):
@@ -137,9 +144,21 @@ def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:
     raise MiscompiledError(_miscompiled[key])
 
 
+def _cached(entry: Path) -> ctypes.CDLL | None:
+    """Return the entry's library, if it has a sound one. A damaged file is deleted."""
+    with contextlib.suppress(OSError):
+        for path in entry.glob("*.so"):
+            with contextlib.suppress(OSError):
+                if path.stem == _digest(path.read_bytes()):
+                    return ctypes.CDLL(str(path))
+            path.unlink(missing_ok=True)
+    return None
+
+
 def _build_anywhere(
     source: str, flags: Sequence[str], check: Check, entry: Path
 ) -> tuple[ctypes.CDLL, str | None]:
+    """Build in the cache or, if that cannot be written, in a temporary folder."""
     try:
         if entry.is_file():
             entry.unlink()
@@ -170,24 +189,43 @@ def _build(
 
 
 def compile_library(files: Sequence[Path], flags: Sequence[str], target: Path) -> Path:
-    def attempt(sources: Sequence[Path], options: Sequence[str]) -> str | None:
-        call = [*compiler, *options, "-shared", "-fPIC", *map(str, sources), "-o", str(target)]
-        try:
-            done = subprocess.run([*call, "-lm"], capture_output=True, text=True, errors="replace")
-        except OSError as error:
-            return str(error)
-        return None if done.returncode == 0 and target.exists() else done.stderr
+    """Build the shared library ``target`` and return its path, with no check and no cache.
 
-    compiler = command() or ()
-    portable = [flag for flag in flags if flag not in ("-march=native", _NO_PACKING)]
-    if compiler and (attempt(files, flags) is None or (error := attempt(files, portable)) is None):
-        return target
+    Raises
+    ------
+    NoCompilerError
+        If there is no compiler that can build even a trivial file.
+    ExportError
+        If a working compiler refuses these files.
+    """
+    compiler = command()
+    errors = None
+    if compiler:
+        errors = _compile(compiler, files, flags, target)
+        if errors is not None:
+            portable = [flag for flag in flags if flag not in _NOT_PORTABLE]
+            errors = _compile(compiler, files, portable, target)
+        if errors is None:
+            return target
     trivial = target.with_name("trivial.c")
     trivial.write_text(_TRIVIAL)
-    if not compiler or attempt([trivial], []) is not None:
+    if not compiler or _compile(compiler, [trivial], [], target) is not None:
         raise NoCompilerError("no working C compiler was found. Install one, or name it in CC.")
-    raise ExportError(f"the C compiler refused the code:\n{(error or '').strip()[:2000]}")
+    quoted = (errors or "").strip()[:_LONGEST_MESSAGE]
+    raise ExportError(f"the C compiler refused the code:\n{quoted}")
+
+
+def _compile(
+    compiler: Sequence[str], files: Sequence[Path], flags: Sequence[str], target: Path
+) -> str | None:
+    """Run the compiler once. Return its errors, or None if it built the library."""
+    call = [*compiler, *flags, "-shared", "-fPIC", *map(str, files), "-o", str(target), "-lm"]
+    try:
+        done = subprocess.run(call, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        return str(error)
+    return None if done.returncode == 0 and target.exists() else done.stderr
 
 
 def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
+    return hashlib.sha256(data).hexdigest()[:_DIGEST_LENGTH]

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from ..symbolic.calculus import symbol_names
 from ..symbolic.declaration import plain
@@ -17,9 +17,15 @@ from .kernels import Kernel
 
 
 def evaluate(
-    eq: Equations, expression: sp.Expr, value: Callable[[str], Any], known: tuple[str, ...] = ()
+    eq: Equations,
+    expression: sp.Expr,
+    value: Callable[[str], ArrayLike],
+    known: tuple[str, ...] = (),
 ) -> Array:
-    """``value`` gives each variable that has no definition, and those that are ``known``."""
+    """Return the value of an expression in the model's variables, which may be arrays.
+
+    ``value`` gives each variable that has no definition, and those that are ``known``.
+    """
     names, kernel = _compiled(eq, known, plain(expression, "the expression"))
     x = {i: np.asarray(value(name), dtype=float) for i, name in names.items()}
     out = np.empty((1, *np.broadcast_shapes(*(v.shape for v in x.values()))))
@@ -28,21 +34,26 @@ def evaluate(
 
 
 @lru_cache(maxsize=256)
-def _compiled(eq: Equations, known: tuple[str, ...], e: sp.Expr) -> tuple[dict[int, str], Callable]:
-    for name in sorted(symbol_names(e)):
+def _compiled(
+    eq: Equations, known: tuple[str, ...], expression: sp.Expr
+) -> tuple[dict[int, str], Callable]:
+    """Return the names that the expression reads, by their index in x, and its NumPy kernel."""
+    for name in sorted(symbol_names(expression)):
         resolve(name, eq.names, "variable")
     g = Graph()
-    names = [k for k in eq.names if k in known or k not in eq.definitions]
-    variables = {k: g.variable(f"x[{i}]", Level.STATE) for i, k in enumerate(names)}
-    lowering, needed = Lowering(g, eq, variables, lazily=True), symbol_names(e)
+    names = [name for name in eq.names if name in known or name not in eq.definitions]
+    variables = {name: g.variable(f"x[{i}]", Level.STATE) for i, name in enumerate(names)}
+
+    needed = symbol_names(expression)
     for name in reversed(eq.order):
         if name in needed and name not in known:
             needed |= eq.uses[name]
+    lowering = Lowering(g, eq, variables, lazily=True)
     for name in eq.order:  # innermost first, so that a long chain needs no recursion
         if name in needed:
             lowering.lower(sp.Symbol(name), name)
-    node = lowering.lower(e, str(e))
+    node = lowering.lower(expression, str(expression))
+
     used = set(g.needed([node]))
-    return {i: k for i, k in enumerate(names) if variables[k] in used}, Kernel.of(
-        g, [node]
-    ).python()
+    read = {i: name for i, name in enumerate(names) if variables[name] in used}
+    return read, Kernel.of(g, [node]).python()

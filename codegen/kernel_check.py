@@ -14,6 +14,7 @@ from .probes import probe_points
 # A compiler may fuse a product into a sum, and libm is not NumPy, so the last digits differ. To
 # see how far that can grow, the graph is also evaluated with errors of this size in each operation.
 _TRIAL_ROUNDING = 1e-13
+_ERROR_PATTERNS = 61  # taken by the nodes in turn; a prime, so as not to repeat with the equations
 _SAFETY = 10  # times the largest effect of those errors
 _UNDERFLOW = 1e-290  # below this, doubles begin to lose digits
 _POINTS_AT_ONCE = 16  # a sparse Jacobian's output is as large as the dense one
@@ -37,7 +38,8 @@ def in_lanes(lanes: int) -> Call:
 
 def places_of(x: Iterable[float], p: Iterable[float]) -> dict[str, float]:
     """Return the values in a kernel's two arrays by their places."""
-    return {f"{name}[{i}]": v for name, array in zip("xp", (x, p)) for i, v in enumerate(array)}
+    places = {f"x[{i}]": value for i, value in enumerate(x)}
+    return places | {f"p[{i}]": value for i, value in enumerate(p)}
 
 
 def first_wrong_kernel(
@@ -62,15 +64,17 @@ def _run(
     library: ctypes.CDLL, name: str, call: Call, x: Array, p: Array, places: list[int]
 ) -> tuple[Array, bool]:
     """Return a kernel's results, a column a point, and whether it wrote anywhere else."""
-    found, strays = np.empty((len(places), len(x))), False
+    found = np.empty((len(places), len(x)))
+    wrote_elsewhere = False
     for first in range(0, len(x), _POINTS_AT_ONCE):
         points = slice(first, first + _POINTS_AT_ONCE)
         out = np.full((len(x[points]), max(places) + 1), _UNTOUCHED)
         call(library, name, x[points], p[points], out)
         found[:, points] = out[:, places].T
         out[:, places] = _UNTOUCHED
-        strays |= bool((out != _UNTOUCHED).any())
-    return found, strays
+        if (out != _UNTOUCHED).any():
+            wrote_elsewhere = True
+    return found, wrote_elsewhere
 
 
 class _Reference:
@@ -87,41 +91,47 @@ class _Reference:
         points = probe_points(graph, roots, list(self.places), known)
         self.count = points.shape[1]
 
-        # Row 0 is exact. The others come in opposite pairs, so that a switch which hangs on
-        # rounding is seen from both sides. The number of factors is prime, so no pattern repeats.
-        errors = np.random.default_rng(0).uniform(-1, 1, (61, 2, self.count)) * _TRIAL_ROUNDING
-        rounding = 1 + np.concatenate([0 * errors[:, :1], errors, -errors], axis=1)
-        self.shape = rounding.shape[1:]
+        # Trial 0 is exact. The others come in opposite pairs, so that a switch which hangs on
+        # rounding is seen from both sides.
+        random = np.random.default_rng(0)
+        errors = random.uniform(-1, 1, (_ERROR_PATTERNS, 2, self.count)) * _TRIAL_ROUNDING
+        no_error = np.zeros((_ERROR_PATTERNS, 1, self.count))
+        rounding = 1 + np.concatenate([no_error, errors, -errors], axis=1)
+        self.shape = rounding.shape[1:]  # trials, points
         variables = dict(zip(self.places, points))
         self.values = interpret(graph, {*roots, *stored, *variables}, variables, rounding)
 
-    def _arguments(self, kernel: Kernel) -> tuple[Array, Array]:
-        columns: dict[str, dict[int, Array]] = {"x": {}, "p": {}}
+    def _argument(self, kernel: Kernel, array_name: str) -> Array:
+        """Return the kernel's ``x`` or ``p``, with a row for each point."""
+        columns = {}
         for node, place in {**self.places, **kernel.given}.items():
-            if node in self.values:
-                exact = np.broadcast_to(self.values[node], self.shape)[0]
-                columns[place[0]][int(place[2:-1])] = exact
-        x, p = (np.zeros((self.count, max(columns[k], default=0) + 1)) for k in "xp")
-        for array, given in zip((x, p), columns.values()):
-            for i, values in given.items():
-                array[:, i] = values
-        return x, p
+            name, _, index = place.removesuffix("]").partition("[")
+            if name == array_name and node in self.values:
+                columns[int(index)] = np.broadcast_to(self.values[node], self.shape)[0]
+        array = np.zeros((self.count, max(columns, default=0) + 1))
+        for i, column in columns.items():
+            array[:, i] = column
+        return array
 
     @np.errstate(all="ignore")
     def compare(self, name: str, kernel: Kernel, library: ctypes.CDLL, call: Call) -> str | None:
+        """Describe the compiled kernel's first wrong result, if there is one."""
         places = list(kernel.results)
-        found, strays = _run(library, name, call, *self._arguments(kernel), places)
+        x, p = self._argument(kernel, "x"), self._argument(kernel, "p")
+        found, wrote_elsewhere = _run(library, name, call, x, p, places)
         trials = np.empty((len(places), *self.shape))
         for row, node in zip(trials, kernel.results.values()):
             row[...] = self.values[node]
         exact = trials[:, 0]
         allowed = _SAFETY * np.abs(trials - exact[:, None]).max(axis=1) + _UNDERFLOW
+        # A result that is finite in only some of the trials hangs on rounding, and is not judged.
         finite = np.isfinite(trials)
-        wrong = finite.all(axis=1) & ~(np.abs(found - exact) <= allowed)
-        wrong |= ~finite.any(axis=1) & np.isfinite(found)
+        too_far = finite.all(axis=1) & ~(np.abs(found - exact) <= allowed)
+        wrongly_finite = ~finite.any(axis=1) & np.isfinite(found)
+        wrong = too_far | wrongly_finite
         if wrong.any():
             i, point = np.argwhere(wrong)[0]
             return f"its kernel {name!r} gave {found[i, point]:.12g} for {exact[i, point]:.12g}"
-        if strays:
+        if wrote_elsewhere:
             return f"its kernel {name!r} wrote outside its results"
         return None

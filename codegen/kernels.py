@@ -24,20 +24,25 @@ def view(address: int, size: int) -> Array:
 
 @dataclass(frozen=True)
 class Kernel:
-    """Variables have their place as text, such as ``x[3]``. ``given`` are nodes already stored."""
+    """The part of a graph that gives some results, ready to be printed as a function.
+
+    Each variable of the graph has its place as text, such as ``x[3]``.
+    """
 
     graph: Graph
     results: Mapping[int, int]  # the node for each index of out
-    given: Mapping[int, str] = field(default_factory=dict)
+    given: Mapping[int, str] = field(default_factory=dict)  # the places of nodes already stored
 
     @classmethod
     def of(cls, graph: Graph, nodes: list[int]) -> "Kernel":
+        """Return the kernel that writes these nodes to out, in order."""
         return cls(graph, dict(enumerate(nodes)))
 
     @property
     def cost(self) -> int:
+        """The number of operations."""
         nodes = self.graph.needed(self.results.values(), self.given)
-        return sum(bool(self.graph[n].args) and n not in self.given for n in nodes)
+        return len([n for n in nodes if self.graph[n].args and n not in self.given])
 
     def _body(self, printer: Printer) -> str:
         places = {i: node.data for i, node in enumerate(self.graph.nodes) if node.op == "variable"}
@@ -46,6 +51,7 @@ class Kernel:
         return "".join(f"    {line}\n" for line in lines)
 
     def c_source(self, name: str) -> str:
+        """Return the C function, which follows ``real.h``."""
         return f"KERNEL({name})\n{{\n{self._body(CPrinter())}}}\n"
 
     def python(self) -> Callable[[Array, Array, Array], None]:
@@ -56,14 +62,15 @@ class Kernel:
 
     def scalar(self) -> Callable[[list[float], list[float], list[float]], None]:
         """Return the function on lists, which for one point is some five times as fast."""
-        fast, general = self._function(ScalarPrinter(), dict(SCALAR_FUNCTIONS)), cache(self.python)
+        on_floats = self._function(ScalarPrinter(), dict(SCALAR_FUNCTIONS))
+        numpy_kernel = cache(self.python)  # made only if it is needed
 
         def kernel(x: list[float], p: list[float], out: list[float]) -> None:
             try:
-                fast(x, p, out)
+                on_floats(x, p, out)
             except (ArithmeticError, ValueError):  # perhaps in a branch that is not taken
                 results = np.array(out)
-                general()(np.array(x), np.array(p), results)
+                numpy_kernel()(np.array(x), np.array(p), results)
                 out[:] = results.tolist()
 
         return kernel
@@ -71,7 +78,7 @@ class Kernel:
     def _function(self, printer: Printer, scope: dict) -> Callable:
         scope["np"] = np
         source = f"def kernel(x, p, out):\n{self._body(printer)}    return\n"
-        exec(source, scope)  # numbers and indices only
+        exec(source, scope)  # it holds numbers and indices, and no text of the user's
         return scope["kernel"]
 
     def evaluate(self, x: Array, p: Array) -> Array:
@@ -85,19 +92,27 @@ def jacobian_function(
     graph: Graph, rows: Sequence[Mapping[Hashable, int]], width: int, variables: Sequence[int]
 ) -> Callable[[list[float]], Array]:
     """Return the matrix of these tangents, as a function of the values of ``variables``."""
-    cells = {i * width + j: row[j] for i, row in enumerate(rows) for j in range(width) if j in row}
+    nonzero = flat_entries(rows, width)
+    indices = list(nonzero)
     places = {node: f"x[{i}]" for i, node in enumerate(variables)}
-    kernel, indices = Kernel(graph, dict(enumerate(cells.values())), places).scalar(), list(cells)
+    kernel = Kernel(graph, dict(enumerate(nonzero.values())), places).scalar()
 
     def function(values: list[float]) -> Array:
-        entries, matrix = [0.0] * len(indices), np.zeros((len(rows), width))
+        entries = [0.0] * len(indices)
         kernel(values, [], entries)
+        matrix = np.zeros((len(rows), width))
         matrix.put(indices, entries)
         return matrix
 
     return function
 
 
+def flat_entries(rows: Sequence[Mapping[Hashable, int]], width: int) -> dict[int, int]:
+    """Return the nodes of a sparse matrix, by their index in the flattened matrix."""
+    return {i * width + j: row[j] for i, row in enumerate(rows) for j in range(width) if j in row}
+
+
 def runtime_source(*names: str, lanes: int = 1) -> str:
+    """Return these files of ``runtime/`` as one text, for ``lanes`` runs at once."""
     folder = files(__package__) / "runtime"
     return f"#define LANES {lanes}\n" + "".join((folder / name).read_text() for name in names)

@@ -3,10 +3,11 @@
 import ctypes
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from ..symbolic.equations import Equations
 from ..symbolic.model import Model, headline_of
@@ -17,25 +18,29 @@ from .graph.autodiff import derive, unit_seeds
 from .graph.lowering import Lowering
 from .graph.operations import Graph, Level
 from .kernel_check import first_wrong_kernel, places_of
-from .kernels import Kernel, runtime_source
+from .kernels import Kernel, flat_entries, runtime_source
 
 TIE = 1e-8  # the relative distance within which a point lies on a kink
-_KERNELS = ("rates", "values", "slopes")
+_KERNELS = ("rates", "values", "slopes")  # "slopes" gives the Jacobian
+_TIME_SLOT = -2  # of p; see pack
+# These kernels run a few times a design, so the compiler's time matters more than theirs.
+_MOST_OPTIMISED_OPERATIONS = 1500
 
 
 class Values(NamedTuple):
-    """Rates then outputs, and the gap of each switch, each with the size of its terms."""
+    """An Evaluator's results. A size is what the value would be if no terms cancelled."""
 
-    value: Array
+    value: Array  # the rates, then the outputs
     size: Array
-    gap: Array
-    gap_size: Array
+    guard: Array  # of each switch: it changes sign there
+    guard_size: Array
 
 
 class Evaluator:
-    """Evaluates equations at ``x``, the states, and ``p``: inputs, parameters, time and tie.
+    """Evaluates equations at ``x``, the states, and ``p``, which ``pack`` lays out.
 
-    Slopes have a row for each rate and output, and a column for each state, input and ``extra``.
+    The Jacobian has a row for each rate and output, and a column for each state, input and
+    ``extra`` parameter. ``rows`` and ``columns`` hold their nodes.
     """
 
     typical: Model | None = None  # near its values, compiled code is checked most closely
@@ -48,9 +53,10 @@ class Evaluator:
         variables |= {k: g.variable(f"p[{i}]", Level.PARAMETER) for i, k in enumerate(slots)}
         self.tie = g.variable(f"p[{len(slots)}]", Level.PARAMETER)
         self.lowering = Lowering(g, eq, variables)
-        self.rows = [*map(self.lowering.rate, eq.states)]
+        self.rows = [self.lowering.rate(name) for name in eq.states]
         self.rows += [self.lowering.named[name] for name in eq.outputs]
         self.columns = [variables[name] for name in (*eq.states, *eq.inputs, *extra)]
+        # A switch in time alone, or in a fixed parameter, puts no kink in the Jacobian.
         moving = set(self.columns)
         self.switches = [
             s for s in g.switches_of(self.rows) if not moving.isdisjoint(g.needed([s.guard]))
@@ -59,15 +65,9 @@ class Evaluator:
 
     @cached_property
     def entries(self) -> dict[int, int]:
-        """The node of each slope that is not always zero, by its place in the flat matrix."""
+        """The nodes of the Jacobian's entries that are not always zero, by their flat index."""
         tangents = derive(self.graph, self.rows, unit_seeds(self.columns), self.tie)
-        width = len(self.columns)
-        return {
-            i * width + j: row[j]
-            for i, row in enumerate(tangents)
-            for j in range(width)
-            if j in row
-        }
+        return flat_entries(tangents, len(self.columns))
 
     def _kernel(self, name: str) -> Kernel:
         g = self.graph
@@ -75,19 +75,19 @@ class Evaluator:
             return Kernel(g, self.entries)
         if name == "rates":
             return Kernel.of(g, self.rows[: len(self.equations.states)])
-        gaps = [switch.guard for switch in self.switches]
-        return Kernel.of(g, [*self.rows, *map(g.size, self.rows), *gaps, *map(g.size, gaps)])
+        guards = [switch.guard for switch in self.switches]
+        return Kernel.of(g, [*self.rows, *map(g.size, self.rows), *guards, *map(g.size, guards)])
 
     @cached_property
     def library(self) -> ctypes.CDLL | None:
+        """The compiled kernels, or None if NumPy runs them."""
         if self.backend == "numpy":
             return None
         kernels = {name: self._kernel(name) for name in _KERNELS}
         source = runtime_source("real.h") + "".join(
             f"{kernel.c_source(name)}BATCH({name})\n" for name, kernel in kernels.items()
         )
-        # These run a few times a design, so the compiler's time matters more than theirs.
-        level = "-O1" if kernels["slopes"].cost < 1500 else "-O0"
+        level = "-O1" if kernels["slopes"].cost < _MOST_OPTIMISED_OPERATIONS else "-O0"
         flags = [level, "-ffp-contract=off", "-fno-math-errno"]
 
         def check(library: ctypes.CDLL) -> str | None:
@@ -113,14 +113,14 @@ class Evaluator:
         return out
 
     def values(self, x: Array, p: Array) -> Values:
-        rows, gaps = len(self.rows), len(self.switches)
-        out = self.run("values", x, p, 2 * (rows + gaps))
-        rest = out[..., 2 * rows :]
-        return Values(
-            out[..., :rows], out[..., rows : 2 * rows], rest[..., :gaps], rest[..., gaps:]
-        )
+        """Return the rates, the outputs and the guards, each with the size of its terms."""
+        rows, guards = len(self.rows), len(self.switches)
+        out = self.run("values", x, p, 2 * (rows + guards))
+        value, size, rest = out[..., :rows], out[..., rows : 2 * rows], out[..., 2 * rows :]
+        return Values(value, size, guard=rest[..., :guards], guard_size=rest[..., guards:])
 
     def jacobian(self, x: Array, p: Array) -> Array:
+        """Return the Jacobian, with the batch along the leading axes."""
         shape = (len(self.rows), len(self.columns))
         return self.run("slopes", x, p, shape[0] * shape[1]).reshape(*x.shape[:-1], *shape)
 
@@ -128,15 +128,17 @@ class Evaluator:
         """Describe each switch that the point lies on."""
         if not self.switches:
             return ()
-        _, _, gaps, sizes = self.values(x, p)
-        return tuple(
-            f"{sp.sstr(switch.expression, full_prec=False)} in {switch.owner}"
-            for switch, gap, size in zip(self.switches, gaps, sizes)
-            if abs(gap - np.round(gap) if switch.periodic else gap) <= TIE * size
-        )
+        values = self.values(x, p)
+        found = []
+        for switch, guard, size in zip(self.switches, values.guard, values.guard_size):
+            distance = abs(guard - np.round(guard)) if switch.periodic else abs(guard)
+            if distance <= TIE * size:
+                found.append(f"{sp.sstr(switch.expression, full_prec=False)} in {switch.owner}")
+        return tuple(found)
 
 
 def _declared(library: ctypes.CDLL) -> ctypes.CDLL:
+    """Return the library, with the argument types of ``BATCH`` in runtime/real.h."""
     for name in _KERNELS:
         getattr(library, f"{name}_batch").argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_long] * 4
     return library
@@ -144,28 +146,66 @@ def _declared(library: ctypes.CDLL) -> ctypes.CDLL:
 
 def _run_batch(library: ctypes.CDLL, name: str, x: Array, p: Array, out: Array) -> None:
     x, p = np.ascontiguousarray(x, float), np.ascontiguousarray(p, float)
-    sizes = (p.size // p.shape[-1], x.shape[-1], p.shape[-1], out.shape[-1])
-    getattr(library, f"{name}_batch")(x.ctypes.data, p.ctypes.data, out.ctypes.data, *sizes)
+    count = p.size // p.shape[-1]
+    batch = getattr(library, f"{name}_batch")
+    batch(
+        x.ctypes.data,
+        p.ctypes.data,
+        out.ctypes.data,
+        count,
+        x.shape[-1],
+        p.shape[-1],
+        out.shape[-1],
+    )
 
 
 @lru_cache(maxsize=128)
-def _evaluator(eq: Equations, extra: tuple[str, ...], backend: str, _: Any) -> Evaluator:
+def _evaluator(
+    eq: Equations, extra: tuple[str, ...], backend: str, _compiler: tuple[str, ...] | None
+) -> Evaluator:
+    """The compiler is part of the cache's key, so that a change of ``CC`` takes effect."""
     return Evaluator(eq, extra, backend)
 
 
 def evaluator(model: Model, extra: Sequence[str] = (), backend: str = "c") -> Evaluator:
+    """Return the Evaluator that all models with these equations share."""
     shared = _evaluator(model.internal.equations, tuple(extra), backend, compiler.command())
     shared.typical = shared.typical or model
     return shared
 
 
 def pack(model: Model, t: float = 0.0, tie: float = 0.0) -> Array:
-    """Return the ``p`` of an Evaluator, at the model's own values."""
+    """Return the ``p`` of an Evaluator: the model's inputs and parameters, the time and the tie.
+
+    ``tie`` is the relative distance within which the Jacobian takes a point to lie on a kink.
+    """
     return np.array([*model.inputs.values(), *model.parameters.values(), t, tie])
 
 
 class Numeric:
-    """A model as functions of arrays. Leading axes of ``x``, ``u`` and ``t`` are a batch."""
+    """A model's rates, outputs and Jacobians as functions of arrays, made by ``numeric``.
+
+    The last axis of ``x`` follows ``model.states``, and that of ``u`` follows ``model.inputs``.
+    Any leading axes are a batch, over which ``x``, ``u`` and ``t`` broadcast together. The
+    parameters have the model's values. Where the equations are undefined, the result is NaN or
+    infinite.
+
+    Attributes
+    ----------
+    model : Model
+        The model whose equations are evaluated.
+    backend : str
+        What runs them: ``"c"``, or ``"numpy"`` if that was asked for or no C compiler works.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> x, u = sp.symbols("x u")
+    >>> functions = sl.numeric(sl.Model({x: u - x}, inputs={u: 1}))
+    >>> functions.rhs([[0.0], [0.5], [1.0]], u=[2.0]).tolist()  # three states at once
+    [[2.0], [1.5], [1.0]]
+    """
 
     def __init__(self, model: Model, backend: str) -> None:
         self.model = model
@@ -176,7 +216,8 @@ class Numeric:
     def __repr__(self) -> str:
         return f"<{self.backend} functions of {headline_of(self.model)}>"
 
-    def _arguments(self, x: Any, u: Any, t: Any) -> tuple[Array, Array]:
+    def _arguments(self, x: ArrayLike, u: ArrayLike | None, t: ArrayLike) -> tuple[Array, Array]:
+        """Return the Evaluator's ``x`` and ``p``, broadcast to one batch."""
         eq = self.model.internal.equations
         m = len(eq.inputs)
         x = _vectors(x, eq.states, "x")
@@ -192,25 +233,94 @@ class Numeric:
             raise ModelError(f"x, u and t have batches that do not match: {shapes}.") from None
         p = np.empty((*batch, len(self._p)))
         p[...] = self._p
-        p[..., :m], p[..., -2] = u, t
+        p[..., :m] = u
+        p[..., _TIME_SLOT] = t
         return np.broadcast_to(x, (*batch, x.shape[-1])), p
 
-    def rhs(self, x: Any, u: Any = None, t: Any = 0) -> Array:
-        """Return ``x'``. ``u=None`` stands for the nominal inputs."""
-        return self._evaluator.run("rates", *self._arguments(x, u, t), len(self.model.initial))
+    def rhs(self, x: ArrayLike, u: ArrayLike | None = None, t: ArrayLike = 0) -> Array:
+        """Return the rates ``x' = f(x, u, t)``.
 
-    def outputs(self, x: Any, u: Any = None, t: Any = 0) -> Array:
-        """Return ``y``."""
-        values = self._evaluator.values(*self._arguments(x, u, t))
-        return values.value[..., len(self.model.initial) :]
+        Parameters
+        ----------
+        x : array_like, shape (..., states)
+            The states.
+        u : array_like, shape (..., inputs), optional
+            The inputs. The default is the model's nominal inputs.
+        t : array_like, optional
+            The time, which matters only if the equations hold it.
 
-    def jacobians(self, x: Any, u: Any = None, t: Any = 0) -> tuple[Array, Array, Array, Array]:
-        """Return ``A, B, C, D``. Exactly on a kink, a slope is the mean of the two sides."""
-        J, n = self._evaluator.jacobian(*self._arguments(x, u, t)), len(self.model.initial)
+        Returns
+        -------
+        ndarray, shape (..., states)
+            The rate of each state.
+
+        Raises
+        ------
+        ModelError
+            If an argument is not numeric, or its shape does not fit.
+        """
+        states, p = self._arguments(x, u, t)
+        return self._evaluator.run("rates", states, p, len(self.model.initial))
+
+    def outputs(self, x: ArrayLike, u: ArrayLike | None = None, t: ArrayLike = 0) -> Array:
+        """Return the outputs ``y = g(x, u, t)``.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., states)
+            The states.
+        u : array_like, shape (..., inputs), optional
+            The inputs. The default is the model's nominal inputs.
+        t : array_like, optional
+            The time, which matters only if the equations hold it.
+
+        Returns
+        -------
+        ndarray, shape (..., outputs)
+            The outputs, in the order of ``model.outputs``.
+
+        Raises
+        ------
+        ModelError
+            If an argument is not numeric, or its shape does not fit.
+        """
+        states, p = self._arguments(x, u, t)
+        return self._evaluator.values(states, p).value[..., len(self.model.initial) :]
+
+    def jacobians(
+        self, x: ArrayLike, u: ArrayLike | None = None, t: ArrayLike = 0
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return the exact Jacobians ``A = ∂f/∂x``, ``B = ∂f/∂u``, ``C = ∂g/∂x``, ``D = ∂g/∂u``.
+
+        Exactly on a kink, such as ``Max(x, 0)`` at zero, a derivative is the mean of the two sides.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., states)
+            The states.
+        u : array_like, shape (..., inputs), optional
+            The inputs. The default is the model's nominal inputs.
+        t : array_like, optional
+            The time, which matters only if the equations hold it.
+
+        Returns
+        -------
+        A, B, C, D : ndarray
+            Each has the batch along its leading axes, and the matrix along the last two.
+
+        Raises
+        ------
+        ModelError
+            If an argument is not numeric, or its shape does not fit.
+        """
+        states, p = self._arguments(x, u, t)
+        J = self._evaluator.jacobian(states, p)
+        n = len(self.model.initial)
         return J[..., :n, :n], J[..., :n, n:], J[..., n:, :n], J[..., n:, n:]
 
 
-def _vectors(given: Any, names: tuple[str, ...], what: str) -> Array:
+def _vectors(given: ArrayLike, names: tuple[str, ...], what: str) -> Array:
+    """Return an array of floats whose last axis has an entry for each name."""
     try:
         array = np.atleast_1d(np.asarray(given, dtype=float))
     except (TypeError, ValueError, OverflowError):
@@ -224,7 +334,46 @@ def _vectors(given: Any, names: tuple[str, ...], what: str) -> Array:
 
 
 def numeric(model: Model, backend: str = "c") -> Numeric:
-    """Return the model's rates, outputs and Jacobians as functions, in ``"c"`` or ``"numpy"``."""
+    """Return the model's rates, outputs and Jacobians as functions of arrays.
+
+    The Jacobians are exact to rounding: they come from forward-mode automatic differentiation, not
+    from finite differences. Compiled code is compared with NumPy before its first use, and cached,
+    so a model that differs only in its values compiles nothing.
+
+    Parameters
+    ----------
+    model : Model
+        The equations, with the values of the parameters and the nominal inputs.
+    backend : {"c", "numpy"}
+        What runs the equations. Without a working C compiler, ``"c"`` warns and uses NumPy.
+
+    Returns
+    -------
+    Numeric
+        With the methods ``rhs``, ``outputs`` and ``jacobians``.
+
+    Raises
+    ------
+    ModelError
+        If ``model`` is not a Model, the backend is unknown, or an equation holds a function for
+        which no code can be generated, such as ``gamma``.
+
+    References
+    ----------
+    Griewank and Walther, Evaluating Derivatives, 2nd edition, SIAM, 2008.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> x, u = sp.symbols("x u")
+    >>> functions = sl.numeric(sl.Model({x: u - x}, inputs={u: 1}))
+    >>> functions.rhs([0.25]).tolist()  # at the nominal input
+    [0.75]
+    >>> A, B, C, D = functions.jacobians([0.25])
+    >>> A.tolist(), B.tolist()
+    ([[-1.0]], [[1.0]])
+    """
     if not isinstance(model, Model):
         raise ModelError(f"numeric takes a Model, not a {type(model).__name__}.")
     if not isinstance(backend, str) or backend not in ("c", "numpy"):

@@ -1,4 +1,8 @@
-"""Points at which to test a kernel, chosen so that every branch shows in some result."""
+"""Points at which to test a kernel, chosen so that every branch shows in some result.
+
+A node's guard is what changes sign where the node changes branch or becomes undefined: ``a - b``
+for ``max(a, b)``, and ``a`` for ``sqrt(a)``.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
@@ -10,12 +14,23 @@ from .graph.interpreter import interpret
 from .graph.operations import Graph
 
 _SCATTERED = 48  # points to start with
+# The points take these in turn. The two lengths share no factor, so that every pair occurs.
+_DECADES = (0.3, 0.3, 1.0, 2.0, 4.0, 7.0)  # how far a point's values spread on each side of one
+_NEGATIVE_SHARES = (0.0, 0.0, 0.2, 0.5, 0.9)  # of a point's values
+# Relative offsets from the typical values, far from which the equations may be undefined.
+_NEAR_TYPICAL = np.geomspace(1e-6, 0.5, 8)
+
 _SEARCHES = 32  # for the boundary of a switch, in one round
 _ROUNDS = 4  # each can meet one more of several conditions that must hold at once
 _SECANT_STEPS = 40  # enough to halve the distance to a window of 1e-9 each time
+_SECOND_POINT_FACTOR = 1.01  # the secant rule needs a second start, near the first
+_SECOND_POINT_OFFSET = 1e-9  # which moves a start of zero too
+_SECANT_TOLERANCE = 1e-12  # relative, and well within the least of the offsets below
 _BESIDE = (-1e-3, -1e-9, 1e-9, 1e-3)  # relative offsets from a boundary, to land on both sides
+
 _BRANCHING = ("pick", "min", "max", "fabs")
 _LIMITED_DOMAIN = ("sqrt", "log", "pow", "log1p", "acosh")
+_EVERYWHERE = -1  # a set of points is held as the bits of an integer, and -1 has them all
 
 
 def probe_points(
@@ -27,13 +42,14 @@ def probe_points(
     is taken at none of them, further ones are placed just beside the boundary of its switch.
     """
     random = np.random.default_rng(0)
-    points = newest = _scattered(np.array([typical.get(v, 1.0) for v in variables]), random)
+    points = _scattered(np.array([typical.get(v, 1.0) for v in variables]), random)
+    newest = points
     for _ in range(_ROUNDS):
-        gaps = _untested_gaps(graph, roots, dict(zip(variables, points)), points.shape[1])
-        if not gaps:
+        guards = _untested_guards(graph, roots, dict(zip(variables, points)), points.shape[1])
+        if not guards:
             break
-        starts = np.c_[newest, points[:, random.choice(points.shape[1], newest.shape[1] // 2)]]
-        newest = _beside_boundaries(graph, gaps, variables, starts, random)
+        older = points[:, random.choice(points.shape[1], newest.shape[1] // 2)]
+        newest = _beside_boundaries(graph, guards, variables, np.c_[newest, older], random)
         if not newest.size:
             break
         points = np.c_[points, newest]
@@ -41,94 +57,106 @@ def probe_points(
 
 
 def _scattered(typical: Array, random: np.random.Generator) -> Array:
+    """Return points of many sizes and both signs. The last ones lie at and near ``typical``."""
     shape = (len(typical), _SCATTERED)
-    decades = np.resize([0.3, 0.3, 1.0, 2.0, 4.0, 7.0], _SCATTERED)
-    negative_share = np.resize([0.0, 0.0, 0.2, 0.5, 0.9], _SCATTERED)
-    points = 10 ** (decades * random.uniform(-1, 1, shape))
-    points[random.random(shape) < negative_share] *= -1
-    # Equations may be undefined far from where they are meant to be used.
-    nearness = np.geomspace(1e-6, 0.5, 8)
+    points = 10 ** (np.resize(_DECADES, _SCATTERED) * random.uniform(-1, 1, shape))
+    points[random.random(shape) < np.resize(_NEGATIVE_SHARES, _SCATTERED)] *= -1
+
+    near = len(_NEAR_TYPICAL)
     sizes = np.where(typical == 0, 1.0, np.abs(typical))[:, None]
-    points[:, -8:] = typical[:, None] + sizes * nearness * random.random((len(typical), 8))
-    points[:, -9] = typical
-    points[random.random(len(typical)) < 0.5, -10] = 0.0  # right on the commonest switch
+    offsets = sizes * _NEAR_TYPICAL * random.random((len(typical), near))
+    points[:, -near:] = typical[:, None] + offsets
+    points[:, -near - 1] = typical
+    # In one point, half of the variables are zero: right on the commonest switch.
+    points[random.random(len(typical)) < 0.5, -near - 2] = 0.0
     return points
 
 
-def _gap(graph: Graph, node: int) -> int:
-    """Return what changes sign where the node changes branch or becomes undefined."""
+def _guard(graph: Graph, node: int) -> int:
     op, args, _, _ = graph[node]
-    if op in ("min", "max", "acosh"):
-        return graph.sub(args[0], graph.one if op == "acosh" else args[1])
-    return graph.add(args[0], graph.one) if op == "log1p" else args[0]
+    if op in ("min", "max"):
+        return graph.sub(args[0], args[1])
+    if op == "acosh":
+        return graph.sub(args[0], graph.one)
+    if op == "log1p":
+        return graph.add(args[0], graph.one)
+    return args[0]
 
 
-def _untested_gaps(
+def _untested_guards(
     graph: Graph, roots: Collection[int], variables: Mapping[int, Array], count: int
 ) -> list[int]:
-    """Return the gaps behind each branch that reaches no finite result at any of the points."""
+    """Return the guards behind each branch that reaches no finite result at any of the points."""
     order = graph.needed(roots)
-    gaps = {n: _gap(graph, n) for n in order if graph[n].op in (*_BRANCHING, *_LIMITED_DOMAIN)}
-    if not gaps:
+    guards = {n: _guard(graph, n) for n in order if graph[n].op in (*_BRANCHING, *_LIMITED_DOMAIN)}
+    if not guards:
         return []
-    values = interpret(graph, {*roots, *gaps.values()}, variables)
+    values = interpret(graph, {*roots, *guards.values()}, variables)
 
     def where(condition: Array) -> int:
         """Return a set of points as the bits of an integer."""
         return int.from_bytes(np.packbits(np.broadcast_to(condition, count)).tobytes())
 
-    shown: dict[int, int] = defaultdict(int, {r: where(np.isfinite(values[r])) for r in roots})
+    # Backwards from the results, find the points at which each node reaches a finite one.
+    reaches: dict[int, int] = defaultdict(int, {r: where(np.isfinite(values[r])) for r in roots})
     untested = []
     for node in reversed(order):
         op, args, _, _ = graph[node]
-        chosen = [-1] * len(args)  # the points at which each argument counts: all
-        if node in gaps:
-            above, below = where(values[gaps[node]] > 0), where(values[gaps[node]] < 0)
-            sides = (above, below) if op in _BRANCHING else (-1,)
-            if not all(shown[node] & side for side in sides):
-                untested.append(gaps[node])
+        counts_at = [_EVERYWHERE] * len(args)
+        if node in guards:
+            guard = values[guards[node]]
+            above, below = where(guard > 0), where(guard < 0)
+            sides = (above, below) if op in _BRANCHING else (_EVERYWHERE,)
+            if not all(reaches[node] & side for side in sides):
+                untested.append(guards[node])
             if op == "pick":
-                chosen = [-1, above, ~(above | below), below]
-            elif op in ("min", "max"):
-                chosen = [above, below] if op == "max" else [below, above]
-        for arg, points in zip(args, chosen):
-            shown[arg] |= shown[node] & points
-    # A condition made of several has no slope of its own, so its parts are searched.
-    parts = (gaps[node] for node in graph.needed(untested) if node in gaps)
+                counts_at = [_EVERYWHERE, above, ~(above | below), below]
+            elif op == "max":
+                counts_at = [above, below]
+            elif op == "min":
+                counts_at = [below, above]
+        for arg, points in zip(args, counts_at):
+            reaches[arg] |= reaches[node] & points
+    # A condition such as (x > 5) & (x < 6) is 0 or 1 and has no slope, so its parts are searched.
+    parts = (guards[node] for node in graph.needed(untested) if node in guards)
     return sorted({*untested, *parts})
 
 
 @np.errstate(all="ignore")
 def _beside_boundaries(
     graph: Graph,
-    gaps: Sequence[int],
+    guards: Sequence[int],
     variables: Sequence[int],
     starts: Array,
     random: np.random.Generator,
 ) -> Array:
-    """Return points on both sides of a zero of the gaps, by the secant rule in one variable."""
+    """Return points on both sides of a zero of the guards, by the secant rule in one variable."""
     row_of = {variable: i for i, variable in enumerate(variables)}
-    reads = {gap: [row_of[n] for n in graph.needed([gap]) if n in row_of] for gap in gaps}
-    movable = [gap for gap in gaps if reads[gap]]
+    reads = {guard: [row_of[n] for n in graph.needed([guard]) if n in row_of] for guard in guards}
+    movable = [guard for guard in guards if reads[guard]]
     if not movable:
         return starts[:, :0]
+    # Each search has a guard, a point to start from, and the one variable that it moves.
     targets = np.resize(random.permutation(movable), _SEARCHES).tolist()
     points = starts[:, random.choice(starts.shape[1], _SEARCHES)]
-    moved = np.array([random.choice(reads[gap]) for gap in targets]), np.arange(_SEARCHES)
+    moved_rows = np.array([random.choice(reads[guard]) for guard in targets])
+    moved = (moved_rows, np.arange(_SEARCHES))
 
-    def gap_at(position: Array) -> Array:
+    def guards_at(position: Array) -> Array:
         points[moved] = position
         values = interpret(graph, targets, dict(zip(variables, points)))
-        return np.array([values[gap][i] for i, gap in enumerate(targets)])
+        return np.array([values[guard][i] for i, guard in enumerate(targets)])
 
-    old, new = points[moved], 1.01 * points[moved] + 1e-9
-    old_gap = gap_at(old)
+    old = points[moved]
+    new = _SECOND_POINT_FACTOR * old + _SECOND_POINT_OFFSET
+    old_value = guards_at(old)
     for _ in range(_SECANT_STEPS):
-        new_gap = gap_at(new)
-        step = new_gap * (new - old) / (new_gap - old_gap)
+        new_value = guards_at(new)
+        step = new_value * (new - old) / (new_value - old_value)
         step[~np.isfinite(step)] = 0.0
-        old, old_gap, new = new, new_gap, new - step
-        if (np.abs(step) <= 1e-12 * np.abs(new)).all():
+        old, old_value = new, new_value
+        new = new - step
+        if (np.abs(step) <= _SECANT_TOLERANCE * np.abs(new)).all():
             break
     found = []
     for offset in _BESIDE:
