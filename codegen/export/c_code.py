@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...symbolic.support.errors import ExportError
+from ..graph import hold
 from ..graph.operations import HELPERS
 from ..graph.time_ties import ROUNDING_UNITS
 from ..printers.c import CPrinter, c_number
@@ -122,7 +123,7 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
             raise ExportError(f"{f.name} = {f.value:g} is too small for single precision.")
 
     context = {"d": d, "N": d.prefix, "c": printer, "real": printer.real, "bodies": bodies}
-    context |= {"vectors": vectors, "tolerances": vectors.tolerances(d, single)}
+    context |= {"hold": hold, "vectors": vectors, "tolerances": vectors.tolerances(d, single)}
     names = {"h": f"{d.prefix}.h", "c": f"{d.prefix}.c", "selftest.c": f"{d.prefix}_selftest.c"}
     names |= {"main.c": f"{d.prefix}_main.c", "cmake": "CMakeLists.txt"}
     return {name: render(f"{kind}.j2", **context) for kind, name in names.items()}

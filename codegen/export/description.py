@@ -17,6 +17,7 @@ from ...symbolic.support.display import count, figure
 from ...symbolic.support.errors import ExportError
 from ...symbolic.units import convert
 from ..graph.autodiff import derive, unit_seeds
+from ..graph.hold import series_steps
 from ..graph.lowering import Lowering
 from ..graph.sampled_step import HOLD, SampledStep, sampled_step
 from ..numeric import numeric
@@ -112,8 +113,8 @@ class Description:
 
     @cached_property
     def hold_substeps(self) -> int:
-        """Enough for the series to converge, even if the dynamics become eight times faster."""
-        return int(np.ceil(4 * np.abs(np.linalg.eigvals(np.abs(self.A))).max() * self.dt)) or 1
+        """The steps in a sample that the exported C takes to work out the hold matrix again."""
+        return series_steps(self.A, self.dt or 0.0)
 
     def fastest_rate(self) -> float:
         A = numeric(self.model, "numpy").jacobians([*self.model.initial.values()])[0]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..graph import hold
 from ..graph.time_ties import TIME_ROUNDING
 from ..printers.python import NUMPY_HELPERS, NumPyPrinter
 from .description import Description
@@ -66,7 +67,7 @@ def numpy_module(d: Description) -> str:
         }
         bodies["jacobians"] = body(list(cells), list(cells.values()))
     helpers = [source for name, source in NUMPY_HELPERS.items() if name in printer.helpers]
-    return render("py.j2", d=d, py=printer, bodies=bodies, helpers=helpers)
+    return render("py.j2", d=d, py=printer, bodies=bodies, helpers=helpers, hold=hold)
 
 
 def loaded(d: Description) -> Any:

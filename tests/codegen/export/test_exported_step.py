@@ -185,6 +185,23 @@ def test_a_new_hold_serves_every_state_or_is_refused(tmp_path):
         assert f.update_hold(f.Parameters(k=unusable)) == BAD_RESULT
 
 
+def test_the_three_holds_agree(tmp_path):
+    """symloop's own hold matrix, and those that the exported C and NumPy work out for a new k."""
+    model = sl.Model({x: 1e3 * z, z: u - k * x - z, v: x}, {u: 1}, {k: 0.004}, name="f")
+    retuned = model.with_parameters({k: 0.1})
+    own = imported(sl.export(retuned, tmp_path / "retuned", "numpy", dt=0.5)[0]).Parameters().hold
+
+    sl.export(model, tmp_path, dt=0.5)
+    body = """p.k = 0.1; SHOW(N(update_hold)(&p));
+        for (int i = 0; i < 9; i++) { SHOW(p.hold[i / 3][i % 3]); }"""
+    assert run_c(tmp_path, "f", body) == pytest.approx([OK, *own.flat], rel=1e-11)
+
+    f = imported(sl.export(model, tmp_path, "numpy", dt=0.5)[0])
+    p = f.Parameters(k=0.1)
+    assert f.update_hold(p) == OK
+    assert p.hold == pytest.approx(own, rel=1e-11)
+
+
 def test_a_hold_for_ever_faster_dynamics_is_right_until_it_is_refused(tmp_path):
     rates = np.geomspace(1, 200, 25)
     sl.export(sl.Model({x: u - k * x}, {u: 1}, {k: 1}, name="f"), tmp_path, dt=1)
