@@ -1,4 +1,7 @@
-"""Sparse forward derivatives of flat operations."""
+"""Forward-mode automatic differentiation of a graph, with sparse tangents.
+
+See Griewank and Walther, Evaluating Derivatives, 2nd edition, SIAM, 2008.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 
@@ -7,7 +10,8 @@ from .operations import Graph
 Tangents = dict[Hashable, int]  # the derivative in each direction in which it is not zero
 
 _STEEP = {"sqrt", "pow", "asin", "acos", "acosh"}  # finite values with infinite slopes
-_KINKED = {"min", "max", "gate"}
+_KINKED = {"min", "max", "gate"}  # the slope in an argument can be exactly zero
+_OVERFLOWING = {"exp", "cosh", "sinh"}
 
 
 def derive(
@@ -18,41 +22,27 @@ def derive(
     On a kink the slope is the mean of the two sides. ``tie`` is a node that holds the relative
     distance within which a point counts as on it, so that rounding does not choose the side.
     """
-    g = graph
     tangents: dict[int, Tangents] = {}
-    steep: set[int] = set()
-    huge: set[int] = set()  # may overflow, as in 1 / (1 + exp(-x)) far out
-    for node in g.needed(roots, seeds):
-        op, args, data, _ = g[node]
+    steep: set[int] = set()  # the nodes whose derivative may be infinite
+    huge: set[int] = set()  # those whose value may overflow
+    for node in graph.needed(roots, seeds):
+        op, args, _, _ = graph[node]
         if not args or node in seeds:
             tangents[node] = seeds.get(node, {})
             continue
-        parts = [tangents[arg] for arg in args]
         if op in _STEEP or not steep.isdisjoint(args):
             steep.add(node)
-        if op in ("exp", "cosh", "sinh") or (op != "div" and not huge.isdisjoint(args)):
+        if op in _OVERFLOWING or (op != "div" and not huge.isdisjoint(args)):
             huge.add(node)
-        result: Tangents = {}
-        if op in ("pick", "product", "element"):  # linear in each argument but pick's first
-            fixed = args[:1] if op == "pick" else ()
-            for key in dict.fromkeys(k for part in parts[len(fixed) :] for k in part):
-                moving = [part.get(key, g.zero) for part in parts[len(fixed) :]]
-                if op == "pick" and args[1] == args[3] and key in parts[0]:
-                    moving[1] = moving[0]  # a value patched in at one point has no slope of its own
-                result[key] = g.apply(op, *fixed, *moving, data=data)
-        elif op not in ("floor", "fixed"):
-            for i, part in enumerate(parts):
-                slope = _partial(g, node, i, tie) if part else g.zero
-                for key, tangent in part.items():
-                    # Zero beats infinity only where the zero cannot itself be the steep part.
-                    gated = op in _STEEP or op in _KINKED
-                    if op in ("mul", "div") and args[i] in steep:
-                        gated = key not in parts[1 - i] or args[1 - i] not in steep
-                    gated |= op == "div" and i == 1 and args[1] in huge
-                    gated = gated and g[tangent].op != "constant"
-                    term = g.apply("gate", slope, tangent) if gated else g.mul(slope, tangent)
-                    result[key] = g.add(result.get(key, g.zero), term)
-        tangents[node] = result
+        of_args = [tangents[arg] for arg in args]
+        if op in ("floor", "fixed"):
+            tangents[node] = {}
+        elif op == "pick":
+            tangents[node] = _through_pick(graph, node, of_args)
+        elif op in ("product", "element"):
+            tangents[node] = _through_linear(graph, node, of_args)
+        else:
+            tangents[node] = _chain_rule(graph, node, of_args, tie, steep, huge)
     return [tangents[root] for root in roots]
 
 
@@ -61,43 +51,106 @@ def unit_seeds(variables: Sequence[int]) -> dict[int, Tangents]:
     return {variable: {i: 1} for i, variable in enumerate(variables)}
 
 
+def _directions(tangents: Sequence[Tangents]) -> list[Hashable]:
+    """Return the directions in which any of them is not zero, in the order of appearance."""
+    return list(dict.fromkeys(direction for each in tangents for direction in each))
+
+
+def _through_linear(g: Graph, node: int, of_args: list[Tangents]) -> Tangents:
+    """Return the tangents of a linear operation, which is applied to those of its arguments."""
+    op, _, data, _ = g[node]
+    return {
+        direction: g.apply(op, *(each.get(direction, g.zero) for each in of_args), data=data)
+        for direction in _directions(of_args)
+    }
+
+
+def _through_pick(g: Graph, node: int, of_args: list[Tangents]) -> Tangents:
+    """Return the tangents of the branch that is taken."""
+    guard, value_above, _, value_below = g[node].args
+    of_guard, *of_branches = of_args
+    result = {}
+    for direction in _directions(of_branches):
+        above, at, below = (each.get(direction, g.zero) for each in of_branches)
+        if value_above == value_below and direction in of_guard:
+            at = above  # a value patched in at one point has the slope of the formula around it
+        result[direction] = g.pick(guard, above, at, below)
+    return result
+
+
+def _chain_rule(
+    g: Graph, node: int, of_args: list[Tangents], tie: int | None, steep: set[int], huge: set[int]
+) -> Tangents:
+    """Return the sum, over the arguments, of the partial derivative times the tangent.
+
+    Where that product can read 0 * inf although the derivative is 0, it is a ``gate``.
+    """
+    op, args, _, _ = g[node]
+    result: Tangents = {}
+    for i, of_arg in enumerate(of_args):
+        if not of_arg:
+            continue
+        partial = _partial(g, node, i, tie)
+        for direction, tangent in of_arg.items():
+            if g[tangent].op == "constant":
+                is_gated = False
+            elif op == "div" and i == 1 and args[1] in huge:
+                is_gated = True  # 1 / (1 + exp(-x)) at x = -1000
+            elif op in ("mul", "div") and args[i] in steep:
+                # k sqrt(h) at k = h = 0 has the derivative 0 in h. But in sqrt(h) sqrt(h) the zero
+                # is itself steep, and the derivative is not 0.
+                other = 1 - i
+                is_gated = direction not in of_args[other] or args[other] not in steep
+            else:
+                is_gated = op in _STEEP or op in _KINKED  # sqrt(max(h, 0)) at h < 0
+            term = g.apply("gate", partial, tangent) if is_gated else g.mul(partial, tangent)
+            result[direction] = g.add(result.get(direction, g.zero), term)
+    return result
+
+
 def _partial(g: Graph, node: int, i: int, tie: int | None) -> int:
+    """Return the partial derivative of the node in its argument i."""
     op, args, _, _ = g[node]
     a, b, one = args[0], args[-1], g.one
 
-    def side(gap: int) -> int:
+    def side(guard: int) -> int:
+        """Return the guard, or zero if it is within the tie of zero."""
         if tie is None:
-            return gap
-        return g.pick(g.sub(g.abs(gap), g.mul(tie, g.size(gap))), gap, g.zero, g.zero)
+            return guard
+        return g.pick(g.sub(g.abs(guard), g.mul(tie, g.size(guard))), guard, g.zero, g.zero)
 
-    def root(value: int) -> int:
+    def inverse_sqrt(value: int) -> int:
         return g.div(one, g.apply("sqrt", value))
 
     def one_minus_square() -> int:
-        return g.mul(g.sub(one, a), g.add(one, a))
+        return g.mul(g.sub(one, a), g.add(one, a))  # which keeps its digits near a = 1
 
     match op:
         case "add":
             return one
-        case "sub" | "neg":
-            return one if op == "sub" and i == 0 else g.neg(one)
+        case "sub":
+            return one if i == 0 else g.neg(one)
+        case "neg":
+            return g.neg(one)
         case "mul" | "gate":
             return args[1 - i]
         case "div":
-            return g.neg(g.mul(node, g.div(one, b))) if i else g.div(one, b)
-        case "pow" if i:
+            return g.div(one, b) if i == 0 else g.neg(g.mul(node, g.div(one, b)))
+        case "pow" if i == 1:
             return g.apply("gate", node, g.apply("log", a))
         case "pow":
             return g.apply("gate", b, g.apply("pow", a, g.sub(b, one)))
         case "atan2":
-            return g.div(g.neg(a) if i else b, g.add(g.mul(a, a), g.mul(b, b)))
+            return g.div(b if i == 0 else g.neg(a), g.add(g.mul(a, a), g.mul(b, b)))
         case "min" | "max":
-            first = float((op == "max") == (i == 0))
-            return g.step(side(g.sub(a, b)), first, 0.5, 1 - first)
+            taken_if_a_is_larger = 0 if op == "max" else 1
+            if i == taken_if_a_is_larger:
+                return g.step(side(g.sub(a, b)), 1, 0.5, 0)
+            return g.step(side(g.sub(a, b)), 0, 0.5, 1)
         case "fabs":
             return g.step(side(a), 1, 0, -1)
         case "mod":
-            return g.div(g.sub(node, a), b) if i else one
+            return one if i == 0 else g.div(g.sub(node, a), b)
         case "exp":
             return node
         case "expm1":
@@ -108,8 +161,12 @@ def _partial(g: Graph, node: int, i: int, tie: int | None) -> int:
             return g.div(one, g.add(one, a))
         case "sqrt":
             return g.div(g.constant(0.5), node)
-        case "sin" | "sinh" | "cosh":
-            return g.apply({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[op], a)
+        case "sinh":
+            return g.apply("cosh", a)
+        case "cosh":
+            return g.apply("sinh", a)
+        case "sin":
+            return g.apply("cos", a)
         case "cos":
             return g.neg(g.apply("sin", a))
         case "tan":
@@ -118,15 +175,15 @@ def _partial(g: Graph, node: int, i: int, tie: int | None) -> int:
             sech = g.div(one, g.apply("cosh", a))  # 1 - tanh² would lose every digit far out
             return g.mul(sech, sech)
         case "asin":
-            return root(one_minus_square())
+            return inverse_sqrt(one_minus_square())
         case "acos":
-            return g.neg(root(one_minus_square()))
+            return g.neg(inverse_sqrt(one_minus_square()))
         case "atan":
             return g.div(one, g.add(one, g.mul(a, a)))
         case "asinh":
-            return root(g.add(one, g.mul(a, a)))
+            return inverse_sqrt(g.add(one, g.mul(a, a)))
         case "acosh":
-            return root(g.neg(one_minus_square()))
+            return inverse_sqrt(g.neg(one_minus_square()))
         case "atanh":
             return g.div(one, one_minus_square())
     raise AssertionError(f"no derivative rule for {op}")

@@ -1,90 +1,141 @@
-"""Interval arithmetic on a graph: bounds on its nodes, from bounds on its variables."""
+"""Interval arithmetic on a graph: bounds on its nodes, from bounds on its variables.
+
+This is the natural interval extension of Moore, Interval Analysis (1966), without outward
+rounding. Each bound may be an array, for many intervals at once.
+"""
 
 import numpy as np
 
 from ...symbolic.names import Array
 from .operations import Graph
 
-Interval = tuple[Array, Array]
+Interval = tuple[Array, Array]  # low, high
 
-_RISING = {"exp", "expm1", "log", "log1p", "sqrt", "sinh", "tanh", "floor"}
-_RISING_ARCS = {"asin", "atan", "asinh", "acosh", "atanh"}
+_INCREASING = {
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log1p": np.log1p,
+    "sqrt": np.sqrt,
+    "sinh": np.sinh,
+    "tanh": np.tanh,
+    "floor": np.floor,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
+}
 
 
 @np.errstate(all="ignore")
 def enclose(graph: Graph, nodes: list[int], ranges: dict) -> dict[int, Interval]:
+    """Add an interval for each of the nodes to ``ranges``, and return it.
+
+    The nodes are in order, and ``ranges`` starts with an interval for each variable among them.
+    """
     for node in nodes:
         op, args, data, _ = graph[node]
         if node in ranges:
             continue
         if op == "constant":
             ranges[node] = (np.float64(data), np.float64(data))
-        elif op == "mul" and args[0] == args[1]:
-            low, high = _apply("fabs", ranges[args[0]])
+        elif op == "mul" and args[0] == args[1]:  # as a product, [-1, 1]² would be [-1, 1]
+            low, high = _unary("fabs", ranges[args[0]])
             ranges[node] = (low * low, high * high)
+        elif op == "pick":
+            ranges[node] = _pick(*(ranges[arg] for arg in args))
+        elif len(args) == 1:
+            ranges[node] = _unary(op, ranges[args[0]])
         else:
-            ranges[node] = _apply(op, *(ranges[arg] for arg in args))
+            ranges[node] = _binary(op, ranges[args[0]], ranges[args[1]])
     return ranges
 
 
-def _hull(*values: Array) -> Interval:
-    stacked = np.broadcast_arrays(*values)
-    return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
+def _unary(op: str, x: Interval) -> Interval:
+    low, high = x
+    if op in _INCREASING:
+        return _INCREASING[op](low), _INCREASING[op](high)
+    match op:
+        case "fixed":
+            return x
+        case "neg":
+            return -high, -low
+        case "fabs":
+            return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
+        case "cosh":
+            least, most = _unary("fabs", x)
+            return np.cosh(least), np.cosh(most)
+        case "acos":
+            return np.arccos(high), np.arccos(low)
+        case "sin":
+            return _wave(np.sin, x, crest=np.pi / 2)
+        case "cos":
+            return _wave(np.cos, x, crest=0.0)
+        case "tan":
+            has_pole = _contains(x, np.pi / 2, period=np.pi)
+            return _where(has_pole, (-np.inf, np.inf), (np.tan(low), np.tan(high)))
+    raise AssertionError(f"no interval rule for {op}")
 
 
-def _unless(doubt: Array, sure: Interval, low: object = -np.inf, high: object = np.inf) -> Interval:
-    return np.where(doubt, low, sure[0]), np.where(doubt, high, sure[1])  # type: ignore[call-overload]
-
-
-def _apply(op: str, x: Interval, *rest: Interval) -> Interval:
-    """Return bounds on an operation over ranges of its arguments."""
-    (a, b), (c, d) = x, rest[0] if rest else x
-    if op in _RISING or op in _RISING_ARCS:
-        function = getattr(np, f"arc{op[1:]}" if op in _RISING_ARCS else op)
-        return function(a), function(b)
+def _binary(op: str, x: Interval, y: Interval) -> Interval:
+    (a, b), (c, d) = x, y
     match op:
         case "add":
             return a + c, b + d
         case "sub":
             return a - d, b - c
-        case "fixed":
-            return x
-        case "neg":
-            return -b, -a
-        case "mul" | "gate":
-            return _hull(*(np.where((p == 0) | (q == 0), 0, p * q) for p in x for q in (c, d)))
+        case "mul" | "gate":  # a bound of zero times one of infinity is zero
+            return _hull(*(np.where((p == 0) | (q == 0), 0, p * q) for p in x for q in y))
         case "div":
-            return _unless((c <= 0) & (d >= 0), _hull(a / c, a / d, b / c, b / d))
+            has_pole = (c <= 0) & (d >= 0)
+            return _where(has_pole, (-np.inf, np.inf), _hull(a / c, a / d, b / c, b / d))
         case "min":
             return np.minimum(a, c), np.minimum(b, d)
         case "max":
             return np.maximum(a, c), np.maximum(b, d)
-        case "fabs" | "cosh":
-            low, high = np.maximum(np.maximum(a, -b), 0), np.maximum(-a, b)
-            return (np.cosh(low), np.cosh(high)) if op == "cosh" else (low, high)
-        case "acos":
-            return np.arccos(b), np.arccos(a)
         case "pow":
-            return _hull(*(np.power(p, q) for p in (a, b, np.clip(0, a, b)) for q in (c, d)))
-        case "sin" | "cos":
-            function, crest = (np.sin, np.pi / 2) if op == "sin" else (np.cos, 0.0)
-            low, high = _hull(function(a), function(b))
-            top, bottom = (_passes(a - at, b - at, 2 * np.pi) for at in (crest, crest + np.pi))
-            return np.where(bottom, -1, low), np.where(top, 1, high)
-        case "tan":
-            return _unless(_passes(a - np.pi / 2, b - np.pi / 2, np.pi), (np.tan(a), np.tan(b)))
+            bases = (a, b, np.clip(0, a, b))  # an even power is least at zero
+            return _hull(*(np.power(p, q) for p in bases for q in y))
         case "atan2":
-            corners = _hull(*(np.arctan2(p, q) for p in x for q in (c, d)))
-            return _unless((a <= 0) & (b >= 0) & (c <= 0), corners, -np.pi, np.pi)
+            meets_branch_cut = (a <= 0) & (b >= 0) & (c <= 0)
+            corners = _hull(*(np.arctan2(p, q) for p in x for q in y))
+            return _where(meets_branch_cut, (-np.pi, np.pi), corners)
         case "mod":
-            first, last = _apply("floor", _apply("div", x, (c, d)))
-            within = _apply("sub", x, _apply("mul", (first, first), (c, d)))
-            return _unless(first != last, within, np.minimum(c, 0), np.maximum(d, 0))
-        case "pick":
-            possible = (b > 0, (a <= 0) & (b >= 0), a < 0)
-            return _hull(*(np.where(p, v, np.nan) for p, r in zip(possible, rest) for v in r))
+            first, last = _unary("floor", _binary("div", x, y))
+            within_a_period = _binary("sub", x, _binary("mul", (first, first), y))
+            return _where(first != last, (np.minimum(c, 0), np.maximum(d, 0)), within_a_period)
     raise AssertionError(f"no interval rule for {op}")
 
 
-def _passes(a: Array, b: Array, period: float) -> Array:
-    return np.floor(a / period) != np.floor(b / period)
+def _pick(s: Interval, above: Interval, at: Interval, below: Interval) -> Interval:
+    """Return the hull of the branches that can be taken."""
+    low, high = s
+    branches = ((above, high > 0), (at, (low <= 0) & (high >= 0)), (below, low < 0))
+    bounds = []
+    for branch, is_possible in branches:
+        bounds += [np.where(is_possible, bound, np.nan) for bound in branch]
+    return _hull(*bounds)
+
+
+def _wave(function: np.ufunc, x: Interval, crest: float) -> Interval:
+    """Return bounds on a sine or a cosine, which is one at ``crest``."""
+    low, high = _hull(function(x[0]), function(x[1]))
+    has_crest = _contains(x, crest, period=2 * np.pi)
+    has_trough = _contains(x, crest + np.pi, period=2 * np.pi)
+    return np.where(has_trough, -1, low), np.where(has_crest, 1, high)
+
+
+def _contains(x: Interval, point: float, period: float) -> Array:
+    """Return whether the interval passes the point, or one a whole number of periods from it."""
+    return np.floor((x[0] - point) / period) != np.floor((x[1] - point) / period)
+
+
+def _hull(*values: Array) -> Interval:
+    """Return the least interval that holds the values, leaving out NaN."""
+    stacked = np.broadcast_arrays(*values)
+    return np.fmin.reduce(stacked), np.fmax.reduce(stacked)
+
+
+def _where(condition: Array, then: Interval | tuple[float, float], otherwise: Interval) -> Interval:
+    return np.where(condition, then[0], otherwise[0]), np.where(condition, then[1], otherwise[1])

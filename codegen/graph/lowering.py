@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from functools import reduce
 from itertools import groupby
-from typing import Any
+from typing import NamedTuple
 
 import sympy as sp
 from sympy.logic.boolalg import Boolean
@@ -24,6 +24,22 @@ _OF_RECIPROCAL = {f"a{outer}": f"a{inner}" for outer, inner in _RECIPROCALS.item
 # Whether a relation holds when its left side is above, at and below its right side.
 _HOLDS = {">": (1, 0, 0), ">=": (1, 1, 0), "<": (0, 0, 1), "<=": (0, 1, 1)}
 _HOLDS |= {"==": (0, 1, 0), "!=": (1, 0, 1)}
+_MOST_FACTORS = 8  # a whole power up to this is multiplied out, which is quicker than pow
+_EXACT_INTEGERS = 2**53  # a double holds every integer below this
+
+
+class _Cell(NamedTuple):
+    """Where a parameter such as ``K[0, 2]`` lies in its matrix."""
+
+    matrix: str
+    row: int
+    column: int
+    width: int
+
+
+class _Factor(NamedTuple):
+    node: int
+    divides: bool
 
 
 class Lowering:
@@ -42,25 +58,28 @@ class Lowering:
         lazily: bool = False,
     ) -> None:
         self.graph, self.equations = graph, equations
-        self.named = dict(variables)
+        self.named = dict(variables)  # the node of each variable and definition
         self._given = set(variables)
         self._expanded: dict[str, sp.Expr] = {}
         self._cells = {
-            element(name, i, j): (name, i, j, columns)
+            element(name, i, j): _Cell(matrix=name, row=i, column=j, width=columns)
             for name, (rows, columns) in (matrices or {}).items()
             for i in range(rows)
             for j in range(columns)
         }
         self._done: dict[sp.Basic, int] = {}
         self._owner = ""
-        for name in () if lazily else equations.order:
-            if name not in self.named:
-                self.named[name] = self.lower(equations.definitions[name], name)
+        if not lazily:
+            for name in equations.order:
+                if name not in self.named:
+                    self.named[name] = self.lower(equations.definitions[name], name)
 
     def rate(self, state: str) -> int:
+        """Return the node of a state's rate."""
         return self.lower(self.equations.rates[state], state)
 
     def lower(self, expression: sp.Expr, owner: str) -> int:
+        """Return the node of an expression. Messages say that it stands in ``owner``'s equation."""
         self._owner = owner
         return self._node(expression)
 
@@ -82,7 +101,7 @@ class Lowering:
                 raise self._refusal(f"{e}, which is not a real number") from None
         if e.is_Add:
             return self._sum(e)
-        if e.is_Mul or (e.is_Pow and e.exp.is_Number and e.exp < 0):
+        if e.is_Mul or _is_reciprocal(e):
             return self._product(e)
         if e.is_Pow:
             return self._power(self._node(e.base), e.exp)
@@ -91,7 +110,8 @@ class Lowering:
         if (plain := in_elementary_terms(e)) is not None:
             return self._node(plain)
         name = type(e).__name__
-        rule = self._rule(name, e) if type(e).__module__ else None  # else the user's own Function
+        is_undefined = not type(e).__module__  # the user's own, such as Function("exp")
+        rule = None if is_undefined else self._rule(name, e)
         if rule is None:
             raise self._refusal(f"{name}, for which no code can be generated")
         return rule(*map(self._node, e.args))
@@ -103,13 +123,17 @@ class Lowering:
         )
 
     def _rule(self, name: str, e: sp.Basic) -> Callable[..., int] | None:
+        """Return what makes the node of a sympy function from those of its arguments."""
         g = self.graph
 
-        def switch(node: int, gap: int, periodic: bool = False) -> int:
-            return self._switch(node, gap, e, periodic)
+        def switch(node: int, guard: int, periodic: bool = False) -> int:
+            return self._switch(node, guard, e, periodic)
 
-        def extreme(a: int, b: int) -> int:
-            return switch(g.apply(name.lower(), a, b), g.sub(a, b))
+        def min_or_max(*args: int) -> int:
+            result, *others = sorted(args, key=lambda n: -g[n].level)
+            for other in others:
+                result = switch(g.apply(name.lower(), result, other), g.sub(result, other))
+            return result
 
         def floor(a: int) -> int:
             return switch(g.apply("floor", a), a, periodic=True)
@@ -120,8 +144,9 @@ class Lowering:
             return lambda a: g.div(g.one, g.apply(_RECIPROCALS[name], a))
         if name in _OF_RECIPROCAL:
             return lambda a: g.apply(_OF_RECIPROCAL[name], g.div(g.one, a))
-        rules: dict[str, Any] = {
-            "Min": lambda *args: reduce(extreme, sorted(args, key=lambda n: -g[n].level)),
+        rules: dict[str, Callable[..., int]] = {
+            "Min": min_or_max,
+            "Max": min_or_max,
             "Abs": lambda a: switch(g.abs(a), a),
             "sign": lambda a: switch(g.step(a, 1, 0, -1), a),
             "Heaviside": lambda a, at: switch(g.pick(a, g.one, at, g.zero), a),
@@ -130,49 +155,60 @@ class Lowering:
             "ceiling": lambda a: g.neg(floor(g.neg(a))),
             "frac": lambda a: g.sub(a, floor(a)),
             "Mod": lambda a, b: switch(g.apply("mod", a, b), g.div(a, b), periodic=True),
-            "re": lambda a: a,  # sympy brings these in for symbols not declared real
+            "UnevaluatedExpr": lambda a: a,
+            # sympy brings these in for symbols that are not declared real.
+            "re": lambda a: a,
             "im": lambda a: g.zero,
+            "conjugate": lambda a: a,
         }
-        same = {"Max": "Min", "conjugate": "re", "UnevaluatedExpr": "re"}
-        return rules.get(same.get(name, name))
+        return rules.get(name)
 
-    def _switch(self, node: int, gap: int, e: sp.Basic, periodic: bool = False) -> int:
-        self.graph.switches.setdefault(node, Switch(gap, periodic, self._owner, e))
+    def _switch(self, node: int, guard: int, e: sp.Basic, periodic: bool = False) -> int:
+        """Record that the node has a kink or a jump, and return it."""
+        switch = Switch(guard=guard, periodic=periodic, owner=self._owner, expression=e)
+        self.graph.switches.setdefault(node, switch)
         return node
 
     def _sum(self, e: sp.Add) -> int:
+        """Add slow terms first, so that their sum can be computed once. Negative ones come last."""
         g = self.graph
-        terms, rows = self._rows(e) if self._cells else (list(e.args), [])
+        terms, rows = self._matrix_rows(e) if self._cells else (list(e.args), [])
         nodes = [*map(self._node, terms), *rows]
         nodes.sort(key=lambda n: (g[n].level, g[n].op == "neg"))
         return reduce(g.add, nodes)
 
-    def _rows(self, e: sp.Add) -> tuple[list[sp.Expr], list[int]]:
-        """Split a sum into whole rows of matrix products, and the other terms."""
-        g = self.graph
-        rest, rows = [], []
-        found: dict[tuple[str, int, int], list] = {}
+    def _matrix_rows(self, e: sp.Add) -> tuple[list[sp.Expr], list[int]]:
+        """Split a sum into its other terms, and the nodes of whole rows of matrix products."""
+        others = []
+        by_row: dict[tuple[str, int], list[tuple[_Cell, sp.Symbol, sp.Expr]]] = {}
         for term in e.args:
-            cell = next((f for f in sp.Mul.make_args(term) if str(f) in self._cells), None)
-            if cell is None:
-                rest.append(term)
+            gain = next((f for f in sp.Mul.make_args(term) if str(f) in self._cells), None)
+            if gain is None:
+                others.append(term)
             else:
-                name, i, j, width = self._cells[cell.name]
-                found.setdefault((name, i, width), []).append((j, term, cell))
-        for (name, i, width), parts in found.items():
-            parts.sort(key=lambda part: part[0])
-            if width < 2 or [j for j, _, _ in parts] != list(range(width)):
-                rest += [term for _, term, _ in parts]
-                continue
-            vector = [self._node(term / cell) for _, term, cell in parts]
-            negative = all(g[v].op == "neg" for v in vector)
-            product = g.apply("product", *(map(g.neg, vector) if negative else vector), data=name)
-            row = g.apply("element", product, data=i)
-            rows.append(g.neg(row) if negative else row)
-        return rest, rows
+                cell = self._cells[gain.name]
+                by_row.setdefault((cell.matrix, cell.row), []).append((cell, gain, term))
+        rows = []
+        for (matrix, row), found in by_row.items():
+            cells, gains, terms = zip(*sorted(found, key=lambda each: each[0].column))
+            width = cells[0].width
+            if width > 1 and [cell.column for cell in cells] == list(range(width)):
+                vector = [self._node(term / gain) for term, gain in zip(terms, gains)]
+                rows.append(self._row_times(matrix, row, vector))
+            else:
+                others += terms
+        return others, rows
+
+    def _row_times(self, matrix: str, row: int, vector: list[int]) -> int:
+        """Return one row of a product. ``K (-v)`` becomes ``-(K v)``, which can be shared."""
+        g = self.graph
+        is_negated = all(g[entry].op == "neg" for entry in vector)
+        if is_negated:
+            vector = [g.neg(entry) for entry in vector]
+        result = g.apply("element", g.apply("product", *vector, data=matrix), data=row)
+        return g.neg(result) if is_negated else result
 
     def _product(self, e: sp.Expr) -> int:
-        """Multiply slow factors first, so that they can be computed once and shared."""
         g = self.graph
         for factor in sp.Mul.make_args(e):
             if isinstance(factor, sp.sign) and e.has(sp.Abs(factor.args[0], evaluate=False)):
@@ -180,40 +216,35 @@ class Lowering:
         coefficient, rest = e.as_coeff_Mul()
         factors = []
         for factor in sp.Mul.make_args(rest):
-            below = bool(factor.is_Pow and factor.exp.is_Number and factor.exp < 0)
-            node = self._power(self._node(factor.base), -factor.exp) if below else None
-            factors.append((self._node(factor) if node is None else node, below))
-        if coefficient.is_Rational and abs(coefficient.p) == 1 and coefficient.q < 2**53:
-            factors.append((g.constant(coefficient.q), True))  # x/49 is exact where x*(1/49) is not
-        else:
-            factors.append((self._node(abs(coefficient)), False))
-
-        result, divisor = g.one, g.one
-        factors.sort(key=lambda factor: (g[factor[0]].level, factor[0]))
-        for _, members in groupby(factors, key=lambda factor: g[factor[0]].level):
-            group = list(members)
-            top = reduce(g.mul, (node for node, below in group if not below), g.one)
-            bottom = reduce(g.mul, (node for node, below in group if below), divisor)
-            if top == g.one:
-                divisor = bottom
+            if _is_reciprocal(factor):
+                divisor = self._power(self._node(factor.base), -factor.exp)
+                factors.append(_Factor(divisor, divides=True))
             else:
-                result, divisor = g.mul(result, g.div(top, bottom)), g.one
-        result = g.div(result, divisor)
+                factors.append(_Factor(self._node(factor), divides=False))
+        if coefficient.is_Rational and abs(coefficient.p) == 1 and coefficient.q < _EXACT_INTEGERS:
+            # At x = 49, x / 49 is exact and x * (1 / 49) is not.
+            factors.append(_Factor(g.constant(coefficient.q), divides=True))
+        else:
+            factors.append(_Factor(self._node(abs(coefficient)), divides=False))
+        result = _multiply(g, factors)
         return g.neg(result) if coefficient < 0 else result
 
     def _odd(self, sign: sp.sign, rest: sp.Expr) -> int:
         """Lower ``sign(a) f(|a|)``, whose slope at zero is that of f, unlike its factors'."""
         g, a = self.graph, sign.args[0]
         above, below = (self._node(rest.xreplace({sp.Abs(a, evaluate=False): s})) for s in (a, -a))
-        at = g.sub(above, g.apply("fixed", above))
+        at = g.sub(above, g.apply("fixed", above))  # zero, with the slope of f
         return self._switch(g.pick(self._node(a), above, at, g.neg(below)), self._node(a), sign)
 
     def _power(self, base: int, exponent: sp.Expr) -> int:
         g = self.graph
-        value = float(exponent) if exponent.is_Number else math.nan
-        if value in range(1, 9):
-            return reduce(g.mul, [base] * int(value))
-        return g.apply("sqrt", base) if value == 0.5 else g.apply("pow", base, self._node(exponent))
+        if exponent.is_Number:
+            value = float(exponent)
+            if value in range(1, _MOST_FACTORS + 1):
+                return reduce(g.mul, [base] * int(value))
+            if value == 0.5:
+                return g.apply("sqrt", base)
+        return g.apply("pow", base, self._node(exponent))
 
     def _piecewise(self, e: sp.Piecewise) -> int:
         g = self.graph
@@ -242,24 +273,51 @@ class Lowering:
         return substitute(e, self._expanded)
 
     def _relation(self, relation: sp.Rel, true: int, false: int) -> int:
-        gap = self.graph.sub(self._node(relation.lhs), self._node(relation.rhs))
-        branches = (true if holds else false for holds in _HOLDS[relation.rel_op])
-        return self._switch(self.graph.pick(gap, *branches), gap, relation)
+        """Return the node ``true`` where the relation holds, and ``false`` elsewhere."""
+        guard = self.graph.sub(self._node(relation.lhs), self._node(relation.rhs))
+        above, at, below = (true if holds else false for holds in _HOLDS[relation.rel_op])
+        return self._switch(self.graph.pick(guard, above, at, below), guard, relation)
 
     def _truth(self, condition: Boolean) -> int:
         """Return 1, 0, or NaN if the answer hangs on a NaN."""
         g = self.graph
+
+        def both(a: int, b: int) -> int:
+            return g.apply("gate", a, b)  # so that (x > 0) & (log(x) > 1) is false at x = -1
+
         if condition in (sp.true, sp.false):
-            return g.constant(condition is sp.true)
+            return g.one if condition is sp.true else g.zero
         if isinstance(condition, sp.Rel):
             return self._relation(condition, g.one, g.zero)
         if isinstance(condition, sp.Not):
             return g.sub(g.one, self._truth(condition.args[0]))
         if isinstance(condition, sp.And):
-            return reduce(lambda a, b: g.apply("gate", a, b), map(self._truth, condition.args))
+            return reduce(both, map(self._truth, condition.args))
         if isinstance(condition, sp.Or):
             falsities = (g.sub(g.one, self._truth(arg)) for arg in condition.args)
-            return g.sub(g.one, reduce(lambda a, b: g.apply("gate", a, b), falsities))
+            return g.sub(g.one, reduce(both, falsities))  # De Morgan's law
         if isinstance(condition, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
             return self._truth(condition.to_nnf(simplify=False))
         raise self._refusal(f"the condition {condition}, which is not a comparison")
+
+
+def _is_reciprocal(e: sp.Basic) -> bool:
+    """Return whether it is a negative power, which is how sympy writes a divisor."""
+    return bool(e.is_Pow and e.exp.is_Number and e.exp < 0)
+
+
+def _multiply(g: Graph, factors: list[_Factor]) -> int:
+    """Multiply slow factors first, so that their product can be computed once and shared."""
+    result = g.one
+    waiting = g.one  # divisors whose own level has nothing to divide
+    in_order = sorted(factors, key=lambda factor: (g[factor.node].level, factor.node))
+    for _, members in groupby(in_order, key=lambda factor: g[factor.node].level):
+        group = list(members)
+        numerator = reduce(g.mul, (f.node for f in group if not f.divides), g.one)
+        denominator = reduce(g.mul, (f.node for f in group if f.divides), waiting)
+        if numerator == g.one:
+            waiting = denominator
+        else:
+            result = g.mul(result, g.div(numerator, denominator))
+            waiting = g.one
+    return g.div(result, waiting)

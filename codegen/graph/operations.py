@@ -1,4 +1,21 @@
-"""Flat operations on real numbers, each stored once."""
+"""Flat operations on real numbers, each stored once.
+
+A node's ``op`` is one of these.
+
+    constant, variable
+    add, sub, mul, div, neg
+    one of FUNCTIONS      as in C
+    min, max, mod         as in sympy; unlike C's fmin and fmax, they pass NaN on
+    pick(s, a, b, c)      a, b or c as s is positive, zero or negative; NaN if s is NaN
+    gate(a, b)            a * b, but zero if either is zero, even if the other is infinite or NaN
+    fixed(a)              a, but with a derivative of zero
+
+For export only, two operations give a vector, and a third takes an entry of it:
+
+    product(vector...)       a matrix of parameters times the vector
+    rates(states..., time)   a call of the model's rates
+    element(vector)
+"""
 
 from collections.abc import Container, Iterable, Mapping
 from enum import IntEnum
@@ -6,30 +23,28 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
+# fmt: off
 FUNCTIONS = (
-    *("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "fabs", "floor", "pow", "atan2"),
+    "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan",
+    "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "fabs", "floor", "pow", "atan2",
 )
-# Beside arithmetic and FUNCTIONS there are five helpers, all of which pass NaN on:
-#   min, max, mod       as in sympy
-#   pick(s, a, b, c)    a, b or c as s is positive, zero or negative
-#   gate(a, b)          a * b, but zero if either is zero, whatever the other is
-# fixed(a) is a, but has no slope. For export only there are two operations that give a vector,
-# with element(vector) for a row of it: product(vector...) of a matrix, and rates(states..., time).
-HELPERS = ("min", "max", "mod", "pick", "gate")
+# fmt: on
+HELPERS = ("min", "max", "mod", "pick", "gate")  # not in libm, so generated code defines them
 
 
 class Level(IntEnum):
     """How often a value changes. Slower work is done outside the inner loop."""
 
     CONSTANT = 0
-    PARAMETER = 1
-    HELD = 2
+    PARAMETER = 1  # from run to run
+    HELD = 2  # from sample to sample
     TIME = 3
     STATE = 4
 
 
 class Node(NamedTuple):
+    """One operation. ``args`` are the numbers of other nodes."""
+
     op: str
     args: tuple[int, ...]
     data: Any  # a constant's value, a variable's place, a product's matrix or an element's row
@@ -41,8 +56,8 @@ class Switch(NamedTuple):
 
     guard: int
     periodic: bool
-    owner: str
-    expression: Any
+    owner: str  # the variable in whose equation it stands
+    expression: sp.Basic  # as the user wrote it, for messages
 
     @property
     def is_kink(self) -> bool:
@@ -51,7 +66,12 @@ class Switch(NamedTuple):
 
 
 class Graph:
-    """Nodes are numbered in the order of creation, so arguments come before their users."""
+    """Nodes are numbered in the order of creation, so arguments come before their users.
+
+    Each method that makes a node returns its number, which is that of an equal node if there is
+    one. So common subexpressions are shared. The arithmetic methods drop a term of zero and a
+    factor of one, and move signs outwards, none of which changes the rounding.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
@@ -76,6 +96,7 @@ class Graph:
         return self._store("variable", (), place, level)
 
     def apply(self, op: str, *args: int, data: Any = None) -> int:
+        """Return the operation as it is given, with no simplification."""
         return self._store(op, args, data, max(self.nodes[arg].level for arg in args))
 
     def _negated(self, a: int) -> int | None:
@@ -87,8 +108,10 @@ class Graph:
 
     def neg(self, a: int) -> int:
         if self.nodes[a].op == "constant":
-            return self.constant(0.0 - self.nodes[a].data)
-        return self.nodes[a].args[0] if self.nodes[a].op == "neg" else self.apply("neg", a)
+            return self.constant(0.0 - self.nodes[a].data)  # so that zero does not become -0.0
+        if self.nodes[a].op == "neg":
+            return self.nodes[a].args[0]
+        return self.apply("neg", a)
 
     def add(self, a: int, b: int) -> int:
         if self.zero in (a, b):
@@ -96,7 +119,9 @@ class Graph:
         minus_a, minus_b = self._negated(a), self._negated(b)
         if minus_b is not None:
             return self.apply("sub", a, minus_b)
-        return self.apply("add", a, b) if minus_a is None else self.apply("sub", b, minus_a)
+        if minus_a is not None:
+            return self.apply("sub", b, minus_a)
+        return self.apply("add", a, b)
 
     def sub(self, a: int, b: int) -> int:
         return self.add(a, self.neg(b))
@@ -108,6 +133,7 @@ class Graph:
             return self.neg(self.mul(minus, b))
         if (minus := self._negated(b)) is not None:
             return self.neg(self.mul(a, minus))
+        # In a fixed order, a * b and b * a are one node.
         return self.apply("mul", *sorted((a, b), key=lambda n: (self.nodes[n].level, n)))
 
     def div(self, a: int, b: int) -> int:
@@ -124,6 +150,7 @@ class Graph:
         return self.apply("pick", s, above, at, below)
 
     def step(self, s: int, above: float, at: float, below: float) -> int:
+        """Return a pick among three numbers."""
         return self.pick(s, *map(self.constant, (above, at, below)))
 
     def needed(self, roots: Iterable[int], given: Container[int] = ()) -> list[int]:
@@ -153,6 +180,7 @@ class Graph:
         return [new[root] for root in roots]
 
     def switches_of(self, roots: Iterable[int]) -> list[Switch]:
+        """Return the switches that the roots pass through, one for each guard."""
         found = (self.switches[n] for n in self.needed(roots) if n in self.switches)
         return list({(s.guard, s.periodic): s for s in found}.values())
 
@@ -166,12 +194,18 @@ class Graph:
             if op in ("add", "sub"):
                 sizes[node] = self.add(sizes[args[0]], sizes[args[1]])
             elif op == "mul":
-                a, b = args
-                own = self.mul(sizes[a], self.abs(b))
-                more = self.mul(self.abs(a), self.sub(sizes[b], self.abs(b)))
-                sizes[node] = own if sizes[b] == self.abs(b) else self.add(own, more)
+                sizes[node] = self._size_of_product(args[0], args[1])
             elif op == "div":
                 sizes[node] = self.div(sizes[args[0]], self.abs(args[1]))
+            elif op == "neg":
+                sizes[node] = sizes[args[0]]
             else:
-                sizes[node] = sizes[args[0]] if op == "neg" else self.abs(node)
+                sizes[node] = self.abs(node)
         return sizes[root]
+
+    def _size_of_product(self, a: int, b: int) -> int:
+        """Return ``size(a) |b| + |a| (size(b) - |b|)``: each factor's error, to first order."""
+        sizes = self._sizes
+        from_a = self.mul(sizes[a], self.abs(b))
+        from_b = self.mul(self.abs(a), self.sub(sizes[b], self.abs(b)))
+        return from_a if sizes[b] == self.abs(b) else self.add(from_a, from_b)

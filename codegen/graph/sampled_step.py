@@ -10,7 +10,7 @@ from ...symbolic.equations import Equations
 from ...symbolic.names import Array
 from ..kernels import Kernel, jacobian_function
 from ..numeric import TIE
-from .autodiff import derive, unit_seeds
+from .autodiff import Tangents, derive, unit_seeds
 from .hold import hold_integral
 from .lowering import Lowering
 from .operations import Graph, Level
@@ -63,12 +63,13 @@ class SampledStep:
         for name in eq.parameters:
             level = Level.HELD if name in varying else Level.PARAMETER
             self.variables[name] = g.variable(("p", name), level)
-        computed = () if is_plant else (name for name in eq.outputs if name in eq.definitions)
-        self.held = {name: g.variable(("held", name), Level.HELD) for name in computed}
+        held = [] if is_plant else [name for name in eq.outputs if name in eq.definitions]
+        self.held = {name: g.variable(("held", name), Level.HELD) for name in held}
         self.time_rounding = g.variable(("time rounding",), Level.CONSTANT)
         self.states = [self.variables[name] for name in eq.states]
         self.time = self.variables.get(eq.time or "")
 
+        # Between samples, the rates read each output's held value in place of its definition.
         self.at_sample = Lowering(g, eq, self.variables, matrices)
         self.between = Lowering(g, eq, self.variables | self.held, matrices)
         self.outputs = self._at_sample_time([self.at_sample.named[name] for name in eq.outputs])
@@ -86,8 +87,10 @@ class SampledStep:
     def linear_part(self) -> list[int]:
         """The nodes of ``A w``, where A is the Jacobian of the rates in z, for any vector w."""
         g = self.graph
-        seeds = {z: {0: g.variable(("w", i), Level.PARAMETER)} for i, z in enumerate(self.states)}
-        return [row.get(0, g.zero) for row in derive(g, self.rates, seeds)]  # type: ignore[arg-type]
+        seeds: dict[int, Tangents] = {
+            z: {0: g.variable(("w", i), Level.PARAMETER)} for i, z in enumerate(self.states)
+        }
+        return [row.get(0, g.zero) for row in derive(g, self.rates, seeds)]
 
     def _scheme(self) -> str:
         g, states = self.graph, set(self.states)
@@ -100,9 +103,11 @@ class SampledStep:
             return "rk4"
         if states.isdisjoint(used):
             return "sum"
-        jumps = any(states.intersection(g.needed([s.guard])) for s in g.switches_of(self.rates))
-        constant = all(g[node].level <= Level.PARAMETER for node in self.linear_part)
-        return "exact" if constant and not jumps else "rk4"
+        # z + sign(z) has a constant Jacobian too, but is not linear.
+        guards = [switch.guard for switch in g.switches_of(self.rates)]
+        switches_on_state = not states.isdisjoint(g.needed(guards))
+        has_constant_jacobian = all(g[node].level <= Level.PARAMETER for node in self.linear_part)
+        return "exact" if has_constant_jacobian and not switches_on_state else "rk4"
 
     @cached_property
     def change(self) -> list[int]:
@@ -121,28 +126,32 @@ class SampledStep:
         return [g.mul(h, rate) for rate in rates]
 
     def _runge_kutta(self, h: int) -> list[int]:
+        """Return the change after one more step of the classical fourth-order method."""
         g = self.graph
         so_far = [g.variable(("change", i), Level.STATE) for i in range(len(self.states))]
         steps_taken = g.variable(("k",), Level.TIME)
 
-        def stage(node: float, slopes: Sequence[int] | None) -> list[int]:
+        def stage(fraction: float, previous: Sequence[int] | None) -> list[int]:
+            """Return the rates at this fraction of the step, reached along the previous ones."""
             offsets = so_far
-            if slopes is not None:
-                length = g.mul(g.constant(node), h)
-                offsets = [g.add(change, g.mul(length, k)) for change, k in zip(so_far, slopes)]
-            elapsed = g.mul(g.add(steps_taken, g.constant(node)), h)
+            if previous is not None:
+                length = g.mul(g.constant(fraction), h)
+                offsets = [g.add(change, g.mul(length, k)) for change, k in zip(so_far, previous)]
+            elapsed = g.mul(g.add(steps_taken, g.constant(fraction)), h)
             time = None if self.time is None else g.add(self.time, elapsed)
-            return self._rates_at([*map(g.add, self.states, offsets)], time)
+            states = [g.add(z, offset) for z, offset in zip(self.states, offsets)]
+            return self._rates_at(states, time)
 
         k1 = stage(0.0, None)
         k2 = stage(0.5, k1)
         k3 = stage(0.5, k2)
         k4 = stage(1.0, k3)
         sixth, two = g.div(h, g.constant(6)), g.constant(2)
-        return [
-            g.add(change, g.mul(sixth, g.add(g.add(a, g.mul(two, g.add(b, c))), d)))
-            for change, a, b, c, d in zip(so_far, k1, k2, k3, k4)
-        ]
+        changes = []
+        for change, a, b, c, d in zip(so_far, k1, k2, k3, k4):
+            weighted = g.add(g.add(a, g.mul(two, g.add(b, c))), d)  # k1 + 2 (k2 + k3) + k4
+            changes.append(g.add(change, g.mul(sixth, weighted)))
+        return changes
 
     def _rates_at(self, states: Sequence[int], time: int | None) -> list[int]:
         arguments = states if time is None else (*states, time)
@@ -151,7 +160,9 @@ class SampledStep:
     def _elements(self, vector: int) -> list[int]:
         return [self.graph.apply("element", vector, data=i) for i in range(len(self.states))]
 
-    def _function(self, rows: list[int], columns: list[int]) -> Callable[[Mapping], Array]:
+    def _jacobian_of(
+        self, rows: list[int], columns: list[int]
+    ) -> Callable[[Mapping[str, float]], Array]:
         """Return a Jacobian as a function of values by name. Time and what is missing are zero."""
         g, named = self.graph, self.variables | self.held
         tangents = derive(g, rows, unit_seeds(columns), g.constant(TIE))
@@ -163,7 +174,7 @@ class SampledStep:
     @cached_property
     def A(self) -> Callable[[Mapping[str, float]], Array]:
         """The Jacobian of the rates in z within a sample, as a function of values by name."""
-        return self._function(self.rates, self.states)
+        return self._jacobian_of(self.rates, self.states)
 
     def hold(self, A: Array, dt: float) -> Array:
         """Return the matrix that takes the rates at a sample to the change of z over it.
@@ -184,17 +195,18 @@ class SampledStep:
     def _jacobian(self) -> Callable[[Mapping[str, float]], Array]:
         inputs = [self.variables[name] for name in self.equations.inputs]
         columns = [*self.states, *inputs, *self.held.values()]
-        return self._function([*self.rates, *self.outputs], columns)
+        return self._jacobian_of([*self.rates, *self.outputs], columns)
 
     def jacobians(self, values: Mapping[str, float]) -> StepJacobians:
         """Linearise at the given states, inputs and parameters. E has a column for each output."""
-        eq, outputs = self.equations, [0.0] * len(self.held)
-        self._held_values([values.get(name, 0.0) for name in self.variables], [], outputs)
-        J = self._jacobian({**values, **dict(zip(self.held, outputs))})
+        eq = self.equations
+        held = [0.0] * len(self.held)
+        self._held_values([values.get(name, 0.0) for name in self.variables], [], held)
+        J = self._jacobian({**values, **dict(zip(self.held, held))})
         n, m = len(eq.states), len(eq.inputs)
         E = np.zeros((n, len(eq.outputs)))
         E[:, [eq.outputs.index(name) for name in self.held]] = J[:n, n + m :]
-        return StepJacobians(J[:n, :n], J[:n, n : n + m], E, J[n:, :n], J[n:, n : n + m])
+        return StepJacobians(A=J[:n, :n], B=J[:n, n : n + m], E=E, C=J[n:, :n], D=J[n:, n : n + m])
 
 
 @lru_cache(maxsize=64)

@@ -13,43 +13,52 @@ ROUNDING_UNITS = 4
 TIME_ROUNDING = ROUNDING_UNITS * float(np.finfo(float).eps)
 
 # Through these, an error in the time has a finite effect that its slope describes.
-_GENTLE = {"add", "sub", "neg", "mul", "div", "mod", "floor", "pick"}
-_GENTLE |= {"sin", "cos", "fabs", "min", "max"}
+_BOUNDED_SLOPE = {"add", "sub", "neg", "mul", "div", "mod", "floor", "pick"}
+_BOUNDED_SLOPE |= {"sin", "cos", "fabs", "min", "max"}
 
 
 def with_exact_ties(graph: Graph, roots: list[int], time: int, rounding: int) -> list[int]:
-    """Return the roots again, with a gap that is zero but for the time's rounding set to zero.
+    """Return the roots again, with each guard that is zero but for the time's rounding made zero.
 
     ``rounding`` is a node that holds the relative error of the time.
     """
     g = graph
-    new, gentle = {time: time}, {time}  # only what depends on time is made anew
+    new = {time: time}  # only what depends on time is made anew
+    bounded = {time}  # what depends on it through _BOUNDED_SLOPE alone
     for node in g.needed(roots):
         op, args, data, _ = g[node]
         timed = [arg for arg in args if arg in new]
         if not timed:
             continue
         divides_by_time = op in ("div", "mod") and args[1] in new
-        if op in _GENTLE and gentle.issuperset(timed) and not divides_by_time:
-            gentle.add(node)
-        first, *rest = (new.get(arg, arg) for arg in args)
+        if op in _BOUNDED_SLOPE and bounded.issuperset(timed) and not divides_by_time:
+            bounded.add(node)
+        new_args = [new.get(arg, arg) for arg in args]
         slope = None
-        if op in ("pick", "floor", "mod") and args[0] in gentle:
-            slope = derive(g, args[:1], {time: {0: g.one}})[0].get(0)
+        if op in ("pick", "floor", "mod") and args[0] in bounded:
+            [tangents] = derive(g, [args[0]], {time: {0: g.one}})
+            slope = tangents.get(0)
         if slope is None:
-            new[node] = g.apply(op, first, *rest, data=data)
-            continue
-        slack = g.mul(rounding, g.abs(g.mul(slope, time)))
-        if op == "pick":
-            new[node] = g.pick(_zero_near(g, first, first, slack), *rest)
-        elif op == "floor":
-            new[node] = g.apply("floor", g.add(first, slack))
+            new[node] = g.apply(op, *new_args, data=data)
         else:
-            remainder = g.apply("mod", first, *rest)
-            distance = g.apply("min", g.abs(remainder), g.abs(g.sub(remainder, rest[0])))
-            new[node] = _zero_near(g, remainder, distance, slack)
+            error = g.mul(rounding, g.abs(g.mul(slope, time)))
+            new[node] = _with_tie(g, op, new_args, error)
     return [new.get(root, root) for root in roots]
 
 
-def _zero_near(g: Graph, value: int, distance: int, slack: int) -> int:
-    return g.pick(g.sub(g.abs(distance), slack), value, g.zero, g.zero)
+def _with_tie(g: Graph, op: str, args: list[int], error: int) -> int:
+    """Return a pick, floor or mod that is on its switch if its first argument is within error."""
+    first, *rest = args
+    if op == "pick":
+        return g.pick(_zero_near(g, first, first, error), *rest)
+    if op == "floor":
+        return g.apply("floor", g.add(first, error))
+    [period] = rest
+    remainder = g.apply("mod", first, period)
+    distance = g.apply("min", g.abs(remainder), g.abs(g.sub(remainder, period)))
+    return _zero_near(g, remainder, distance, error)
+
+
+def _zero_near(g: Graph, value: int, distance: int, error: int) -> int:
+    """Return zero if the distance is within the error, and else the value."""
+    return g.pick(g.sub(g.abs(distance), error), value, g.zero, g.zero)
