@@ -58,10 +58,11 @@ class _Sides(NamedTuple):
 
 
 def _sides(g: Graph, guard: Guard, offset: int, width: int, lower: Lower) -> _Sides:
+    expansions = guard.expansions
+    signs = (1, -1)
     if guard.two_sided:  # one series serves both sides
-        signs, expansions = (1, 1), (guard.expansions[0], guard.expansions[0])
-    else:
-        signs, expansions = (1, -1), guard.expansions
+        expansions = (expansions[0], expansions[0])
+        signs = (1, 1)
 
     values, limits, jumps = [], [], []
     relative_width = g.zero

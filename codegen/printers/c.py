@@ -24,6 +24,9 @@ class CPrinter(Printer):
 
 
 def c_number(value: float) -> str:
-    if math.isfinite(value):
-        return repr(float(value))
-    return "NAN" if math.isnan(value) else "-INFINITY" if value < 0 else "INFINITY"
+    """Return the shortest text that C reads as exactly this double."""
+    if math.isnan(value):
+        return "NAN"
+    if math.isinf(value):
+        return "INFINITY" if value > 0 else "-INFINITY"
+    return repr(float(value))

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import count
 
-from ..graph.operations import HELPERS, Graph
+from ..graph.operations import HELPERS, Graph, Node
 
-_INFIX = {"add": ("+", 1), "sub": ("-", 1), "mul": ("*", 2), "div": ("/", 2)}
-_ATOM = 3
+# Precedence: how tightly an expression holds together. An atom is a name, a number or a call.
+_SUM, _PRODUCT, _ATOM = 1, 2, 3
+_INFIX = {"add": ("+", _SUM), "sub": ("-", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT)}
 _LONGEST = 72  # characters in an expression before it gets a name
 
 
@@ -17,24 +19,31 @@ class Printer:
         self.helpers: set[str] = set()  # those that were called
 
     def literal(self, value: float) -> str:
+        """Return a number, which may be NaN or infinite."""
         raise NotImplementedError
 
     def function(self, op: str) -> str:
+        """Return the name to call for one of ``FUNCTIONS`` or ``HELPERS``."""
         raise NotImplementedError
 
     def declare(self, name: str, value: str) -> str:
+        """Return the statement that makes a local variable."""
         raise NotImplementedError
 
     def assign(self, target: str, value: str) -> str:
+        """Return the statement that stores a result."""
         raise NotImplementedError
 
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
+        """Return statements that make ``name`` the matrix times the vector. For export only."""
         raise NotImplementedError
 
     def rates(self, name: str, arguments: Sequence[str]) -> list[str]:
+        """Return statements that make ``name`` the rates at these states and time. Likewise."""
         raise NotImplementedError
 
     def element(self, vector: str, row: int) -> str:
+        """Return an entry of a vector that ``product`` or ``rates`` has made."""
         return f"{vector}[{row}]"
 
     def statements(
@@ -44,8 +53,14 @@ class Printer:
         given: Mapping[int, str],
         names: Mapping[int, str] | None = None,
     ) -> list[str]:
-        """Return statements that assign each result, from the text of the ``given`` nodes."""
-        readable, names = names is not None, names or {}
+        """Return statements that assign each result, from the text of the ``given`` nodes.
+
+        ``results`` pairs each target with its node. With ``names`` the code is for people to read:
+        those nodes become local variables, and the assignments come last, in order. Without, each
+        result is stored as soon as it is known, which keeps the compiler's work small.
+        """
+        store_at_once = names is None
+        names = names or {}
         order = graph.needed((node for _, node in results), given)
         uses = Counter(node for _, node in results)
         uses.update(arg for node in order if node not in given for arg in graph[node].args)
@@ -54,48 +69,55 @@ class Printer:
             targets.setdefault(node, []).append(target)
 
         lines: list[str] = []
-        text: dict[int, tuple[str, int]] = {}
-        temporaries = 0
+        text: dict[int, str] = {}
+        precedence = dict.fromkeys(order, _ATOM)
+        temporaries = (f"t{number}" for number in count(1))
         for node in order:
             op, args, data, _ = graph[node]
             if node in given:
-                text[node] = (given[node], _ATOM)
-            elif op in ("product", "rates"):
-                temporaries += 1
-                name, vector = f"t{temporaries}", [text[arg][0] for arg in args]
-                text[node] = (name, _ATOM)
-                is_product = op == "product"
-                lines += (
-                    self.product(name, data, vector) if is_product else self.rates(name, vector)
-                )
+                text[node] = given[node]
+            elif op == "product":
+                text[node] = next(temporaries)
+                lines += self.product(text[node], data, [text[arg] for arg in args])
+            elif op == "rates":
+                text[node] = next(temporaries)
+                lines += self.rates(text[node], [text[arg] for arg in args])
             else:
-                value, _ = text[node] = self._expression(op, [text[arg] for arg in args], data)
-                shared = uses[node] > 1 and op not in ("constant", "element")
-                if node in names or shared or (len(value) > _LONGEST and node not in targets):
-                    temporaries += node not in names
-                    text[node] = (names.get(node, f"t{temporaries}"), _ATOM)
-                    lines.append(self.declare(text[node][0], value))
-            if not readable:  # storing at once keeps the compiler's work small
-                lines += [self.assign(target, text[node][0]) for target in targets.get(node, ())]
-        if readable:
-            lines += [self.assign(target, text[node][0]) for target, node in results]
+                value, binding = self._expression(graph[node], text, precedence)
+                is_shared = uses[node] > 1 and op not in ("constant", "element")
+                is_long = len(value) > _LONGEST and node not in targets
+                if node in names or is_shared or is_long:
+                    text[node] = names[node] if node in names else next(temporaries)
+                    lines.append(self.declare(text[node], value))
+                else:
+                    text[node], precedence[node] = value, binding
+            if store_at_once:
+                lines += [self.assign(target, text[node]) for target in targets.get(node, ())]
+        if not store_at_once:
+            lines += [self.assign(target, text[node]) for target, node in results]
         return lines
 
-    def _expression(self, op: str, args: list[tuple[str, int]], data: float) -> tuple[str, int]:
-        def operand(i: int, least: int) -> str:
-            return args[i][0] if args[i][1] >= least else f"({args[i][0]})"
+    def _expression(
+        self, node: Node, text: Mapping[int, str], precedence: Mapping[int, int]
+    ) -> tuple[str, int]:
+        """Return the text and the precedence of one operation, from those of its arguments."""
+        op, args, data, _ = node
+
+        def operand(arg: int, least: int) -> str:
+            return text[arg] if precedence[arg] >= least else f"({text[arg]})"
 
         if op == "constant":
-            return self.literal(data), 1 if data < 0 else _ATOM
+            return self.literal(data), _SUM if data < 0 else _ATOM
         if op == "fixed":
-            return args[0]
+            return text[args[0]], precedence[args[0]]
         if op == "element":
-            return self.element(args[0][0], int(data)), _ATOM
+            return self.element(text[args[0]], data), _ATOM
         if op == "neg":
-            return f"-{operand(0, 2)}", 1
+            return f"-{operand(args[0], _PRODUCT)}", _SUM
         if op in _INFIX:
-            sign, rank = _INFIX[op]
-            return f"{operand(0, rank)} {sign} {operand(1, rank + 1)}", rank
+            sign, own = _INFIX[op]
+            # a + (b + c) keeps its brackets, since it rounds differently from a + b + c.
+            return f"{operand(args[0], own)} {sign} {operand(args[1], own + 1)}", own
         if op in HELPERS:
             self.helpers.add(op)
-        return f"{self.function(op)}({', '.join(text for text, _ in args)})", _ATOM
+        return f"{self.function(op)}({', '.join(text[arg] for arg in args)})", _ATOM

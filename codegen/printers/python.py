@@ -6,6 +6,11 @@ import operator
 from ..graph.operations import FUNCTIONS
 from .printer import Printer
 
+# Where NumPy's name is not that of the operation.
+_NUMPY_NAMES = {"min": "minimum", "max": "maximum", "pow": "power"}
+_NUMPY_NAMES |= {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2"}
+_NUMPY_NAMES |= {"asinh": "arcsinh", "acosh": "arccosh", "atanh": "arctanh"}
+
 
 class NumPyPrinter(Printer):
     """NumPy, in which every value may be a batch."""
@@ -14,8 +19,7 @@ class NumPyPrinter(Printer):
         return repr(float(value)).replace("inf", "np.inf").replace("nan", "np.nan")
 
     def function(self, op: str) -> str:
-        special = {"min": "minimum", "max": "maximum", "pow": "power"}
-        return f"_{op}" if op in NUMPY_HELPERS else f"np.{special.get(op, _arc(op))}"
+        return f"_{op}" if op in NUMPY_HELPERS else f"np.{_NUMPY_NAMES.get(op, op)}"
 
     def declare(self, name: str, value: str) -> str:
         return f"{name} = {value}"
@@ -31,21 +35,26 @@ class ScalarPrinter(NumPyPrinter):
         return op
 
 
+def _pick(s: float, above: float, at: float, below: float) -> float:
+    if s > 0:
+        return above
+    if s < 0:
+        return below
+    return at if s == 0 else s  # NaN stays NaN
+
+
+# What the code of a ScalarPrinter calls. Only NaN differs from itself, and min and max pass it on.
 SCALAR_FUNCTIONS = {
     **{name: getattr(math, name) for name in FUNCTIONS},
     "floor": lambda a: float(math.floor(a)),
     "min": lambda a, b: a if a < b or a != a else b,
     "max": lambda a, b: a if a > b or a != a else b,
     "mod": operator.mod,
-    "pick": lambda s, above, at, below: above if s > 0 else below if s < 0 else at if s == 0 else s,
+    "pick": _pick,
     "gate": lambda a, b: a * b if a and b else 0.0,
 }
 
-
-def _arc(op: str) -> str:
-    return f"arc{op[1:]}" if op.startswith("a") else op
-
-
+# The source of what the code of a NumPyPrinter calls beside NumPy. Exported modules include it.
 NUMPY_HELPERS = {
     "pick": '''def _pick(s, above, at, below):
     """Choose by the sign of s. NaN stays NaN."""
