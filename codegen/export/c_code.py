@@ -3,23 +3,26 @@
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from ...symbolic.names import Array
 from ...symbolic.support.errors import ExportError
 from ..graph import hold
 from ..graph.operations import HELPERS
 from ..graph.time_ties import ROUNDING_UNITS
 from ..printers.c import CPrinter, c_number
-from .description import Description
-from .rendering import render, whole_vector, wrapped
+from .description import OWNERS, Description
+from .rendering import WIDTH, render, whole_vector, wrapped
 from .vectors import Vectors
 
-_SINGLE = np.finfo(np.float32)
+_LARGEST_SINGLE = float(np.finfo(np.float32).max)
+_SMALLEST_SINGLE = float(np.finfo(np.float32).tiny)  # with all its digits
 
 
 class _Printer(CPrinter):
+    """C99 in one precision, on the structs of the exported header."""
+
     def __init__(self, description: Description, single: bool) -> None:
         super().__init__()
         self.description, self.single = description, single
@@ -31,60 +34,71 @@ class _Printer(CPrinter):
             return f"({self.real}){c_number(value)}"
         if not self.single:
             return c_number(value)
-        if abs(value) > float(_SINGLE.max):
+        if abs(value) > _LARGEST_SINGLE:
             raise ExportError(
                 f"{value:g} is too large for single precision. Rescale, or use double."
             )
-        return f"{np.float32(value if abs(value) >= float(_SINGLE.tiny) else 0)!s}f"
+        if abs(value) < _SMALLEST_SINGLE:
+            return "0.0f"
+        return f"{np.float32(value)!s}f"
 
     def function(self, op: str) -> str:
-        return f"{self.description.prefix}_{op}" if op in HELPERS else op + "f" * self.single
+        if op in HELPERS:
+            return f"{self.description.prefix}_{op}"
+        return f"{op}f" if self.single else op
 
-    def place(self, owner: str, *path: Any) -> str:
+    def place(self, owner: str, *path: str | int) -> str:
+        """Return a variable of the step as C: ``("p", "K", 0, 1)`` is ``p->K[0][1]``."""
         if owner == "time rounding":
             return self.literal(ROUNDING_UNITS * float(np.finfo(self.dtype).eps))
         if owner == "k":
             return f"({self.real})k"
-        if owner in ("x", "in", "held", "p"):
+        if owner in OWNERS:
             owner, path = f"{owner}->{path[0]}", path[1:]
         return owner + "".join(f"[{i}]" for i in path)
 
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
         field, (rows, columns) = self.description.matrix(matrix)
-        v, lines = whole_vector(vector), []
-        if v is None:
-            v = f"v{name[1:]}"
-            lines = _initialised(f"const {self.real} {v}[{columns}]", vector)
+        array = whole_vector(vector)
+        lines = []
+        if array is None:
+            array = f"v{name.removeprefix('t')}"
+            lines = _initialised(f"const {self.real} {array}[{columns}]", vector)
         return [
             *lines,
             f"{self.real} {name}[{rows}];",
             f"for (int i = 0; i < {rows}; i++) {{",
             f"    {name}[i] = {self.literal(0)};",
             f"    for (int j = 0; j < {columns}; j++) {{",
-            f"        {name}[i] += p->{field}[i][j] * {v}[j];",
+            f"        {name}[i] += p->{field}[i][j] * {array}[j];",
             "    }",
             "}",
         ]
 
     def rates(self, name: str, arguments: Sequence[str]) -> list[str]:
         d, n = self.description, len(self.description.states)
-        x, inputs, lines = "x", "in", []
+        number = name.removeprefix("t")
+        x, inputs = "x", "in"
+        lines = []
+        # A stage of Runge-Kutta needs structs of its own, with other states and a later time.
         if list(arguments[:n]) != [self.place("x", f.identifier) for f in d.states]:
-            x = f"&v{name[1:]}"
-            lines += _initialised(f"const {d.prefix}_variables {x[1:]}", arguments[:n])
+            lines += _initialised(f"const {d.prefix}_variables v{number}", arguments[:n])
+            x = f"&v{number}"
         if d.clock and arguments[n] != self.place("in", d.clock):
-            inputs = f"&in{name[1:]}"
-            lines.append(f"{d.prefix}_inputs {inputs[1:]} = *in;")
-            lines.append(f"{inputs[1:]}.{d.clock} = {arguments[n]};")
+            lines.append(f"{d.prefix}_inputs in{number} = *in;")
+            lines.append(f"in{number}.{d.clock} = {arguments[n]};")
+            inputs = f"&in{number}"
         held = "" if d.is_plant else "held, "
         call = f"{d.prefix}_rates(p, {x}, {inputs}, {held}{name});"
         return [*lines, f"{self.real} {name}[{n}];", call]
 
-    def initialiser(self, value: Any, indent: int) -> str:
-        if np.ndim(value) == 0:
-            return self.literal(value)
-        if np.ndim(value) == 1:
-            lines = textwrap.wrap(", ".join(map(self.literal, value)), 96 - indent)
+    def initialiser(self, value: float | Array, indent: int) -> str:
+        """Return a number, or a vector or matrix in braces, for a line with this indent."""
+        value = np.asarray(value)
+        if value.ndim == 0:
+            return self.literal(float(value))
+        if value.ndim == 1:
+            lines = textwrap.wrap(", ".join(map(self.literal, value)), WIDTH - indent)
             return "{" + ("\n" + " " * (indent + 1)).join(lines) + "}"
         rows = (f"{' ' * (indent + 4)}{self.initialiser(row, indent + 4)},\n" for row in value)
         return "{\n" + "".join(rows) + " " * indent + "}"
@@ -95,35 +109,61 @@ def _initialised(declaration: str, entries: Sequence[str]) -> list[str]:
 
 
 def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
+    """Return each file's text by its name."""
     printer = _Printer(d, single)
+    bodies = _bodies(d, printer)
+    for f in d.parameters:
+        if single and np.ndim(f.value) == 0 and 0 < abs(f.value) < _SMALLEST_SINGLE:
+            raise ExportError(f"{f.name} = {f.value:g} is too small for single precision.")
+    context = {
+        "d": d,
+        "N": d.prefix,
+        "c": printer,
+        "real": printer.real,
+        "bodies": bodies,
+        "hold": hold,
+        "vectors": vectors,
+        "tolerances": vectors.tolerances(d, single),
+    }
+    templates = {
+        f"{d.prefix}.h": "h.j2",
+        f"{d.prefix}.c": "c.j2",
+        f"{d.prefix}_selftest.c": "selftest.c.j2",
+        f"{d.prefix}_main.c": "main.c.j2",
+        "CMakeLists.txt": "cmake.j2",
+    }
+    return {name: render(template, **context) for name, template in templates.items()}
 
-    def body(arguments: str, results: list[tuple[str, int]]) -> str:
+
+def _bodies(d: Description, printer: _Printer) -> dict[str, str]:
+    """Return the body of each function that is printed from the graph."""
+
+    def body(arguments: list[str], results: list[tuple[str, int]]) -> str:
         lines = d.statements(printer, results, printer.place)
         text = "\n".join(lines)
-        unused = [a for a in arguments.split() if not re.search(rf"(?<![\w>]){a}(->|\[)", text)]
-        return wrapped([*(f"(void){name};" for name in unused), *lines])
+        # A cast to void keeps a strict compiler from warning of an unused argument.
+        casts = [f"(void){name};" for name in arguments if not _is_used(name, text)]
+        return wrapped([*casts, *lines])
 
     def array(name: str, nodes: list[int]) -> list[tuple[str, int]]:
         return [(f"{name}[{i}]", node) for i, node in enumerate(nodes)]
 
     outputs = [(f"out->{f.identifier}", node) for f, node in zip(d.outputs, d.step.outputs)]
-    bodies = {"output": body("p x in out", outputs)}
+    bodies = {"output": body(["p", "x", "in"], outputs)}
     if d.states:
-        bodies["rates"] = body("p x in" + " held" * (not d.is_plant), array("dx", d.step.rates))
-        bodies["change"] = body("", array("change", d.step.change))
+        arguments = ["p", "x", "in"] if d.is_plant else ["p", "x", "in", "held"]
+        bodies["rates"] = body(arguments, array("dx", d.step.rates))
+        bodies["change"] = body([], array("change", d.step.change))
     if d.scheme == "exact":
-        bodies["slope"] = body("p w", array("dx", d.step.linear_part))
+        bodies["slope"] = body(["p", "w"], array("dx", d.step.linear_part))
     if d.is_plant and d.jacobians:
-        cells = [
-            (f"out->{k}[{i}][{j}]", n) for k, M in d.jacobians.items() for (i, j), n in M.items()
-        ]
-        bodies["jacobians"] = body("p x in", cells)
-    for f in d.parameters:
-        if single and np.ndim(f.value) == 0 and 0 < abs(f.value) < float(_SINGLE.tiny):
-            raise ExportError(f"{f.name} = {f.value:g} is too small for single precision.")
+        cells = []
+        for matrix, entries in d.jacobians.items():
+            cells += [(f"out->{matrix}[{i}][{j}]", node) for (i, j), node in entries.items()]
+        bodies["jacobians"] = body(["p", "x", "in"], cells)
+    return bodies
 
-    context = {"d": d, "N": d.prefix, "c": printer, "real": printer.real, "bodies": bodies}
-    context |= {"hold": hold, "vectors": vectors, "tolerances": vectors.tolerances(d, single)}
-    names = {"h": f"{d.prefix}.h", "c": f"{d.prefix}.c", "selftest.c": f"{d.prefix}_selftest.c"}
-    names |= {"main.c": f"{d.prefix}_main.c", "cmake": "CMakeLists.txt"}
-    return {name: render(f"{kind}.j2", **context) for kind, name in names.items()}
+
+def _is_used(pointer: str, code: str) -> bool:
+    """Return whether the code has ``pointer->`` or ``pointer[``, other than as a member's name."""
+    return re.search(rf"(?<![\w>]){pointer}(->|\[)", code) is not None

@@ -1,8 +1,6 @@
 """What is to be exported, in no particular language."""
 
-import math
 import re
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,40 +22,52 @@ from ..numeric import numeric
 from ..printers.printer import Printer
 from .identifiers import LOCALS, comment, identifiers
 
+# The structs in which the step's variables lie: states, inputs, held outputs and parameters.
+OWNERS = ("x", "in", "held", "p")
+_COMPENSATED_SUM_OPERATIONS = 4  # for each state, to add its change and keep what rounding loses
+
 
 @dataclass(frozen=True)
 class Field:
-    name: str
-    identifier: str
+    """A member of one of the exported structs."""
+
+    name: str  # in the model
+    identifier: str  # in the code
     value: Any  # a number, or a matrix
-    note: str
+    note: str  # for its comment: the meaning, the unit and the bounds
 
 
 class Description:
-    """A model's fields, and its sampled step with a place in those fields for each variable."""
+    """A model's fields, and its sampled step with a place in those fields for each variable.
+
+    The templates know it as ``d``. The time, if the equations hold it, is the last input.
+    Parameters such as ``K[0, 1]`` are gathered into matrices, whose ``shapes`` are kept by name.
+    """
 
     def __init__(self, model: Model, dt: float | None, prefix: str, is_plant: bool) -> None:
         self.model, self.dt, self.is_plant = model, dt, is_plant
         self.prefix = identifiers([prefix])[prefix].rstrip("_")
-        self.substeps = 1
+        self.substeps = 1  # Runge-Kutta steps in a sample; make_vectors finds how many
         eq = model.internal.equations
         self.shapes = {k: s for k, s in matrices_among(eq.parameters).items() if k not in eq.names}
         self.states = self._fields(model.initial)
         self.inputs = self._fields(model.inputs.by_name | ({eq.time: 0.0} if eq.time else {}))
         self.outputs = self._fields(dict.fromkeys(eq.outputs, 0.0))
-        self.parameters = self._fields(self._grouped(), "hold")
-        self.step = SampledStep(eq, model.dt is not None, is_plant, matrices=self.shapes)
+        self.parameters = self._fields(self._parameter_values(), avoid="hold")
+        self.step = SampledStep(
+            eq, discrete=model.dt is not None, is_plant=is_plant, matrices=self.shapes
+        )
         self.graph, self.scheme = self.step.graph, self.step.scheme
 
     @cached_property
     def places(self) -> dict[tuple, tuple]:
         """For each of the model's variables in the step: its owner, identifier and any indices."""
         places: dict[tuple, tuple] = {}
-        owners = {"x": self.states, "in": self.inputs, "held": self.outputs, "p": self.parameters}
-        for owner, fields in owners.items():
+        for owner, fields in zip(OWNERS, (self.states, self.inputs, self.outputs, self.parameters)):
             for f in fields:
-                for at, _ in np.ndenumerate(f.value):
-                    places[owner, element(f.name, *at) if at else f.name] = owner, f.identifier, *at
+                for index in np.ndindex(np.shape(f.value)):
+                    name = element(f.name, *index) if index else f.name
+                    places[owner, name] = (owner, f.identifier, *index)
         return places
 
     def matrix(self, name: str) -> tuple[str, tuple[int, int]]:
@@ -74,23 +84,31 @@ class Description:
     def _fields(self, values: Mapping[str, Any], avoid: str = "") -> list[Field]:
         macros = rf"{self.prefix.upper()}_(H|SAMPLE_TIME|STATES|OK|BAD_INPUT|BAD_RESULT)|{avoid}"
         names = identifiers(values, re.compile(macros))
-        return [Field(k, names[k], value, self._note(k, names[k])) for k, value in values.items()]
+        return [
+            Field(
+                name=name, identifier=names[name], value=value, note=self._note(name, names[name])
+            )
+            for name, value in values.items()
+        ]
 
     def _note(self, name: str, identifier: str) -> str:
+        """Return a comment such as "dilution rate [1/d], 0 to 1.5"."""
         model = self.model
         key = element(name, 0, 0) if name in self.shapes else name
-        low, high = bounds_of(model, key)
-        unit = model.time_unit if key == model.internal.equations.time else model.units.get(key)
-        span = {
-            (True, True): f"{figure(low)} to {figure(high)}",
-            (True, False): f"from {figure(low)}",
-            (False, True): f"up to {figure(high)}",
-        }.get((low > -np.inf, high < np.inf))
-        meaning = "time" if key == model.internal.equations.time else model.descriptions.get(key)
-        parts = [name * (name != identifier), meaning, unit and f"[{unit}]", span]
+        if key == model.internal.equations.time:
+            meaning, unit = "time", model.time_unit
+        else:
+            meaning, unit = model.descriptions.get(key, ""), model.units.get(key)
+        parts = [
+            name if name != identifier else "",
+            meaning,
+            f"[{unit}]" if unit else "",
+            _range_text(*bounds_of(model, key)),
+        ]
         return comment(", ".join(part for part in parts if part).replace(", [", " ["))
 
-    def _grouped(self) -> dict[str, Any]:
+    def _parameter_values(self) -> dict[str, Any]:
+        """Return the scalar parameters, then the matrices."""
         values = dict(self.model.parameters.items())
         for name, shape in self.shapes.items():
             cells = [values.pop(element(name, *at)) for at in np.ndindex(shape)]
@@ -104,11 +122,12 @@ class Description:
 
     @cached_property
     def A(self) -> Array:
-        """The rates' slopes in the states, for the exact scheme."""
+        """The Jacobian of the rates in the states, for the exact scheme."""
         return self._plain_step.A(values_of(self.model))
 
     @cached_property
     def hold(self) -> Array:
+        """The matrix that takes the rates to one sample's change, for the exact scheme."""
         return self._plain_step.hold(self.A, self.dt or 0.0)
 
     @cached_property
@@ -117,6 +136,7 @@ class Description:
         return series_steps(self.A, self.dt or 0.0)
 
     def fastest_rate(self) -> float:
+        """Return the largest size of an eigenvalue of the Jacobian, at the initial state."""
         A = numeric(self.model, "numpy").jacobians([*self.model.initial.values()])[0]
         if not np.isfinite(A).all():
             raise ExportError(f"{self.model.name!r} has no finite slopes at its initial state.")
@@ -124,50 +144,65 @@ class Description:
 
     @cached_property
     def jacobians(self) -> dict[str, dict[tuple[int, int], int]]:
+        """The nodes of A, B, C and D by row and column, without those that are always zero."""
         eq, n = self.model.internal.equations, len(self.states)
         plain = Lowering(self.graph, eq, self.step.variables)
         roots = [*map(plain.rate, eq.states), *(plain.named[name] for name in eq.outputs)]
         columns = [self.step.variables[name] for name in (*eq.states, *eq.inputs)]
         blocks: dict[str, dict[tuple[int, int], int]] = {k: {} for k in self.jacobian_shapes}
         for i, row in enumerate(derive(self.graph, roots, unit_seeds(columns))):
-            for j in (j for j in range(len(columns)) if j in row):
-                blocks["ABCD"[2 * (i >= n) + (j >= n)]][i - n * (i >= n), j - n * (j >= n)] = row[j]
+            for j in range(len(columns)):
+                if j not in row:
+                    continue
+                if i < n and j < n:
+                    blocks["A"][i, j] = row[j]
+                elif i < n:
+                    blocks["B"][i, j - n] = row[j]
+                elif j < n:
+                    blocks["C"][i - n, j] = row[j]
+                else:
+                    blocks["D"][i - n, j - n] = row[j]
         return blocks
 
     @property
     def jacobian_shapes(self) -> dict[str, tuple[int, int]]:
+        """The shapes of those of A, B, C and D that are not empty."""
         n, m, p = len(self.states), len(self.model.inputs), len(self.outputs)
-        return {k: s for k, s in zip("ABCD", ((n, n), (n, m), (p, n), (p, m))) if all(s)}
+        shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
+        return {name: shape for name, shape in shapes.items() if 0 not in shape}
 
     @property
     def switches_in_time(self) -> bool:
         """Whether the rates switch at times that can lie between two samples."""
         g, step = self.graph, self.step
-        gaps = (switch.guard for switch in g.switches_of(step.rates))
-        return step.scheme == "rk4" and step.time in g.needed(gaps)
+        guards = (switch.guard for switch in g.switches_of(step.rates))
+        return step.scheme == "rk4" and step.time in g.needed(guards)
 
     def statements(
         self, printer: Printer, results: list[tuple[str, int]], place: Callable[..., str]
     ) -> list[str]:
         """Print assignments. ``place`` gives the text of a variable from its owner and name."""
-        g, eq = self.graph, self.model.internal.equations
         given = {
             i: place(*self.places.get(node.data, node.data))
-            for i, node in enumerate(g.nodes)
+            for i, node in enumerate(self.graph.nodes)
             if node.op == "variable"
         }
+        names = self._local_names([node for _, node in results])
+        return printer.statements(self.graph, results, given, names)
+
+    def _local_names(self, roots: list[int]) -> dict[int, str]:
+        """Return an identifier for each of the model's definitions that the roots need."""
+        g, definitions = self.graph, self.model.internal.equations.definitions
         barred = re.compile(f"{LOCALS.pattern}|{self.prefix}_.*|{self.prefix.upper()}_.*")
-        own = identifiers(eq.definitions, barred)
-        targets = {node for _, node in results}
-        names = {
-            node: own[name]
-            for scope in (self.step.at_sample, self.step.between)
-            for name in eq.definitions
-            if g[node := scope.named[name]].args
-        }
-        used = Counter(arg for node in g.needed(targets) for arg in g[node].args)
-        names = {node: name for node, name in names.items() if used[node]}
-        return printer.statements(g, results, given, names)
+        identifier = identifiers(definitions, barred)
+        used = {arg for node in g.needed(roots) for arg in g[node].args}
+        names = {}
+        for lowering in (self.step.at_sample, self.step.between):
+            for name in definitions:
+                node = lowering.named[name]
+                if node in used and g[node].args:  # a mere constant or variable needs no name
+                    names[node] = identifier[name]
+        return names
 
     @property
     def operations(self) -> int:
@@ -177,7 +212,8 @@ class Description:
             total = 0
             for op, args, data, _ in (self.graph[node] for node in self.graph.needed(roots)):
                 if op == "product":
-                    total += 2 * math.prod(self.matrix(data)[1])
+                    _, (rows, columns) = self.matrix(data)
+                    total += 2 * rows * columns
                 elif op == "rates":
                     total += cost(self.step.rates)
                 elif args and op != "element":
@@ -185,7 +221,7 @@ class Description:
             return total
 
         stepping = self.substeps * cost(self.step.change) if self.states else 0
-        compensation = 4 * len(self.states)
+        compensation = _COMPENSATED_SUM_OPERATIONS * len(self.states)
         return cost(self.step.outputs) + stepping + compensation
 
     @property
@@ -211,3 +247,13 @@ class Description:
             f"Operations in a step: {self.operations}",
         ]
         return [comment(line) for line in lines]
+
+
+def _range_text(low: float, high: float) -> str:
+    if low > -np.inf and high < np.inf:
+        return f"{figure(low)} to {figure(high)}"
+    if low > -np.inf:
+        return f"from {figure(low)}"
+    if high < np.inf:
+        return f"up to {figure(high)}"
+    return ""

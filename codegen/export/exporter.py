@@ -13,6 +13,10 @@ from .manifest import manifest_text, sources
 from .numpy_code import numpy_module
 from .vectors import make_vectors
 
+_SAME_DT = 1e-9  # relative: 0.3 and 3 * 0.1 are one sample time
+# A plant that is exported without dt gets this share of its shortest time constant.
+_DEFAULT_DT_SHARE = 0.1
+
 
 class Exporter:
     """One model at one sample time. Without a design or a ``plant``, it is a plant itself."""
@@ -24,17 +28,18 @@ class Exporter:
             hint = " Pass its .controller." if hasattr(type(model), "controller") else ""
             raise ExportError(f"export takes a Model, not a {type(model).__name__}.{hint}")
         self.dt = model.dt if dt is None else positive(dt, "dt")
-        if model.dt and not np.isclose(self.dt or 0, model.dt, rtol=1e-9, atol=0):
+        if model.dt and not np.isclose(self.dt or 0, model.dt, rtol=_SAME_DT, atol=0):
             raise ExportError(f"the controller was designed for dt = {model.dt:g}, not for {dt:g}.")
         is_plant = plant is None and model.internal.origin is None and model.dt is None
         prefix = prefix or model.name
         # A module named "signal" or "numpy" would hide the real one.
-        prefix += "_model" * (prefix in sys.stdlib_module_names or prefix == "numpy")
+        if prefix in sys.stdlib_module_names or prefix == "numpy":
+            prefix += "_model"
         self.description = d = Description(model, self.dt, prefix, is_plant)
         if d.states and self.dt is None:
             if not is_plant:
                 raise ExportError("the controller has states, so it needs a sample time: give dt.")
-            self.dt = d.dt = float(f"{0.1 / (d.fastest_rate() or 0.1):.1g}")
+            self.dt = d.dt = _default_dt(d.fastest_rate())
         if d.switches_in_time:
             warn("the exported code sees a switch in time only at its fixed steps, not exactly.")
         self.vectors = make_vectors(d)
@@ -58,3 +63,10 @@ class Exporter:
             }
         head = {"prefix": d.prefix, "language": language, "precision": precision, **self.sources}
         return files | {f"{d.prefix}.{language}.manifest.json": manifest_text(head, files)}
+
+
+def _default_dt(fastest_rate: float) -> float:
+    """Return a sample time of one significant digit. Pure integrators get 1."""
+    if fastest_rate == 0:
+        return 1.0
+    return float(f"{_DEFAULT_DT_SHARE / fastest_rate:.1g}")

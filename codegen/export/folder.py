@@ -50,7 +50,7 @@ def recover(folder: Path) -> None:
 
 
 def _recover_parent(folder: Path) -> None:
-    """A run's ``c`` folder is written by a save into the folder above it."""
+    """Undo a killed save into the folder above, if it wrote here too, as into a run's ``c``."""
     own = Path(os.path.realpath(folder))
     try:
         names = [entry.name for entry in unfinished(own.parent)]
@@ -73,6 +73,7 @@ def write_files(
     """
 
     def untouched(name: str) -> bool:
+        """Return whether the file is as symloop wrote it, or as it is about to be written."""
         path = folder / name
         if not path.is_file():
             return False
@@ -99,6 +100,7 @@ def write_files(
 
 
 def _inside(folder: Path, name: str) -> bool:
+    """Return whether a name from a manifest stays within the folder, even through links."""
     if Path(name).anchor or ".." in Path(name).parts:
         return False
     return (folder / name).resolve().is_relative_to(folder.resolve())

@@ -17,6 +17,7 @@ _KEYWORDS = """
     static_assert static_cast template this thread_local throw true typeid typename typeof using
     virtual wchar_t xor xor_eq self np main
 """
+# What the standard headers and common compilers define.
 _MACROS = """
     I NAN INFINITY NULL EOF BUFSIZ MAXFLOAT HUGE DOMAIN SING OVERFLOW UNDERFLOW TLOSS PLOSS X_TLOSS
     errno stdin stdout stderr linux unix i386 signgam complex imaginary math_errhandling L_tmpnam
@@ -24,6 +25,7 @@ _MACROS = """
 """
 _RESERVED = {*_KEYWORDS.split(), *_MACROS.split(), *keyword.kwlist}
 _MACRO_FAMILIES = re.compile(r"(FP_|SEEK_|MATH_|HUGE_VAL|SNAN).*|M_(E|PI|LN|LOG|SQRT|[12]_[A-Z]).*")
+_LONGEST = 48  # characters; with a suffix, still within the 63 that C99 must tell apart
 
 # What a local variable must leave alone: the arguments, the temporaries and the functions.
 LOCALS = re.compile(
@@ -33,6 +35,7 @@ LOCALS = re.compile(
 
 
 def _spelt(character: str) -> str:
+    """Return a character in ASCII: μ is mu, an accent is dropped, and anything else is _."""
     if character.isascii():
         return character
     words = unicodedata.name(character, "").split()
@@ -43,33 +46,44 @@ def _spelt(character: str) -> str:
 
 def identifiers(names: Iterable[str], avoid: re.Pattern | None = None) -> dict[str, str]:
     """Return a different identifier for each name. A name that is fit to be one stays as it is."""
-
-    def barred(text: str) -> bool:
-        return text in _RESERVED or any(p and p.fullmatch(text) for p in (_MACRO_FAMILIES, avoid))
-
-    wanted = {}
-    for name in names:
-        text = "".join(map(_spelt, unicodedata.normalize("NFKD", name))).replace("amda", "ambda")
-        text = "_".join(re.findall(r"[A-Za-z0-9]+", text))[:48].rstrip("_") or "v"
-        text = f"v_{text}" if text[0].isdigit() else text
-        if barred(text):
-            text = f"v_{text}" if barred(f"{text}_") else f"{text}_"
-        wanted[name] = text
+    wanted = {name: _identifier(name, avoid) for name in names}
     result = {name: text for name, text in wanted.items() if name == text}
     taken = set(result)
     for name, text in wanted.items():
-        number = 1
-        while name not in result:
-            candidate = text if number == 1 else f"{text.rstrip('_')}_{number}"
-            if candidate not in taken:
-                taken.add(candidate)
-                result[name] = candidate
+        if name in result:
+            continue
+        candidate, number = text, 1
+        while candidate in taken:
             number += 1
+            candidate = f"{text.rstrip('_')}_{number}"
+        taken.add(candidate)
+        result[name] = candidate
     return {name: result[name] for name in wanted}
+
+
+def _identifier(name: str, avoid: re.Pattern | None) -> str:
+    """Return the nearest identifier to a name, which another name may want too."""
+    text = "".join(map(_spelt, unicodedata.normalize("NFKD", name)))
+    text = text.replace("amda", "ambda")  # Unicode spells λ "lamda"
+    words = re.findall(r"[A-Za-z0-9]+", text)
+    text = "_".join(words)[:_LONGEST].rstrip("_") or "v"
+    if text[0].isdigit():
+        text = f"v_{text}"
+    if not _is_barred(text, avoid):
+        return text
+    # A suffix frees "int", but not "FP_x", whose whole family is barred.
+    return f"v_{text}" if _is_barred(f"{text}_", avoid) else f"{text}_"
+
+
+def _is_barred(text: str, avoid: re.Pattern | None) -> bool:
+    if text in _RESERVED or _MACRO_FAMILIES.fullmatch(text):
+        return True
+    return avoid is not None and avoid.fullmatch(text) is not None
 
 
 def comment(text: str) -> str:
     """Return text on one line that cannot open or close a comment, or form a trigraph."""
     line = "".join(c if c.isprintable() else " " for c in text)
-    line = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line)
+    line = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", line)  # parts */, /* and ??
+    # A backslash at the end would join the next line to this one.
     return re.sub(r"\\(?=\s*$)", "(backslash)", line).strip()

@@ -12,7 +12,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-_POLL_SECONDS = 0.02
+_POLL_SECONDS = 0.02  # too short a wait for anyone to notice
 _BUSY = (errno.EAGAIN, errno.EACCES)
 _UNSUPPORTED = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL)
 _held: set[tuple[int, str]] = set()  # by thread and real path
@@ -81,6 +81,7 @@ def _acquire(path: Path) -> int | None:
 
 
 def _try_lock(descriptor: int) -> bool:
+    """Lock an open file without waiting, and return False if another has it."""
     try:
         if sys.platform == "win32":
             import msvcrt

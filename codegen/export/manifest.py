@@ -19,8 +19,16 @@ KIND, VERSION = "symloop manifest", 1
 PATTERN = "*.manifest.json"
 _REQUIRED = {"prefix": str, "language": str, "model": dict, "design": dict, "files": dict}
 
+# Another machine's rounding moves a designed gain by less than this, so it is no change.
+_RELATIVE_TOLERANCE = 1e-8
+_ZERO_TOLERANCE = 1e-12  # of a matrix's largest entry, for an entry that is zero on paper
+_MOST_LISTED = 6  # changes of one kind that each get a line
+_LONGEST_VALUES = 80  # characters in the old and new values together, if they are to be shown
+_DIGITS = 10  # enough to show a change of _RELATIVE_TOLERANCE
+
 
 def record(model: Model) -> dict[str, Any]:
+    """Return a model's values, and hashes of its equations."""
     eq = model.internal.equations
     return {
         "name": model.name,
@@ -35,6 +43,7 @@ def record(model: Model) -> dict[str, Any]:
 
 
 def sources(model: Model, plant: Model | None, dt: float | None) -> dict[str, Any]:
+    """Return all that an export depends on, as plain data."""
     origin = model.internal.origin
     design = {"method": origin.method, **origin.settings} if origin else {}
     parts = {"dt": dt, "model": record(model), "plant": plant and record(plant), "design": design}
@@ -42,11 +51,13 @@ def sources(model: Model, plant: Model | None, dt: float | None) -> dict[str, An
 
 
 def manifest_text(head: Mapping[str, Any], files: Mapping[str, str]) -> str:
+    """Return the JSON of a manifest: ``head``, and a checksum of each file."""
     sums = {name: checksum(text) for name, text in files.items()}
     return storage.dump(KIND, VERSION, {"symloop": __version__, **head, "files": sums})
 
 
 def read(path: Path) -> dict[str, Any]:
+    """Return the contents of a manifest, or raise DataError."""
     return storage.load(path, KIND, VERSION, _REQUIRED)
 
 
@@ -88,40 +99,59 @@ def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
         if before.get("fingerprint") != after["fingerprint"]:
             names = _changed(before.get("equations", {}), after["equations"])
             yield f"{who} equations changed: {listing(names) if names else 'their variables'}"
-        # The plant's states and inputs are those of the equilibrium, so they follow the rest.
         groups = {"parameters": "parameter", "inputs": "input", "bounds": "bounds of"}
-        groups |= {"units": "unit of"} | ({"initial": "initial"} if key == "model" else {})
+        groups["units"] = "unit of"
+        if key == "model":  # the plant's states are those of the equilibrium, and follow the rest
+            groups["initial"] = "initial"
         for group, what in groups.items():
             yield from _differences(f"{who} {what}", before.get(group, {}), after[group])
 
 
 def _changed(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """Return the keys that differ by more than another machine's rounding would explain."""
-    largest: dict[str, float] = {}
+    largest: dict[str, float] = {}  # entry of each matrix
     for key, value in new.items():
         if "[" in key and isinstance(value, float):
-            largest[key.partition("[")[0]] = max(largest.get(key.partition("[")[0], 0), abs(value))
+            matrix = _without_index(key)
+            largest[matrix] = max(largest.get(matrix, 0), abs(value))
 
     def same(key: str) -> bool:
-        if key not in old or key not in new or old[key] == new[key]:
-            return key in old and key in new
-        try:
-            a, b = (np.array(side[key], dtype=float) for side in (old, new))
-        except (TypeError, ValueError):
+        if key not in old or key not in new:
             return False
-        size = largest.get(key.partition("[")[0], np.abs(np.nan_to_num(b)).max(initial=0) * b.ndim)
-        return a.shape == b.shape and np.allclose(a, b, 1e-8, 1e-12 * size, equal_nan=True)
+        return old[key] == new[key] or _close(old[key], new[key], largest.get(_without_index(key)))
 
     return [key for key in {**old, **new} if not same(key)]
 
 
+def _close(old: object, new: object, size: float | None) -> bool:
+    """Compare numbers or arrays. ``size`` is the largest entry of their matrix, if any."""
+    try:
+        a, b = np.array(old, dtype=float), np.array(new, dtype=float)
+    except (TypeError, ValueError):
+        return False
+    if size is None:
+        size = b.ndim * np.abs(np.nan_to_num(b)).max(initial=0)  # zero for a single number
+    return a.shape == b.shape and np.allclose(
+        a, b, rtol=_RELATIVE_TOLERANCE, atol=_ZERO_TOLERANCE * size, equal_nan=True
+    )
+
+
+def _without_index(name: str) -> str:
+    """Return ``K`` for ``K[0, 1]``."""
+    return name.partition("[")[0]
+
+
 def _differences(what: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
+    """Yield a line for each value that has changed, or one line for many."""
     names = _changed(old, new)
-    if len(names) > 6:
-        grouped = dict.fromkeys(name.partition("[")[0] for name in names)
+    if len(names) > _MOST_LISTED:
+        grouped = dict.fromkeys(map(_without_index, names))
         yield f"{what} values changed: {listing(grouped)}"
         return
     for name in names:
-        before, after = (figure(side.get(name, "absent"), 10) for side in (old, new))
-        short = len(before) + len(after) < 80
-        yield f"{what} {name} changed" + f" from {before} to {after}" * short
+        before = figure(old.get(name, "absent"), _DIGITS)
+        after = figure(new.get(name, "absent"), _DIGITS)
+        if len(before) + len(after) < _LONGEST_VALUES:
+            yield f"{what} {name} changed from {before} to {after}"
+        else:
+            yield f"{what} {name} changed"

@@ -5,30 +5,39 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
+from ...symbolic.names import Array
 from ..graph import hold
 from ..graph.time_ties import TIME_ROUNDING
 from ..printers.python import NUMPY_HELPERS, NumPyPrinter
-from .description import Description
+from .description import OWNERS, Description
 from .rendering import render, whole_vector, wrapped
+
+# What a self-test allows, relative to an output's largest value. Another libm, or fused products,
+# change only the last digits.
+DOUBLE_TOLERANCE = 1e-10
+_ROW_WIDTH = 88  # of a matrix's numbers on one line, which leaves room for indent and brackets
 
 
 class _Printer(NumPyPrinter):
+    """NumPy on the dataclasses of the exported module."""
+
     def __init__(self, description: Description) -> None:
         super().__init__()
         self.description = description
 
-    def place(self, owner: str, *path: Any) -> str:
+    def place(self, owner: str, *path: str | int) -> str:
+        """Return a variable of the step as Python: ``("p", "K", 0, 1)`` is ``p.K[0][1]``."""
         if owner == "time rounding":
             return self.literal(TIME_ROUNDING)
-        if owner in ("x", "in", "held", "p"):
-            owner, path = f"{'inputs' if owner == 'in' else owner}.{path[0]}", path[1:]
+        if owner in OWNERS:
+            record = "inputs" if owner == "in" else owner
+            owner, path = f"{record}.{path[0]}", path[1:]
         return owner + "".join(f"[{i}]" for i in path)
 
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
         stacked = whole_vector(vector) or f"_stack({', '.join(vector)})"
-        return [f"{name} = _times(p.{self.description.matrix(matrix)[0]}, {stacked})"]
+        field, _ = self.description.matrix(matrix)
+        return [f"{name} = _times(p.{field}, {stacked})"]
 
     def rates(self, name: str, arguments: Sequence[str]) -> list[str]:
         d, n = self.description, len(self.description.states)
@@ -40,15 +49,15 @@ class _Printer(NumPyPrinter):
         call = f"rates(p, {x}, {inputs})" if d.is_plant else f"_rates(p, {x}, {inputs}, held)"
         return [f"{name} = {call}"]
 
-    def initialiser(self, value: Any) -> str:
-        if np.ndim(value) == 0:
-            return self.literal(value)
-        rows = (textwrap.wrap(", ".join(map(self.literal, row)), 88) for row in value)
+    def initialiser(self, matrix: Array) -> str:
+        """Return the default of a dataclass's field that is a matrix."""
+        rows = (textwrap.wrap(", ".join(map(self.literal, row)), _ROW_WIDTH) for row in matrix)
         lines = "".join("        [" + "\n         ".join(row) + "],\n" for row in rows)
         return f"_matrix(\n{lines}    )"
 
 
 def numpy_module(d: Description) -> str:
+    """Return the text of the module."""
     printer = _Printer(d)
 
     def body(targets: list[str], nodes: list[int]) -> str:
@@ -62,16 +71,24 @@ def numpy_module(d: Description) -> str:
     if d.scheme == "exact":
         bodies["slope"] = body(rates, d.step.linear_part)
     if d.is_plant and d.jacobians:
-        cells = {
-            f"out.{k}[..., {i}, {j}]": n for k, M in d.jacobians.items() for (i, j), n in M.items()
-        }
+        cells: dict[str, int] = {}
+        for matrix, entries in d.jacobians.items():
+            cells |= {f"out.{matrix}[..., {i}, {j}]": node for (i, j), node in entries.items()}
         bodies["jacobians"] = body(list(cells), list(cells.values()))
     helpers = [source for name, source in NUMPY_HELPERS.items() if name in printer.helpers]
-    return render("py.j2", d=d, py=printer, bodies=bodies, helpers=helpers, hold=hold)
+    return render(
+        "py.j2",
+        d=d,
+        py=printer,
+        bodies=bodies,
+        helpers=helpers,
+        hold=hold,
+        tolerance=DOUBLE_TOLERANCE,
+    )
 
 
-def loaded(d: Description) -> Any:
-    """Return the module that would be exported, ready to call."""
+def loaded(d: Description) -> SimpleNamespace:
+    """Return the module that would be exported, ready to call. Its ``scope`` holds its globals."""
     scope: dict[str, Any] = {"__name__": __name__}
     exec(numpy_module(d), scope)  # users' text stands in its comments only
     return SimpleNamespace(scope=scope, **scope)

@@ -3,11 +3,16 @@
 import textwrap
 from collections.abc import Iterable, Sequence
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import jinja2
+
+WIDTH = 96  # of a statement, so that it fits in 100 columns once it is indented
 
 
 @cache
-def _environment() -> Any:
+def _environment() -> "jinja2.Environment":
     import jinja2
 
     return jinja2.Environment(
@@ -19,7 +24,8 @@ def _environment() -> Any:
     )
 
 
-def render(template: str, **context: Any) -> str:
+def render(template: str, **context: object) -> str:
+    """Return the text of a file in ``templates/``, filled in."""
     return str(_environment().get_template(template).render(**context))
 
 
@@ -34,7 +40,7 @@ def wrapped(statements: Iterable[str], python: bool = False) -> str:
     """Return a function's body, indented, with long statements continued."""
     lines = []
     for statement in statements:
-        if python and len(statement) > 96:
+        if python and len(statement) > WIDTH:
             target, _, value = statement.partition(" = ")
             lines += [f"{target} = (", *_broken(f"    {value}", "    "), ")"]
         else:
@@ -43,5 +49,6 @@ def wrapped(statements: Iterable[str], python: bool = False) -> str:
 
 
 def _broken(text: str, indent: str) -> list[str]:
-    options = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.wrap(text, 96, subsequent_indent=indent, **options)  # type: ignore[arg-type]
+    return textwrap.wrap(
+        text, WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )

@@ -93,6 +93,7 @@ def roll_back(folder: Path) -> None:
 
 
 def _restore(target: Path, entry: Entry, old: Path, new: Path) -> None:
+    """Put one file back as it was. ``old`` and ``new`` are its two places in the stage."""
     # Moving the new file back, rather than deleting it, records that this step is done.
     if not new.exists() and target.is_file() and checksum(target.read_bytes()) == entry.new:
         target.replace(new)

@@ -1,7 +1,7 @@
 """Test vectors, and the number of Runge-Kutta steps that they show to be enough."""
 
 from dataclasses import astuple, dataclass
-from typing import Any
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -9,11 +9,29 @@ from ...symbolic.model import bounds_of
 from ...symbolic.names import Array
 from ...symbolic.roles import ESTIMATE
 from ...symbolic.support.errors import ExportError
-from .description import Description
-from .numpy_code import loaded
+from .description import Description, Field
+from .numpy_code import DOUBLE_TOLERANCE, loaded
 
+# The inputs: a sine about each nominal value, with these events in it.
 _SAMPLES = 40
-_MOST_SUBSTEPS = 4096
+_SMALL_SWING = 0.02  # of the nominal value, in the first half: the actuators stay within limits
+_LARGE_SWING = 0.5  # in the second half, to reach the limits
+_FREQUENCY = 0.7  # radians a sample, so that no value repeats
+_PHASE_STEP = 2.1  # radians from one input to the next, so that they do not move together
+_DECIMALS = 3  # of the sine, so that every machine's libm gives the same files
+_LOST_SAMPLE = _SAMPLES // 4  # the first input is NaN
+_AT_UPPER_BOUND = slice(-8, -6)
+_AT_LOWER_BOUND = slice(-4, -2)
+_TIME_OFFSET = 0.137  # samples; on the grid, a switch in time would hang on rounding
+
+# What the self-test allows in single precision, relative to an output's largest value.
+_SINGLE_TOLERANCE = 1e-4  # about a thousand roundings of a float
+_ROUNDING_MARGIN = 10  # times the error that single precision shows in NumPy
+
+# The number of Runge-Kutta steps in a sample.
+_LONGEST_STEP = 2  # time constants; the classical method is stable up to 2.78
+_STEP_TOLERANCE = 1e-5  # how far twice as many may move a state, relative to its largest value
+_MOST_SUBSTEPS = 4096  # more would be too slow for a controller
 
 
 @dataclass(frozen=True)
@@ -29,7 +47,7 @@ class Vectors:
         """Return how far each output may be off in the self-test."""
         sizes = np.abs(self.outputs).max(axis=0, initial=0.0)
         if not single:
-            return 1e-10 * sizes
+            return DOUBLE_TOLERANCE * sizes
         # An estimate may be a small difference of large terms, so it is allowed for their rounding.
         # A command is not: if single precision cannot give it, the self-test should say so.
         roles = [d.model.internal.roles.get(f.name) for f in d.outputs]
@@ -39,10 +57,12 @@ class Vectors:
             module = loaded(d)
             module.scope["float"] = np.float32  # which the module converts all its numbers to
             rounded = _replay(d, module, self.inputs, d.substeps).outputs
-            rounding = np.nan_to_num(np.abs(rounded - self.outputs).max(axis=0)) * estimates
-        return np.maximum(1e-4 * sizes, 10 * rounding)
+            errors = np.nan_to_num(np.abs(rounded - self.outputs).max(axis=0))
+            rounding = np.where(estimates, errors, 0.0)
+        return np.maximum(_SINGLE_TOLERANCE * sizes, _ROUNDING_MARGIN * rounding)
 
     def csv(self, d: Description) -> str:
+        """Return the table that the NumPy module's self-test reads."""
         names = [*(f.identifier for f in (*d.inputs, *d.outputs)), "status"]
         rows = np.c_[self.inputs, self.outputs, self.status].tolist()
         return "".join(",".join(map(str, row)) + "\n" for row in (names, *rows))
@@ -54,13 +74,11 @@ def make_vectors(d: Description) -> Vectors:
     if d.scheme != "rk4":
         return _replay(d, module, inputs)
     assert d.dt
-    substeps = max(int(np.ceil(d.fastest_rate() * d.dt / 2)), 1)
+    substeps = max(int(np.ceil(d.fastest_rate() * d.dt / _LONGEST_STEP)), 1)
     coarse = _replay(d, module, inputs, substeps) if substeps <= _MOST_SUBSTEPS else None
     while coarse and substeps <= _MOST_SUBSTEPS:
         fine = _replay(d, module, inputs, 2 * substeps)
-        size = np.abs(fine.states).max(axis=0)
-        agree = (np.abs(coarse.states - fine.states) <= 1e-5 * size).all()
-        if agree and (fine.status == coarse.status).all() and not fine.status[0]:
+        if _agree(coarse, fine):
             d.substeps = substeps
             return coarse
         substeps, coarse = 2 * substeps, fine
@@ -70,37 +88,61 @@ def make_vectors(d: Description) -> Vectors:
     )
 
 
+def _agree(coarse: Vectors, fine: Vectors) -> bool:
+    """Return whether the runs have the same states and statuses, and their first step succeeds."""
+    allowed = _STEP_TOLERANCE * np.abs(fine.states).max(axis=0)
+    same_states = (np.abs(coarse.states - fine.states) <= allowed).all()
+    return bool(same_states and (fine.status == coarse.status).all() and fine.status[0] == 0)
+
+
 def _inputs(d: Description) -> Array:
-    """Return small swings, one lost measurement, large swings and the bounds, exact in a float."""
-    k = np.arange(_SAMPLES)
-    columns = []
-    for j, f in enumerate(d.inputs):
-        swing = np.where(k < _SAMPLES // 2, 0.02, 0.5) * np.round(np.sin(0.7 * k + 2.1 * j), 3)
-        column = np.clip(f.value + (abs(f.value) or 1.0) * swing, *bounds_of(d.model, f.name))
-        for rows, limit in zip((slice(-4, -2), slice(-8, -6)), bounds_of(d.model, f.name)):
-            column[rows] = limit if np.isfinite(limit) else column[rows]
-        # Off the grid of samples, where a switch in time would hang on rounding.
-        columns.append(
-            (k + 0.137) * (d.dt or 1.0) if f.name == d.model.internal.equations.time else column
-        )
-    inputs = np.reshape(columns, (-1, _SAMPLES)).T
+    """Return a row of inputs for each sample. They are rounded to single precision."""
+    inputs = np.empty((_SAMPLES, len(d.inputs)))
+    for j, field in enumerate(d.inputs):
+        if field.name == d.model.internal.equations.time:
+            inputs[:, j] = (np.arange(_SAMPLES) + _TIME_OFFSET) * (d.dt or 1.0)
+        else:
+            inputs[:, j] = _swings(d, field, phase=_PHASE_STEP * j)
     with np.errstate(over="ignore"):
         rounded = inputs.astype(np.float32).astype(float)
     inputs = np.where(np.isfinite(rounded), rounded, inputs)
-    inputs[_SAMPLES // 4, :1] = np.nan
+    inputs[_LOST_SAMPLE, :1] = np.nan
     return inputs
 
 
-def _replay(d: Description, module: Any, inputs: Array, substeps: int = 1) -> Vectors:
+def _swings(d: Description, field: Field, phase: float) -> Array:
+    """Return one input's values: small swings, then large ones, and each of its bounds."""
+    k = np.arange(_SAMPLES)
+    low, high = bounds_of(d.model, field.name)
+    amplitude = np.where(k < _SAMPLES // 2, _SMALL_SWING, _LARGE_SWING)
+    swing = amplitude * np.round(np.sin(_FREQUENCY * k + phase), _DECIMALS)
+    values = np.clip(field.value + (abs(field.value) or 1.0) * swing, low, high)
+    if np.isfinite(low):
+        values[_AT_LOWER_BOUND] = low
+    if np.isfinite(high):
+        values[_AT_UPPER_BOUND] = high
+    return values
+
+
+def _replay(d: Description, module: SimpleNamespace, inputs: Array, substeps: int = 1) -> Vectors:
+    """Step the NumPy module through the inputs, from its initial state."""
     module.scope["SUBSTEPS"] = substeps
     parameters = module.Parameters()
-    state, rows = module.init(parameters), []
+    state = module.init(parameters)
     if not np.isfinite(astuple(state.last)).all():
         raise ExportError(
             f"{d.model.name!r} has no finite outputs at its initial state and nominal inputs, so "
             "there is nothing to hold if the first measurement is lost. Give other values."
         )
+    outputs, statuses, states = [], [], []
     for row in inputs:
         out, status = module.step(state, parameters, module.Inputs(*row))
-        rows.append((astuple(out), status, astuple(state.x)))
-    return Vectors(inputs, *(np.array(column, dtype=float) for column in zip(*rows)))
+        outputs.append(astuple(out))
+        statuses.append(status)
+        states.append(astuple(state.x))
+    return Vectors(
+        inputs=inputs,
+        outputs=np.array(outputs, dtype=float),
+        status=np.array(statuses, dtype=float),
+        states=np.array(states, dtype=float),
+    )
