@@ -53,7 +53,9 @@ for dt in (None, 0.05):
 """
     output, errors = start(script, SYMLOOP_CACHE=tmp_path, **environment).communicate()
     compiled = start(script).communicate()[0].split()
-    assert output.split()[::2] == ["scipy"] * 2
-    assert compiled[::2] == ["c"] * 2
-    assert [*map(float, output.split()[1::2])] == pytest.approx([*map(float, compiled[1::2])], 1e-5)
+    fallback = output.split()  # the engine and the result of one run, then of the other
+    assert fallback[::2] == ["scipy", "scipy"]
+    assert compiled[::2] == ["c", "c"]
+    expected = [float(result) for result in compiled[1::2]]
+    assert [float(result) for result in fallback[1::2]] == pytest.approx(expected, rel=1e-5)
     assert errors.count("no working C compiler") == 1

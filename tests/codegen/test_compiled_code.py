@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.linalg import block_diag, expm
 
 import symloop as sl
 from symloop.codegen import compiler, fast_path
@@ -130,8 +131,6 @@ def test_a_dense_linear_kernel_with_terms_of_rounding_size():
     blocks = [random.normal(size=(5, 5)) * 1e-15 + np.eye(5, k=-1) * 10 for _ in range(4)]
     for block in blocks:
         block[0] = -np.poly(-random.uniform(1, 3, 5))[1:] / 10.0 ** np.arange(5)
-    from scipy.linalg import block_diag, expm
-
     A = block_diag(*blocks)
     model = sl.Model(dict(zip(states, sp.Matrix(A) * sp.Matrix(states))))
     run = sl.simulate(model, t=[1], initial=dict.fromkeys(states, 1), rtol=1e-9)

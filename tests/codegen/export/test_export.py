@@ -1,5 +1,7 @@
 import json
+import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -42,8 +44,6 @@ def test_it_needs_only_libm_has_no_mutable_global_and_suits_cpp(lqg, tmp_path):
 
 
 def test_cmake_builds_it_and_runs_the_self_test(lqg, tmp_path):
-    import shutil
-
     if not shutil.which("cmake"):
         pytest.skip("cmake is not installed")
     sl.export(lqg.controller, tmp_path, dt=MINUTE)
@@ -74,9 +74,8 @@ def test_nonlinear_and_timed_dynamics_take_enough_steps(tmp_path):
     sl.export(model, tmp_path, dt=1)
     body = "for (int i = 0; i < 2; i++) { in.t = i; N(step)(&s, &p, &in, &out); } SHOW(s.x.x);"
     assert run_c(tmp_path, "f", body) == pytest.approx(1 / (1 - np.sin(2) / 4), rel=1e-5)
-    assert (
-        subprocess.run([sys.executable, sl.export(model, tmp_path, "numpy", 1)[0]]).returncode == 0
-    )
+    module = sl.export(model, tmp_path, "numpy", dt=1)[0]
+    assert subprocess.run([sys.executable, module]).returncode == 0  # its self-test
 
 
 def test_a_plant_comes_with_its_jacobians(nitrogen, tmp_path):
@@ -174,8 +173,6 @@ def test_the_same_input_gives_the_same_bytes(tmp_path):
 controller = sl.Study.load("oxygen").regenerate().controller
 for language in ("c", "numpy"):
     sl.export(controller, sys.argv[1], language, dt=0.001)"""
-    import os
-
     for seed in "12":
         environment = os.environ | {"PYTHONHASHSEED": seed}
         subprocess.run([sys.executable, "-c", script, tmp_path / seed], env=environment, check=True)
@@ -199,32 +196,24 @@ def test_nothing_is_overwritten_unasked(lqg, tmp_path):
     assert contents(tmp_path) == before
 
 
-NASTY = ['*/ #error "x" /*', "a\nimport os", "??/", '"""', "back\\", "int", "μ", "mu", "x[0]"]
-NASTY += [
-    "class",
-    "lambda",
-    "p",
-    "in",
-    "t1",
-    "NAN",
-    "M_PI",
-    "9",
-    "Outputs",
-    "F_STATES",
-    "_",
-    "hold",
-    "f_min",
-    "expf",
-    "np",
-]
+BREAK_OUT_OF_COMMENTS = ['*/ #error "x" /*', "a\nimport os", "??/", '"""', "back\\"]
+NOT_IDENTIFIERS = ["int", "μ", "mu", "x[0]", "class", "lambda", "9", "_"]  # μ is spelt mu
+TAKEN_BY_THE_CODE = ["p", "in", "t1", "Outputs", "F_STATES", "hold", "f_min"]
+TAKEN_BY_LIBRARIES = ["NAN", "M_PI", "expf", "np"]
+NASTY = BREAK_OUT_OF_COMMENTS + NOT_IDENTIFIERS + TAKEN_BY_THE_CODE + TAKEN_BY_LIBRARIES
 
 
 def test_any_text_stays_text(tmp_path):
-    for shift, role in enumerate(("states", "inputs", "parameters", "definitions")):
-        s = [sp.Symbol(name) for name in NASTY]
+    s = [sp.Symbol(name) for name in NASTY]
+    in_each_role = {
+        "states": {v: u - v for v in s},
+        "inputs": {v: i for i, v in enumerate(s)},
+        "parameters": {v: i for i, v in enumerate(s)},
+        "definitions": {v: sp.exp(u / (i + 1)) for i, v in enumerate(s)},
+    }
+    for shift, (role, variables) in enumerate(in_each_role.items()):
         parts = {"states": {x: -x}, "inputs": {u: 1}, "parameters": {}, "definitions": {}}
-        values = {"states": lambda i, v: u - v, "definitions": lambda i, v: sp.exp(u / (i + 1))}
-        parts[role] |= {v: values.get(role, lambda i, v: i)(i, v) for i, v in enumerate(s)}
+        parts[role] |= variables
         model = sl.Model(
             **parts,
             outputs={"total": sp.Max(sum(s), 0)},
