@@ -2,7 +2,7 @@
 
 import graphlib
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 
@@ -13,49 +13,68 @@ from .names import listing, nearest
 from .nesting import Extent, extent, refusing_recursion
 from .support.errors import ModelError
 
-_UNORDERED = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
+# Results kept by each cache of renamed, joined or wired equations. A repeated call then returns the
+# same Equations, with all that was derived from them. The bound keeps a long session's memory flat.
+CACHE_SIZE = 256
+
+_COMMUTATIVE = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
+_HASH_DIGITS = 24  # 96 bits. Exported folders store these hashes, so they must never change.
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """What models that differ only in values share. Symbols are told apart by name alone."""
+    """What models that differ only in values share.
 
-    rates: Mapping[str, sp.Expr]
+    Symbols are told apart by name alone. Instances compare and hash by identity, which makes them
+    cheap keys for the caches of derived and compiled code.
+    """
+
+    rates: Mapping[str, sp.Expr]  # by state
     inputs: tuple[str, ...]
     parameters: tuple[str, ...]
-    definitions: Mapping[str, sp.Expr]
+    definitions: Mapping[str, sp.Expr]  # with the outputs that have an expression of their own
     outputs: tuple[str, ...]
     time: str | None
-    symbols: Mapping[str, sp.Expr]  # as the user wrote them
+    symbols: Mapping[str, sp.Expr]  # as the user wrote them, such as q(t) or a positive Symbol
 
     def __post_init__(self) -> None:
-        declared: dict[str, str] = {}
-        for role, names in self.roles.items():
-            for name in names:
-                if name in declared:
-                    raise ModelError(
-                        f"{name!r} is declared twice, as {declared[name]} and as {role}. "
-                        "Give each variable its own name."
-                    )
-                declared[name] = role
-        for owner, used in self.uses.items():
-            for name in sorted(used - declared.keys()):
-                close = nearest(name, declared)
-                hint = f"Did you mean {close!r}?" if close else "Declare it as one of them."
-                if name == "t" and self.time is None:
-                    hint = "If it stands for time, pass time=t."
-                if name.endswith("_dot") and name.removesuffix("_dot") in declared:
-                    hint = "A velocity must be a state too, with its own rate."
-                if owner.endswith("_ddot"):
-                    hint = "The keys of states are the states themselves, not their derivatives."
-                raise ModelError(
-                    f"{name!r}, in the equation of {owner!r}, is not a state, an input, "
-                    f"a parameter or time. {hint}"
-                )
-        _ = self.order
+        self._require_unique_names()
+        self._require_declared_names()
+        _ = self.order  # raises if there is an algebraic loop
 
-    @property
-    def roles(self) -> dict[str, tuple[str, ...]]:
+    # Names, and which equation uses which.
+
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in order."""
+        return tuple(self.rates)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The states, inputs, parameters, definitions and time, in that order."""
+        return tuple(name for names in self._names_by_kind().values() for name in names)
+
+    @cached_property
+    def uses(self) -> dict[str, set[str]]:
+        """The names in the equation of each state and definition."""
+        return {name: symbol_names(side) for name, side in self._right_sides().items()}
+
+    @cached_property
+    def order(self) -> tuple[str, ...]:
+        """The definitions in topological order: each after those that it uses."""
+        defined = self.definitions.keys()
+        needs = {name: sorted(self.uses[name] & defined) for name in defined}
+        try:
+            return tuple(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1]
+            raise ModelError(
+                f"algebraic loop: {' -> '.join(cycle)}. Each needs the one before it at "
+                "the same instant. Break the loop with a state, such as a sensor or actuator lag."
+            ) from None
+
+    def _names_by_kind(self) -> dict[str, tuple[str, ...]]:
+        """Return the names of each kind of variable. The keys are worded for messages."""
         return {
             "a state": self.states,
             "an input": self.inputs,
@@ -64,50 +83,46 @@ class Equations:
             "time": (self.time,) if self.time else (),
         }
 
-    @cached_property
-    def states(self) -> tuple[str, ...]:
-        return tuple(self.rates)
+    def _right_sides(self) -> dict[str, sp.Expr]:
+        return {**self.rates, **self.definitions}
 
-    @cached_property
-    def names(self) -> tuple[str, ...]:
-        return tuple(name for names in self.roles.values() for name in names)
+    def _require_unique_names(self) -> None:
+        kinds: dict[str, str] = {}
+        for kind, names in self._names_by_kind().items():
+            for name in names:
+                if name in kinds:
+                    raise ModelError(
+                        f"{name!r} is declared twice, as {kinds[name]} and as {kind}. "
+                        "Give each variable its own name."
+                    )
+                kinds[name] = kind
 
-    @cached_property
-    def uses(self) -> dict[str, set[str]]:
-        """The names in the equation of each state and definition."""
-        return {k: symbol_names(e) for k, e in {**self.rates, **self.definitions}.items()}
+    def _require_declared_names(self) -> None:
+        declared = set(self.names)
+        for owner, used in self.uses.items():
+            if not used <= declared:
+                name = min(used - declared)
+                raise ModelError(
+                    f"{name!r}, in the equation of {owner!r}, is not a state, an input, "
+                    f"a parameter or time. {self._hint_for_undeclared(name, owner)}"
+                )
 
-    @cached_property
-    def order(self) -> tuple[str, ...]:
-        """The definitions, each after those that it uses."""
-        needs = {k: sorted(self.uses[k] & self.definitions.keys()) for k in self.definitions}
-        try:
-            return tuple(graphlib.TopologicalSorter(needs).static_order())
-        except graphlib.CycleError as error:
-            raise ModelError(
-                f"algebraic loop: {' -> '.join(error.args[1])}. Each needs the one before it at "
-                "the same instant. Break the loop with a state, such as a sensor or actuator lag."
-            ) from None
+    def _hint_for_undeclared(self, name: str, owner: str) -> str:
+        if owner.endswith("_ddot"):
+            return "The keys of states are the states themselves, not their derivatives."
+        if name.endswith("_dot") and name.removesuffix("_dot") in self.names:
+            return "A velocity must be a state too, with its own rate."
+        if name == "t" and self.time is None:
+            return "If it stands for time, pass time=t."
+        close = nearest(name, self.names)
+        return f"Did you mean {close!r}?" if close else "Declare it as one of them."
 
-    @cached_property
-    def _extents(self) -> dict[str, Extent]:
-        """The depth and size that each definition has when it is written out."""
-        done: dict[str, Extent] = {}
-        for name in self.order:
-            done[name] = extent(self.definitions[name], done)
-        return done
-
-    @cached_property
-    def expanded(self) -> dict[str, sp.Expr]:
-        """Each definition that is within the limits, in states, inputs, parameters and time."""
-        done: dict[str, sp.Expr] = {}
-        for name in self.order:
-            if not self._extents[name].excess:
-                done[name] = substitute(self.definitions[name], done)
-        return done
+    # Writing the definitions out.
 
     def expand(self, expression: sp.Expr) -> sp.Expr:
-        if excess := extent(expression, self._extents).excess:
+        """Return an expression with every definition written out, unless it would be too large."""
+        excess = extent(expression, self._extents).excess
+        if excess:
             used = sorted(symbol_names(expression) & self.definitions.keys())
             raise ModelError(
                 f"with {listing(map(repr, used))} written out, an expression {excess}. Simulation, "
@@ -115,66 +130,103 @@ class Equations:
                 "Jacobians in numbers."
             )
         with refusing_recursion("the definitions, written out,"):
-            return substitute(expression, self.expanded)
+            return substitute(expression, self._expanded)
 
     def as_written(self, expression: sp.Expr) -> sp.Expr:
+        """Return an expression in the user's own symbols."""
         return substitute(expression, self.symbols)
 
     @cached_property
+    def _extents(self) -> dict[str, Extent]:
+        """The depth and size that each definition has when it is written out."""
+        extents: dict[str, Extent] = {}
+        for name in self.order:
+            extents[name] = extent(self.definitions[name], extents)
+        return extents
+
+    @cached_property
+    def _expanded(self) -> dict[str, sp.Expr]:
+        """Each definition that is within the limits, in states, inputs, parameters and time."""
+        expanded: dict[str, sp.Expr] = {}
+        for name in self.order:
+            if not self._extents[name].excess:
+                expanded[name] = substitute(self.definitions[name], expanded)
+        return expanded
+
+    # Derivatives.
+
+    @cached_property
     def jacobians(self) -> tuple[sp.ImmutableMatrix, ...]:
+        """``A, B, C, D`` in the user's own symbols."""
         rates = [self.expand(rate) for rate in self.rates.values()]
         outputs = [self.expand(sp.Symbol(name)) for name in self.outputs]
         with refusing_recursion("the Jacobians"):
-            return tuple(
-                self._jacobian(rows, columns)
-                for rows in (rates, outputs)
-                for columns in (self.states, self.inputs)
-            )
+            A = self._jacobian(rates, self.states)
+            B = self._jacobian(rates, self.inputs)
+            C = self._jacobian(outputs, self.states)
+            D = self._jacobian(outputs, self.inputs)
+        return A, B, C, D
 
-    def _jacobian(self, rows: list[sp.Expr], columns: tuple[str, ...]) -> sp.ImmutableMatrix:
-        cells = []
+    def _jacobian(self, rows: list[sp.Expr], variables: Collection[str]) -> sp.ImmutableMatrix:
+        entries = []
         for row in rows:
             used = symbol_names(row)
-            cells += [self.as_written(differentiate(row, c)) if c in used else 0 for c in columns]
-        return sp.ImmutableMatrix(len(rows), len(columns), cells)
+            for name in variables:
+                entries.append(self.as_written(differentiate(row, name)) if name in used else 0)
+        return sp.ImmutableMatrix(len(rows), len(variables), entries)
+
+    # Hashes, by which stored files recognise a model.
 
     @cached_property
     def digests(self) -> dict[str, str]:
         """A hash of each equation that does not depend on sympy's order of terms."""
 
         @cache
-        def digest(e: sp.Basic) -> str:
-            if e.is_Symbol:
-                return _hash("symbol", e.name)
-            if not e.args:
-                return _hash("number", repr(float(e)) if e.is_Float else str(e))
-            parts = [digest(arg) for arg in e.args]
-            return _hash(type(e).__name__, *(sorted(parts) if isinstance(e, _UNORDERED) else parts))
+        def digest(node: sp.Basic) -> str:
+            if node.is_Symbol:
+                return _hash("symbol", node.name)
+            if not node.args:
+                return _hash("number", repr(float(node)) if node.is_Float else str(node))
+            parts = [digest(arg) for arg in node.args]
+            if isinstance(node, _COMMUTATIVE):
+                parts.sort()
+            return _hash(type(node).__name__, *parts)
 
-        return {k: digest(e) for k, e in {**self.rates, **self.definitions}.items()}
+        return {name: digest(side) for name, side in self._right_sides().items()}
 
     @cached_property
     def fingerprint(self) -> str:
-        return _hash(*self.roles.values(), self.outputs, self.digests)
+        """One hash of all the names, in their order, and all the equations."""
+        return _hash(*self._names_by_kind().values(), self.outputs, self.digests)
 
 
-@lru_cache(maxsize=256)
-def renamed_equations(eq: Equations, changes: tuple[tuple[str, str], ...]) -> Equations:
-    new = {name: name for name in eq.names} | dict(changes)
-    if len(set(new.values())) < len(new):
-        taken = [name for _, name in changes if list(new.values()).count(name) > 1]
-        raise ModelError(f"two variables would both be named {taken[0]!r}.")
-    symbols = {old: sp.Symbol(name) for old, name in changes}
+@lru_cache(maxsize=CACHE_SIZE)
+def renamed_equations(equations: Equations, changes: tuple[tuple[str, str], ...]) -> Equations:
+    """Return the equations with each ``(old, new)`` name changed, all at once."""
+    new_names = {name: name for name in equations.names} | dict(changes)
+    all_new = list(new_names.values())
+    if len(set(all_new)) < len(all_new):
+        repeated = next(new for _, new in changes if all_new.count(new) > 1)
+        raise ModelError(f"two variables would both be named {repeated!r}.")
+    new_symbols = {old: sp.Symbol(new) for old, new in changes}
+
+    def rename(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(new_names[name] for name in names)
+
+    def rewrite(sides: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+        return {new_names[name]: substitute(side, new_symbols) for name, side in sides.items()}
+
+    symbols = {**equations.symbols, **new_symbols}
     return Equations(
-        {new[k]: substitute(e, symbols) for k, e in eq.rates.items()},
-        tuple(new[k] for k in eq.inputs),
-        tuple(new[k] for k in eq.parameters),
-        {new[k]: substitute(e, symbols) for k, e in eq.definitions.items()},
-        tuple(new[k] for k in eq.outputs),
-        new[eq.time] if eq.time else None,
-        {new[k]: symbols.get(k, eq.symbols[k]) for k in eq.names},
+        rates=rewrite(equations.rates),
+        inputs=rename(equations.inputs),
+        parameters=rename(equations.parameters),
+        definitions=rewrite(equations.definitions),
+        outputs=rename(equations.outputs),
+        time=new_names[equations.time] if equations.time else None,
+        symbols={new_names[name]: symbols[name] for name in equations.names},
     )
 
 
 def _hash(*parts: object) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:_HASH_DIGITS]

@@ -1,11 +1,11 @@
 """Joining models by name."""
 
-from collections.abc import Collection
-from functools import lru_cache
+from collections.abc import Collection, Sequence
+from functools import lru_cache, partial
 
 import sympy as sp
 
-from .equations import Equations, renamed_equations
+from .equations import CACHE_SIZE, Equations, renamed_equations
 from .model import NAMED_GROUPS, Model, Origin, renamed, replaced
 from .names import Named
 from .roles import SETPOINT, Role, free_name
@@ -21,84 +21,149 @@ def join(*models: Model, name: str | None = None) -> Model:
     nominal value from the first model that has it. If a design gave one of its own variables a
     name that its plant has too, that one becomes ``controller.<name>``.
 
+    Parameters
+    ----------
+    *models : Model
+        The parts: all continuous, or all discrete with the same ``dt``. To connect variables
+        whose names differ, rename one first with ``Model.with_names``.
+    name : str, optional
+        The name of the result. The default is the parts' names, as in ``"tank + sensor"``.
+
+    Returns
+    -------
+    Model
+        It has the states and the outputs of all the parts, in the order given.
+
     Raises
     ------
     ModelError
-        If there is an algebraic loop, two models compute the same name, or values or units
-        disagree.
+        If there is an algebraic loop, two models compute the same name, or they disagree on
+        ``dt``, on a unit or on the value of a shared parameter.
+
+    Examples
+    --------
+    Add a sensor with a first-order lag to a plant whose output is ``S``:
+
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> S, reading = sp.symbols("S reading")
+    >>> sensor = sl.Model({reading: (S - reading) / 0.1}, inputs={S: 0}, name="sensor")
+    >>> both = sl.join(sl.plants.chemostat(), sensor)
+    >>> both.name, list(both.states), list(both.inputs)
+    ('chemostat + sensor', ['X', 'S', 'O', 'reading'], ['D'])
     """
     if not models or not all(isinstance(model, Model) for model in models):
         raise ModelError("join takes one or more Models, as in join(plant, sensor).")
     if len({model.dt for model in models}) > 1:
         raise ModelError("a discrete model joins only others with the same dt. Use simulate.")
-    models = _kept_apart(models)
-    eq = _join(tuple(model.internal.equations for model in models))
+    parts = _without_name_clashes(models)
+    equations = _join_equations(tuple(part.internal.equations for part in parts))
+    groups = _merged_groups(parts, equations)
+
+    roles: dict[str, Role] = {}
+    for part in reversed(parts):  # so that the first model wins
+        roles.update(part.internal.roles)
+    return replaced(
+        parts[0],
+        name=name or " + ".join(dict.fromkeys(part.name for part in parts)),
+        time_unit=next((part.time_unit for part in parts if part.time_unit), None),
+        equations=equations,
+        origin=_common_origin(parts),
+        roles=roles,
+        apart=frozenset(own for part in parts for own in part.internal.apart),
+        **groups,
+    )
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _join_equations(parts: tuple[Equations, ...]) -> Equations:
+    time = next((part.time for part in parts if part.time), None)
+    rates: dict[str, sp.Expr] = {}
+    definitions: dict[str, sp.Expr] = {}
+    for part in parts:
+        if time and part.time and part.time != time:
+            part = renamed_equations(part, ((part.time, time),))
+        for name in (*part.rates, *part.definitions):
+            if name in rates or name in definitions:
+                raise ModelError(f"two models both compute {name!r}. Rename one by with_names.")
+        rates |= part.rates
+        definitions |= part.definitions
+
+    # Dicts serve as ordered sets. What is a parameter in one part and an input in another is a
+    # parameter of the whole.
+    parameters = dict.fromkeys(name for part in parts for name in part.parameters)
+    inputs = dict.fromkeys(name for part in parts for name in part.inputs)
+    outputs = dict.fromkeys(name for part in parts for name in part.outputs)
+    computed = {*rates, *definitions}
+    symbols: dict[str, sp.Expr] = {}
+    for part in reversed(parts):  # so that the first model wins
+        symbols.update(part.symbols)
+    return Equations(
+        rates=rates,
+        inputs=tuple(name for name in inputs if name not in computed and name not in parameters),
+        parameters=tuple(name for name in parameters if name not in computed),
+        definitions=definitions,
+        outputs=tuple(outputs),
+        time=time,
+        symbols=symbols,
+    )
+
+
+def _merged_groups(models: Sequence[Model], joined: Equations) -> dict[str, Named]:
+    """Return the values, bounds and texts of the whole. The first model that has a name wins."""
     merged: dict[str, dict] = {group: {} for group in NAMED_GROUPS}
     for model in models:
-        for key, value in model.parameters.items():
-            if merged["parameters"].get(key, value) != value and key in eq.parameters:
+        for name, value in model.parameters.items():
+            earlier = merged["parameters"].get(name, value)
+            if earlier != value and name in joined.parameters:
                 raise ModelError(
-                    f"the parameter {key!r} is {merged['parameters'][key]:g} in one model and "
+                    f"the parameter {name!r} is {earlier:g} in one model and "
                     f"{value:g} in {model.name!r}. Make them equal, or rename one by with_names."
                 )
-        for key, unit in model.units.items():
-            _check_same(key, merged["units"].get(key), unit)
-        _check_same("time", models[0].time_unit, model.time_unit)
-        for group, items in merged.items():
-            merged[group] = getattr(model, group).by_name | items
-    merged["inputs"] = {key: merged["inputs"][key] for key in eq.inputs}
-    merged["parameters"] = {key: merged["parameters"][key] for key in eq.parameters}
-    merged["initial"] = {key: merged["initial"][key] for key in eq.states}
-    return replaced(
-        models[0],
-        **{group: Named(items, getattr(models[0], group).noun) for group, items in merged.items()},
-        name=name or " + ".join(dict.fromkeys(model.name for model in models)),
-        time_unit=next((model.time_unit for model in models if model.time_unit), None),
-        equations=eq,
-        origin=_common_origin([model.internal.origin for model in models]),
-        roles={k: role for model in reversed(models) for k, role in model.internal.roles.items()},
-        apart=frozenset().union(*(model.internal.apart for model in models)),
-    )
+        for name, unit in model.units.items():
+            _require_same_unit(name, merged["units"].get(name), unit)
+        _require_same_unit("time", models[0].time_unit, model.time_unit)
+        for group in NAMED_GROUPS:
+            merged[group] = getattr(model, group).by_name | merged[group]
+
+    # Drop the values of what is now fed, and put the rest in the order of the equations.
+    merged["inputs"] = {name: merged["inputs"][name] for name in joined.inputs}
+    merged["parameters"] = {name: merged["parameters"][name] for name in joined.parameters}
+    merged["initial"] = {name: merged["initial"][name] for name in joined.states}
+    return {group: Named(merged[group], getattr(models[0], group).noun) for group in NAMED_GROUPS}
 
 
-def _kept_apart(models: tuple[Model, ...]) -> tuple[Model, ...]:
-    """Rename each design's variables that would merge with something else of the same name."""
-
-    def separated(model: Model) -> Model:
-        others = [other for other in models if other is not model]
-        clashes = [
-            k
-            for k in sorted(model.internal.apart)
-            if _means_otherwise(k, model.internal.roles[k], others)
-        ]
-        return set_apart(model, clashes, others)
-
-    done = [separated(model) if model.internal.apart else model for model in models]
-    for i, model in enumerate(done):
-        if clashes := _other_gains(model, done[:i]):
-            done[i] = set_apart(model, clashes, [*done[:i], *done[i + 1 :]], share_roles=False)
-    return tuple(done)
+def _require_same_unit(name: str, one: str | None, other: str | None) -> None:
+    if one is not None and other is not None and not same_unit(one, other):
+        raise ModelError(f"{name} is in {one} in one model and in {other} in another.")
 
 
-def _other_gains(model: Model, earlier: Collection[Model]) -> list[str]:
-    """Return a design's parameters, or whole matrices, to which another gave other values."""
-    own = model.parameters.by_name
-    differing = {
-        name.partition("[")[0]
-        for other in earlier
-        for name in model.internal.roles.keys() & other.internal.roles.keys()
-        if name in own and other.parameters.by_name.get(name, own[name]) != own[name]
-    }
-    return [k for k in own if k in model.internal.roles and k.partition("[")[0] in differing]
+def _common_origin(models: Sequence[Model]) -> Origin | None:
+    """Return the origin of joined controllers, or None if any part is not a designed one."""
+    origins = [model.internal.origin for model in models if model.internal.origin]
+    if len(origins) < len(models):
+        return None
+    methods = [origin.method for origin in origins]
+    settings = {}
+    for position, origin in enumerate(origins, start=1):
+        is_repeated = methods.count(origin.method) > 1
+        label = f"{origin.method} {position}" if is_repeated else origin.method
+        for key, value in origin.settings.items():
+            settings[f"{label}: {key}"] = value
+    system = origins[0].system if _share_a_plant(origins) else None
+    return Origin(method=" and ".join(methods), settings=settings, system=system)
 
 
-def _means_otherwise(name: str, role: Role | None, models: Collection[Model]) -> bool:
-    """Whether one of the models has this name for something other than this role."""
-    return any(
-        name in model.internal.equations.symbols
-        and (role is None or model.internal.roles.get(name) != role)
-        for model in models
-    )
+def _share_a_plant(origins: Sequence[Origin]) -> bool:
+    """Whether all were designed at operating points of the same equations."""
+    if not all(origin.system and origin.system.point for origin in origins):
+        return False
+    plants = {origin.system.point.model.internal.equations for origin in origins}
+    return len(plants) == 1
+
+
+# A design names its own variables, such as its gains. The user did not choose those names, so they
+# must not connect to something else by accident.
 
 
 def set_apart(
@@ -106,63 +171,79 @@ def set_apart(
 ) -> Model:
     """Return the model with these variables named ``controller.<name>``.
 
-    With ``share_roles``, the new name may be one that another model has for the same role.
+    The new names are free in the model and in the ``others``. With ``share_roles``, a new name may
+    also be one that another model has for the same role.
     """
-    new: dict[str, str] = {}
+    new_names: dict[str, str] = {}
+
+    def is_taken(candidate: str, shared_role: Role | None) -> bool:
+        if candidate in model.internal.equations.symbols or candidate in new_names.values():
+            return True
+        return _has_other_meaning(candidate, shared_role, others)
+
     for name in names:
         role = model.internal.roles.get(name)
-
-        def is_taken(candidate: str, shared: Role | None = role if share_roles else None) -> bool:
-            own = candidate in model.internal.equations.symbols or candidate in new.values()
-            return own or _means_otherwise(candidate, shared, others)
-
-        new[name] = free_name(name, is_taken)
+        shared_role = role if share_roles else None
+        new_names[name] = free_name(name, partial(is_taken, shared_role=shared_role))
         if role and role.kind == SETPOINT:
             warn(
                 f"the plant has a variable {name!r} too, so the controller's set point is called "
-                f"{new[name]!r}. To feed it from the plant's, say so with "
+                f"{new_names[name]!r}. To feed it from the plant's, say so with "
                 f"controller.with_names({{{name!r}: {name!r}}})."
             )
-    return replaced(renamed(model, new), origin=model.internal.origin) if new else model
+    if not new_names:
+        return model
+    # The plant's variables keep their names, so the whole origin still holds.
+    return replaced(renamed(model, new_names), origin=model.internal.origin)
 
 
-def _common_origin(origins: list[Origin | None]) -> Origin | None:
-    """Joined controllers are still a controller, of the plant that they share if there is one."""
-    parts = [origin for origin in origins if origin]
-    if len(parts) < len(origins):
-        return None
-    methods = [origin.method for origin in parts]
-    labels = [f"{m} {i + 1}" if methods.count(m) > 1 else m for i, m in enumerate(methods)]
-    settings = {f"{k}: {s}": v for k, part in zip(labels, parts) for s, v in part.settings.items()}
-    points = [part.system and part.system.point for part in parts]
-    shared = all(
-        p and p.model.internal.equations is points[0].model.internal.equations for p in points
-    )
-    return Origin(" and ".join(methods), settings, parts[0].system if shared else None)
+def _without_name_clashes(models: Sequence[Model]) -> list[Model]:
+    """Rename each design's variables that would merge with something else of the same name."""
+    parts = [_apart_from_plant(model, models) for model in models]
+    for i, part in enumerate(parts):
+        earlier, later = parts[:i], parts[i + 1 :]
+        gains = _conflicting_gains(part, earlier)
+        if gains:
+            parts[i] = set_apart(part, gains, earlier + later, share_roles=False)
+    return parts
 
 
-def _check_same(name: str, one: str | None, other: str | None) -> None:
-    if one is not None and other is not None and not same_unit(one, other):
-        raise ModelError(f"{name} is in {one} in one model and in {other} in another.")
+def _apart_from_plant(model: Model, models: Sequence[Model]) -> Model:
+    """Rename those of ``model.internal.apart`` that mean something else in another model."""
+    if not model.internal.apart:
+        return model
+    others = [other for other in models if other is not model]
+    clashes = [
+        name
+        for name in sorted(model.internal.apart)
+        if _has_other_meaning(name, model.internal.roles[name], others)
+    ]
+    return set_apart(model, clashes, others)
 
 
-@lru_cache(maxsize=256)
-def _join(parts: tuple[Equations, ...]) -> Equations:
-    time = next((part.time for part in parts if part.time), None)
-    rates: dict[str, sp.Expr] = {}
-    definitions: dict[str, sp.Expr] = {}
-    for part in parts:
-        if time and part.time and part.time != time:
-            part = renamed_equations(part, ((part.time, time),))
-        for twice in (k for k in part.uses if k in rates or k in definitions):
-            raise ModelError(f"two models both compute {twice!r}. Rename one by with_names.")
-        rates |= part.rates
-        definitions |= part.definitions
-    fed = {*rates, *definitions}
-    parameters = dict.fromkeys(k for part in parts for k in part.parameters if k not in fed)
-    inputs = dict.fromkeys(k for p in parts for k in p.inputs if k not in {*fed, *parameters})
-    outputs = dict.fromkeys(k for part in parts for k in part.outputs)
-    symbols = {k: s for part in reversed(parts) for k, s in part.symbols.items()}
-    return Equations(
-        rates, tuple(inputs), tuple(parameters), definitions, tuple(outputs), time, symbols
+def _conflicting_gains(model: Model, earlier: Collection[Model]) -> list[str]:
+    """Return a design's parameters to which an earlier design gave other values.
+
+    If one element of a matrix differs, all its elements are returned.
+    """
+    values, roles = model.parameters.by_name, model.internal.roles
+    conflicting = set()
+    for other in earlier:
+        for name in roles.keys() & other.internal.roles.keys():
+            if name in values and other.parameters.by_name.get(name, values[name]) != values[name]:
+                conflicting.add(_without_index(name))
+    return [name for name in values if name in roles and _without_index(name) in conflicting]
+
+
+def _without_index(name: str) -> str:
+    """Return ``K`` for ``K[0,1]``, and the name of a scalar as it is."""
+    return name.partition("[")[0]
+
+
+def _has_other_meaning(name: str, role: Role | None, models: Collection[Model]) -> bool:
+    """Whether one of the models has this name for something other than this role."""
+    return any(
+        name in model.internal.equations.symbols
+        and (role is None or model.internal.roles.get(name) != role)
+        for model in models
     )

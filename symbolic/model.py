@@ -1,13 +1,20 @@
-"""The Model: equations declared once, with the values that go with them."""
+"""The Model: equations declared once, with the values that go with them.
+
+A model has two parts. Its ``Equations`` hold the names and expressions, and the model itself holds
+the numbers. Models that differ only in numbers share one ``Equations``, and with it everything
+that was derived or compiled.
+
+The public class comes first. After it come the records and functions that the other layers use.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import sympy as sp
 
-from .declaration import declare, plain
+from .declaration import declare_equations, plain
 from .equations import Equations, renamed_equations
 from .names import Name, Named, Values, name_of, number, numbers, pairs, positive, resolve
 from .roles import Role
@@ -15,53 +22,87 @@ from .support import display
 from .support.errors import ModelError
 from .units import check_units
 
-UNBOUNDED = (-math.inf, math.inf)
-
-
-@dataclass(frozen=True)
-class Origin:
-    """How a controller was designed, so that its export can be checked and traced."""
-
-    method: str
-    settings: Mapping[str, Any]
-    system: Any = None  # its .plant is the Model at the design point, built only when needed
-    # Where the loop must be stable: the plant's variables by name, the controller's by role.
-    points: tuple[Mapping[str | Role, float], ...] = field(default=({},))
-
-
-class Structure(NamedTuple):
-    """``model.internal``: what the other layers need of a model, and users must not rely on."""
-
-    equations: Equations
-    origin: Origin | None = None
-    roles: Mapping[str, Role] = {}  # of the variables that a design made
-    # Those of them whose names the design's plant has too. They are never joined by name.
-    apart: frozenset[str] = frozenset()
-
 
 class Model:
     """A system ``x' = f(x, u, p, t)``, ``y = g(x, u, p, t)``: a plant, a controller or a loop.
 
+    A variable is known by its name, so the symbol ``h`` and the string ``"h"`` mean the same as a
+    key. All variables are real. A model never changes: the ``with_`` methods return a new one.
+
     Parameters
     ----------
-    states
+    states : dict
         Each state with its rate of change, in order. A static controller passes ``{}``.
-    inputs, parameters
-        Each with its nominal value. A ``MatrixSymbol`` parameter takes a matrix.
-    outputs
-        Each name with its expression, or a list of variables. The default is every state.
-    initial
-        The start of a run, and the first guess of an equilibrium. The default is zero.
-    bounds
-        ``(low, high)`` by variable, with None for no limit. Designs saturate inputs at them.
-    definitions
+    inputs : dict, optional
+        Each input with its nominal value.
+    parameters : dict, optional
+        Each parameter with its value. A ``MatrixSymbol`` takes a matrix.
+    outputs : dict or list, optional
+        Each output with its expression, or a list of variables. The default is every state.
+    initial : dict, optional
+        The state at the start of a run, and the first guess of an equilibrium. A state that is
+        left out starts at zero, or at its nearest bound if zero is outside its bounds.
+    bounds : dict, optional
+        ``(low, high)`` by variable, with None for no limit. Equilibria keep to the bounds, and a
+        designed controller saturates the inputs at them.
+    definitions : dict, optional
         Named intermediate expressions, such as a growth rate, which other equations may use.
-    units, descriptions
-        Text by variable. Equations are checked against the units. The key ``"t"`` is time.
-    time
-        The symbol that stands for time.
-    dt
-        Makes the model discrete: each sample adds ``dt`` times its rate to a state.
+    name : str
+        The model's name in reports and in exported code.
+    units : dict, optional
+        A unit by variable, such as ``"m^3/h"``. The key ``"t"`` gives the unit of time. The
+        equations are checked against the units, but no value is converted.
+    descriptions : dict, optional
+        A few words by variable, for reports and exported code.
+    time : Symbol or str, optional
+        The symbol that stands for time, if the equations use it. Functions of time such as
+        ``q(t)`` imply it.
+    dt : float, optional
+        Makes the model a discrete controller: each sample adds ``dt`` times its rate to a state.
+
+    Attributes
+    ----------
+    inputs, parameters, initial, bounds, units, descriptions : mapping
+        As declared, read-only, and indexed by symbol or by string. A matrix ``K`` is held as its
+        elements, ``"K[0,0]"`` and so on. A missing limit is infinite.
+    name : str
+        As declared.
+    dt : float or None
+        The sample time, or None in continuous time.
+    time_unit : str or None
+        The unit of time: the declared one, or the one that the other units imply.
+
+    Raises
+    ------
+    ModelError
+        If a name is undeclared or declared twice, the definitions form an algebraic loop, a value
+        is not a finite number, an input or a parameter is outside its bounds, or units disagree.
+
+    Examples
+    --------
+    A tank that drains through a hole:
+
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> h, q_in, q_out, area, k = sp.symbols("h q_in q_out area k")
+    >>> tank = sl.Model(
+    ...     name="tank",
+    ...     states={h: (q_in - q_out) / area},
+    ...     definitions={q_out: k * sp.sqrt(h)},
+    ...     inputs={q_in: 2},
+    ...     parameters={area: 3, k: 1},
+    ...     initial={h: 1},
+    ...     bounds={h: (0, None), q_in: (0, 5)},
+    ... )
+    >>> tank
+    tank: 1 state, 1 input, 1 output, 2 parameters
+      h' = (q_in - q_out)/area
+      q_out = sqrt(h)*k
+    >>> A, B, C, D = tank.jacobians()
+    >>> A
+    Matrix([[-k/(2*area*sqrt(h))]])
+    >>> tank.with_parameters({area: 4}).parameters
+    {'area': 4.0, 'k': 1.0}
     """
 
     def __init__(
@@ -82,85 +123,145 @@ class Model:
     ) -> None:
         self.name = str(name)
         self.dt = None if dt is None else positive(dt, "dt")
-        self.inputs = Named(numbers(inputs, None, "input"), "input")
-        self.parameters = Named(numbers(parameters, None, "parameter"), "parameter")
-        eq = declare(
-            states, inputs, parameters, outputs, definitions, time, self.inputs, self.parameters
+        self.inputs = Named(numbers(inputs, known=None, what="input"), "input")
+        self.parameters = Named(numbers(parameters, known=None, what="parameter"), "parameter")
+
+        equations = declare_equations(
+            states=states,
+            inputs=inputs,
+            parameters=parameters,
+            outputs=outputs,
+            definitions=definitions,
+            time=time,
+            input_names=tuple(self.inputs),
+            parameter_names=tuple(self.parameters),
         )
-        self.internal = Structure(eq)
-        self.bounds: Named[tuple[float, float]] = Named(
-            parse_bounds(self, bounds), "bounded variable"
-        )
-        start = {k: min(max(0.0, bounds_of(self, k)[0]), bounds_of(self, k)[1]) for k in eq.states}
-        self.initial = Named(start | numbers(initial, eq.states, "state"), "state")
-        self.descriptions = Named(self._texts(descriptions, "descriptions"), "described variable")
-        self.units = Named(self._texts(units, "units"), "variable with a unit")
-        self.time_unit = self.units.get(eq.time or "t") if eq.time or "t" not in eq.names else None
+        self.internal = Structure(equations)
+
+        self.bounds: Named[Bounds] = Named(parse_bounds(self, bounds), "bounded variable")
+        start = {state: _nearest_to_zero(bounds_of(self, state)) for state in equations.states}
+        start |= numbers(initial, known=equations.states, what="state")
+        self.initial = Named(start, "state")
+
+        described = _parse_texts(equations, descriptions, "descriptions")
+        self.descriptions = Named(described, "described variable")
+        self.units = Named(_parse_texts(equations, units, "units"), "variable with a unit")
+        self.time_unit = _declared_time_unit(equations, self.units)
         if self.units:
-            self.time_unit = check_units(eq, self.units, self.time_unit)
+            self.time_unit = check_units(equations, self.units, self.time_unit)
+
         require_within_bounds(self, self.inputs.items(), self.parameters.items())
 
     @property
     def states(self) -> Named[sp.Expr]:
-        """Each state's rate of change."""
+        """Each state with its rate of change."""
         return Named(self.internal.equations.rates, "state")
 
     @property
     def definitions(self) -> Named[sp.Expr]:
+        """Each named expression, including the outputs that have an expression of their own."""
         return Named(self.internal.equations.definitions, "definition")
 
     @property
     def outputs(self) -> Named[sp.Expr]:
-        eq = self.internal.equations
-        return Named({k: eq.definitions.get(k, eq.symbols[k]) for k in eq.outputs}, "output")
+        """Each output with its expression. That of a measured state is the state's symbol."""
+        equations = self.internal.equations
+        expressions = {
+            name: equations.definitions.get(name, equations.symbols[name])
+            for name in equations.outputs
+        }
+        return Named(expressions, "output")
 
     def symbol(self, name: Name) -> sp.Expr:
-        """Return the symbol of a variable, as it was declared."""
-        return self.internal.equations.symbols[
-            resolve(name, self.internal.equations.names, "variable")
-        ]
+        """Return the symbol of a variable as it was declared, with its assumptions.
+
+        Parameters
+        ----------
+        name : str or Symbol
+            Any variable of the model.
+        """
+        equations = self.internal.equations
+        return equations.symbols[resolve(name, equations.names, "variable")]
 
     def expand(self, expression: Name | sp.Expr) -> sp.Expr:
-        """Return a variable or an expression with every definition written out."""
+        """Return a variable or an expression with every definition written out.
+
+        Parameters
+        ----------
+        expression : str or Expr
+            The name of a variable, or a sympy expression in the model's variables.
+
+        Examples
+        --------
+        >>> import symloop as sl
+        >>> sl.plants.chemostat().expand("mu")
+        S*mu_max/(K_s + S)
+        """
         if isinstance(expression, str):
             expression = self.symbol(expression)
-        eq = self.internal.equations
-        return eq.as_written(eq.expand(plain(expression, "the expression")))
+        equations = self.internal.equations
+        expanded = equations.expand(plain(expression, "the expression"))
+        return equations.as_written(expanded)
 
     def jacobians(self) -> tuple[sp.ImmutableMatrix, ...]:
-        """Return ``A, B, C, D`` in the user's own symbols, all taken as real."""
+        """Return the symbolic Jacobians ``A = ∂f/∂x``, ``B = ∂f/∂u``, ``C = ∂g/∂x``, ``D = ∂g/∂u``.
+
+        They are in the symbols that were declared, with every definition written out. For numbers
+        at an operating point, use ``linearize``.
+        """
         return self.internal.equations.jacobians
 
     def with_parameters(self, values: Values) -> "Model":
-        """Return a model with other parameters or nominal inputs. It shares the compiled code."""
-        given = numbers(values, {**self.parameters.by_name, **self.inputs.by_name}, "parameter")
+        """Return a model with other parameters or nominal inputs. It shares the compiled code.
+
+        Parameters
+        ----------
+        values : dict
+            New values by parameter or input, each within its bounds. The others keep theirs.
+        """
+        settable = self.parameters.by_name | self.inputs.by_name
+        given = numbers(values, known=settable, what="parameter")
         require_within_bounds(self, given.items())
         return with_values(self, given)
 
     def with_initial(self, values: Values) -> "Model":
-        """Return a model with another initial state. It shares the compiled code."""
-        return with_values(self, numbers(values, self.initial, "state"))
+        """Return a model with another initial state. It shares the compiled code.
+
+        Parameters
+        ----------
+        values : dict
+            New initial values by state. The others keep theirs.
+        """
+        return with_values(self, numbers(values, known=self.initial, what="state"))
 
     def with_bounds(self, bounds: Values) -> "Model":
-        """Return a model with other bounds. It shares the compiled code."""
+        """Return a model with other bounds. It shares the compiled code.
+
+        Parameters
+        ----------
+        bounds : dict
+            ``(low, high)`` by variable, with None for no limit. The others keep theirs. The nominal
+            inputs and the parameters must lie within the new bounds.
+        """
         model = replaced(self, bounds=self.bounds | parse_bounds(self, bounds))
         require_within_bounds(model, self.inputs.items(), self.parameters.items())
         return model
 
     def with_names(self, names: Mapping[Name, Name]) -> "Model":
-        """Return a model with variables renamed, ready to be joined to others."""
-        return renamed(self, names)
+        """Return a model with variables renamed, ready to be joined to others.
 
-    def _texts(self, texts: Mapping[Name, str] | None, what: str) -> dict[str, str]:
-        known = (*self.internal.equations.names, "t")
-        result = {resolve(k, known, "variable"): str(v) for k, v in pairs(texts, what)}
-        if (
-            self.internal.equations.time
-            and "t" in result
-            and "t" not in self.internal.equations.names
-        ):
-            result[self.internal.equations.time] = result.pop("t")
-        return result
+        Parameters
+        ----------
+        names : dict
+            The new name by the old. No two variables may end up with the same name.
+
+        Examples
+        --------
+        >>> import symloop as sl
+        >>> list(sl.plants.chemostat().with_names({"X": "biomass"}).states)
+        ['biomass', 'S', 'O']
+        """
+        return renamed(self, names)
 
     def __repr__(self) -> str:
         return mathematics_of(self).text()
@@ -169,29 +270,36 @@ class Model:
         return f"$${mathematics_of(self).latex(titled=True)}$$"
 
 
-# The functions below are the other layers' way to a model. They check nothing twice.
-
-VALUE_GROUPS = ("initial", "inputs", "parameters")
-NAMED_GROUPS = (*VALUE_GROUPS, "bounds", "units", "descriptions")
+# What follows is for the other layers, and is not public.
 
 
-def replaced(model: Model, **changes: Any) -> Model:
-    """Return a copy with other attributes, or other fields of its Structure."""
-    copy = object.__new__(type(model))
-    if inner := {key: changes.pop(key) for key in Structure._fields if key in changes}:
-        changes["internal"] = model.internal._replace(**inner)
-    copy.__dict__ = model.__dict__ | changes
-    return copy
+@dataclass(frozen=True)
+class Origin:
+    """How a controller was designed, so that its export can be checked and traced."""
+
+    method: str
+    settings: Mapping[str, Any]
+    # The design layer's Linear, which this layer cannot import. Its .plant is the Model at the
+    # design point, built only when needed.
+    system: Any = None
+    # Where the loop must be stable: the plant's variables by name, the controller's by role.
+    points: tuple[Mapping[str | Role, float], ...] = ({},)
 
 
-def with_values(model: Model, values: Mapping[str, float]) -> Model:
-    """Set states, inputs and parameters from checked numbers; other names are passed over."""
-    groups = {}
-    for group in VALUE_GROUPS:
-        old = getattr(model, group)
-        if changed := {k: values[k] for k in values if k in old.by_name}:
-            groups[group] = Named(old.by_name | changed, old.noun)
-    return replaced(model, **groups)
+class Structure(NamedTuple):
+    """``model.internal``: what the other layers need of a model, and users must not rely on."""
+
+    equations: Equations
+    origin: Origin | None = None
+    roles: Mapping[str, Role] = {}  # of the variables that a design made
+    # Those of them whose names the design's plant has too. They are never joined by name.
+    apart: frozenset[str] = frozenset()
+
+
+# Values and copies. These functions trust their arguments, which the caller has checked.
+
+_VALUE_GROUPS = ("initial", "inputs", "parameters")
+NAMED_GROUPS = (*_VALUE_GROUPS, "bounds", "units", "descriptions")  # the attributes held by name
 
 
 def values_of(model: Model) -> dict[str, float]:
@@ -199,78 +307,166 @@ def values_of(model: Model) -> dict[str, float]:
     return {**model.initial.by_name, **model.inputs.by_name, **model.parameters.by_name}
 
 
-def bounds_of(model: Model, name: str) -> tuple[float, float]:
-    return model.bounds.by_name.get(name, UNBOUNDED)
+def with_values(model: Model, values: Mapping[str, float]) -> Model:
+    """Return a copy with these initial states, inputs and parameters. Other names are ignored."""
+    groups = {}
+    for group in _VALUE_GROUPS:
+        old = getattr(model, group)
+        changed = {name: values[name] for name in values if name in old.by_name}
+        if changed:
+            groups[group] = Named(old.by_name | changed, old.noun)
+    return replaced(model, **groups)
 
 
-def parse_bounds(model: Model, bounds: Values | None) -> dict[str, tuple[float, float]]:
-    """Return bounds as a user gave them, by name and with infinity for None."""
+def replaced(model: Model, **changes: Any) -> Model:
+    """Return a copy with other attributes, or with other fields of its Structure."""
+    structural = {key: changes.pop(key) for key in Structure._fields if key in changes}
+    if structural:
+        changes["internal"] = model.internal._replace(**structural)
+    copy = object.__new__(type(model))  # without __init__, which would check everything again
+    copy.__dict__ = model.__dict__ | changes
+    return copy
+
+
+# Bounds.
+
+Bounds = tuple[float, float]
+_UNBOUNDED = (-math.inf, math.inf)
+
+
+def bounds_of(model: Model, name: str) -> Bounds:
+    """Return a variable's ``(low, high)``, which are infinite if it has none."""
+    return model.bounds.by_name.get(name, _UNBOUNDED)
+
+
+def parse_bounds(model: Model, bounds: Values | None) -> dict[str, Bounds]:
+    """Check bounds as a user gave them, and return them by name, with infinity for None."""
     result = {}
     for variable, pair in pairs(bounds, "bounds"):
         name = resolve(variable, model.internal.equations.names, "variable")
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ModelError(f"the bounds of {name!r} must be (low, high), not {pair!r}.")
-        low, high = (
-            end if _is_open(limit, end) else number(limit, f"a bound of {name!r}")
-            for limit, end in zip(pair, UNBOUNDED)
-        )
+        low = _parse_limit(pair[0], name, no_limit=-math.inf)
+        high = _parse_limit(pair[1], name, no_limit=math.inf)
         if low >= high:
             raise ModelError(f"the bounds of {name!r} must rise, but are {low:g} to {high:g}.")
         result[name] = (low, high)
     return result
 
 
-def _is_open(limit: Any, infinity: float) -> bool:
-    return limit is None or (not hasattr(limit, "__len__") and bool(limit == infinity))
-
-
 def require_within_bounds(model: Model, *groups: Iterable[tuple[str, float]]) -> None:
-    for name, value in (item for group in groups for item in group):
-        low, high = bounds_of(model, name)
-        if not low <= value <= high:
-            raise ModelError(f"{name} = {value:g} is outside its bounds, {low:g} to {high:g}.")
+    """Raise a ModelError for the first ``(name, value)`` that is outside its bounds."""
+    for group in groups:
+        for name, value in group:
+            low, high = bounds_of(model, name)
+            if not low <= value <= high:
+                raise ModelError(f"{name} = {value:g} is outside its bounds, {low:g} to {high:g}.")
+
+
+def _parse_limit(limit: object, name: str, no_limit: float) -> float:
+    is_scalar = not hasattr(limit, "__len__")  # an array would compare element by element
+    if limit is None or (is_scalar and limit == no_limit):
+        return no_limit
+    return number(limit, f"a bound of {name!r}")
+
+
+def _nearest_to_zero(bounds: Bounds) -> float:
+    low, high = bounds
+    return min(max(0.0, low), high)
+
+
+# Units and descriptions. In both, the key "t" means time, unless another variable has that name.
+
+
+def _parse_texts(
+    equations: Equations, texts: Mapping[Name, str] | None, what: str
+) -> dict[str, str]:
+    known = (*equations.names, "t")
+    result = {resolve(key, known, "variable"): str(text) for key, text in pairs(texts, what)}
+    if equations.time and "t" in result and "t" not in equations.names:
+        result[equations.time] = result.pop("t")
+    return result
+
+
+def _declared_time_unit(equations: Equations, units: Mapping[str, str]) -> str | None:
+    if equations.time:
+        return units.get(equations.time)
+    return None if "t" in equations.names else units.get("t")
+
+
+# Renaming.
 
 
 def renamed(model: Model, names: Mapping[Name, Name]) -> Model:
-    eq, origin, roles, apart = model.internal
-    new = {resolve(k, eq.names, "variable"): name_of(v) for k, v in pairs(names, "the new names")}
+    """Return a copy with variables renamed everywhere: in the equations, the values and roles."""
+    structure = model.internal
+    new_names = {
+        resolve(old, structure.equations.names, "variable"): name_of(new)
+        for old, new in pairs(names, "the new names")
+    }
     groups = {}
     for group in NAMED_GROUPS:
-        old = getattr(model, group)
-        groups[group] = Named({new.get(k, k): v for k, v in old.items()}, old.noun)
-    of_the_plant = {old: name for old, name in new.items() if old not in roles}
+        named = getattr(model, group)
+        items = {new_names.get(name, name): value for name, value in named.items()}
+        groups[group] = Named(items, named.noun)
+
+    origin = structure.origin
+    if origin:  # the plant that it was designed for has the old names, so that is dropped
+        origin = Origin(method=origin.method, settings=origin.settings)
     return replaced(
         model,
-        equations=renamed_equations(eq, tuple(new.items())),
-        origin=origin and Origin(origin.method, origin.settings),
-        roles={
-            new.get(k, k): role._replace(of=of_the_plant[role.of])
-            if role.of in of_the_plant
-            else role
-            for k, role in roles.items()
-        },
-        apart=apart.difference(new),  # a name that the user chose is meant to connect
+        equations=renamed_equations(structure.equations, tuple(new_names.items())),
+        origin=origin,
+        roles=_renamed_roles(structure.roles, new_names),
+        apart=structure.apart.difference(new_names),  # a name that the user chose is to connect
         **groups,
     )
 
 
+def _renamed_roles(roles: Mapping[str, Role], new_names: Mapping[str, str]) -> dict[str, Role]:
+    """Rename a design's own variables, and the plant's variables that their roles refer to."""
+    result = {}
+    for name, role in roles.items():
+        if role.of in new_names and role.of not in roles:
+            role = Role(kind=role.kind, of=new_names[role.of])
+        result[new_names.get(name, name)] = role
+    return result
+
+
+# Display. A model that would not fit on a screen shows only a few of its shorter equations.
+
+_MOST_EQUATIONS_SHOWN = 30
+_MOST_PARAMETERS_SHOWN = 150  # more than this means large gain matrices, and very long lines
+_SAMPLE_SIZE = 6  # the equations shown of a large model
+_SAMPLED_FROM = 60  # they are taken from the first so many
+_LONG_EQUATION = 20  # one that uses this many variables is left out of the sample
+
+
 def headline_of(model: Model) -> str:
-    eq = model.internal.equations
-    groups = {
-        "state": eq.states,
-        "input": eq.inputs,
-        "output": eq.outputs,
-        "parameter": eq.parameters,
-    }
-    counts = (display.count(len(names), noun) for noun, names in groups.items())
+    """Return a line such as ``tank: 1 state, 1 input, 1 output, 2 parameters``."""
+    equations = model.internal.equations
+    counts = [
+        display.count(len(equations.states), "state"),
+        display.count(len(equations.inputs), "input"),
+        display.count(len(equations.outputs), "output"),
+        display.count(len(equations.parameters), "parameter"),
+    ]
     return f"{model.name}: {', '.join(counts)}"
 
 
-def mathematics_of(model: Model, most: int = 30) -> display.Math:
-    eq = model.internal.equations
-    rows = [(display.Rate(k), e) for k, e in eq.rates.items()]
-    lines = [*rows, *((sp.Symbol(k), e) for k, e in eq.definitions.items())]
-    if len(lines) > most or len(eq.parameters) > 5 * most:
-        short = [line for line in lines[: most * 2] if len(eq.uses[line[0].name]) < 20][:6]
-        return display.Math(headline_of(model), short, omitted=len(lines) - len(short))
-    return display.Math(headline_of(model), lines)
+def mathematics_of(model: Model) -> display.Math:
+    """Return the equations for display: all of a small model's, or a sample of a large one's."""
+    equations = model.internal.equations
+    lines: list[tuple[display.Rate | sp.Symbol, sp.Expr]] = []
+    lines += [(display.Rate(name), rate) for name, rate in equations.rates.items()]
+    lines += [(sp.Symbol(name), value) for name, value in equations.definitions.items()]
+    if len(lines) <= _MOST_EQUATIONS_SHOWN and len(equations.parameters) <= _MOST_PARAMETERS_SHOWN:
+        return display.Math(headline_of(model), lines)
+
+    short = [
+        (left, right)
+        for left, right in lines[:_SAMPLED_FROM]
+        if len(equations.uses[left.name]) < _LONG_EQUATION
+    ]
+    sample = short[:_SAMPLE_SIZE]
+    return display.Math(headline_of(model), sample, omitted=len(lines) - len(sample))

@@ -1,9 +1,13 @@
-"""Variables by name: a symbol and its string mean the same everywhere."""
+"""Variables by name, and checks of the values given for them.
+
+A symbol and its string mean the same everywhere. An argument called ``what`` is the wording for an
+error message, such as ``"state"`` or ``"the value of 'k'"``.
+"""
 
 import difflib
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, ItemsView, Iterable, Iterator, Mapping, ValuesView
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -19,7 +23,9 @@ Array = NDArray[Any]
 Values = Mapping[Any, Any]  # by Name; Mapping is invariant in its keys, so it cannot say so
 V = TypeVar("V")
 
-_ELEMENT = re.compile(r"(.+)\[(\d+),(\d+)\]", re.DOTALL)
+_ELEMENT = re.compile(r"(?P<matrix>.+)\[(?P<row>\d+),(?P<column>\d+)\]", re.DOTALL)
+_MOST_LISTED = 12  # names in a message, which then still fits a line or two
+_HINT_SIMILARITY = 0.6  # how alike two names must be for "Did you mean"; difflib's own default
 
 
 def name_of(variable: Name) -> str:
@@ -29,7 +35,8 @@ def name_of(variable: Name) -> str:
     if isinstance(variable, sp.Symbol | sp.MatrixSymbol | AppliedUndef):
         return str(variable.name)
     if isinstance(variable, sp.Derivative) and isinstance(variable.expr, AppliedUndef):
-        return f"{variable.expr.name}_{'d' * int(variable.derivative_count)}ot"
+        suffix = "d" * int(variable.derivative_count) + "ot"  # dot, ddot and so on
+        return f"{variable.expr.name}_{suffix}"
     if isinstance(variable, MatrixElement):
         return element(name_of(variable.parent), variable.i, variable.j)
     raise ModelError(f"{variable!r} cannot name a variable. Use a sympy Symbol or a string.")
@@ -45,32 +52,44 @@ def names_of(variables: Name | Iterable[Name] | None) -> list[str]:
 
 
 def element(matrix: str, row: int, column: int) -> str:
+    """Return the name of a matrix's element, such as ``K[0,1]``."""
     return f"{matrix}[{row},{column}]"
 
 
 def matrices_among(names: Iterable[str]) -> dict[str, tuple[int, int]]:
     """Return the shape of each matrix whose every element is among ``names``."""
-    cells: dict[str, set[tuple[int, int]]] = {}
+    indices: dict[str, set[tuple[int, int]]] = {}
     for name in names:
-        if found := _ELEMENT.fullmatch(name):
-            cells.setdefault(found[1], set()).add((int(found[2]), int(found[3])))
-    shapes = {k: (max(i for i, _ in c) + 1, max(j for _, j in c) + 1) for k, c in cells.items()}
-    return {k: shape for k, shape in shapes.items() if len(cells[k]) == shape[0] * shape[1]}
+        if match := _ELEMENT.fullmatch(name):
+            index = int(match["row"]), int(match["column"])
+            indices.setdefault(match["matrix"], set()).add(index)
+    shapes = {}
+    for matrix, present in indices.items():
+        rows = 1 + max(row for row, _ in present)
+        columns = 1 + max(column for _, column in present)
+        if len(present) == rows * columns:
+            shapes[matrix] = (rows, columns)
+    return shapes
 
 
-def listing(names: Iterable[str], most: int = 12) -> str:
+def listing(names: Iterable[str], most: int = _MOST_LISTED) -> str:
+    """Return names for a message: ``"a, b, c"``, ``"a, b and 5 more"`` or ``"none"``."""
     names = list(names)
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more if names else "none"
+    if not names:
+        return "none"
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
-def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+def nearest(name: str, known: Iterable[str], cutoff: float = _HINT_SIMILARITY) -> str | None:
+    """Return the known name that is most like ``name``, ignoring case, or None if none is close."""
     folded = {candidate.casefold(): candidate for candidate in known}
     close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=cutoff)
     return folded[close[0]] if close else None
 
 
 def unknown(name: str, known: Collection[str], what: str) -> UnknownNameError:
+    """Return the error to raise for a name that is not ``known``, with a hint."""
     close = nearest(name, known)
     hint = f"Did you mean {close!r}?" if close else f"Choose from: {listing(known)}."
     return UnknownNameError(f"there is no {what} named {name!r}. {hint}")
@@ -85,7 +104,7 @@ def resolve(variable: Name, known: Collection[str], what: str) -> str:
 
 
 def number(value: Any, what: str) -> float:
-    """Return ``value`` as a finite float."""
+    """Return ``value`` as a finite float. Text is refused, even ``"1.5"``."""
     try:
         result = math.nan if isinstance(value, str | bytes | complex) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -95,7 +114,8 @@ def number(value: Any, what: str) -> float:
     return result
 
 
-def positive(value: Any, what: str) -> float:
+def positive(value: object, what: str) -> float:
+    """Return ``value`` as a finite float above zero."""
     result = number(value, what)
     if result <= 0:
         raise ModelError(f"{what} must be positive, not {result:g}.")
@@ -112,23 +132,33 @@ def pairs(mapping: Any, what: str) -> Iterable[tuple[Any, Any]]:
 
 
 def numbers(values: Values | None, known: Collection[str] | None, what: str) -> dict[str, float]:
-    """Return ``values`` by name as floats, with each matrix spread over its elements."""
+    """Return ``values`` by name as floats, with each matrix spread over its elements.
+
+    Every name must be among the ``known``, unless that is None.
+    """
     result: dict[str, float] = {}
     for variable, value in pairs(values, f"the {what} values"):
-        name = name_of(variable)
-        cells = {name: value}
-        if not isinstance(value, float) and np.ndim(np.asarray(value, dtype=object)) == 2:
-            cells = {element(name, i, j): v for (i, j), v in np.ndenumerate(np.asarray(value))}
-            shape = matrices_among(known or ()).get(name, getattr(variable, "shape", None))
-            if shape not in (None, np.shape(value)):
-                raise ModelError(f"the matrix {name!r} has shape {shape}, not {np.shape(value)}.")
-        for key, cell in cells.items():
+        for name, scalar in _scalars(variable, value, known).items():
             if known is not None:
-                resolve(key, known, what)
-            if key in result:
-                raise ModelError(f"the {what} {key!r} is given twice.")
-            result[key] = number(cell, f"the value of {key!r}")
+                resolve(name, known, what)
+            if name in result:
+                raise ModelError(f"the {what} {name!r} is given twice.")
+            result[name] = number(scalar, f"the value of {name!r}")
     return result
+
+
+def _scalars(variable: Name, value: Any, known: Collection[str] | None) -> dict[str, object]:
+    """Return a matrix as its elements by name, and any other value under its own name."""
+    name = name_of(variable)
+    # A float is the usual case, and skips NumPy. The object type lets a ragged list through, to be
+    # refused as not a number.
+    if isinstance(value, float) or np.asarray(value, dtype=object).ndim != 2:
+        return {name: value}
+    matrix = np.asarray(value)
+    declared = matrices_among(known or ()).get(name, getattr(variable, "shape", None))
+    if declared is not None and declared != matrix.shape:
+        raise ModelError(f"the matrix {name!r} has shape {declared}, not {matrix.shape}.")
+    return {element(name, i, j): entry for (i, j), entry in np.ndenumerate(matrix)}
 
 
 class Named(Mapping[str, V]):
@@ -153,14 +183,15 @@ class Named(Mapping[str, V]):
     def __len__(self) -> int:
         return len(self.by_name)
 
-    def items(self) -> Any:
+    def items(self) -> ItemsView[str, V]:
         return self.by_name.items()
 
-    def values(self) -> Any:
+    def values(self) -> ValuesView[V]:
         return self.by_name.values()
 
     def __or__(self, other: Values) -> "Named[V]":
-        return Named(self.by_name | {name_of(k): v for k, v in other.items()}, self.noun)
+        changes = {name_of(variable): value for variable, value in other.items()}
+        return Named(self.by_name | changes, self.noun)
 
     def __repr__(self) -> str:
         return repr(self.by_name)

@@ -1,4 +1,7 @@
-"""What each of a designed controller's own variables is for. No name is ever parsed for this."""
+"""What each of a designed controller's own variables is for.
+
+A design records this as a ``Role``. It is never read from a name, which the user may change.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,10 +9,11 @@ from typing import NamedTuple
 # The kinds that other code asks for. A design may record any other, such as a gain's name.
 SETPOINT = "setpoint"
 DEMAND = "demand"  # a command before saturation
-ESTIMATE = "hat"
-OPERATING_VALUE = "op"
-LOWER_LIMIT, UPPER_LIMIT = "min", "max"
-INTEGRAL = "integral"
+ESTIMATE = "hat"  # an observer's estimate
+OPERATING_VALUE = "op"  # the value at the operating point
+LOWER_LIMIT = "min"  # of an actuator
+UPPER_LIMIT = "max"
+INTEGRAL = "integral"  # the state of an integrator
 
 
 class Role(NamedTuple):
@@ -20,6 +24,7 @@ class Role(NamedTuple):
 
     @property
     def usual_name(self) -> str:
+        """The name that the variable has unless it is taken, such as ``level_setpoint``."""
         return self.kind if self.of is None else f"{self.of}_{self.kind}"
 
 
