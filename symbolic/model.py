@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from .declaration import declare_equations, plain
+from .dimensions import check_units
 from .equations import Equations, renamed_equations
 from .names import Name, Named, Values, name_of, number, numbers, pairs, positive, resolve
 from .roles import Role
 from .support import display
 from .support.errors import ModelError
-from .units import check_units
 
 
 class Model:
