@@ -5,7 +5,7 @@ from collections.abc import Callable
 import sympy as sp
 
 # Keyed by name, since importing sympy.codegen, where most of them live, is slow.
-_PLAIN: dict[str, Callable[..., sp.Expr]] = {
+_REWRITES: dict[str, Callable[..., sp.Expr]] = {
     "log2": lambda a: sp.log(a) / sp.log(2),
     "log10": lambda a: sp.log(a) / sp.log(10),
     "exp2": lambda a: 2**a,
@@ -33,11 +33,18 @@ _QUOTIENTS: dict[str, Callable[..., sp.Expr]] = {
 
 
 def in_elementary_terms(e: sp.Basic, quotients: bool = False) -> sp.Expr | None:
-    """Return the same value without the outermost function, or None if there is no rule for it."""
+    """Return the same value without the outermost function, or None if there is no rule for it.
+
+    With ``quotients``, functions such as ``sinc`` and ``expm1`` are written out too.
+    """
+    if not type(e).__module__:  # the user's own Function, whatever its name
+        return None
     name = type(e).__name__
-    rule = _PLAIN.get(name) or (_QUOTIENTS.get(name) if quotients else None)
-    own = not type(e).__module__  # the user's own Function, whatever its name
-    return None if rule is None or own else rule(*e.args)
+    if name in _REWRITES:
+        return _REWRITES[name](*e.args)
+    if quotients and name in _QUOTIENTS:
+        return _QUOTIENTS[name](*e.args)
+    return None
 
 
 def _log_of_sum(a: sp.Expr, b: sp.Expr) -> sp.Expr:
@@ -48,5 +55,5 @@ def _log_of_sum(a: sp.Expr, b: sp.Expr) -> sp.Expr:
 
 
 def _macaulay(gap: sp.Expr, power: sp.Expr) -> sp.Expr | None:
-    """A negative power stands for an impulse, which has no value."""
+    """Return the Macaulay bracket ``<gap>^power``, or None for an impulse, of negative power."""
     return sp.Piecewise((gap**power, gap >= 0), (0, True)) if power.is_nonnegative else None

@@ -1,5 +1,7 @@
 """A value patched in at one point has the slope of the formula's limit."""
 
+from typing import NamedTuple
+
 import mpmath
 import numpy as np
 import pytest
@@ -12,7 +14,8 @@ from sympy.codegen.numpy_nodes import logaddexp
 import symloop as sl
 
 x, b, u, k, t = sp.symbols("x b u k t")
-bernoulli, mean = x / (exp(x) - 1), (x - b) / log(x / b)
+bernoulli = x / (exp(x) - 1)
+log_mean = (x - b) / log(x / b)
 gate = (x + 40) / (1 - exp(-(x + 40) / 10))
 
 
@@ -20,8 +23,17 @@ def patched(value, formula, at=0):
     return Piecewise((value, Eq(x, at)), (formula, True))
 
 
-# The expression, x at the point, and there its value and its slopes in x and in b, for b = 2.
-CASES = {
+class Case(NamedTuple):
+    """An expression with a patch at x = point, and its value and slopes there, for b = 2."""
+
+    expression: sp.Expr
+    point: float
+    value: float
+    slope_in_x: float
+    slope_in_b: float
+
+
+ROWS = {
     "Eq": (patched(1, bernoulli), 0, 1, -0.5, 0),
     "Ne": (Piecewise((bernoulli, Ne(x, 0)), (1, True)), 0, 1, -0.5, 0),
     "a window": (Piecewise((1, Abs(x) < 1e-9), (bernoulli, True)), 0, 1, -0.5, 0),
@@ -38,16 +50,29 @@ CASES = {
         0.5,
         0,
     ),
-    "the log mean": (patched(b, mean, b), 2, 2, 0.5, 0.5),
-    "a relative window": (Piecewise((x, Abs(x - b) < 1e-7 * b), (mean, True)), 2, 2, 0.5, 0.5),
-    "a window in the log": (Piecewise((x, Abs(log(x / b)) < 1e-9), (mean, True)), 2, 2, 0.5, 0.5),
-    "a further branch": (Piecewise((0, x * b <= 0), (x, Eq(x, b)), (mean, True)), 2, 2, 0.5, 0.5),
+    "the log mean": (patched(b, log_mean, b), 2, 2, 0.5, 0.5),
+    "a relative window": (Piecewise((x, Abs(x - b) < 1e-7 * b), (log_mean, True)), 2, 2, 0.5, 0.5),
+    "a window in the log": (
+        Piecewise((x, Abs(log(x / b)) < 1e-9), (log_mean, True)),
+        2,
+        2,
+        0.5,
+        0.5,
+    ),
+    "a further branch": (
+        Piecewise((0, x * b <= 0), (x, Eq(x, b)), (log_mean, True)),
+        2,
+        2,
+        0.5,
+        0.5,
+    ),
     "a double zero": (patched(0.5, (exp(x) - 1 - x) / x**2), 0, 0.5, 1 / 6, 0),
     "Langevin": (patched(0, sp.coth(x) - 1 / x), 0, 0, 1 / 3, 0),
     "an arc": (patched(1, sp.atan(x + x**2) / x), 0, 1, 1, 0),
     "a polynomial": (patched(b, (x**2 + b * x) / x), 0, 2, 1, 1),
     "sinc": (b * sp.sinc(x) + x, 0, 2, 1, 1),
 }
+CASES = {name: Case(*row) for name, row in ROWS.items()}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -63,9 +88,11 @@ def test_the_slope_at_and_beside_the_point(case):
 
 
 def test_compiled_and_exported_slopes(tmp_path):
-    outputs = {f"y{i}": e.subs(x, x + at) for i, (e, at, *_) in enumerate(CASES.values())}
+    cases = list(CASES.values())
+    # Each is shifted, so that all have their point at x = 0.
+    outputs = {f"y{i}": case.expression.subs(x, x + case.point) for i, case in enumerate(cases)}
     model = sl.Model({}, {x: 0, b: 2}, outputs=outputs, name="f")
-    slopes = np.array([case[3:] for case in CASES.values()])
+    slopes = np.array([[case.slope_in_x, case.slope_in_b] for case in cases])
     assert sl.numeric(model).jacobians([])[3] == pytest.approx(slopes, abs=1e-12)
     f = imported(sl.export(model, tmp_path, "numpy")[0])
     found = f.jacobians(f.Parameters(), f.Variables(), f.Inputs()).D
@@ -153,7 +180,8 @@ def test_a_dead_band_or_a_mode_keeps_its_own_slope(expression, slope):
 )
 def test_further_functions(expression, same):
     model = sl.Model({x: expression})
-    functions, slope = sl.numeric(model, "numpy"), float(same.diff(x).subs(x, 3))
+    functions = sl.numeric(model, "numpy")
+    slope = float(same.diff(x).subs(x, 3))
     assert functions.rhs([3])[0] == pytest.approx(float(same.subs(x, 3)))
     assert functions.jacobians([3])[0][0, 0] == pytest.approx(slope)
     assert float(model.jacobians()[0][0, 0].subs(x, 3)) == pytest.approx(slope)
