@@ -1,6 +1,6 @@
 """Splitting an output's balance into a known part, a gain times the input, and the rest."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import count
 
@@ -14,9 +14,10 @@ from .support.errors import DesignError
 
 @dataclass(frozen=True)
 class Split:
-    """``y' = known + gain u + eta``, exactly.
+    """``y' = known + gain u + eta``, exactly. ``eta`` is what a controller must estimate.
 
-    ``curves`` maps each constant in the gain to the expression whose slope in u it stands for.
+    A term that is not affine in ``u``, or has an unknown factor, enters the gain as a constant,
+    ``K_bar``. ``curves`` maps each such constant to the expression whose slope in u it stands for.
     """
 
     known: sp.Expr
@@ -31,108 +32,155 @@ def relative_degree(eq: Equations, output: str, input: str) -> int | None:
     for degree in range(len(eq.states) + 1):
         if input in names:
             return degree
-        names |= {k for x in names & eq.rates.keys() for k in symbol_names(eq.expand(eq.rates[x]))}
+        for state in names & eq.rates.keys():
+            names |= symbol_names(eq.expand(eq.rates[state]))
     return None
 
 
 def split(
     eq: Equations, output: str, input: str, unknown: tuple[sp.Expr, ...], measured: frozenset[str]
 ) -> Split:
-    same = {name: sp.Symbol(name) for name in eq.names}
+    """Split the time derivative of an output of relative degree one.
+
+    ``unknown`` holds the terms or factors that a controller may not use, and ``measured`` the
+    states that it may.
+    """
+    symbols = {name: sp.Symbol(name) for name in eq.names}
 
     def written_out(e: sp.Expr) -> sp.Expr:
-        return substitute(eq.expand(e), same)
+        return substitute(eq.expand(e), symbols)
 
-    y = written_out(same[output])
-    slopes = {x: differentiate(y, x) for x in eq.states}
-    balance = sp.Add(*[slope * written_out(eq.rates[x]) for x, slope in slopes.items() if slope])
-    balance += differentiate(y, eq.time) if eq.time else 0
+    # The chain rule: y' = Σ (∂y/∂x) x' + ∂y/∂t.
+    y = written_out(symbols[output])
+    gradient = {state: differentiate(y, state) for state in eq.states}
+    balance = sp.Add(*[dy * written_out(eq.rates[state]) for state, dy in gradient.items() if dy])
+    if eq.time:
+        balance += differentiate(y, eq.time)
+
     patterns: list[sp.Expr] = []
     for given in unknown:
         whole = written_out(given)
-        parts = [whole] if _holds(balance, whole) else sp.Add.make_args(whole)
-        if whole.is_number or not all(_holds(balance, part) for part in parts):
+        # An unknown sum may have merged into the balance's own sum, so try its terms one by one.
+        parts = [whole] if _contains(balance, whole) else sp.Add.make_args(whole)
+        if whole.is_number or not all(_contains(balance, part) for part in parts):
             raise DesignError(
                 f"the unknown term {given} is not in the balance of {output!r}, which is "
                 f"{eq.rates.get(output, balance)}."
             )
         patterns += parts
-    splitter = _Splitter(same[input], patterns, eq.rates.keys() - measured, measured)
-    for term in splitter.terms(balance):
-        splitter.take(term, output)
 
-    free = (sp.Symbol(f"K{i}_bar" if i > 1 else "K_bar") for i in count(1))
-    curves, gain, eta = {}, splitter.gain, splitter.eta
-    for outside, inside in splitter.curved.items():
-        constant = next(symbol for symbol in free if symbol.name not in same)
-        curves[constant] = inside
-        gain += constant * outside
-        eta += (inside - constant * splitter.u) * outside
-    return Split(splitter.known, gain, eta, curves)
+    u = symbols[input]
+    sorter = _TermSorter(u, patterns, measured, unmeasured=eq.rates.keys() - measured)
+    for term in sorter.terms(balance):
+        sorter.add(term, output)
 
-
-def _factors(e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
-    return dict(e.as_coeff_Mul()[1].as_powers_dict())
+    # factor * curve = factor * K_bar * u + factor * (curve - K_bar * u)
+    gain, eta, curves = sorter.gain, sorter.eta, {}
+    for (factor, curve), constant in zip(sorter.curves.items(), _gain_constants(taken=symbols)):
+        curves[constant] = curve
+        gain += constant * factor
+        eta += (curve - constant * u) * factor
+    return Split(known=sorter.known, gain=gain, eta=eta, curves=curves)
 
 
-def _divides(term: sp.Expr, pattern: sp.Expr) -> bool:
+def _gain_constants(taken: Collection[str]) -> Iterator[sp.Symbol]:
+    """Yield ``K_bar``, ``K2_bar`` and so on, skipping the names that are taken."""
+    for number in count(1):
+        name = "K_bar" if number == 1 else f"K{number}_bar"
+        if name not in taken:
+            yield sp.Symbol(name)
+
+
+def _powers(e: sp.Expr) -> dict[sp.Expr, sp.Expr]:
+    """Return the exponent of each factor of a product, without its numerical coefficient."""
+    _, product = e.as_coeff_Mul()
+    return dict(product.as_powers_dict())
+
+
+def _is_multiple(term: sp.Expr, pattern: sp.Expr) -> bool:
     """Whether every factor of the pattern is one of the term's, numbers aside."""
-    have = _factors(term)
-    shares = (have.get(base, 0) / power for base, power in _factors(pattern).items())
-    return all(share.is_number and share >= 1 for share in shares)
+    powers = _powers(term)
+    ratios = (powers.get(base, 0) / power for base, power in _powers(pattern).items())
+    return all(ratio.is_number and ratio >= 1 for ratio in ratios)
 
 
-def _holds(e: sp.Expr, pattern: sp.Expr) -> bool:
+def _contains(e: sp.Expr, pattern: sp.Expr) -> bool:
+    """Whether the pattern is a part of the expression, or a factor of a part."""
     parts = (part for part in sp.preorder_traversal(e) if isinstance(part, sp.Expr))
-    return any(part == pattern or _divides(part, pattern) for part in parts)
+    return any(part == pattern or _is_multiple(part, pattern) for part in parts)
 
 
-class _Splitter:
+class _TermSorter:
+    """Sorts the terms of a balance into ``known``, ``gain``, ``eta`` and ``curves``."""
+
     def __init__(
-        self, u: sp.Symbol, unknown: list[sp.Expr], hidden: set[str], measured: frozenset[str]
+        self, u: sp.Symbol, unknown: list[sp.Expr], measured: frozenset[str], unmeasured: set[str]
     ) -> None:
-        self.u, self.unknown, self.hidden, self.measured = u, unknown, hidden, measured
-        self.known = self.gain = self.eta = sp.S.Zero
-        self.curved: dict[sp.Expr, sp.Expr] = {}
-
-    def _unknown(self, e: sp.Expr) -> bool:
-        return any(_holds(e, pattern) for pattern in self.unknown)
-
-    def _clean(self, e: sp.Expr) -> bool:
-        return not self._unknown(e) and not symbol_names(e) & self.hidden
-
-    def _affine(self, e: sp.Expr) -> bool:
-        return e.has(self.u) and not differentiate(e, self.u.name).has(self.u)
+        self._u = u
+        self._unknown = unknown
+        self._measured = measured
+        self._unmeasured = unmeasured
+        self.known = sp.S.Zero
+        self.gain = sp.S.Zero
+        self.eta = sp.S.Zero
+        self.curves: dict[sp.Expr, sp.Expr] = {}  # by the measured factor that multiplies each
 
     def terms(self, e: sp.Expr) -> Iterator[sp.Expr]:
         """Yield the terms, multiplied out only where a bracket mixes the known and the unknown."""
         for term in sp.Add.make_args(e):
             factors = sp.Mul.make_args(term)
-            mixed = [f for f in factors if f.is_Add and (self._unknown(f) or self._affine(f))]
-            if not mixed or self._clean(term) or any(_divides(term, p) for p in self.unknown):
+            brackets = [factor for factor in factors if self._is_mixed_sum(factor)]
+            if not brackets or self._is_computable(term) or self._has_unknown_factor(term):
                 yield term
                 continue
-            others = sp.Mul(*[factor for factor in factors if factor is not mixed[0]])
-            for part in mixed[0].args:
+            bracket = brackets[0]
+            others = sp.Mul(*[factor for factor in factors if factor is not bracket])
+            for part in bracket.args:
                 yield from self.terms(others * part)
 
-    def take(self, term: sp.Expr, output: str) -> None:
-        if self._clean(term) and (not term.has(self.u) or self._affine(term)):
-            self.known += term.xreplace({self.u: 0})
-            self.gain += differentiate(term, self.u.name)
-        elif term.has(self.u):  # only what is measured stays live; the rest is frozen in a slope
-            live = [
-                f
-                for f in sp.Mul.make_args(term)
-                if self._clean(f) and not f.has(self.u) and symbol_names(f) & self.measured
-            ]
-            inside = sp.Mul(*[f for f in sp.Mul.make_args(term) if f not in live])
-            self.curved[sp.Mul(*live)] = self.curved.get(sp.Mul(*live), 0) + inside
-        elif self._unknown(term):
+    def add(self, term: sp.Expr, output: str) -> None:
+        """Add a term to the part that it belongs to. ``output`` is for the error message."""
+        has_input = term.has(self._u)
+        if self._is_computable(term) and (not has_input or self._is_affine(term)):
+            self.known += term.xreplace({self._u: 0})
+            self.gain += differentiate(term, self._u.name)
+        elif has_input:
+            self._add_curve(term)
+        elif self._has_unknown(term):
             self.eta += term
         else:
             raise DesignError(
                 f"the term {term} in the balance of {output!r} needs "
-                f"{listing(sorted(symbol_names(term) & self.hidden))}, which is not measured. "
+                f"{listing(sorted(symbol_names(term) & self._unmeasured))}, which is not measured. "
                 "Name the term in unknown, or the state in measured."
             )
+
+    def _add_curve(self, term: sp.Expr) -> None:
+        """Keep the term's measured factors as they are. The rest is to be replaced by its slope."""
+        factors = sp.Mul.make_args(term)
+        kept = [factor for factor in factors if self._is_measured_factor(factor)]
+        curve = sp.Mul(*[factor for factor in factors if factor not in kept])
+        multiplier = sp.Mul(*kept)
+        self.curves[multiplier] = self.curves.get(multiplier, 0) + curve
+
+    def _has_unknown(self, e: sp.Expr) -> bool:
+        return any(_contains(e, pattern) for pattern in self._unknown)
+
+    def _has_unknown_factor(self, term: sp.Expr) -> bool:
+        return any(_is_multiple(term, pattern) for pattern in self._unknown)
+
+    def _is_computable(self, e: sp.Expr) -> bool:
+        """Whether a controller can evaluate it: it has nothing unknown, and no unmeasured state."""
+        return not self._has_unknown(e) and symbol_names(e).isdisjoint(self._unmeasured)
+
+    def _is_affine(self, e: sp.Expr) -> bool:
+        """Whether it has the input, and its derivative in the input does not."""
+        return e.has(self._u) and not differentiate(e, self._u.name).has(self._u)
+
+    def _is_mixed_sum(self, factor: sp.Expr) -> bool:
+        return factor.is_Add and (self._has_unknown(factor) or self._is_affine(factor))
+
+    def _is_measured_factor(self, factor: sp.Expr) -> bool:
+        if not self._is_computable(factor) or factor.has(self._u):
+            return False
+        return not symbol_names(factor).isdisjoint(self._measured)

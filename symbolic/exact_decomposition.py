@@ -1,57 +1,104 @@
-"""The Kalman decomposition in exact arithmetic, with the conditions under which it changes."""
+"""The Kalman decomposition in exact arithmetic, with the conditions under which it changes.
 
+The matrices' entries are rational functions of the symbols, so each rank is the generic one: it
+holds for all values but those that the conditions name. See R. E. Kalman, "Mathematical description
+of linear dynamical systems", J. SIAM Control 1(2), 1963.
+"""
+
+from collections.abc import Mapping, Sequence
 from itertools import combinations, islice
+from typing import Any
 
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
+from sympy.polys.rings import PolyElement
 
-_MOST_MINORS = 500
+_MOST_MINORS = 500  # each is a symbolic determinant, and their number grows combinatorially
 
 
-def exact_structure(*matrices: sp.Matrix) -> dict:
-    """Return T, the block form of A, B and C, the block sizes and when a rank drops."""
-    exact = [M.applyfunc(lambda e: sp.nsimplify(e, rational=True)) for M in matrices]
-    # Anything that is not rational in the symbols, such as exp(-E/T), stands in as one more.
-    others = {e for M in exact for e in M.atoms(sp.Function, sp.Pow, sp.NumberSymbol)}
-    stand_ins = {e: sp.Dummy() for e in others if not (e.is_Pow and e.exp.is_Integer)}
-    exact = [M.xreplace(stand_ins) for M in exact]
-    symbols = sorted({s for M in exact for s in M.free_symbols} or {sp.Dummy()}, key=str)
-    field = sp.ZZ.frac_field(*symbols)
-    A, B, C = (
-        DomainMatrix([[field.from_sympy(e) for e in row] for row in M.tolist()], M.shape, field)
-        for M in exact
-    )
+def exact_structure(*matrices: sp.Matrix) -> dict[str, Any]:
+    """Return the Kalman decomposition of ``A, B, C``, by the names of ExactDecomposition's fields.
+
+    Those are the transformation T, the block form of A, B and C, the sizes of the blocks, and the
+    conditions under which the controllable or the observable rank drops.
+    """
+    (A, B, C), originals = _as_rational_functions(matrices)
 
     # Subspaces do not change with a common factor, and polynomials are far quicker than fractions.
     a, b, c = (M.clear_denoms(convert=True)[1] for M in (A, B, C))
-    n = A.shape[0]
-    reached, shown = _krylov(a, b), _krylov(a.transpose(), c.transpose())
-    poles = [
-        factor for M in (A, B, C) for factor, _ in M.clear_denoms()[0].element.factor_list()[1]
-    ]
-    controllable, observable = _basis(reached), _basis(shown)
-    first = controllable * _null_space(observable.transpose() * controllable)
-    unseen = _null_space(observable.transpose())
-    everything = DomainMatrix.eye(n, a.domain).to_dense()
-    T, sizes = everything[:, :0], []
-    for more in (_basis(first), controllable, _basis(unseen), everything):
-        wider = T.hstack(more)
-        wider = wider.extract(range(n), wider.rref_den()[2])
-        sizes.append(wider.shape[1] - T.shape[1])
-        T = wider
-    T = T.convert_to(field)
+    controllability = _krylov(a, b)
+    observability = _krylov(a.transpose(), c.transpose())  # the transpose of the usual matrix
+    controllable, observable = _basis(controllability), _basis(observability)
+
+    T, sizes = _kalman_basis(controllable, observable)
+    T = T.convert_to(A.domain)
     inverse = T.inv()
-    form = {"T": T, "A": inverse * A * T, "B": inverse * B, "C": C * T}
-    back = {dummy: e for e, dummy in stand_ins.items()}
+    denominators = [factor for M in (A, B, C) for factor in _denominator_factors(M)]
+
+    def in_symbols(M: DomainMatrix) -> sp.ImmutableMatrix:
+        return M.to_Matrix().applyfunc(sp.factor).xreplace(originals).as_immutable()
+
+    def drops(krylov: DomainMatrix, basis: DomainMatrix) -> tuple[sp.Basic, ...]:
+        return _rank_drops(krylov, basis.shape[1], denominators, originals)
+
     return {
-        **{
-            k: M.to_Matrix().applyfunc(sp.factor).xreplace(back).as_immutable()
-            for k, M in form.items()
-        },
-        "sizes": tuple(sizes),
-        "controllability_drops": _drops(reached, controllable.shape[1], poles, back),
-        "observability_drops": _drops(shown, observable.shape[1], poles, back),
+        "T": in_symbols(T),
+        "A": in_symbols(inverse * A * T),
+        "B": in_symbols(inverse * B),
+        "C": in_symbols(C * T),
+        "sizes": sizes,
+        "controllability_drops": drops(controllability, controllable),
+        "observability_drops": drops(observability, observable),
     }
+
+
+def _as_rational_functions(
+    matrices: Sequence[sp.Matrix],
+) -> tuple[list[DomainMatrix], dict[sp.Dummy, sp.Expr]]:
+    """Return the matrices over one field of fractions, and what each new symbol stands for.
+
+    Anything that is not rational in the symbols, such as ``exp(-E/T)``, becomes one more symbol.
+    """
+    exact = [M.applyfunc(lambda e: sp.nsimplify(e, rational=True)) for M in matrices]
+    parts = {e for M in exact for e in M.atoms(sp.Function, sp.Pow, sp.NumberSymbol)}
+    stand_ins = {e: sp.Dummy() for e in parts if not (e.is_Pow and e.exp.is_Integer)}
+    exact = [M.xreplace(stand_ins) for M in exact]
+    symbols = {symbol for M in exact for symbol in M.free_symbols}
+    field = sp.ZZ.frac_field(*sorted(symbols or {sp.Dummy()}, key=str))  # it needs one at least
+    converted = []
+    for M in exact:
+        rows = [[field.from_sympy(e) for e in row] for row in M.tolist()]
+        converted.append(DomainMatrix(rows, M.shape, field))
+    return converted, {dummy: e for e, dummy in stand_ins.items()}
+
+
+def _denominator_factors(M: DomainMatrix) -> list[PolyElement]:
+    denominator, _ = M.clear_denoms()
+    _, factors = denominator.element.factor_list()
+    return [factor for factor, _multiplicity in factors]
+
+
+def _kalman_basis(
+    controllable: DomainMatrix, observable: DomainMatrix
+) -> tuple[DomainMatrix, tuple[int, ...]]:
+    """Return a basis of the state space in four blocks, and their sizes.
+
+    The blocks are controllable but unobservable; controllable and observable; neither; and
+    observable but uncontrollable. Each adds only the columns that the earlier ones do not span.
+    """
+    n = controllable.shape[0]
+    controllable_only = controllable * _null_space(observable.transpose() * controllable)
+    unobservable = _null_space(observable.transpose())
+    identity = DomainMatrix.eye(n, controllable.domain).to_dense()
+
+    T = identity[:, :0]
+    sizes = []
+    for subspace in (_basis(controllable_only), controllable, _basis(unobservable), identity):
+        candidates = T.hstack(subspace)
+        _, _, pivots = candidates.rref_den()
+        sizes.append(len(pivots) - T.shape[1])
+        T = candidates.extract(range(n), pivots)
+    return T, tuple(sizes)
 
 
 def _krylov(A: DomainMatrix, B: DomainMatrix) -> DomainMatrix:
@@ -68,49 +115,64 @@ def _basis(M: DomainMatrix) -> DomainMatrix:
     n = M.shape[0]
     if len(pivots) == n:
         return DomainMatrix.eye(n, M.domain).to_dense()
-    columns = [echelon[i, :].primitive()[1].to_dense().transpose() for i in range(len(pivots))]
+    columns = []
+    for i in range(len(pivots)):
+        _, row = echelon[i, :].primitive()  # without the common factor of its entries
+        columns.append(row.to_dense().transpose())
     return M[:, :0].to_dense().hstack(*columns)
 
 
 def _null_space(M: DomainMatrix) -> DomainMatrix:
+    """Return a basis of the null space, as columns."""
     if 0 in M.shape:
         return DomainMatrix.eye(M.shape[1], M.domain).to_dense()
     return M.nullspace().transpose().to_dense()
 
 
-def _drops(M: DomainMatrix, rank: int, poles: list, back: dict) -> tuple[sp.Basic, ...]:
-    """Return alternatives under which every minor of the generic rank vanishes.
+def _rank_drops(
+    krylov: DomainMatrix,
+    rank: int,
+    denominators: Sequence[PolyElement],
+    originals: Mapping[sp.Dummy, sp.Expr],
+) -> tuple[sp.Basic, ...]:
+    """Return conditions, any one of which makes every minor of the generic rank vanish.
 
-    ``poles`` are the factors of the denominators, which cannot vanish.
+    The ``denominators`` cannot vanish, so they are divided out of the minors.
     """
     if rank == 0:
         return ()
-    M = M[:, : rank * M.shape[1] // M.shape[0]]  # later blocks add nothing to so small a rank
+    n, width = krylov.shape
+    M = krylov[:, : rank * width // n]  # blocks after the first `rank` add nothing to the rank
     choices = (
         (rows, columns)
         for columns in combinations(range(M.shape[1]), rank)
-        for rows in combinations(range(M.shape[0]), rank)
+        for rows in combinations(range(n), rank)
     )
-    minors, common = set(), M.domain.zero
+    minors = set()
+    common = M.domain.zero  # their greatest common divisor
     for rows, columns in islice(choices, _MOST_MINORS):
-        if minor := M.extract(rows, columns).det():
-            for pole in poles:
-                while not minor.rem(pole):
-                    minor = minor.exquo(pole)
-            if minor.is_ground:
-                return ()
-            minors.add(minor)
-            common = common.gcd(minor)
+        minor = M.extract(rows, columns).det()
+        if not minor:
+            continue
+        for denominator in denominators:
+            while not minor.rem(denominator):
+                minor = minor.exquo(denominator)
+        if minor.is_ground:  # a constant never vanishes
+            return ()
+        minors.add(minor)
+        common = common.gcd(minor)
     if next(choices, None):
         raise OverflowError("too many minors to state every condition")
 
     def vanishes(e: sp.Expr) -> sp.Eq:
-        return sp.Eq(e.xreplace(back), 0, evaluate=False)
+        return sp.Eq(e.xreplace(originals), 0, evaluate=False)
 
-    alternatives = [vanishes(factor.as_expr()) for factor, _ in common.factor_list()[1]]
-    rest = [minor.exquo(common) for minor in minors]
-    if not any(part.is_ground for part in rest):  # several conditions at once
-        basis = sp.groebner([part.as_expr() for part in rest], order="grevlex").exprs
-        if basis != [1]:
-            alternatives.append(sp.And(*(vanishes(sp.factor(e)) for e in basis)))
-    return tuple(alternatives)
+    # Either a common factor vanishes, or all that is left of the minors does at once.
+    _, factors = common.factor_list()
+    conditions = [vanishes(factor.as_expr()) for factor, _multiplicity in factors]
+    quotients = [minor.exquo(common) for minor in minors]
+    if not any(quotient.is_ground for quotient in quotients):
+        basis = sp.groebner([quotient.as_expr() for quotient in quotients], order="grevlex").exprs
+        if basis != [1]:  # which would mean that they have no common zero
+            conditions.append(sp.And(*(vanishes(sp.factor(e)) for e in basis)))
+    return tuple(conditions)

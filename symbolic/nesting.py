@@ -11,8 +11,8 @@ from .support.errors import ModelError
 
 # A polynomial of degree 170 in Horner's form fits. Far more could overflow a thread's stack.
 MOST_LEVELS = 350
-# Printing takes the most of Python's frames: five a level. The caller needs some too.
-_FRAMES_A_LEVEL, _CALLERS_FRAMES = 5, 250
+_FRAMES_PER_LEVEL = 5  # of Python's stack, in printing, which takes the most
+_CALLERS_FRAMES = 250  # left for the program that calls
 # A shared part counts each time that it is used, since sympy visits it each time, in about a
 # microsecond. The equations of a many-link pendulum reach millions.
 MOST_TERMS = 10_000_000
@@ -26,7 +26,7 @@ class Extent(NamedTuple):
 
     @property
     def excess(self) -> str | None:
-        """Which limit is passed, in words that follow the expression's name."""
+        """Which limit is exceeded, in words that follow the expression's name, or None."""
         if self.levels > MOST_LEVELS:
             return f"is nested {self.levels} levels deep, and the limit is {MOST_LEVELS}"
         if self.terms > MOST_TERMS:
@@ -34,27 +34,31 @@ class Extent(NamedTuple):
         return None
 
 
-_LEAF = Extent(0, 1)
+_LEAF = Extent(levels=0, terms=1)
 
 
 def extent(expression: sp.Basic, definitions: Mapping[str, Extent] | None = None) -> Extent:
-    """Measure without recursion, as if the symbols named in ``definitions`` were written out."""
+    """Return the depth and size, as if the symbols named in ``definitions`` were written out.
+
+    The tree is walked children first, on an explicit stack, since it may be too deep to recurse.
+    """
     done: dict[int, Extent] = {}  # by identity, since hashing and comparing both recurse
-    waiting = [(expression, expression.args)]
+    stack = [(expression, expression.args)]
     alive = []  # some classes make their args afresh, and a freed one's identity is used again
-    while waiting:
-        e, args = waiting[-1]
-        if new := [(arg, arg.args) for arg in args if id(arg) not in done]:
-            waiting += new
+    while stack:
+        node, args = stack[-1]
+        unmeasured = [(arg, arg.args) for arg in args if id(arg) not in done]
+        if unmeasured:
+            stack += unmeasured
             continue
-        alive.append(waiting.pop())
+        alive.append(stack.pop())
         if args:
             levels, terms = zip(*(done[id(arg)] for arg in args))
-            done[id(e)] = Extent(1 + max(levels), 1 + sum(terms))
-        elif definitions and e.is_Symbol:
-            done[id(e)] = definitions.get(e.name, _LEAF)
+            done[id(node)] = Extent(levels=1 + max(levels), terms=1 + sum(terms))
+        elif definitions and node.is_Symbol:
+            done[id(node)] = definitions.get(node.name, _LEAF)
         else:
-            done[id(e)] = _LEAF
+            done[id(node)] = _LEAF
     return done[id(expression)]
 
 
@@ -65,14 +69,17 @@ def require_within_limits(expression: sp.Basic, what: str) -> None:
         raise ModelError(
             f"{what} {measured.excess}. Name its inner parts, as a model's definitions."
         )
-    needed = _FRAMES_A_LEVEL * measured.levels + _CALLERS_FRAMES
+    needed = _FRAMES_PER_LEVEL * measured.levels + _CALLERS_FRAMES
     if needed > sys.getrecursionlimit():  # with Python's default, beyond 150 levels
         sys.setrecursionlimit(needed)
 
 
 @contextmanager
 def refusing_recursion(what: str) -> Iterator[None]:
-    """For work that deepens its expressions as it goes, or is called from deep in a program."""
+    """Turn a RecursionError into a ModelError that names ``what``.
+
+    It is for work that deepens its expressions as it goes, or is called from deep in a program.
+    """
     try:
         yield
     except RecursionError:

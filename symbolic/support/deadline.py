@@ -12,7 +12,7 @@ from typing import Any
 
 _CHILD = Path(__file__).with_name("deadline_child.py")
 _MOST_SECONDS = 1e6  # the system's timers overflow at 2**31 milliseconds
-_PATIENCE = 10  # on a busy machine, seconds on the clock for one of the processor
+_PATIENCE = 10  # wall-clock seconds allowed for each second of processor time, on a busy machine
 
 
 def within(seconds: float, function: Callable, *args: Any) -> Any:
@@ -22,7 +22,9 @@ def within(seconds: float, function: Callable, *args: Any) -> Any:
     not depend on what else runs. The child process never outlives this call or this process.
     """
     seconds = min(seconds, _MOST_SECONDS)
-    timeout = min(_PATIENCE * seconds, _MOST_SECONDS) if hasattr(signal, "setitimer") else seconds
+    counts_processor_time = hasattr(signal, "setitimer")
+    timeout = min(_PATIENCE * seconds, _MOST_SECONDS) if counts_processor_time else seconds
+    # The call is pickled apart, since the child can load it only once it has this sys.path.
     message = pickle.dumps((sys.path, pickle.dumps((function, args))))
     command = [sys.executable, "-P", str(_CHILD), str(seconds), str(timeout)]
     with subprocess.Popen(
@@ -32,8 +34,9 @@ def within(seconds: float, function: Callable, *args: Any) -> Any:
         stderr=subprocess.DEVNULL,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # its idle threads would use up the time
     ) as child:
-        # The child ends when its input closes, so that is kept from communicate, which closes it.
-        lifeline, child.stdin = child.stdin, None
+        # The child ends when its stdin closes. communicate would close it, so it is taken away.
+        lifeline = child.stdin
+        child.stdin = None
         assert lifeline
         try:
             lifeline.write(message)

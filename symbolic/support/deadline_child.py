@@ -17,6 +17,7 @@ def _exit_when_closed(descriptor: int) -> None:
 
 
 def _end_with_parent(timeout: float) -> None:
+    """Make this process exit when its parent does, and after ``timeout`` seconds at the latest."""
     # Windows stalls the loading of a library while a thread reads stdin itself, so read a copy.
     lifeline = os.dup(0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
@@ -31,6 +32,7 @@ def _end_with_parent(timeout: float) -> None:
 
 
 def main() -> None:
+    """Make the call. The arguments are the limits on processor time and on wall-clock time."""
     path, call = pickle.load(sys.stdin.buffer)
     seconds, timeout = map(float, sys.argv[1:])
     _end_with_parent(timeout)

@@ -21,16 +21,22 @@ def plain_data(value: Any) -> Any:
         return [plain_data(item) for item in value]
     if isinstance(value, complex):
         return [value.real, value.imag]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def dump(kind: str, version: int, content: Mapping[str, Any]) -> str:
+    """Return the text of a file of this kind and format version."""
     data = {"format": kind, "format_version": version, **content}
     return json.dumps(plain_data(data), indent=1, allow_nan=False) + "\n"
 
 
 def load(path: Path, kind: str, version: int, required: Mapping[str, type]) -> dict[str, Any]:
-    """Read a file of this kind, of this format version or an earlier one."""
+    """Read a file of this kind, of this format version or an earlier one.
+
+    ``required`` has the keys that the file must hold, each with its type.
+    """
     try:
         data = json.loads(path.read_bytes())
     except OSError as error:

@@ -1,3 +1,5 @@
+"""Declaring, joining and expanding models, and checking their units."""
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -69,7 +71,8 @@ def test_join_connects_by_name():
 
 
 def test_an_algebraic_loop_is_named():
-    one, other = sl.Model({}, {u: 0}, outputs={y: 2 * u}), sl.Model({}, {y: 0}, outputs={u: y + 1})
+    one = sl.Model({}, inputs={u: 0}, outputs={y: 2 * u})
+    other = sl.Model({}, inputs={y: 0}, outputs={u: y + 1})
     with pytest.raises(sl.ModelError, match=r"algebraic loop: (y -> u -> y|u -> y -> u)"):
         sl.join(one, other)
 
@@ -86,7 +89,7 @@ def test_join_refuses_units_that_differ_by_an_offset():
 
 def test_a_controller_keeps_its_own_parameters():
     plant = sl.Model({x: u - k * x}, {u: 0}, {k: 1}, initial={x: 1})
-    controller = sl.Model({}, {x: 0}, {k: 2}, {u: -k * x})
+    controller = sl.Model({}, inputs={x: 0}, parameters={k: 2}, outputs={u: -k * x})
     assert sl.simulate(plant, controller, t=1)["x"][-1] == pytest.approx(np.exp(-3), rel=1e-5)
 
 
@@ -161,7 +164,7 @@ def test_every_shipped_plant_has_units(name):
     assert plant.time_unit == "d"
 
 
-def test_celsius_less_kelvin_is_doubted():
+def test_celsius_minus_kelvin_gives_a_warning():
     T, air = sp.symbols("T air")
     with pytest.warns(sl.SymloopWarning, match="zeros differ"):
         sl.Model({T: k * (air - T)}, {air: 20}, {k: 1}, units={T: "K", air: "degC"})
