@@ -427,7 +427,7 @@ def _renamed_roles(roles: Mapping[str, Role], new_names: Mapping[str, str]) -> d
     """Rename a design's own variables, and the plant's variables that their roles refer to."""
     result = {}
     for name, role in roles.items():
-        if role.of in new_names and role.of not in roles:
+        if role.of is not None and role.of in new_names and role.of not in roles:
             role = Role(kind=role.kind, of=new_names[role.of])
         result[new_names.get(name, name)] = role
     return result

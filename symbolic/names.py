@@ -183,10 +183,10 @@ class Named(Mapping[str, V]):
     def __len__(self) -> int:
         return len(self.by_name)
 
-    def items(self) -> ItemsView[str, V]:
+    def items(self) -> ItemsView[str, Any]:
         return self.by_name.items()
 
-    def values(self) -> ValuesView[V]:
+    def values(self) -> ValuesView[Any]:
         return self.by_name.values()
 
     def __or__(self, other: Values) -> "Named[V]":

@@ -119,7 +119,8 @@ def measure_of(unit: str) -> Measure:
     """Return a unit's dimension and size. Its offset is left out, so °C and K measure the same."""
     quantity = _quantity(unit)
     factor, _ = _registry()._get_root_units(quantity.units._units, check_nonmult=False)  # noqa: SLF001
-    return Measure(dict(quantity.dimensionality), (float(factor * quantity.magnitude),))
+    powers: dict[str, Any] = dict(quantity.dimensionality)  # pint types them as any kind of number
+    return Measure(powers, (float(factor * quantity.magnitude),))
 
 
 @cache
