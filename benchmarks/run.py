@@ -7,7 +7,17 @@ import platform
 import tempfile
 from pathlib import Path
 
-JOBS = ["simulation", "regeneration", "sweeps", "startup", "builds", "bsm1", "files", "release"]
+JOBS = [
+    "simulation",
+    "regeneration",
+    "riccati",
+    "sweeps",
+    "startup",
+    "builds",
+    "bsm1",
+    "files",
+    "release",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
