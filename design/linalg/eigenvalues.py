@@ -8,8 +8,9 @@ import scipy.linalg
 from ...symbolic.names import Array
 
 EPS = float(np.finfo(float).eps)
-_SURE = 1e-9  # a pole that is known to this share of the fastest needs no better scaling
+_ACCURATE = 1e-9  # a pole that is known to this share of the fastest needs no better scaling
 _NEWTON_STEPS = 20  # a chain whose links are a million times stronger one way takes about 15
+_BACKWARD_ERROR = 10 * EPS  # of the QR algorithm, relative to the norm of the matrix
 
 
 def balanced(A: Array) -> tuple[Array, Array]:
@@ -23,36 +24,49 @@ def balanced(A: Array) -> tuple[Array, Array]:
 
 
 def sorted_poles(A: Array) -> Array:
-    """Return the eigenvalues, fastest first."""
+    """Return the eigenvalues in order of their real parts: the fastest stable one first."""
     return np.sort_complex(np.linalg.eigvals(A))
 
 
 def pole_error_bounds(A: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues, and how far rounding may have moved each: far, if repeated."""
+    """Return the eigenvalues, and a bound on the rounding error of each.
+
+    The bound is the backward error times the eigenvalue's condition number, ``1 / |yᴴx|`` for its
+    left and right eigenvectors (Golub and Van Loan, Matrix Computations, section 7.2).
+    """
     B = balanced(A)[0]
-    unit = np.exp2(np.frexp(np.abs(B).max(initial=0.0))[1] - 1.0)  # so that no square overflows
+    exponent = np.frexp(np.abs(B).max(initial=0.0))[1]
+    unit = np.exp2(exponent - 1.0)  # so that no square overflows
     B = B / unit
     poles, left, right = scipy.linalg.eig(B, left=True)
-    overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)), EPS ** (1 - 1 / max(len(A), 1)))
-    return unit * poles, 10 * EPS * unit * np.linalg.norm(B) / overlap
+    # A defective pole has yᴴx = 0, but even n of them together move by only about eps^(1/n).
+    least_overlap = EPS ** (1 - 1 / max(len(A), 1))
+    overlap = np.maximum(np.abs((left.conj() * right).sum(axis=0)), least_overlap)
+    return unit * poles, _BACKWARD_ERROR * unit * np.linalg.norm(B) / overlap
 
 
 def poles_by_block(A: Array) -> tuple[Array, Array]:
-    """Return ``pole_error_bounds`` of each diagonal block, which is exact for a chain of lags."""
+    """Return ``pole_error_bounds`` of each irreducible block: exact for a chain of lags."""
     from scipy.sparse.csgraph import connected_components
 
-    count, block = connected_components(A != 0, connection="strong")
-    poles, doubts = A.diagonal().astype(complex), EPS * np.abs(A.diagonal())
-    for members in (np.flatnonzero(block == k) for k in range(count)):
+    count, block_of = connected_components(A != 0, connection="strong")
+    poles = A.diagonal().astype(complex)  # right for each block of one state
+    errors = EPS * np.abs(A.diagonal())
+    for k in range(count):
+        members = np.flatnonzero(block_of == k)
         if len(members) > 1:
-            part = A[np.ix_(members, members)]
-            found = pole_error_bounds(part)
-            if found[1].max() > _SURE * np.abs(found[0]).max():
-                found = min(
-                    found, pole_error_bounds(_least_norm(part)), key=lambda pair: pair[1].max()
-                )
-            poles[members], doubts[members] = found
-    return poles, doubts
+            poles[members], errors[members] = _block_poles(A[np.ix_(members, members)])
+    return poles, errors
+
+
+def _block_poles(A: Array) -> tuple[Array, Array]:
+    """Return ``pole_error_bounds``, under a better scaling if that is needed and helps."""
+    poles, errors = pole_error_bounds(A)
+    if errors.max() > _ACCURATE * np.abs(poles).max():
+        rescaled_poles, rescaled_errors = pole_error_bounds(_least_norm(A))
+        if rescaled_errors.max() < errors.max():
+            return rescaled_poles, rescaled_errors
+    return poles, errors
 
 
 @np.errstate(all="ignore")
@@ -62,15 +76,16 @@ def _least_norm(A: Array) -> Array:
     LAPACK's balancing looks at one state at a time, and so leaves a long chain as it is.
     """
     A = balanced(A)[0]
-    off = ~np.eye(len(A), dtype=bool)
-    unit = np.abs(A[off]).max()
+    off_diagonal = ~np.eye(len(A), dtype=bool)
+    unit = np.abs(A[off_diagonal]).max()  # so that no square overflows
     for _ in range(_NEWTON_STEPS):
-        squares = (off * A / unit) ** 2
+        squares = (off_diagonal * A / unit) ** 2
         links = squares + squares.T
-        excess = squares.sum(axis=1) - squares.sum(axis=0)
-        step = np.linalg.lstsq(np.diag(links.sum(axis=1)) - links, excess / 2, rcond=None)[0]
+        laplacian = np.diag(links.sum(axis=1)) - links  # the Hessian, but for a factor
+        imbalance = squares.sum(axis=1) - squares.sum(axis=0)  # each row against its column
+        step = np.linalg.lstsq(laplacian, imbalance / 2, rcond=None)[0]
         trial = np.where(A != 0, A * np.exp(step - step[:, None]), 0.0)
-        if not ((off * trial / unit) ** 2).sum() < squares.sum():
+        if not ((off_diagonal * trial / unit) ** 2).sum() < squares.sum():
             break
         A = trial
     return A

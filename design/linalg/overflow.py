@@ -13,7 +13,7 @@ R = TypeVar("R")
 
 
 def refuses_overflow(function: Callable[P, R]) -> Callable[P, R]:
-    """Stop at the first infinity or NaN that the code does not expect."""
+    """Make a function raise DesignError at the first infinity or NaN that it does not expect."""
 
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:

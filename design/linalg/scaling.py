@@ -15,6 +15,9 @@ from .eigenvalues import balanced
 from .staircase import linked_to
 
 _RAY = np.exp(1.1j)  # responses are taken along this ray, well clear of resonances
+_REWEIGHTINGS = 6  # of the fit of the logarithms; a scaling needs no great accuracy
+_RANK_CUTOFF = 1e-12  # that fit is singular, since a common factor of all scales changes nothing
+_SETTLED = 1.01  # sizes that a sweep raises by less than this factor are final
 
 
 class Scaling(NamedTuple):
@@ -27,10 +30,12 @@ class Scaling(NamedTuple):
 
     @property
     def usable(self) -> bool:
+        """Whether every factor is finite and not zero."""
         factors = np.r_[self.states, self.inputs, self.outputs, self.rate]
         return bool(np.isfinite(factors).all() and factors.all())
 
     def apply(self, A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+        """Return the matrices in the scaled variables."""
         rows = self.states[:, None] * self.rate
         return (
             A * self.states / rows,
@@ -46,40 +51,56 @@ def unit_free(A: Array, B: Array, C: Array) -> Scaling:
     brought as near zero as can be, a problem with one answer, and norms are balanced from there.
     Many small entries, as in the inverse of a banded matrix, can pull the states far apart.
     """
+    first = _by_logarithms(A, B, C)
+    scaled_A, scaled_B, scaled_C = first.apply(A, B, C)
+    # All inputs and outputs count as one more state, so that the balancing takes them in.
+    driven, seen = np.linalg.norm(scaled_B, axis=1), np.linalg.norm(scaled_C, axis=0)
+    bordered = np.block([[scaled_A, driven[:, None]], [seen, 0.0]])
+    if not np.isfinite(bordered).all():
+        return first
+    d = balanced(bordered)[1]
+    return _normalised(first._replace(states=first.states * d[:-1] / d[-1]), A, B, C)
+
+
+def _by_logarithms(A: Array, B: Array, C: Array) -> Scaling:
+    """Return the scaling that brings the entries nearest to one, by reweighted least squares."""
     n, m, p = len(A), B.shape[1], len(C)
     rate = _rate(A)
-    M = np.zeros((n + m + p, n + m + p))
-    M[:n, :n], M[:n, n : n + m], M[n + m :, :n] = A, B, C
+    M = np.zeros((n + m + p, n + m + p))  # over the states, the inputs and the outputs
+    M[:n, :n] = A
+    M[:n, n : n + m] = B
+    M[n + m :, :n] = C
     np.fill_diagonal(M, 0.0)
     rows, columns = np.nonzero(M)
-    sizes = np.log(np.abs(M[rows, columns])) - np.log(rate or 1.0) * (rows < n)
-    # Each entry asks that log(row scale) - log(column scale) + log(rate) be its size.
-    terms: list[tuple[Array, Array | float]] = [
+    in_a_rate = np.where(rows < n, 1.0, 0.0)  # the entries of A and B, which scale with time
+    sizes = np.log(np.abs(M[rows, columns])) - np.log(rate or 1.0) * in_a_rate
+
+    # Each entry asks that log(row scale) - log(column scale) + log(rate) be its size. The rate is
+    # the last unknown, and is fitted only if A has none of its own, as in a chain of integrators.
+    unknowns = len(M) + 1
+    terms: list[tuple[Array, Array | float]] = [  # each is an unknown and its coefficient
         (rows, 1.0),
         (columns, -1.0),
-        (np.full(len(rows), len(M)), (rows < n) * (rate == 0.0)),
+        (np.full(len(rows), unknowns - 1), in_a_rate if rate == 0.0 else 0.0),
     ]
     weights = np.ones(len(rows))
-    for _ in range(6):
-        normal, right = np.zeros((len(M) + 1, len(M) + 1)), np.zeros(len(M) + 1)
+    for _ in range(_REWEIGHTINGS):
+        normal, right = np.zeros((unknowns, unknowns)), np.zeros(unknowns)
         for i, a in terms:
             np.add.at(right, i, weights * a * sizes)
             for j, b in terms:
                 np.add.at(normal, (i, j), weights * a * b)
-        logs = np.linalg.lstsq(normal, right, rcond=1e-12)[0]
+        logs = np.linalg.lstsq(normal, right, rcond=_RANK_CUTOFF)[0]
         excess = sizes - sum(a * logs[i] for i, a in terms)
         # A tiny entry, perhaps only rounding, must not drag the others up.
         weights = 1 / (1 + np.maximum(-excess, 0.0) ** 2)
     scales = np.exp(logs)
-    first = Scaling(scales[:n], scales[n : n + m], scales[n + m : -1], (rate or 1.0) * scales[-1])
-
-    given = A, B, C
-    A, B, C = first.apply(A, B, C)
-    ports = np.block([[A, np.linalg.norm(B, axis=1)[:, None]], [np.linalg.norm(C, axis=0), 0.0]])
-    if not np.isfinite(ports).all():
-        return first
-    balance = balanced(ports)[1]
-    return _normalised(first._replace(states=first.states * balance[:n] / balance[n]), *given)
+    return Scaling(
+        states=scales[:n],
+        inputs=scales[n : n + m],
+        outputs=scales[n + m : -1],
+        rate=(rate or 1.0) * scales[-1],
+    )
 
 
 def by_response(A: Array, B: Array, C: Array) -> Scaling:
@@ -91,11 +112,11 @@ def by_response(A: Array, B: Array, C: Array) -> Scaling:
     start = unit_free(A, B, C)
     if not start.usable:
         start = as_given(A, B, C)
-    even, d = balanced(A)
-    rate = _rate(even) or start.rate
-    even = even / rate
-    driven = _responses(even, B * start.inputs / d[:, None])
-    seen = _responses(even.T, (C * d / start.outputs[:, None]).T)
+    balanced_A, d = balanced(A)
+    rate = _rate(balanced_A) or start.rate
+    balanced_A = balanced_A / rate
+    driven = _responses(balanced_A, B * start.inputs / d[:, None])
+    seen = _responses(balanced_A.T, (C * d / start.outputs[:, None]).T)
     inputs, outputs = port_weights(seen.T @ driven)
     driven = (driven * inputs).max(axis=1, initial=0.0)
     seen = (seen * outputs).max(axis=1, initial=0.0)
@@ -103,8 +124,8 @@ def by_response(A: Array, B: Array, C: Array) -> Scaling:
     # A state that lacks one of the two sizes is scaled by the other alone.
     while (lacking := (driven == 0) != (seen == 0)).any():
         known = driven + seen
-        driven = _spread(even, np.where(lacking & (driven == 0), 1 / known, driven))
-        seen = _spread(even.T, np.where(lacking & (seen == 0), 1 / known, seen))
+        driven = _spread(balanced_A, np.where(lacking & (driven == 0), 1 / known, driven))
+        seen = _spread(balanced_A.T, np.where(lacking & (seen == 0), 1 / known, seen))
         if not np.isfinite(driven + seen).all():
             break
     states = d * np.where(driven > 0, np.sqrt(driven) / np.sqrt(seen), 1.0)
@@ -113,11 +134,12 @@ def by_response(A: Array, B: Array, C: Array) -> Scaling:
 
 def as_given(A: Array, B: Array, C: Array) -> Scaling:
     """Return the scaling that keeps the states' own units, but for LAPACK's balancing."""
-    even, d = balanced(A)
+    balanced_A, d = balanced(A)
     inputs = _or_one(np.abs(B / d[:, None]).max(axis=0, initial=0.0))
     outputs = _or_one(np.abs(C * d).max(axis=1, initial=0.0))
-    rate = float(np.abs(even).max(initial=0.0)) or 1.0
-    return _normalised(Scaling(d, rate / inputs, outputs, rate), A, B, C)
+    rate = float(np.abs(balanced_A).max(initial=0.0)) or 1.0
+    scaling = Scaling(states=d, inputs=rate / inputs, outputs=outputs, rate=rate)
+    return _normalised(scaling, A, B, C)
 
 
 Method = Callable[[Array, Array, Array], Scaling]
@@ -153,11 +175,14 @@ def _responses(A: Array, B: Array) -> Array:
     if not B.size:
         return sizes
     slowest, fastest = speeds(A)[[0, -1]]
-    for speed in np.geomspace(slowest, fastest, 2 + int(np.log10(fastest / slowest))):
+    decades = int(np.log10(fastest / slowest))
+    for speed in np.geomspace(slowest, fastest, 2 + decades):
         sizes = np.fmax(sizes, np.abs(resolvent(A, B, speed * _RAY)) * np.sqrt(speed))
-    return np.transpose(
-        [_spread(A, size * linked_to(A, b[:, None])) for size, b in zip(sizes.T, B.T)]
-    )
+    columns = []
+    for size, b in zip(sizes.T, B.T):
+        # With no path from the input, a response is only rounding.
+        columns.append(_spread(A, size * linked_to(A, b[:, None])))
+    return np.transpose(columns)
 
 
 def _spread(A: Array, sizes: Array) -> Array:
@@ -166,28 +191,27 @@ def _spread(A: Array, sizes: Array) -> Array:
     Scaled by such sizes, no entry of A is above one.
     """
     magnitudes = np.abs(A)
-    for _ in sizes:
+    for _ in range(len(sizes)):  # no path is longer
         raised = np.maximum(sizes, (magnitudes * sizes).max(axis=1))
-        if (raised <= 1.01 * sizes).all():
+        if (raised <= _SETTLED * sizes).all():
             break
         sizes = raised
     return sizes
 
 
 def _normalised(scaling: Scaling, A: Array, B: Array, C: Array) -> Scaling:
+    """Return the scaling, changed so that A, B's columns and C's rows have a norm of one."""
     A, B, C = scaling.apply(A, B, C)
     if not np.isfinite(A).all():
         return scaling
     size = float(np.linalg.norm(A, 2)) if A.any() else 1.0
-    inputs, outputs = (
-        np.hypot.reduce(B, axis=0, initial=0.0),
-        np.hypot.reduce(C, axis=1, initial=0.0),
-    )
+    inputs = np.hypot.reduce(B, axis=0, initial=0.0)  # norms whose squares may overflow
+    outputs = np.hypot.reduce(C, axis=1, initial=0.0)
     return Scaling(
-        scaling.states,
-        scaling.inputs / _or_one(inputs / size),
-        scaling.outputs * _or_one(outputs),
-        scaling.rate * size,
+        states=scaling.states,
+        inputs=scaling.inputs / _or_one(inputs / size),
+        outputs=scaling.outputs * _or_one(outputs),
+        rate=scaling.rate * size,
     )
 
 

@@ -1,4 +1,8 @@
-"""The part of a system that its inputs reach, by orthogonal transformations."""
+"""The controllable part of a system, by orthogonal transformations to staircase form.
+
+See P. Van Dooren, "The generalized eigenstructure problem in linear system theory", IEEE Trans.
+Automatic Control 26(1), 1981.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -6,14 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ...symbolic.names import Array
+from .eigenvalues import EPS
 
-_EPS = float(np.finfo(float).eps)
+_ROUNDINGS_PER_STATE = 1000  # a coupling below this many may be the rounding of earlier steps
+_FEWEST_STATES = 4  # a smaller system gets the tolerance of this many
+_WEAKLY_DRIVEN = 1e-3  # only a mode that the inputs drive less is worth the SVD of a rank test
+_STRICTER = 100  # that test gathers no rounding from step to step, so its tolerance is tighter
 
 
 class Reach(NamedTuple):
     """The first ``order`` columns of the orthogonal ``Z`` span the reachable states.
 
-    ``kept`` is the weakest link that counted, and ``dropped`` the strongest that did not.
+    ``kept`` is the weakest coupling that counted, and ``dropped`` the norm of what did not.
     """
 
     Z: Array
@@ -23,34 +31,43 @@ class Reach(NamedTuple):
 
 
 def tolerance_for(n: int) -> float:
-    return 1000 * max(n, 4) * _EPS
+    """Return the default tolerance of rank decisions, for a scaled system of n states."""
+    return _ROUNDINGS_PER_STATE * max(n, _FEWEST_STATES) * EPS
 
 
 def linked_to(A: Array, B: Array) -> Array:
     """Return which states have a path from an input. The others are out of reach, exactly."""
     linked: Array = np.count_nonzero(B, axis=1) > 0
-    while not np.array_equal(linked, wider := linked | A[:, linked].any(axis=1)):
+    while True:
+        wider = linked | A[:, linked].any(axis=1)
+        if np.array_equal(wider, linked):
+            return linked
         linked = wider
-    return linked
 
 
 def reach(A: Array, B: Array, tolerance: float) -> Reach:
     """Split off what the inputs cannot reach. A and the columns of B have norms near one."""
     linked = linked_to(A, B)
-    Z, order = np.eye(len(A))[:, np.argsort(~linked, kind="stable")], int(linked.sum())
+    Z = np.eye(len(A))[:, np.argsort(~linked, kind="stable")]  # the linked states first
+    order = int(linked.sum())
     kept = np.inf
-    while order:
+    while order:  # each round splits off some more, until one finds nothing
         V = Z[:, :order]
-        part = V.T @ A @ V, V.T @ B
-        rotation, found, kept = _staircase(*part, tolerance)
-        if found == order and not _is_chain(*part):
-            rotation, found, margin = _deflate(*part, tolerance)
+        part_A, part_B = V.T @ A @ V, V.T @ B
+        rotation, found, kept = _staircase(part_A, part_B, tolerance)
+        if found == order and not _is_chain(part_A, part_B):
+            rotation, found, margin = _deflate(part_A, part_B, tolerance)
             kept = min(kept, margin)
         if found == order:
             break
-        Z[:, :order], order = V @ rotation, found
-    rest = Z[:, order:].T @ np.c_[A @ Z[:, :order], B]
-    return Reach(Z, order, kept if order else np.inf, float(np.linalg.norm(rest)))
+        Z[:, :order] = V @ rotation
+        order = found
+    return Reach(Z=Z, order=order, kept=kept if order else np.inf, dropped=_dropped(A, B, Z, order))
+
+
+def _dropped(A: Array, B: Array, Z: Array, order: int) -> float:
+    """Return how strongly the inputs and the first ``order`` columns of Z drive the others."""
+    return float(np.linalg.norm(Z[:, order:].T @ np.c_[A @ Z[:, :order], B]))
 
 
 def _is_chain(A: Array, B: Array) -> bool:
@@ -61,7 +78,8 @@ def _is_chain(A: Array, B: Array) -> bool:
     """
     acts = np.c_[A, B] != 0
     reached = np.r_[np.zeros(len(A), dtype=bool), np.ones(B.shape[1], dtype=bool)]
-    while len(rest := np.flatnonzero(~reached)):
+    while not reached.all():
+        rest = np.flatnonzero(~reached)
         links = acts[np.ix_(rest, reached)]
         forced = links[:, links.sum(axis=0) == 1].any(axis=1)
         if not forced.any():
@@ -71,12 +89,15 @@ def _is_chain(A: Array, B: Array) -> bool:
 
 
 def _staircase(A: Array, B: Array, tolerance: float) -> tuple[Array, int, float]:
+    """Return the rotation to staircase form, the controllable order and the weakest coupling."""
     from slycot import ab01nd
 
     n, m = B.shape
     _, _, order, steps, sizes, Z, _ = ab01nd(n, m, A.copy(), B.copy(), jobz="I", tol=tolerance)
     edges = np.r_[0, np.cumsum(sizes[:steps])]
-    stairs, links, source = Z.T @ A @ Z, [], Z.T @ B
+    stairs = Z.T @ A @ Z
+    source = Z.T @ B  # the columns that drive the next block
+    links = []  # the least singular value of each step
     for start, end in pairwise(edges):
         links.append(np.linalg.svd(source[start:end], compute_uv=False)[end - start - 1])
         if links[-1] <= tolerance:  # slycot judges a block by its own size, not by the system's
@@ -86,20 +107,26 @@ def _staircase(A: Array, B: Array, tolerance: float) -> tuple[Array, int, float]
 
 
 def _deflate(A: Array, B: Array, tolerance: float) -> tuple[Array, int, float]:
-    """Find a mode that the staircase let through: its rounding errors grow with each step."""
+    """Split off one uncontrollable mode that the staircase missed, by the PBH rank test.
+
+    The staircase's rounding errors grow with each step, until they pass for a coupling. The result
+    is like that of ``_staircase``.
+    """
     n = len(A)
     poles, left = np.linalg.eig(A.T)
-    pull = np.linalg.norm(left.T @ B, axis=1)
-    margin = float(pull.min())
-    # The eigenvectors of a repeated pole are any of a plane, so their pull says nothing.
+    drive = np.linalg.norm(left.T @ B, axis=1)
+    margin = float(drive.min())
+    # A repeated pole has a whole plane of eigenvectors, so the drive of any one says nothing.
     repeated = (np.abs(poles[:, None] - poles) < tolerance).sum(axis=1) > 1
-    for pole in poles[((pull < 1e-3) | repeated) & (poles.imag >= 0)]:
-        U, singular, _ = np.linalg.svd(np.c_[A - (pole if pole.imag else pole.real) * np.eye(n), B])
+    suspect = (drive < _WEAKLY_DRIVEN) | repeated
+    for pole in poles[suspect & (poles.imag >= 0)]:
+        shift = pole if pole.imag else pole.real
+        U, singular, _ = np.linalg.svd(np.c_[A - shift * np.eye(n), B])
         margin = min(margin, singular[-1])
-        if singular[-1] <= tolerance / 100:
-            w = np.c_[U[:, -1].real, U[:, -1].imag] if pole.imag else U[:, -1:]
-            Z = np.linalg.qr(w, mode="complete")[0][:, ::-1]
-            order = n - w.shape[1]
-            if np.linalg.norm(Z[:, order:].T @ np.c_[A @ Z[:, :order], B]) <= tolerance:
+        if singular[-1] <= tolerance / _STRICTER:
+            mode = np.c_[U[:, -1].real, U[:, -1].imag] if pole.imag else U[:, -1:]
+            Z = np.linalg.qr(mode, mode="complete")[0][:, ::-1]  # with the mode last
+            order = n - mode.shape[1]
+            if _dropped(A, B, Z, order) <= tolerance:
                 return Z, order, margin
     return np.eye(n), n, margin

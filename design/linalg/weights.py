@@ -12,9 +12,18 @@ from ..analysis.linearize import Linear, matrix
 
 Weights: TypeAlias = ArrayLike | Values  # a number, a diagonal, a matrix, or {name: weight}
 
+_ROUNDING = 1e-15  # of the largest entry: what a product such as CᵀC may leave in place of zero
+# These are relative to the diagonal, so that units do not matter.
+_ASYMMETRY = 1e-10  # far above the rounding of a computed matrix, and far below a typing error
+_LEAST_DEFINITE = 1e-14  # an eigenvalue below this cannot be told from zero
+_LEAST_SEMIDEFINITE = -1e-10  # a zero eigenvalue of a computed matrix may come out this low
+
 
 def weights(given: Weights, what: str, names: Sequence[str], strictly: bool = False) -> Array:
-    """Return a checked matrix over ``names``."""
+    """Return a positive semidefinite matrix over ``names``, or a definite one if ``strictly``.
+
+    ``what`` is the matrix's name in an error.
+    """
     if isinstance(given, Mapping):
         values = numbers(given, names, f"variable that {what} can weigh")
         missing = [name for name in names if name not in values]
@@ -25,13 +34,17 @@ def weights(given: Weights, what: str, names: Sequence[str], strictly: bool = Fa
             )
         given = [values.get(name, 0.0) for name in names]
     M = matrix(given, what)
-    if len(M) == 1 and np.ndim(given) < 2 and M.size in (1, len(names)):
-        M = np.eye(len(names)) * M
-    if M.shape == (len(names),) * 2 and np.count_nonzero(M) == np.count_nonzero(M.diagonal() > 0):
-        return (
-            M if not strictly or np.count_nonzero(M) == len(M) else definite(M, what, names, True)
-        )
-    return definite(symmetric(matrix(M, what, (len(names),) * 2), what), what, names, strictly)
+    n = len(names)
+    if len(M) == 1 and np.ndim(given) < 2 and M.size in (1, n):  # a number, or a diagonal
+        M = np.eye(n) * M
+    # The usual weight is a diagonal with no negative entry, which needs no more checking.
+    nonzero = np.count_nonzero(M)
+    if M.shape == (n, n) and nonzero == np.count_nonzero(M.diagonal() > 0):
+        if strictly and nonzero < n:
+            return definite(M, what, names, strictly=True)  # names the entry that is zero
+        return M
+    M = symmetric(matrix(M, what, (n, n)), what)
+    return definite(M, what, names, strictly)
 
 
 def state_weights(Q: Weights, system: Linear) -> Array:
@@ -54,8 +67,11 @@ def state_weights(Q: Weights, system: Linear) -> Array:
 def symmetric(M: Array, what: str) -> Array:
     """Return the symmetric part of a matrix that is symmetric but for rounding."""
     size = np.sqrt(np.abs(M.diagonal()))
-    allowed = 1e-10 * (np.outer(size, size) + np.abs(M)) + 1e-15 * np.abs(M).max(initial=0.0)
-    for i, j in np.argwhere(np.abs(M - M.T) > allowed)[:1]:
+    allowed = _ASYMMETRY * (np.outer(size, size) + np.abs(M))
+    allowed += _ROUNDING * np.abs(M).max(initial=0.0)
+    asymmetric = np.argwhere(np.abs(M - M.T) > allowed)
+    if len(asymmetric):
+        i, j = asymmetric[0]
         raise DesignError(
             f"{what} must be symmetric, but [{i}, {j}] is {M[i, j]:g} "
             f"and [{j}, {i}] is {M[j, i]:g}."
@@ -64,14 +80,20 @@ def symmetric(M: Array, what: str) -> Array:
 
 
 def definite(M: Array, what: str, names: Sequence[str], strictly: bool) -> Array:
+    """Return the symmetric M if it is positive semidefinite, or definite if ``strictly``."""
     diagonal = M.diagonal()
     need = f"{what} must be positive {'definite' if strictly else 'semidefinite'}"
-    floor = -1e-15 * np.abs(M).max(initial=0.0) * (np.count_nonzero(M, axis=1) > 1)
-    for i in np.flatnonzero(diagonal <= 0 if strictly else diagonal < floor)[:1]:
+    if strictly:
+        too_low = diagonal <= 0
+    else:  # rounding excuses a negative entry only in a row that has others
+        is_coupled = np.count_nonzero(M, axis=1) > 1
+        too_low = diagonal < np.where(is_coupled, -_ROUNDING * np.abs(M).max(initial=0.0), 0.0)
+    if too_low.any():
+        i = np.flatnonzero(too_low)[0]
         raise DesignError(f"{need}, but its value for {names[i]!r} is {diagonal[i]:g}.")
     if np.count_nonzero(M) > np.count_nonzero(diagonal):
         size = np.sqrt(np.where(diagonal > 0, diagonal, np.abs(M).max()))
         least = np.linalg.eigvalsh(M / np.outer(size, size))[0]
-        if least <= (1e-14 if strictly else -1e-10):
+        if least <= (_LEAST_DEFINITE if strictly else _LEAST_SEMIDEFINITE):
             raise DesignError(f"{need}, but its terms off the diagonal are too large for that.")
     return M
