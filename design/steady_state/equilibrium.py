@@ -1,17 +1,17 @@
 """Finding equilibria: one from a rough guess, or all within the bounds."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
 from ...symbolic.model import Model, require_within_bounds, values_of, with_values
-from ...symbolic.names import Array, Name, Values, names_of, numbers, resolve
+from ...symbolic.names import Name, Values, names_of, numbers, resolve
 from ...symbolic.support.errors import ModelError
-from .newton import Balance
+from .all_roots import all_points
+from .balance import Balance
 from .operating_point import OperatingPoint
-from .roots import checked_point, polished_point, roots_from
-from .running_on import at_rest, can_rest, determined_core, restored, trimmed, without
-from .starts import scattered, settled
+from .points import polished_point
+from .running_on import point_at_rest, point_with_unread_states
 from .unread import unread_states
 
 
@@ -21,112 +21,125 @@ def equilibrium(
     free: Iterable[Name] | None = None,
     guess: Values | OperatingPoint | None = None,
 ) -> OperatingPoint:
-    """Return an equilibrium within the bounds, at time zero.
+    """Return an equilibrium within the model's bounds: a point where its rates are zero.
 
-    ``fix`` holds states, outputs or inputs at given values, and ``free`` names the inputs or
-    parameters that move to allow it. The search starts at ``guess``, or else at the model's
-    initial state, whose conserved quantities it keeps. An unstable root is returned only if it is
-    nearer the guess than a stable one, and is not a washout of something that was present.
+    The equations are taken at time zero. Each must balance to 1e-11 of the size of its terms.
+    Damped Newton steps are tried from the guess, then from where a simulation settles, and then
+    from seeded random starts. Conserved quantities keep the values that they have in the guess.
+
+    The result may be unstable, so look at ``stable``. A root very near the guess is always taken.
+    Further off, a stable root is preferred if it is nearer the guess, or if the unstable one is a
+    washout: a population at zero, of which any trace would grow.
 
     A state that feeds nothing and is no output, such as an angle or a totaliser, rests if it can.
     Otherwise it keeps its initial, guessed or fixed value, and ``running_on`` gives its rate.
 
+    Parameters
+    ----------
+    model : Model
+        The plant or the closed loop, continuous or discrete.
+    fix : mapping of name to float, optional
+        Values at which to hold states, outputs, inputs or parameters. Each fixed state or output
+        usually needs one variable in ``free``.
+    free : iterable of names, optional
+        The inputs or parameters to solve for. The others keep the model's values.
+    guess : mapping of name to float, or OperatingPoint, optional
+        Starting values of states and free variables. Those not given start at the model's own.
+
+    Returns
+    -------
+    OperatingPoint
+        The point, with its values, poles and residual. The design functions take it.
+
     Raises
     ------
     DesignError
-        If there is none, with the least residual and the equation that has it.
+        If none is found, with the least residual and the equation that has it. If more variables
+        are free than the fixed values determine.
+    ModelError
+        If a name is unknown or is both fixed and free, or a fixed value is out of its bounds.
+
+    See Also
+    --------
+    equilibria : Search for all of them.
+    continuation : Follow one as an input or parameter moves.
+
+    References
+    ----------
+    .. [1] P. Deuflhard, Newton Methods for Nonlinear Problems, Springer, 2004.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> plant = sl.plants.chemostat()
+    >>> point = sl.equilibrium(plant)
+    >>> round(point["S"], 2), point.stable
+    (84.42, True)
+
+    The dilution rate that holds the substrate at 40:
+
+    >>> round(sl.equilibrium(plant, fix={"S": 40}, free=["D"])["D"], 4)
+    0.5073
     """
     balance = _balance(model, fix, free, guess)
     if point := polished_point(balance):  # first, since regenerating a design ends here
         return point
+    guessed = guess is not None
     with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
         if unread_states(model.internal.equations):
-            return trimmed(balance, guess is not None)
-        return at_rest(balance, guess is not None)
+            return point_with_unread_states(balance, guessed)
+        return point_at_rest(balance, guessed)
 
 
 def equilibria(
     model: Model, fix: Values | None = None, free: Iterable[Name] | None = None
 ) -> list[OperatingPoint]:
-    """Return the equilibria that a search from many starts finds within the bounds.
+    """Return the equilibria that a search from many starts finds within the model's bounds.
 
-    Stable ones come first. The search is seeded, so it repeats; it cannot prove that no other
-    root exists. An angle is given within one turn, and a continuum by one point for each number
-    of unstable poles along it. States that feed nothing and are no outputs may run on.
+    Newton's method runs from the initial state, from where a simulation settles, and from 300
+    random starts, or 30 if there are 30 unknowns or more. The search is seeded, so it repeats. It
+    cannot prove that no other root exists.
+
+    An angle is given within one turn, and a continuum by one point for each number of unstable
+    poles along it. States that feed nothing and are no outputs may run on, as in ``equilibrium``.
+
+    Parameters
+    ----------
+    model : Model
+        The plant or the closed loop. Bounds on its states narrow the search.
+    fix : mapping of name to float, optional
+        Values at which to hold states, outputs, inputs or parameters.
+    free : iterable of names, optional
+        The inputs or parameters to solve for: usually one for each fixed state or output.
+
+    Returns
+    -------
+    list of OperatingPoint
+        The stable points and then the others, each in order of their states. Empty if none is
+        found.
+
+    Raises
+    ------
+    DesignError
+        If more variables are free than the fixed values determine.
+    ModelError
+        If a name is unknown or is both fixed and free, or a fixed value is out of its bounds.
+
+    Examples
+    --------
+    A chemostat has a working point, and a washout with no biomass:
+
+    >>> import symloop as sl
+    >>> for point in sl.equilibria(sl.plants.chemostat()):
+    ...     print(round(point["X"], 1), round(point["S"], 1), point.stable)
+    154.7 84.4 True
+    0.0 500.0 False
     """
     balance = _balance(model, fix, free, None)
     with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
-        if unread_states(model.internal.equations):
-            points = _with_running_states(balance)
-        else:
-            points = _all_points(balance)
+        points = all_points(balance)
         # In single precision, so that rounding does not set the order.
         return sorted(points, key=lambda point: (not point.stable, *point.x.astype(np.float32)))
-
-
-def _with_running_states(balance: Balance) -> list[OperatingPoint]:
-    """Return the points at which every state rests, and those at which unread ones run on."""
-    core = without(balance, unread_states(balance.model.internal.equations))
-    if len(core.free) > len(core.fix):
-        if can_rest(balance, core):
-            return _all_points(balance)
-        core = determined_core(balance, guessed=False)[0]
-    found = [restored(balance, point) for point in _all_points(core)]
-    found = [point for point in found if np.isfinite([*point.running_on.values()]).all()]
-    may_rest = any(not point.running_on for point in found) or can_rest(balance, core)
-    resting = _all_points(balance) if may_rest else []
-
-    def unknowns(point: OperatingPoint) -> Array:
-        return np.array([point[name] for name in core.names])
-
-    def is_new(point: OperatingPoint) -> bool:
-        return not any(_same(core, unknowns(point), unknowns(other)) for other in resting)
-
-    return [
-        *resting,
-        *(point for point in found if (point.running_on or not resting) and is_new(point)),
-    ]
-
-
-def _all_points(balance: Balance) -> list[OperatingPoint]:
-    starts = [balance.guess, *settled(balance, balance.guess), *scattered(balance, 300)]
-    roots: list[Array] = []
-    points: list[OperatingPoint] = []
-    continua: set[int] = set()
-    for z in roots_from(balance, map(_folding(balance), roots_from(balance, starts))):
-        if not any(_same(balance, z, root) for root in roots):
-            point = checked_point(balance, z)
-            if balance.loose(z):
-                unstable = point.internal.unstable_poles(1e-9)
-                if unstable in continua:
-                    continue
-                continua.add(unstable)
-            roots.append(z)
-            points.append(point)
-    return points
-
-
-@np.errstate(all="ignore")
-def _folding(balance: Balance) -> Callable[[Array], Array]:
-    """Return a map that brings angles within a turn of the guess, and idle states back to it."""
-    guess = balance.guess
-    if not len(guess):
-        return lambda z: z
-    probes = guess + balance.typical * np.random.default_rng(0).uniform(0.1, 0.9, (3, len(guess)))
-
-    def repeats(shift: Array) -> bool:
-        pairs = ((balance.values(z), balance.values(z + shift)[0]) for z in probes)
-        return all((np.abs(F - moved) <= 1e-12 * size).all() for (F, size), moved in pairs)
-
-    endless = np.isinf(balance.low) & np.isinf(balance.high)
-    turning = endless & [repeats(shift) for shift in 2 * np.pi * np.eye(len(guess))]
-    idle = turning & [repeats(shift) for shift in np.eye(len(guess))]
-
-    def fold(z: Array) -> Array:
-        turns = np.floor((z - guess) / (2 * np.pi) + 0.499)
-        return np.where(idle, guess, z - 2 * np.pi * turns * turning)
-
-    return fold if turning.any() and not balance.evaluator.switches else lambda z: z
 
 
 def _balance(
@@ -135,29 +148,23 @@ def _balance(
     free: Iterable[Name] | None,
     guess: Values | OperatingPoint | None,
 ) -> Balance:
+    """Check the user's arguments, and return the equations that they ask to solve."""
     if not isinstance(model, Model):
         raise ModelError(f"an equilibrium needs a Model, not a {type(model).__name__}.")
     if fix is None and free is None and guess is None:
         return Balance(model, {}, ())
     eq = model.internal.equations
     settable = (*eq.inputs, *eq.parameters)
-    loose = list(dict.fromkeys(resolve(k, settable, "input or parameter") for k in names_of(free)))
-    held = numbers(fix, (*eq.states, *eq.outputs, *settable), "state, output or input")
-    require_within_bounds(model, held.items())
-    for name in held.keys() & loose:
-        raise ModelError(f"{name!r} cannot be both fixed and free.")
+    freed = list(dict.fromkeys(resolve(k, settable, "input or parameter") for k in names_of(free)))
+    fixed = numbers(fix, (*eq.states, *eq.outputs, *settable), "state, output or input")
+    require_within_bounds(model, fixed.items())
+    if both := fixed.keys() & freed:
+        raise ModelError(f"{next(iter(both))!r} cannot be both fixed and free.")
     if isinstance(guess, OperatingPoint):
-        guess = {k: v for k, v in values_of(guess.model).items() if k in eq.rates or k in loose}
-    start = numbers(guess, (*eq.states, *loose), "state or free variable")
-    model = with_values(model, start | held) if start or held else model
-    return Balance(model, {k: v for k, v in held.items() if k not in settable}, loose)
-
-
-@np.errstate(all="ignore")
-def _same(balance: Balance, a: Array, b: Array) -> bool:
-    """Whether two roots are one, or are joined by a line of roots."""
-    scale = np.maximum(np.abs(a), 1e-9 * balance.typical)
-    if (np.abs(a - b) <= 1e-7 * scale).all():
-        return True
-    between = a + 0.381966 * (b - a)
-    return bool(balance.residuals(between, balance.jacobian(between)).max(initial=0.0) < 1e-13)
+        guess = {k: v for k, v in values_of(guess.model).items() if k in eq.rates or k in freed}
+    start = numbers(guess, (*eq.states, *freed), "state or free variable")
+    if start or fixed:
+        model = with_values(model, start | fixed)
+    # A fixed input or parameter is now just the model's value, and needs no equation.
+    targets = {name: value for name, value in fixed.items() if name not in settable}
+    return Balance(model, targets, freed)

@@ -16,50 +16,77 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Result, Table, count, figure, figures
 from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS, sorted_poles
-from .newton import TOLERANCE
+from .balance import TOLERANCE
 from .solution import ON_THE_EDGE, Solution, smooth_poles
 from .unread import holding, unread_states
+
+_ROUNDING = 10 * EPS  # of a solved state, or of the terms of a rate
+_PINV_CUTOFF = np.sqrt(EPS)  # a flatter direction is a continuum, and no error of the solved states
+_BESIDE = 1e-7  # of each state: further than the sqrt(eps) to which a double root is found
+_NEAR_ONE = 1e-3  # a pole of the z-plane this near 1 would keep only half of its six digits
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class OperatingPoint(Result):
-    """An equilibrium. ``op[name]`` gives any state, input, output or parameter there.
+    """An equilibrium of a model, as ``equilibrium`` returns it and the design functions take it.
 
-    ``model`` is the plant with this point as its initial state and nominal inputs. ``residual``
-    is the largest imbalance of an equation, as a share of the size of its terms.
+    ``point[name]`` gives the value there of any state, input, output, parameter or definition.
+    ``linearize(point)`` gives the linear model.
+
+    Attributes
+    ----------
+    residual : float
+        The largest imbalance of an equation, as a share of the size of its terms.
+    inputs : tuple of str
+        The inputs that a design may move: all of the model's, unless ``using`` chose some.
+    outputs : tuple of str
+        The outputs or states that a design may measure, likewise.
+
+    Examples
+    --------
+    >>> import symloop as sl
+    >>> point = sl.equilibrium(sl.plants.chemostat())
+    >>> print(point.x.round(2), point["D"], point.stable)
+    [154.72  84.42   4.88] 0.7 True
+    >>> print(point.poles.real.round(2))
+    [-20.7   -1.18  -0.7 ]
+    >>> point.outputs, point.using(outputs=["S", "O"]).outputs
+    (('S',), ('S', 'O'))
     """
 
     internal: Solution
     residual: float
-    inputs: tuple[str, ...]  # those that a design may move
-    outputs: tuple[str, ...]  # those that a design may measure
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
 
     @property
     def model(self) -> Model:
+        """The plant, with this point as its initial state, nominal inputs and parameters."""
         return self.internal.model
 
     @cached_property
     def x(self) -> Array:
+        """The states, in the model's order."""
         return np.array([*self.model.initial.values()])
 
     @cached_property
     def u(self) -> Array:
+        """The values of ``inputs``, in their order."""
         return np.array([self.model.inputs[name] for name in self.inputs])
 
     @cached_property
     def y(self) -> Array:
+        """The values of ``outputs``, in their order."""
         return np.array([self.values[name] for name in self.outputs])
 
     @cached_property
     def values(self) -> Named[float]:
         """The states, inputs and outputs by name."""
         model = self.model
-        outputs = evaluator(model).values(self.x, pack(model)).value[len(self.x) :]
-        return Named(
-            {**dict(zip(model.initial, self.x.tolist())), **model.inputs.by_name}
-            | dict(zip(model.internal.equations.outputs, outputs.tolist())),
-            "state, input or output",
-        )
+        y = evaluator(model).values(self.x, pack(model)).value[len(self.x) :]
+        states = dict(zip(model.initial, self.x.tolist()))
+        outputs = dict(zip(model.internal.equations.outputs, y.tolist()))
+        return Named({**states, **model.inputs.by_name, **outputs}, "state, input or output")
 
     def __getitem__(self, variable: Name) -> float:
         if variable in self.values:
@@ -68,7 +95,17 @@ class OperatingPoint(Result):
         return self.evaluate(sp.Symbol(name))
 
     def evaluate(self, expression: sp.Expr) -> float:
-        """Return the value here of any expression in the plant's variables."""
+        """Return the value here of any expression in the plant's variables.
+
+        Parameters
+        ----------
+        expression : sympy.Expr
+            In states, inputs, parameters and definitions. Time is zero.
+
+        Returns
+        -------
+        float
+        """
         values = values_of(self.model)
         return float(
             evaluate(self.model.internal.equations, expression, lambda k: values.get(k, 0.0))
@@ -77,7 +114,20 @@ class OperatingPoint(Result):
     def using(
         self, inputs: Iterable[Name] | None = None, outputs: Iterable[Name] | None = None
     ) -> "OperatingPoint":
-        """Return this point for designs that move only these inputs, or measure only these."""
+        """Return this point for designs that move only these inputs, or measure only these.
+
+        Parameters
+        ----------
+        inputs : iterable of names, optional
+            The inputs to move, in the order wanted. The others stay at their values here.
+        outputs : iterable of names, optional
+            The outputs or states to measure, in the order wanted.
+
+        Returns
+        -------
+        OperatingPoint
+            The same equilibrium. An argument that is left out keeps this point's choice.
+        """
         eq = self.model.internal.equations
         moved = [resolve(k, eq.inputs, "input") for k in names_of(inputs)]
         known = (*eq.outputs, *eq.states)
@@ -93,11 +143,11 @@ class OperatingPoint(Result):
         """The rate of each state that feeds nothing, is no output, and does not rest here."""
         rates = {}
         if self.internal.running:
-            n = len(self.x)
-            value, size, _, _ = evaluator(self.model).values(self.x, pack(self.model))
-            errors = self._rate_errors(size[:n])
-            for name, rate, error in zip(self.model.initial, value.tolist(), errors):
-                if name in self.internal.running and not (np.isfinite(rate) and abs(rate) <= error):
+            values = evaluator(self.model).values(self.x, pack(self.model))
+            errors = self._rate_errors(values.size[: len(self.x)])
+            for name, rate, error in zip(self.model.initial, values.value.tolist(), errors):
+                rests = np.isfinite(rate) and abs(rate) <= error
+                if name in self.internal.running and not rests:
                     rates[name] = rate
         return Named(rates, "state that runs on")
 
@@ -106,14 +156,13 @@ class OperatingPoint(Result):
         """Return how far rounding, in its terms and in the solved states, may move each rate."""
         n = len(self.x)
         A = np.nan_to_num(self.internal.jacobian[:n, :n], posinf=0.0, neginf=0.0)
-        errors = TOLERANCE * size + 10 * EPS * np.abs(A) @ np.abs(self.x)
-        rows = [i for i, name in enumerate(self.model.initial) if name not in self.internal.running]
-        solved = [
-            i for i in rows if self.model.internal.equations.states[i] not in self.internal.fixed
-        ]
-        if solved:
-            inverse = np.linalg.pinv(A[np.ix_(rows, solved)], np.sqrt(EPS))
-            errors += 10 * EPS * np.abs(A[:, solved] @ inverse) @ size[rows]
+        errors = TOLERANCE * size + _ROUNDING * np.abs(A) @ np.abs(self.x)
+        states = self.model.internal.equations.states
+        rows = [i for i, name in enumerate(states) if name not in self.internal.running]
+        solved = [i for i in rows if states[i] not in self.internal.fixed]
+        if solved:  # rounding in the resting states' rates moves those states, and so every rate
+            inverse = np.linalg.pinv(A[np.ix_(rows, solved)], _PINV_CUTOFF)
+            errors += _ROUNDING * np.abs(A[:, solved] @ inverse) @ size[rows]
         return errors
 
     @cached_property
@@ -135,19 +184,20 @@ class OperatingPoint(Result):
         a kink, the poles are those of the mean slopes, which do not settle the matter.
         """
         cells = np.ix_(self.internal.resting, self.internal.resting)
-        own = self.internal.jacobian[cells].diagonal()
+        diagonal = self.internal.jacobian[cells].diagonal()
         # However short a sample is, it overshoots where a state pulls back with infinite slope.
-        steep = np.isinf(own) if self.model.dt else np.isposinf(own)
+        steep = np.isinf(diagonal) if self.model.dt else np.isposinf(diagonal)
         if steep.any() or not self._decays(self.internal.eigenvalues):
             return False
+        # At a double root the slow pole is made by rounding, and changes sign just beside it.
+        # That cannot be tested on a kink, at an infinite slope, or beside a conserved total's pole.
         if self.kinks or not np.isfinite(self.internal.jacobian).all():
             return True
         if self.internal.conserved > self.internal.conserved_unread:
             return True
-        # At a double root the slow pole is made by rounding, and changes sign just beside it.
-        beside = self.x * (1 + np.array([[1e-7], [-1e-7]]))
-        slopes = evaluator(self.model).jacobian(beside, np.tile(pack(self.model), (2, 1)))
-        finite = (J[cells] for J in slopes if np.isfinite(J[cells]).all())
+        beside = self.x * (1 + np.array([[_BESIDE], [-_BESIDE]]))
+        jacobians = evaluator(self.model).jacobian(beside, np.tile(pack(self.model), (2, 1)))
+        finite = (J[cells] for J in jacobians if np.isfinite(J[cells]).all())
         return all(self._decays(sorted_poles(A)) for A in finite)
 
     def _decays(self, eigenvalues: Array) -> bool:
@@ -175,6 +225,7 @@ class OperatingPoint(Result):
 
     @property
     def checks(self) -> tuple[Check, ...]:
+        """The residual, against its limit."""
         return (Check.at_most("equilibrium residual", self.residual, TOLERANCE),)
 
     def __blocks__(self) -> list[Block]:
@@ -201,20 +252,24 @@ class OperatingPoint(Result):
 
 def z_figure(pole: complex) -> str:
     """Write a pole of the z-plane, by its distance from 1 if six digits would hide that."""
-    if pole == 1 or abs(pole - 1) > 1e-3:
+    if pole == 1 or abs(pole - 1) > _NEAR_ONE:
         return figure(pole)
     distance = figure(pole - 1, 4)
     return f"1{distance}" if distance.startswith("-") else f"1+{distance}"
 
 
 def matrices_of(point: OperatingPoint) -> tuple[Array, Array, Array, Array]:
-    return split_jacobian(point, point.internal.jacobian, 1.0)
+    """Return A, B, C and D for the point's inputs and outputs."""
+    return split_jacobian(point, point.internal.jacobian, own=1.0)
 
 
 def split_jacobian(
     point: OperatingPoint, slopes: Array, own: float
 ) -> tuple[Array, Array, Array, Array]:
-    """Pick A, B, C, D. ``own`` is the slope of a measured state in itself."""
+    """Return A, B, C and D out of a Jacobian, or out of its derivative in a parameter.
+
+    ``own`` is the entry of C for a measured state: 1 in the Jacobian, and 0 in its derivative.
+    """
     eq, n = point.model.internal.equations, len(point.model.initial)
     J = slopes[:, : n + len(eq.inputs)]
     if (point.inputs, point.outputs) != (eq.inputs, eq.outputs):
@@ -223,7 +278,8 @@ def split_jacobian(
         J = np.vstack([J, own * np.eye(n, J.shape[1])])[np.ix_(rows, columns)]
     if not np.isfinite(J).all():
         i, j = np.argwhere(~np.isfinite(J))[0]
-        row, column = (*eq.states, *point.outputs)[i], (*eq.states, *point.inputs)[j]
+        row = (*eq.states, *point.outputs)[i]
+        column = (*eq.states, *point.inputs)[j]
         raise DesignError(
             f"the equation of {row!r} has no finite slope in {column!r} at {column} = "
             f"{point[column]:g}, so there is no linearisation. Choose another point."
@@ -269,6 +325,7 @@ def without_unread(point: OperatingPoint) -> OperatingPoint:
 
 
 def kink_note(point: OperatingPoint) -> str:
+    """Return the words that warn of a linearisation on a kink."""
     return (
         f"the point lies on {count(len(point.kinks), 'kink')}: {listing(point.kinks, 4)}. No "
         "slope is exact there; a kink gets the mean of its sides, a jump the side in force."

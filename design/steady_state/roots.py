@@ -1,4 +1,7 @@
-"""Choosing one root of a balance, and saying why there is none."""
+"""Choosing one root of a balance, and saying why there is none.
+
+A washout is a root at which a population is zero, though any trace of it would grow.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -9,134 +12,118 @@ from ...symbolic.model import with_values
 from ...symbolic.names import Array, listing
 from ...symbolic.support.display import count
 from ...symbolic.support.errors import DesignError
-from .newton import Balance
-from .operating_point import OperatingPoint
-from .solution import Solution
-from .starts import iterated, least_imbalance, scattered, settled
+from .balance import TINY, Balance
+from .newton import newton
+from .points import point_at, unknowns_at
+from .root_checks import is_underdetermined
+from .starts import LARGE, iterated_start, least_imbalance, random_starts, simulated_starts
 from .unread import unread_states
 
-NEAR = 0.05  # a root within this relative distance of the guess is the one that was meant
+_NEAR = 0.05  # a root within this relative distance of the guess is the one that was meant
 _GROWING = 1e-12  # of the largest pole: above the rounding of a pole at zero
+_TRACE = 1e-3  # of its typical size: the seed of a population that the guess lacks
+_AT_A_BOUND = 1e-3  # of the typical size: the least-squares search stops just inside a bound
+
+# The homotopy, whose strides are shares of the whole way to the fixed values.
+_FIRST_STRIDE = 0.25
+_SHORTEST_STRIDE = 1e-3  # if even this fails, a fold or a bound is in the way
+_SHRINK, _GROW = 3, 1.5  # after a failure and after a success; a failure costs more
+_STAGE_ITERATIONS = 25  # a stage that needs more is better tried with a shorter stride
 
 
 def chosen_root(balance: Balance, guessed: bool) -> Array | None:
     """Return the root that ``equilibrium`` promises. ``guessed`` says that a guess was given."""
-    z = balance.newton(balance.guess)
-    if z is not None and distance(z, balance.guess) < NEAR:
+    guess = balance.guess
+    z = newton(balance, guess)
+    if z is not None and distance(z, guess) < _NEAR:
         return z
-    if z is not None and balance.evaluator.switches:  # Newton leaps to roots that nothing reaches
-        z = next(roots_from(balance, settled(balance, balance.guess)), z)
+    if z is not None and balance.evaluator.switches:
+        # Across a switch, Newton's method can leap to a root that the plant would never reach.
+        z = next(roots_from(balance, simulated_starts(balance, guess)), z)
     if z is None:
-        z = next(roots_from(balance, _starts(balance)), None)
-    if z is None or is_family(balance, z):
+        z = next(roots_from(balance, _starts(balance, guess)), None)
+    if z is None or is_underdetermined(balance, z):
         return z
+
     stable = point_at(balance, z).stable
-    if len(z) <= 30 and (guessed or not stable):  # Newton may leap over a root
-        close = balance.newton(least_imbalance(balance, balance.guess))
-        if close is not None and distance(close, balance.guess) < NEAR:
+    if len(z) <= LARGE and (guessed or not stable):  # Newton's method may have leapt over a root
+        close = newton(balance, least_imbalance(balance, guess))
+        if close is not None and distance(close, guess) < _NEAR:
             return close
-    return z if stable else _better_root(balance, z)
+    if stable:
+        return z
+    washed_out = _washed_out(balance, z)
+    if washed_out.any():
+        return _root_without_washout(balance, z, washed_out)
+    if _died_out(balance, z):
+        return next(roots_from(balance, simulated_starts(balance, guess)), z)
+    return _nearer_stable_root(balance, z)
 
 
-def _better_root(balance: Balance, z: Array) -> Array:
-    """Return a stable root in place of z, if z is a washout or is further from the guess."""
-    lost = _washed_out(balance, z)
-    seeded = np.where(lost & (balance.guess == 0), 1e-3 * balance.typical, balance.guess)
-    if not lost.any() and _died_out(balance, z):
-        return next(roots_from(balance, settled(balance, balance.guess)), z)
-    starts = _starts(balance, seeded) if lost.any() else settled(balance, seeded)
-    if balance.model.dt:  # a root that attracts the flow may still be overshot by the samples
-        starts = chain([iterated(balance, seeded)], starts, scattered(balance, 40))
-    best = z
-    for root in roots_from(balance, starts):
-        other = point_at(balance, root)
-        if lost.any():
-            if other.stable or not other.internal.unstable_poles(_GROWING):
-                return root
-            if best is z and other.internal.eigenvalues.real.max() < 0:
-                best = root  # a discrete population cycles about this root, and is not lost
-        elif other.stable:
-            if distance(root, balance.guess, z) < distance(best, balance.guess, root):
-                best = root
-            if best is root or not balance.model.dt:
-                break
-    return best
+def roots_from(balance: Balance, starts: Iterable[Array]) -> Iterator[Array]:
+    """Yield the root from each start that leads to one."""
+    for start in starts:
+        root = newton(balance, start)
+        if root is not None:
+            yield root
 
 
-def polished_point(balance: Balance) -> OperatingPoint | None:
-    """Return the equilibrium by the compiled short cut, if the guess is very near it."""
-    near = balance.polished()
-    if near is None:
-        return None
-    named, slopes, residual = near
-    point = _point(balance, named, residual)
-    # These cached properties are known already.
-    vars(point.internal).update(jacobian=slopes)
-    vars(point).update(kinks=())
-    return point
-
-
-@np.errstate(all="ignore")
-def point_at(balance: Balance, z: Array) -> OperatingPoint:
-    residual = float(balance.residuals(z, balance.jacobian(z)).max(initial=0.0))
-    return _point(balance, dict(zip(balance.names, z.tolist())), residual)
-
-
-def _point(balance: Balance, root: dict[str, float], residual: float) -> OperatingPoint:
-    model = with_values(balance.model, root)
-    eq = model.internal.equations
-    conserved = len(vars(balance).get("conserved", ()))  # sought only where J was singular
-    solution = Solution(
-        model=model,
-        fixed=tuple(balance.fix),
-        free=balance.free,
-        conserved=conserved,
-        conserved_unread=balance.conserved_through(unread_states(eq)) if conserved else 0,
-    )
-    return OperatingPoint(solution, residual, eq.inputs, eq.outputs)
-
-
-@np.errstate(all="ignore")
-def is_family(balance: Balance, z: Array) -> bool:
-    """Whether the free variables could move from this root, and leave it a root."""
-    if len(balance.free) <= len(balance.fix):
-        return False
-    if not balance.equations:
-        return True
-    J = np.nan_to_num(balance.jacobian(z) * np.maximum(np.abs(z), balance.typical))
-    J /= np.maximum(np.abs(J).max(axis=1, keepdims=True), 1e-300)
-    states = J[:, : len(balance.moving)]
-    own = np.linalg.matrix_rank(J) - (np.linalg.matrix_rank(states) if states.size else 0)
-    return bool(own < len(balance.free))
-
-
-def checked_point(balance: Balance, z: Array) -> OperatingPoint:
-    if is_family(balance, z):
-        raise DesignError(
-            f"freeing {listing(balance.free)} leaves a whole family of equilibria. "
-            "Fix one state or output for each free variable."
-        )
-    return point_at(balance, z)
-
-
-def distance(a: Array, b: Array, other: Array | float = 0.0) -> float:
-    scale = np.maximum(np.maximum(np.abs(a), np.abs(b)), np.maximum(np.abs(other), 1e-300))
+def distance(a: Array, b: Array, floor: Array | float = 0.0) -> float:
+    """Return the root mean square of ``a - b``, relative to the largest of a, b and the floor."""
+    scale = np.maximum(np.maximum(np.abs(a), np.abs(b)), np.maximum(np.abs(floor), TINY))
     return float(np.linalg.norm((a - b) / scale) / np.sqrt(max(len(a), 1)))
+
+
+def _root_without_washout(balance: Balance, washout: Array, lost: Array) -> Array:
+    """Return a root from which nothing grows away, however far it is, or else the washout."""
+    seeded = np.where(lost & (balance.guess == 0), _TRACE * balance.typical, balance.guess)
+    starts = _with_discrete_starts(balance, seeded, _starts(balance, seeded))
+    cycling = None  # a discrete population may cycle about an unstable root, and so is not lost
+    for root in roots_from(balance, starts):
+        point = point_at(balance, root)
+        if point.stable or not point.internal.unstable_poles(_GROWING):
+            return root
+        if cycling is None and point.internal.eigenvalues.real.max() < 0:
+            cycling = root
+    return washout if cycling is None else cycling
+
+
+def _nearer_stable_root(balance: Balance, unstable: Array) -> Array:
+    """Return a stable root if one is found nearer the guess, or else the unstable one."""
+    guess = balance.guess
+    starts = _with_discrete_starts(balance, guess, simulated_starts(balance, guess))
+    for root in roots_from(balance, starts):
+        if not point_at(balance, root).stable:
+            continue
+        # Each is the other's floor, so that both distances have the same scale.
+        if distance(root, guess, floor=unstable) < distance(unstable, guess, floor=root):
+            return root
+        if not balance.model.dt:  # this is where the plant goes, so no other is sought
+            break
+    return unstable
+
+
+def _with_discrete_starts(balance: Balance, z: Array, starts: Iterator[Array]) -> Iterator[Array]:
+    """Add starts for a discrete model, whose samples may overshoot a root of its flow."""
+    if not balance.model.dt:
+        return starts
+    return chain([iterated_start(balance, z)], starts, random_starts(balance))
 
 
 def _washed_out(balance: Balance, z: Array) -> Array:
     """Mark the states that are zero only because there is none of them, and would grow."""
+    n = len(balance.moving)
     J = balance.jacobian(z)[balance.moving]
-    absent = (z == 0) & (np.arange(len(z)) < len(balance.moving))
-    closed = absent.copy()
+    absent = (z == 0) & (np.arange(len(z)) < n)
     for _ in range(len(z)):  # keep those that nothing outside the group feeds
-        closed[: len(J)] &= ~J[:, ~closed].any(axis=1)
-    block = J[np.ix_(closed[: len(J)], closed)]
-    populations = (block - np.diag(block.diagonal()) >= 0).all() and block.diagonal().all()
-    if closed.all() and len(z) > 1 and not (balance.low == 0).all():
-        populations = False  # the origin of a mechanical system, say
-    grows = len(block) and np.linalg.eigvals(block).real.max() > 0
-    return closed & bool(populations and grows)
+        absent[:n] &= ~J[:, ~absent].any(axis=1)
+    block = J[np.ix_(absent[:n], absent)]
+    # Populations can only add to each other, and each has a rate of growth or decay of its own.
+    are_populations = (block - np.diag(block.diagonal()) >= 0).all() and block.diagonal().all()
+    if absent.all() and len(z) > 1 and not (balance.low == 0).all():
+        are_populations = False  # the origin of a mechanical system, say
+    grows = len(block) > 0 and np.linalg.eigvals(block).real.max() > 0
+    return absent if are_populations and grows else np.zeros_like(absent)
 
 
 def _died_out(balance: Balance, z: Array) -> bool:
@@ -146,62 +133,65 @@ def _died_out(balance: Balance, z: Array) -> bool:
     """
     if balance.fix or balance.free or balance.model.dt or not (balance.guess[z == 0] > 0).any():
         return False
-    point = point_at(balance, z)
-    if point.internal.unstable_poles(_GROWING):
+    if point_at(balance, z).internal.unstable_poles(_GROWING):
         return False
-    sinks = unread_states(balance.model.internal.equations, ())
+    # Look for more poles at zero than the conservation laws and the unread states explain.
+    sinks = unread_states(balance.model.internal.equations, outputs=())
     others = [i for i, name in enumerate(balance.names) if name not in sinks]
     sizes = np.abs(np.linalg.eigvals(balance.jacobian(z)[np.ix_(others, others)]))
-    neutral = np.count_nonzero(sizes <= _GROWING * sizes.max(initial=0.0))
-    return bool(neutral > len(balance.conserved) - balance.conserved_through(sinks))
+    at_zero = np.count_nonzero(sizes <= _GROWING * sizes.max(initial=0.0))
+    return bool(at_zero > len(balance.conserved) - balance.conserved_through(sinks))
 
 
-def roots_from(balance: Balance, starts: Iterable[Array]) -> Iterator[Array]:
-    return (z for z in map(balance.newton, starts) if z is not None)
-
-
-def _starts(balance: Balance, start: Array | None = None) -> Iterator[Array]:
+def _starts(balance: Balance, start: Array) -> Iterator[Array]:
     """Yield starting points for Newton's method, best first."""
-    start = balance.guess if start is None else start
-    for state in settled(balance, start):
+    for state in simulated_starts(balance, start):
         yield state
         start = state
     if balance.fix:
-        yield from _walked(balance, start)
+        reached = _homotopy_start(balance, start)
+        if reached is not None:
+            yield reached
     yield least_imbalance(balance, start)
-    yield from scattered(balance, 40)
+    yield from random_starts(balance)
 
 
-def _walked(balance: Balance, z: Array) -> Iterator[Array]:
-    """Start from the plant's own rest, and move the fixed values to their targets in steps."""
-    model = with_values(balance.model, dict(zip(balance.names, z.tolist())))
-    own = Balance(model, {}, ())
-    if (rest := chosen_root(own, guessed=False)) is None:
-        return
-    point = point_at(own, rest)
-    origin, done, stride = {name: point[name] for name in balance.fix}, 0.0, 0.25
-    while done < 1 and stride > 1e-3:
+def _homotopy_start(balance: Balance, z: Array) -> Array | None:
+    """Move the fixed values in steps from the plant's own rest, and return the last root found."""
+    unfixed = Balance(with_values(balance.model, balance.named(z)), {}, ())
+    rest = chosen_root(unfixed, guessed=False)
+    if rest is None:
+        return None
+    point = point_at(unfixed, rest)
+    origin = {name: point[name] for name in balance.fix}
+    done = 0.0
+    stride = _FIRST_STRIDE
+    while done < 1 and stride > _SHORTEST_STRIDE:
         share = min(done + stride, 1.0)
         fix = {k: (1 - share) * origin[k] + share * target for k, target in balance.fix.items()}
         stage = Balance(with_values(point.model, fix), fix, balance.free)
-        if (root := stage.newton(stage.guess, 25)) is None:
-            stride /= 3
+        root = newton(stage, stage.guess, _STAGE_ITERATIONS)
+        if root is None:
+            stride /= _SHRINK
         else:
-            point, done, stride = point_at(stage, root), share, stride * 1.5
-    yield np.array([point[name] for name in balance.names])
+            point = point_at(stage, root)
+            done = share
+            stride *= _GROW
+    return unknowns_at(balance, point)
 
 
 @np.errstate(all="ignore")
-def refusal(balance: Balance) -> DesignError:
+def no_root_error(balance: Balance) -> DesignError:
+    """Return the error that names the worst equation at the least imbalance, with a remedy."""
     z = least_imbalance(balance, balance.guess)
-    F, _ = balance.values(z)
-    worst = int(np.argmax(balance.residuals(z, balance.jacobian(z))))
+    F = balance.imbalance(z).F
+    worst = int(np.argmax(balance.residuals(z)))
     name = balance.equations[worst]
     what = f"the rate of {name}" if worst < len(balance.model.initial) else f"the error in {name}"
     values = (f"{k} = {v:.6g}" for k, v in zip(balance.names, z))
     where = f", where {listing(values, 6)}" if len(z) else ""
-    stuck = np.abs([z - balance.low, z - balance.high]).min(axis=0) < 1e-3 * balance.typical
-    remedy = "Check the parameters and the signs of the terms, or give a better guess."
+    to_bound = np.abs([z - balance.low, z - balance.high]).min(axis=0)
+    stuck = to_bound < _AT_A_BOUND * balance.typical
     if not np.isfinite(F).all():
         remedy = "The equations cannot be evaluated there, so give initial values or a guess."
     elif len(balance.fix) > len(balance.free):
@@ -211,6 +201,8 @@ def refusal(balance: Balance) -> DesignError:
         )
     elif stuck.any():
         remedy = f"The bounds of {listing(np.array(balance.names)[stuck])} are in the way."
+    else:
+        remedy = "Check the parameters and the signs of the terms, or give a better guess."
     return DesignError(
         f"no equilibrium of {balance.model.name!r} was found. The least residual leaves {what} "
         f"at {F[worst]:.6g}{where}. {remedy}"

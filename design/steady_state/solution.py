@@ -33,7 +33,7 @@ class Solution:
 
     @cached_property
     def resting(self) -> Array:
-        """The places of the states that must rest: all but the unread ones."""
+        """The indices of the states that must rest: all but the unread ones."""
         eq = self.model.internal.equations
         unread = unread_states(eq)
         return np.array([i for i, name in enumerate(eq.states) if name not in unread], dtype=int)
@@ -42,7 +42,8 @@ class Solution:
     def eigenvalues(self) -> Array:
         """The eigenvalues of A that decide stability: not those of unread or conserved states."""
         values = smooth_poles(self.jacobian[np.ix_(self.resting, self.resting)])
-        return values[np.argsort(np.abs(values))][self.conserved - self.conserved_unread :]
+        at_zero = self.conserved - self.conserved_unread  # one for each conservation law
+        return values[np.argsort(np.abs(values))][at_zero:]
 
     @np.errstate(over="ignore")
     def growth(self, eigenvalues: Array) -> Array:
@@ -63,5 +64,6 @@ class Solution:
 
 
 def smooth_poles(A: Array) -> Array:
+    """Return the eigenvalues of A without the states in which some derivative is not finite."""
     smooth = np.isfinite(A).all(axis=0)
     return sorted_poles(A[np.ix_(smooth, smooth)])

@@ -8,87 +8,120 @@ from ...codegen.solver.driver import integrate
 from ...codegen.solver.program import program
 from ...codegen.solver.task import Task
 from ...symbolic.names import Array
-from .newton import Balance
+from .balance import Balance
+
+# The simulation, in runs that each last ten times as long as the one before.
+_FIRST_RUN = 10  # time constants of the fastest state
+_MOST_RUNS = 20  # so modes up to twenty decades slower can settle
+_RTOL = 1e-5  # loose, since Newton's method supplies the digits
+_MOST_STEPS = 30_000  # in one run; a limit cycle would take steps without end
+_DIVERGED = 1e12  # times the largest typical size
+_AT_REST = 1e-3  # a state that moves by less than this share in a run is near enough for Newton
+_REST_FLOOR = 1e-6  # of its last value: the size by which a state that decays to zero is judged
 
 _SAMPLES = 200  # of a discrete model: enough to reach the basin of a pole near -1
 
+# The random starts. Each kind is drawn in turn over a narrow range and a wide one.
+RANDOM_STARTS = 40  # in the search for one root
+LARGE = 30  # unknowns; from here on, each start is dear and is unlikely to hit
+_FEWER_IF_LARGE = 10  # such a model gets one start in this many
+_NARROW_SPREAD, _WIDE_SPREAD = 0.5, 8.0  # typical sizes, either side of the guess
+_NARROW_DECADES, _WIDE_DECADES = 1.5, 5.0  # either side of the typical size
+_SHARE_ON_BOUNDS = 0.4  # of the unknowns, in every fifth start: a washout lies on a bound
 
-def settled(balance: Balance, z: Array) -> Iterator[Array]:
-    """Yield the state as the plant runs on, each time that it has nearly come to rest."""
+_MOST_EVALUATIONS = 100  # of the least-squares search, which need only come near
+_UNDEFINED = 1e50  # stands for an imbalance that is not finite; its square is still a number
+
+
+def simulated_starts(balance: Balance, z: Array) -> Iterator[Array]:
+    """Simulate the plant from z. Yield its state whenever it is nearly at rest, and at the end."""
     x, p = balance.arguments(z)
-    if not len(x):
+    n = len(x)
+    if not n:
         return
     code = program(balance.model.internal.equations, (), None)
-    horizon = 10 / (np.abs(balance.jacobian(z)[balance.moving].diagonal()).max(initial=0) or 1.0)
-    for _ in range(20):
-        task = Task(code, 0.0, np.array([horizon]), rtol=1e-5, frozen=True, most_steps=30_000)
-        table, _, error, _ = next(integrate(task, x[None], p[None, :-2]))
-        if error or np.abs(table[0, : len(x)]).max() > 1e12 * balance.typical.max(initial=1.0):
+    values = p[:-2]  # the inputs and parameters, without the time and the tie
+    free_values = z[len(balance.moving) :]
+    fastest = np.abs(balance.jacobian(z)[balance.moving].diagonal()).max(initial=0)
+    horizon = _FIRST_RUN / (fastest or 1.0)
+    for _ in range(_MOST_RUNS):
+        task = Task(code, 0.0, np.array([horizon]), rtol=_RTOL, frozen=True, most_steps=_MOST_STEPS)
+        table, _, error, _ = next(integrate(task, x[None], values[None]))
+        if error or np.abs(table[0, :n]).max() > _DIVERGED * balance.typical.max(initial=1.0):
             break
-        old, x = x, table[0, : len(x)]
-        z = np.clip(np.r_[x[balance.moving], z[len(balance.moving) :]], balance.low, balance.high)
-        rate = balance.evaluator.values(x, p).value[: len(x)]
-        scale = np.maximum(np.abs(x), 1e-6 * np.abs(old))
-        if (np.abs(x - old) <= 1e-3 * scale).all() or (
-            np.abs(rate) * horizon <= 1e-3 * scale
-        ).all():
+        before, x = x, table[0, :n]
+        z = np.clip(np.r_[x[balance.moving], free_values], balance.low, balance.high)
+        rate = balance.evaluator.values(x, p).value[:n]
+        allowed = _AT_REST * np.maximum(np.abs(x), _REST_FLOOR * np.abs(before))
+        if (np.abs(x - before) <= allowed).all() or (np.abs(rate) * horizon <= allowed).all():
             yield z
         horizon *= 10
     yield z
 
 
 @np.errstate(all="ignore")
-def iterated(balance: Balance, z: Array) -> Array:
+def iterated_start(balance: Balance, z: Array) -> Array:
     """Return where some samples take a discrete model, or the last finite state on the way."""
     moving = balance.moving
     for _ in range(_SAMPLES):
         following = z.copy()
-        following[: len(moving)] += balance.model.dt * balance.values(z)[0][moving]
+        following[: len(moving)] += balance.model.dt * balance.imbalance(z).F[moving]
         if not np.isfinite(following).all():
             break
         z = np.clip(following, balance.low, balance.high)
     return z
 
 
-def scattered(balance: Balance, number: int) -> Iterator[Array]:
-    """Yield starts near the guess, over the decades around it, across the bounds and on them."""
+def random_starts(balance: Balance, number: int = RANDOM_STARTS) -> Iterator[Array]:
+    """Yield seeded starts: near the guess, over decades, between the bounds and on them."""
     random = np.random.default_rng(0)
     low, high, guess, typical = balance.low, balance.high, balance.guess, balance.typical
-    origin = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
-    boxed = np.isfinite(low) & np.isfinite(high)
-    for k in range(number if len(guess) < 30 else number // 10):
-        u, sign = random.random(len(guess)), random.choice([-1.0, 1.0], len(guess))
-        sign = np.where(np.isfinite(low), 1.0, np.where(np.isfinite(high), -1.0, sign))
+    has_low, has_high = np.isfinite(low), np.isfinite(high)
+    boxed = has_low & has_high
+    origin = np.where(has_low, low, np.where(has_high, high, 0.0))  # a bound, or else zero
+    if len(guess) >= LARGE:
+        number //= _FEWER_IF_LARGE
+    # The periods 2, 3 and 5 share no factor, so every combination of the choices comes up.
+    for k in range(number):
+        uniform = random.random(len(guess))
+        either_way = random.choice([-1.0, 1.0], len(guess))
+        inwards = np.where(has_low, 1.0, np.where(has_high, -1.0, either_way))
+        is_narrow = k % 2 == 1
         if k % 3 == 0:
-            z = guess + typical * (2 * u - 1) * (0.5 if k % 2 else 8.0)
+            spread = _NARROW_SPREAD if is_narrow else _WIDE_SPREAD
+            z = guess + typical * (2 * uniform - 1) * spread
         else:
-            z = origin + sign * typical * 10 ** ((2 * u - 1) * (1.5 if k % 2 else 5.0))
+            decades = _NARROW_DECADES if is_narrow else _WIDE_DECADES
+            z = origin + inwards * typical * 10 ** ((2 * uniform - 1) * decades)
         if k % 3 != 1:
-            z[boxed] = (1 - u[boxed]) * low[boxed] + u[boxed] * high[boxed]
+            z[boxed] = (1 - uniform[boxed]) * low[boxed] + uniform[boxed] * high[boxed]
         if k % 5 == 4:
-            z = np.where(random.random(len(z)) < 0.4, origin, z)
+            z = np.where(random.random(len(z)) < _SHARE_ON_BOUNDS, origin, z)
         yield np.clip(z, low, high)
 
 
 @np.errstate(all="ignore")
 def least_imbalance(balance: Balance, z: Array) -> Array:
-    """Return a point at which the imbalance is locally least."""
+    """Return a point near z at which the imbalance is locally least, within the bounds."""
     from scipy.optimize import least_squares
 
-    F, size = balance.values(z)
+    F, size = balance.imbalance(z)
     if not len(z) or not np.isfinite(F).all():
         return z
     weight = 1 / np.where(size > 0, size, 1.0)
+
+    def weighted(z: Array) -> Array:
+        F = balance.imbalance(z).F * weight
+        return np.nan_to_num(F, nan=_UNDEFINED, posinf=_UNDEFINED, neginf=_UNDEFINED)
+
     try:
         return least_squares(
-            lambda z: np.nan_to_num(
-                balance.values(z)[0] * weight, nan=1e50, posinf=1e50, neginf=1e50
-            ),
+            weighted,
             z,
-            lambda z: balance.jacobian(z) * weight[:, None],
-            (balance.low, balance.high),
+            jac=lambda z: balance.jacobian(z) * weight[:, None],
+            bounds=(balance.low, balance.high),
             x_scale=balance.typical,
-            max_nfev=100,
+            max_nfev=_MOST_EVALUATIONS,
         ).x
     except (ValueError, np.linalg.LinAlgError):
         # SciPy gives up if rounding puts a step outside its trust region, or a slope overflows.

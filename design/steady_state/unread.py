@@ -30,8 +30,11 @@ def unread_states(equations: Equations, outputs: tuple[str, ...] | None = None) 
     for name in equations.outputs if outputs is None else outputs:
         shown |= read[name] if name in equations.definitions else {name}
     kept = set(equations.states)
-    while leaves := kept.difference(shown, *(read[name] for name in kept)):
-        kept -= leaves
+    while True:  # dropping a meter may leave unread the state that it reads
+        needed = shown.union(*(read[name] for name in kept))
+        if kept <= needed:
+            break
+        kept &= needed
     return tuple(name for name in equations.states if name not in kept)
 
 

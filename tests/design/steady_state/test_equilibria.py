@@ -13,18 +13,12 @@ WASHOUT = {S: 10 - S - mu * X, X: (mu - 1) * X}
 
 
 def test_the_nitrogen_plant(nitrogen):
-    computed = "69.7529 624.0071 13.5080 3.1873 10.4368 2.5717 68.9772 625.6847 20.9229 8.9313"
-    assert nitrogen.x == pytest.approx([*map(float, computed.split()), 5.2755, 1359.1521], abs=5e-5)
+    states = [69.7529, 624.0071, 13.5080, 3.1873, 10.4368, 2.5717]
+    states += [68.9772, 625.6847, 20.9229, 8.9313, 5.2755, 1359.1521]
+    assert nitrogen.x == pytest.approx(states, abs=5e-5)
     poles = [-165.808, -54.8116, -47.6050, -44.0672 - 0.1045j, -44.0672 + 0.1045j]
-    poles += [
-        -35.9865 - 3.6552j,
-        -35.9865 + 3.6552j,
-        -34.6198,
-        -30.9425,
-        -24.9347,
-        -24.8076,
-        -0.0743,
-    ]
+    poles += [-35.9865 - 3.6552j, -35.9865 + 3.6552j, -34.6198, -30.9425]
+    poles += [-24.9347, -24.8076, -0.0743]
     assert nitrogen.poles == pytest.approx(poles, abs=7e-5, rel=3e-6)
     linear = sl.linearize(nitrogen)
     assert linear.input_labels == ["Q_r1", "Q_r2", "Q_air"]

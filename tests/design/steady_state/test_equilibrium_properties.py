@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.optimize import brentq
 
 import symloop as sl
-from symloop.design.steady_state.newton import Balance
+from symloop.design.steady_state.balance import Balance
 
 x, y, z, w, u, a, b, c = sp.symbols("x y z w u a b c")
 SCALES = [1e-12, 1e-6, 1, 1e6]
@@ -115,7 +115,7 @@ def random_plant(seed, names=(x, y, z), scales=(1, 1, 1)):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_compiled_short_cut_gives_what_the_general_path_gives(seed, monkeypatch):
+def test_the_compiled_fast_path_gives_what_the_general_path_gives(seed, monkeypatch):
     model = random_plant(seed)
     trims = [({}, ()), ({"x": 1.002}, ("u",))]
     assert Balance(model, {}, ()).polished() is not None
@@ -132,7 +132,7 @@ def test_names_and_units_do_not_change_an_equilibrium(seed):
     scales = 10.0 ** np.random.default_rng(seed).integers(-9, 10, 3)
     names = sp.symbols("u_op z_hat x_demand")
     plain, other = random_plant(seed), random_plant(seed, names, scales)
-    for start in (1, 1.3):  # by the short cut, and by the general path
+    for start in (1, 1.3):  # by the fast path, and by the general path
         first = sl.equilibrium(plain, guess=dict.fromkeys((x, y, z), start))
         second = sl.equilibrium(other, guess=dict(zip(names, start * scales)))
         assert (second.x / scales, second.stable) == (approx(first.x, rel=1e-9), first.stable)

@@ -15,11 +15,20 @@ TANK = {m: q, h: q - k * y, y: u - y}  # a meter on the inflow, and the level
 
 
 def fan(outputs=(w,)):
-    return sl.Model(FAN, {u: 3}, {k: 3}, outputs, initial={a: 5, w: 1}, bounds={w: (0, None)})
+    return sl.Model(
+        FAN,
+        inputs={u: 3},
+        parameters={k: 3},
+        outputs=outputs,
+        initial={a: 5, w: 1},
+        bounds={w: (0, None)},
+    )
 
 
 def tank(**more):
-    return sl.Model(TANK, {q: 1, u: 1}, {k: 2}, [y], initial={h: 4}, **more)
+    return sl.Model(
+        TANK, inputs={q: 1, u: 1}, parameters={k: 2}, outputs=[y], initial={h: 4}, **more
+    )
 
 
 @pytest.mark.parametrize(
@@ -36,7 +45,8 @@ def tank(**more):
     ],
 )
 def test_the_structure_says_which_states_are_unread(rates, more, unread):
-    assert unread_states(sl.Model(rates, **{"outputs": [y]} | more).internal.equations) == unread
+    options = {"outputs": [y], **more}
+    assert unread_states(sl.Model(rates, **options).internal.equations) == unread
 
 
 @pytest.mark.parametrize(
