@@ -34,7 +34,8 @@ def declare_equations(
     rates = _plain_by_name(states, "states")
     defined = _plain_by_name(definitions, "definitions")
     variables = {*rates, *input_names, *parameter_names, *defined}
-    keys = [*states, *(inputs or ()), *(parameters or ()), *(definitions or ())]
+    groups = (states, inputs, parameters, definitions)
+    keys = [key for group in groups for key, _ in pairs(group, "a group of variables")]
     if time is None:
         time = _implied_time(keys)
 

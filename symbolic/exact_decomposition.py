@@ -61,7 +61,10 @@ def _as_rational_functions(
     """
     exact = [M.applyfunc(lambda e: sp.nsimplify(e, rational=True)) for M in matrices]
     parts = {e for M in exact for e in M.atoms(sp.Function, sp.Pow, sp.NumberSymbol)}
-    stand_ins = {e: sp.Dummy() for e in parts if not (e.is_Pow and e.exp.is_Integer)}
+    irrational = [e for e in parts if not (e.is_Pow and e.exp.is_Integer)]
+    # Their order decides the sign in which a condition is written, so it must repeat.
+    irrational.sort(key=sp.default_sort_key)
+    stand_ins = {e: sp.Dummy(f"part{i:04d}") for i, e in enumerate(irrational)}
     exact = [M.xreplace(stand_ins) for M in exact]
     symbols = {symbol for M in exact for symbol in M.free_symbols}
     field = sp.ZZ.frac_field(*sorted(symbols or {sp.Dummy()}, key=str))  # it needs one at least

@@ -112,6 +112,7 @@ def _join_equations(parts: tuple[Equations, ...]) -> Equations:
 def _merged_groups(models: Sequence[Model], joined: Equations) -> dict[str, Named]:
     """Return the values, bounds and texts of the whole. The first model that has a name wins."""
     merged: dict[str, dict] = {group: {} for group in NAMED_GROUPS}
+    time_unit = next((model.time_unit for model in models if model.time_unit), None)
     for model in models:
         for name, value in model.parameters.items():
             earlier = merged["parameters"].get(name, value)
@@ -122,7 +123,7 @@ def _merged_groups(models: Sequence[Model], joined: Equations) -> dict[str, Name
                 )
         for name, unit in model.units.items():
             _require_same_unit(name, merged["units"].get(name), unit)
-        _require_same_unit("time", models[0].time_unit, model.time_unit)
+        _require_same_unit("time", time_unit, model.time_unit)
         for group in NAMED_GROUPS:
             merged[group] = getattr(model, group).by_name | merged[group]
 

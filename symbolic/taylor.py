@@ -159,5 +159,5 @@ def _switching_functions(expression: sp.Expr) -> Iterator[sp.Expr]:
             yield from (a - b for a, b in combinations(part.args, 2))
         elif isinstance(part, sp.floor | sp.ceiling):
             yield part - part.args[0]
-        elif isinstance(part, sp.Mod):
+        elif isinstance(part, sp.Mod | sp.frac):
             yield part

@@ -374,7 +374,8 @@ def gmc(
 def _unknown_terms(unknown: Iterable[Name | sp.Expr], plant: Model) -> tuple[sp.Expr, ...]:
     """Return the user's one or several terms as expressions."""
     terms = []
-    for term in [unknown] if isinstance(unknown, str | sp.Expr) else unknown:
+    is_one = isinstance(unknown, str | sp.Expr) or not np.iterable(unknown)
+    for term in [unknown] if is_one else unknown:
         expression = plant.symbol(term) if isinstance(term, str) else term
         terms.append(plain(expression, "unknown"))
     return tuple(terms)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -195,7 +195,7 @@ def multi_model_pi(
         steady_states = SteadyStateMap(point, span, levels)
     else:
         steady_states = SteadyStateMap(point, span, levels=None)
-        levels = steady_states.propose(cast(int | None, regions))
+        levels = steady_states.propose(None if regions is None else _count_of_regions(regions))
     tuned = _tune(steady_states, levels, closed_loop_time, models, widths)
 
     checked = np.union1d(steady_states.across(_CHECKED_POINTS), np.array(levels))
@@ -238,6 +238,16 @@ def multi_model_pi(
     )
 
 
+def _count_of_regions(given: object) -> int:
+    count = number(given, "the number of regions")
+    if count != int(count):
+        raise DesignError(
+            f"the number of regions must be whole, not {count:g}. For one region at that input, "
+            f"give regions=[{count:g}]."
+        )
+    return int(count)
+
+
 def _tune(
     steady_states: SteadyStateMap,
     levels: list[float],
@@ -250,6 +260,8 @@ def _tune(
     if not points or len(set(levels)) < len(levels):
         raise DesignError("give one or more regions, all different.")
     for what, given in (("models", models), ("widths", widths)):
+        if given is not None and not np.iterable(given):
+            raise DesignError(f"{what} must be a list, with one entry for each region.")
         if given is not None and len(given) != len(points):
             raise DesignError(f"there are {len(points)} regions, but {len(given)} {what}.")
 

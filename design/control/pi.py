@@ -153,6 +153,8 @@ def pi(
     (0.0012, 0.00142)
     """
     point = single_loop(point, input, output)
+    if model is not None and not isinstance(model, FirstOrder):
+        raise DesignError(f"the model to tune on is a FirstOrder, not a {type(model).__name__}.")
     if gains is None:
         model = model or first_order(point)
         gains = model.imc(closed_loop_time)

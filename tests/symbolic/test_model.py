@@ -168,3 +168,21 @@ def test_celsius_minus_kelvin_gives_a_warning():
     T, air = sp.symbols("T air")
     with pytest.warns(sl.SymloopWarning, match="zeros differ"):
         sl.Model({T: k * (air - T)}, {air: 20}, {k: 1}, units={T: "K", air: "degC"})
+
+
+def test_units_of_time_are_compared_past_a_model_that_has_none():
+    hours = sl.Model({y: -y}, units={"t": "h"}, time="t")
+    days = sl.Model({u: -u}, units={"t": "d"}, time="s")
+    with pytest.raises(sl.ModelError, match="time is in h in one model and in d"):
+        sl.join(sl.Model({x: -x}), hours, days)
+
+
+def test_a_sawtooth_has_no_expansion_at_its_jump():
+    with pytest.raises(sl.ModelError, match="kink or a jump"):
+        sl.taylor(sp.frac(x), {x: 1})
+
+
+def test_values_may_come_as_a_pandas_series():
+    import pandas as pd
+
+    assert sl.Model({x: -k * x}, parameters=pd.Series({"k": 2.0})).parameters == {"k": 2.0}

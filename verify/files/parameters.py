@@ -169,6 +169,8 @@ def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None
     table = {}
     for j, column in columns.items():
         name = _known_name(titles[j], known, source.path)
+        if name in table:
+            raise DataError(f"{path} has two columns for {name!r}.")
         table[name] = _in_model_unit(name, column.take_values(), column.unit, model, source.path)
 
     frame = pd.DataFrame(table, index=lines).dropna(how="all")
