@@ -1,3 +1,5 @@
+"""``python -m symloop``."""
+
 from .cli import main
 
 raise SystemExit(main())

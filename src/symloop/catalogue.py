@@ -13,4 +13,5 @@ SHIPPED = {
 
 
 def module_of(study: str) -> str:
+    """Return the full name of the module that holds a shipped study."""
     return f"symloop.studies.{study.replace('-', '_')}"
