@@ -1,9 +1,12 @@
-"""What a user declares in a study, checked. ``Study`` adds the ways to run it."""
+"""What a user declares in a study, checked. ``Study`` adds the ways to run it.
+
+The two are apart so that the modules which run a study can import its fields without a circle.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.model import Model, headline_of
@@ -13,22 +16,28 @@ from ..symbolic.support.errors import ModelError
 from ..verify.requirements import Requirement
 from ..verify.run import Run
 from ..verify.scenario import Scenario
-from .study_design import Designer
+from .study_design import Designer, DesignFunction
+
+MetricsFunction: TypeAlias = Callable[[Run, OperatingPoint], Mapping[str, float]]
+# It takes what the study's design function returns, whose type only the user knows.
+PlotsFunction: TypeAlias = Callable[[Any], Mapping[str, Sequence[Any]]]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Declaration(Result):
+    """The fields of a ``Study``, whose docstring describes them."""
+
     plant: Model
-    design: Callable[[Model], Any]
+    design: DesignFunction
     scenarios: Sequence[Scenario]
     requirements: Sequence[Requirement] = ()
     _: KW_ONLY
-    metrics: Callable[[Run, OperatingPoint], Mapping[str, float]] | None = None
-    baselines: Mapping[str, Callable[[Model], Any] | None] = field(
+    metrics: MetricsFunction | None = None
+    baselines: Mapping[str, DesignFunction | None] = field(
         default_factory=lambda: {"open loop": None}
     )
     dt: float | None = None
-    plots: Callable[[Any], Mapping[str, Sequence[Any]]] | None = None
+    plots: PlotsFunction | None = None
     columns: Sequence[Name] | None = None
     name: str = ""
     description: str = ""
@@ -36,15 +45,27 @@ class Declaration(Result):
     def __post_init__(self) -> None:
         if not isinstance(self.plant, Model):
             raise ModelError(f"a study's plant must be a Model, not a {type(self.plant).__name__}.")
-        for function in (self.design, *filter(None, self.baselines.values())):
+        baseline_designs = [function for function in self.baselines.values() if function]
+        for function in (self.design, *baseline_designs):
             if not callable(function):
                 raise ModelError("a study's design is a function from the plant to a design.")
-        for what, kind in (("scenarios", Scenario), ("requirements", Requirement)):
-            given = getattr(self, what)
-            items = tuple(given) if isinstance(given, list | tuple) else (given,)
-            if not all(isinstance(item, kind) for item in items):
-                raise ModelError(f"a study's {what} must be a list of {kind.__name__}.")
-            object.__setattr__(self, what, items)
+        self._store_as_tuple("scenarios", Scenario)
+        self._store_as_tuple("requirements", Requirement)
+        self._check_names()
+        if self.dt is not None:
+            positive(self.dt, "dt")
+        object.__setattr__(self, "name", self.name or self.plant.name)
+
+    def _store_as_tuple(self, attribute: str, kind: type) -> None:
+        """Replace a field, given as one item or as a list of them, by a checked tuple."""
+        given = getattr(self, attribute)
+        items = tuple(given) if isinstance(given, list | tuple) else (given,)
+        if not all(isinstance(item, kind) for item in items):
+            raise ModelError(f"a study's {attribute} must be a list of {kind.__name__}.")
+        object.__setattr__(self, attribute, items)
+
+    def _check_names(self) -> None:
+        """Require distinct scenarios, and that those and the baselines in requirements exist."""
         names = [scenario.name for scenario in self.scenarios]
         if not names or len(set(names)) < len(names):
             raise ModelError("a study needs one or more scenarios, each with a name of its own.")
@@ -52,14 +73,12 @@ class Declaration(Result):
             resolve(requirement.scenario or names[0], names, "scenario")
             if requirement.relative_to:
                 resolve(requirement.relative_to, self.baselines, "baseline")
-        if self.dt is not None:
-            positive(self.dt, "dt")
-        object.__setattr__(self, "name", self.name or self.plant.name)
 
     @cached_property
     def internal(self) -> Designer:
         return Designer(self.plant, self.design)
 
     def __blocks__(self) -> list[Block]:
-        parts = count(len(self.scenarios), "scenario"), count(len(self.requirements), "requirement")
-        return [f"Study {self.name}: {parts[0]} and {parts[1]}, on {headline_of(self.plant)}"]
+        scenarios = count(len(self.scenarios), "scenario")
+        requirements = count(len(self.requirements), "requirement")
+        return [f"Study {self.name}: {scenarios} and {requirements}, on {headline_of(self.plant)}"]

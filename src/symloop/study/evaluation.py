@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,8 +20,12 @@ from ..verify.signals import Signal, is_constant
 from .declaration import Declaration
 from .study_design import StudyDesign
 
-DESIGNED = "designed"
-Metrics = dict[str, float]
+DESIGNED = "designed"  # the label of the study's own controller, beside those of the baselines
+_MOST_NAMES_IN_LABEL = 3  # keeps a check's name short enough for a table
+
+Metrics: TypeAlias = dict[str, float]
+AllRuns: TypeAlias = dict[str, dict[str, Run]]  # by scenario, then by label
+AllMetrics: TypeAlias = dict[str, dict[str, Metrics]]  # likewise
 
 
 def candidates(
@@ -29,12 +34,14 @@ def candidates(
     """Return the designed controller, then the named baselines on the same plant."""
     found = {DESIGNED: designed.candidate}
     for label in labels:
-        function = study.baselines[label]
-        plant = with_values(designed.plant, designed.point.model.initial.by_name)
-        other = StudyDesign(function(plant), plant) if function else None
-        found[label] = Candidate(
-            other.controller if other else None, (other or designed).point, foreign=True
-        )
+        design = study.baselines[label]
+        if design:
+            # The baseline's search for an equilibrium starts at the one already found.
+            plant = with_values(designed.plant, designed.point.model.initial.by_name)
+            baseline = StudyDesign(design(plant), plant)
+            found[label] = Candidate(baseline.controller, baseline.point, foreign=True)
+        else:  # the open loop
+            found[label] = Candidate(None, designed.point, foreign=True)
     return found
 
 
@@ -44,58 +51,76 @@ def stages_for(
     data: Iterable[Values] = (),
     duration: float | None = None,
 ) -> list[Stage]:
+    """Return the scenario's stages, one for each set of data, bound to the designed loop."""
     return stages_of(scenario, designed.loop.model, list(data), duration)
 
 
 def measure(study: Declaration, run: Run, designed: StudyDesign) -> Metrics:
-    # Give a baseline that lacks them the set points to be judged against.
-    free = {k: v for k, v in designed.loop.model.inputs.items() if k not in run}
-    if free:
-        constants = {k: Signal(np.zeros(1), np.array([v])) for k, v in free.items()}
-        signals = {**run.internal.signals, **constants}
-        run = replace(run, internal=replace(run.internal, signals=signals))
-    found = study.metrics(run, designed.point) if study.metrics else usual_metrics(run, designed)
+    """Return the study's metrics of a run, or the default ones."""
+    run = _with_setpoints(run, designed.loop)
+    found = study.metrics(run, designed.point) if study.metrics else _default_metrics(run, designed)
     try:
         return {name_of(name): float(value) for name, value in pairs(found, "the metrics")}
     except (TypeError, ValueError):
         raise ModelError("a study's metrics function must return a number for each name.") from None
 
 
-def usual_metrics(run: Run, designed: StudyDesign) -> Metrics:
-    metrics: Metrics = {}
-    point, setpoints = designed.point, designed.loop.setpoints
-    targets = {
-        k: setpoints[k] for k in point.model.outputs if k in setpoints and setpoints[k] in run
+def _with_setpoints(run: Run, loop: Loop) -> Run:
+    """Give a baseline's run the designed loop's inputs that it lacks, such as set points."""
+    missing = {
+        name: Signal(np.zeros(1), np.array([value]))
+        for name, value in loop.model.inputs.items()
+        if name not in run
     }
+    if not missing:
+        return run
+    signals = {**run.internal.signals, **missing}
+    return replace(run, internal=replace(run.internal, signals=signals))
+
+
+def _default_metrics(run: Run, designed: StudyDesign) -> Metrics:
+    """Return IAE and ISE of each output, and effort and time in saturation of each command."""
+    point = designed.point
+    setpoints = designed.loop.setpoints
+    metrics: Metrics = {}
+    without_setpoint = []
     for name in point.model.outputs:
-        target = targets.get(name, point[name])
-        metrics |= {f"IAE_{name}": run.iae(name, target), f"ISE_{name}": run.ise(name, target)}
+        target: str | float
+        if name in setpoints and setpoints[name] in run:
+            target = setpoints[name]
+        else:
+            target = point[name]
+            without_setpoint.append(name)
+        metrics[f"IAE_{name}"] = run.iae(name, target)
+        metrics[f"ISE_{name}"] = run.ise(name, target)
     for name in run.internal.loop.commands:
         metrics[f"effort_{name}"] = run.effort(name, point[name])
         if name in point.model.bounds:
             metrics[f"time_in_saturation_{name}"] = run.time_in_saturation(name)
-    untracked = [name for name in point.model.outputs if name not in targets]
-    if untracked and (references := _possible_references(run, designed.loop)):
-        name = untracked[0]
+
+    if without_setpoint and (references := _possible_references(run, designed.loop)):
+        name = without_setpoint[0]
         warn(
-            f"IAE and ISE of {listing(untracked)} are measured from the operating point, where "
-            f"{name} = {point[name]:g}, and not from {listing(map(repr, references))}. If that is "
-            f"a reference, name it {name}_setpoint, or give the study metrics= of its own."
+            f"IAE and ISE of {listing(without_setpoint)} are measured from the operating point, "
+            f"where {name} = {point[name]:g}, and not from {listing(map(repr, references))}. If "
+            f"that is a reference, name it {name}_setpoint, or give the study metrics= of its own."
         )
     return metrics
 
 
 def _possible_references(run: Run, loop: Loop) -> list[str]:
-    """Return what moves in the controller of its own accord, and has no known role."""
+    """Return the controller's variables that have no known role and follow a signal, or time."""
     assert loop.controller
-    eq, known = (
-        loop.controller.internal.equations,
-        {*loop.controller.internal.roles, *loop.setpoints.values()},
-    )
-    driven = [name for name in (*eq.inputs, *eq.parameters) if name in run.internal.signals]
-    if loop.controller.internal.roles:  # what a design reads of the plant is a disturbance
+    equations = loop.controller.internal.equations
+    roles = loop.controller.internal.roles
+    known = {*roles, *loop.setpoints.values()}
+    if roles:  # a designed controller: a plant variable that it reads is a measured disturbance
         known |= set(loop.plant.internal.equations.names)
-    return [name for name in (*driven, eq.time) if name and name not in known]
+    variables = (*equations.inputs, *equations.parameters)
+    driven = [name for name in variables if name in run.internal.signals]
+    if equations.time:
+        driven.append(equations.time)
+    return [name for name in driven if name not in known]
 
 
 def with_margins(
@@ -108,20 +133,24 @@ def with_margins(
     """Add the margins of the run's loop, if a requirement asks for one that is no metric yet."""
     if not any(r.metric in MARGINS and r.metric not in metrics for r in requirements):
         return metrics
-    found = loop_margins(run, point, dt)
-    return metrics | {name: value for name, value in found.items() if name not in metrics}
+    margins = loop_margins(run, point, dt)
+    return metrics | {name: value for name, value in margins.items() if name not in metrics}
 
 
 def loop_margins(run: Run, point: OperatingPoint, dt: float | None) -> Metrics:
-    """Each signal that is constant takes its value in the run. The others stay nominal."""
-    loop, varying = run.internal.loop, _varying(run)
+    """Return the stability margins of the run's loop, or NaN if it has none or is saturated.
+
+    Each signal that is constant takes its value in the run. The others stay nominal.
+    """
+    loop = run.internal.loop
     assert loop.controller
+    varying = _varying_signals(run)
     values = values_of(run.model) | point.model.initial.by_name
-    values |= {
-        k: float(run[k][0]) for k in run.internal.signals.keys() & values.keys() - set(varying)
-    }
+    for name in run.internal.signals:
+        if name in values and name not in varying:
+            values[name] = float(run[name][0])
     try:
-        found, is_saturated = margins_and_saturation(
+        margins, is_saturated = margins_and_saturation(
             with_values(loop.plant, values), with_values(loop.controller, values), dt
         )
     except DesignError as error:
@@ -129,38 +158,56 @@ def loop_margins(run: Run, point: OperatingPoint, dt: float | None) -> Metrics:
         return dict.fromkeys(MARGINS, np.nan)
     if is_saturated:
         return dict.fromkeys(MARGINS, np.nan)
-    return {name: getattr(found, name.removesuffix("_margin")) for name in MARGINS}
+    return {name: getattr(margins, name.removesuffix("_margin")) for name in MARGINS}
 
 
-def _varying(run: Run) -> list[str]:
+def _varying_signals(run: Run) -> list[str]:
     """Return the loop's variables whose signals change during the run."""
-    own = run.model.internal.equations.symbols
+    variables = run.model.internal.equations.symbols
     return [
-        k for k, s in run.internal.signals.items() if k in own and not is_constant(s, 0, run.t[-1])
+        name
+        for name, signal in run.internal.signals.items()
+        if name in variables and not is_constant(signal, 0, run.t[-1])
     ]
 
 
-def labelled(metric: str, run: Run) -> str:
-    """Return a metric's name. A margin's says for which variables it is only nominal."""
+def metric_label(metric: str, run: Run) -> str:
+    """Return a metric's name. A margin's adds what varies in the run, but is nominal for it."""
     if metric not in MARGINS:
         return metric
-    eq, varying = run.model.internal.equations, _varying(run)
-    if any(eq.time in used for used in eq.uses.values()):
-        varying.append(f"{eq.time} = 0")
-    return f"{metric} at nominal {listing(varying, 3)}" if varying else metric
+    equations = run.model.internal.equations
+    varying = _varying_signals(run)
+    if any(equations.time in used for used in equations.uses.values()):
+        varying.append(f"{equations.time} = 0")
+    if not varying:
+        return metric
+    return f"{metric} at nominal {listing(varying, _MOST_NAMES_IN_LABEL)}"
 
 
 def requirements_of(study: Declaration, scenario: Scenario) -> list[Requirement]:
-    own = [r for r in study.requirements if r.scenario in (None, scenario.name)]
-    return [replace(r, scenario=scenario.name) for r in own] if len(study.scenarios) > 1 else own
+    """Return those that hold in a scenario. If there are several, each is marked with its name."""
+    requirements = [r for r in study.requirements if r.scenario in (None, scenario.name)]
+    if len(study.scenarios) == 1:
+        return requirements
+    return [replace(requirement, scenario=scenario.name) for requirement in requirements]
 
 
 def judge(
-    requirements: Iterable[Requirement], run: Run, own: Metrics, others: Mapping[str, Metrics]
+    requirements: Iterable[Requirement],
+    run: Run,
+    metrics: Metrics,
+    baselines: Mapping[str, Metrics],
 ) -> list[Check]:
+    """Return a check of the run's ``metrics`` for each requirement."""
     checks = []
     for requirement in requirements:
-        check = requirement.check(own, others.get(requirement.relative_to or ""))
-        name = labelled(requirement.metric, run) + check.name.removeprefix(requirement.metric)
-        checks.append(replace(check, name=name))
+        baseline = baselines.get(requirement.relative_to or "")
+        check = requirement.check(metrics, baseline)
+        qualifiers = check.name.removeprefix(requirement.metric)  # the baseline and the scenario
+        checks.append(replace(check, name=metric_label(requirement.metric, run) + qualifiers))
     return checks
+
+
+def unfinished(scenario: str) -> Check:
+    """Return the failed check of a run that did not reach its end."""
+    return Check(f"gets through {scenario}", passed=False, value=np.nan, limit="to its end")

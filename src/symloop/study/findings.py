@@ -1,4 +1,7 @@
-"""What a run of a study found. ``Results`` adds the saving of it."""
+"""What a run of a study found. ``Results`` adds the saving of it.
+
+The two are apart so that the report and the record can import the fields without a circle.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,8 +14,10 @@ from ..symbolic.support.display import Block, Result, Table, blocks_of
 from ..verify.run import Run
 from .comparison import Comparison
 from .declaration import Declaration
-from .evaluation import DESIGNED, Metrics, labelled, requirements_of
+from .evaluation import DESIGNED, Metrics, metric_label, requirements_of
 from .study_design import StudyDesign
+
+_METRICS_IN_SUMMARY = 8  # so that it fits a screen; the report has them all
 
 
 class Workings(NamedTuple):
@@ -25,6 +30,8 @@ class Workings(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Findings(Result):
+    """The fields of ``Results``, whose docstring describes them."""
+
     study: Declaration
     runs: Mapping[str, Mapping[str, Run]]
     checks: tuple[Check, ...]
@@ -34,61 +41,76 @@ class Findings(Result):
 
     @property
     def passed(self) -> bool:
+        """Whether every check passes."""
         return all(check.passed for check in self.checks)
 
     @property
     def design(self) -> Any:
+        """Whatever the study's design function returned."""
         return self.internal.designed.returned
 
     @property
     def controller(self) -> Model:
+        """The designed controller. Several designs are joined into one."""
         return self.internal.designed.controller
 
     @property
     def point(self) -> OperatingPoint:
+        """The design's operating point, or else the plant's at the closed loop's equilibrium."""
         return self.internal.designed.point
 
     @property
     def metrics(self) -> dict[str, float]:
         """By ``scenario/label/metric``, less the first scenario's name and the label "designed"."""
-        return {
-            "/".join((*path_of(self, scenario, label), name)): value
-            for scenario, each in self.internal.metrics.items()
-            for label, found in each.items()
-            for name, value in found.items()
-        }
+        flat = {}
+        for scenario, by_label in self.internal.metrics.items():
+            for label, metrics in by_label.items():
+                prefix = run_qualifiers(self, scenario, label)
+                for name, value in metrics.items():
+                    flat["/".join([*prefix, name])] = value
+        return flat
 
     def __blocks__(self) -> list[Block]:
         """A summary: the requirements, any other check that fails, and the first metrics."""
-        asked = sum(len(requirements_of(self.study, s)) for s in self.study.scenarios)
-        shown = [check for i, check in enumerate(self.checks) if i < asked or not check.passed]
-        return [
-            *[check_table(shown, "Requirements")] * bool(shown),
-            metric_table(self, self.study.scenarios[0].name, 8),
-            *(blocks_of(self.comparison) if self.comparison else []),
-            verdict_of(self),
-        ]
+        # The checks of the requirements come first.
+        required = sum(len(requirements_of(self.study, s)) for s in self.study.scenarios)
+        shown = list(self.checks[:required])
+        shown += [check for check in self.checks[required:] if not check.passed]
+        blocks: list[Block] = []
+        if shown:
+            blocks.append(check_table(shown, "Requirements"))
+        blocks.append(metric_table(self, self.study.scenarios[0].name, _METRICS_IN_SUMMARY))
+        if self.comparison:
+            blocks += blocks_of(self.comparison)
+        blocks.append(verdict_of(self))
+        return blocks
 
 
-def path_of(findings: Findings, scenario: str, label: str) -> list[str]:
-    """Return what tells a run apart. The first scenario and the study's controller go unsaid."""
-    path = [] if scenario == findings.study.scenarios[0].name else [scenario]
-    return path if label == DESIGNED else [*path, label]
+def run_qualifiers(findings: Findings, scenario: str, label: str) -> list[str]:
+    """Return a run's scenario and label, leaving out the first scenario and "designed"."""
+    qualifiers = []
+    if scenario != findings.study.scenarios[0].name:
+        qualifiers.append(scenario)
+    if label != DESIGNED:
+        qualifiers.append(label)
+    return qualifiers
 
 
 def verdict_of(findings: Findings) -> str:
-    failed = sum(not check.passed for check in findings.checks)
-    how = (
-        f"{failed} of {len(findings.checks)} checks FAIL"
-        if failed
-        else f"all {len(findings.checks)} checks pass"
-    )
-    return f"{findings.study.name}: {how}"
+    """Return the line that says how many checks fail."""
+    total = len(findings.checks)
+    failed = [check for check in findings.checks if not check.passed]
+    if failed:
+        return f"{findings.study.name}: {len(failed)} of {total} checks FAIL"
+    return f"{findings.study.name}: all {total} checks pass"
 
 
 def metric_table(findings: Findings, scenario: str, most: int | None = None) -> Table:
-    each = findings.internal.metrics[scenario]
-    names = list(each[DESIGNED])[:most]
+    """Return a row for each of the first ``most`` metrics, with a column for each controller."""
+    by_label = findings.internal.metrics[scenario]
     run = findings.runs[scenario][DESIGNED]
-    rows = [[labelled(name, run), *(found.get(name) for found in each.values())] for name in names]
-    return Table(f"Metrics: {scenario}", ["", *each], rows, digits=6)
+    rows = []
+    for name in list(by_label[DESIGNED])[:most]:
+        values = [metrics.get(name) for metrics in by_label.values()]
+        rows.append([metric_label(name, run), *values])
+    return Table(f"Metrics: {scenario}", ["", *by_label], rows, digits=6)

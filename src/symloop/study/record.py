@@ -15,11 +15,10 @@ from .findings import Findings
 
 
 def record_of(findings: Findings, files: Mapping[str, str]) -> dict[str, Any]:
-    gains, plant, metrics = (
-        findings.internal.designed.gains,
-        findings.internal.designed.plant,
-        findings.metrics,
-    )
+    """Return the findings as plain data, with a checksum of each of the ``files`` saved too."""
+    gains = findings.internal.designed.gains
+    plant = findings.internal.designed.plant
+    metrics = findings.metrics
     record = {
         "symloop": __version__,
         "study": findings.study.name,
@@ -29,19 +28,24 @@ def record_of(findings: Findings, files: Mapping[str, str]) -> dict[str, Any]:
         "equilibrium": findings.point.values,
         "poles": _poles(findings),
         "gains": {name: gain.values for name, gain in gains.items()},
-        "gain_names": {k: {"rows": g.rows, "columns": g.columns} for k, g in gains.items()},
-        "metrics": {k: v for k, v in metrics.items() if math.isfinite(v)},
-        "other_metrics": {k: str(v) for k, v in metrics.items() if not math.isfinite(v)},
+        "gain_names": {
+            name: {"rows": gain.rows, "columns": gain.columns} for name, gain in gains.items()
+        },
+        "metrics": {name: value for name, value in metrics.items() if math.isfinite(value)},
+        # JSON has no infinity or NaN, so those are kept as text.
+        "other_metrics": {
+            name: str(value) for name, value in metrics.items() if not math.isfinite(value)
+        },
         "checks": [vars(check) for check in findings.checks],
         "notices": findings.notices,
         "controller": manifest.record(findings.controller) | {"dt": findings.controller.dt},
         "files": {name: checksum(text) for name, text in files.items()},
     }
-    if moved := findings.comparison:
+    if comparison := findings.comparison:
         record["comparison"] = {
-            "parameters": [change._asdict() for change in moved.parameters],
-            "gains": [change._asdict() for change in moved.gains],
-            "checks": [vars(check) for check in moved.checks],
+            "parameters": [change._asdict() for change in comparison.parameters],
+            "gains": [change._asdict() for change in comparison.gains],
+            "checks": [vars(check) for check in comparison.checks],
         }
     return storage.plain_data(record)
 

@@ -12,43 +12,104 @@ from ..symbolic.support import storage
 from ..symbolic.support.errors import DataError
 from ..verify.files.cells import spreadsheet_safe
 from . import stored
-from .findings import Findings, path_of
+from .findings import Findings, run_qualifiers
 from .record import record_of
+
+_CSV_FORMAT = "%.10g"  # more digits than the integration's tolerance leaves meaningful
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Results(Findings):
-    """``runs[scenario][label]`` is each run; the study's controller has the label "designed"."""
+    """What ``Study.run`` found: the design, every run, their metrics, and the checks.
+
+    Attributes
+    ----------
+    study
+        The study that was run.
+    runs
+        ``runs[scenario][label]`` is each Run. The study's controller has the label "designed",
+        and each baseline its own.
+    checks
+        Those of the requirements, then of the operating point and the design, then of the
+        exported code and the sampled controller.
+    comparison
+        With ``against=``, the ``parameters`` and ``gains`` that moved, and the ``checks`` of the
+        old controller on this plant. Otherwise None.
+    notices
+        The text of each warning that the run gave.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> x, u = sp.symbols("x u")
+    >>> study = sl.Study(
+    ...     sl.Model({x: u - x}, inputs={u: 1}),
+    ...     design=lambda plant: sl.place(sl.equilibrium(plant), [-4]),
+    ...     scenarios=[sl.Scenario("release", t=10, initial={x: 2})],
+    ... )
+    >>> results = study.run()
+    >>> round(results.metrics["IAE_x"], 2), round(results.metrics["open loop/IAE_x"], 2)
+    (0.25, 1.0)
+    >>> list(results.runs["release"])
+    ['designed', 'open loop']
+    """
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> list[Path]:
-        """Write the report, ``results.json``, the trajectories and the code: all, or nothing."""
-        from .report import report
+        """Write the report, ``results.json``, the trajectories and the code: all, or nothing.
+
+        Parameters
+        ----------
+        folder
+            Where to write. The files of an earlier run there are replaced, and others are kept.
+        overwrite
+            Also replace files that were edited, or that symloop did not write.
+
+        Returns
+        -------
+        list of Path
+            The files written.
+
+        Raises
+        ------
+        ExportError
+            If such a file is in the way, or the folder cannot be written.
+        """
+        from .report import report  # imports matplotlib
 
         files = {"report.html": report(self), **self.internal.code}
-        for scenario, each in self.runs.items():
-            for label, run in each.items():
-                name = re.sub(
-                    r"[^a-z0-9]+",
-                    "-",
-                    "-".join(["trajectory", *path_of(self, scenario, label)]).lower(),
-                )
-                while f"{name}.csv" in files:
-                    name += "-2"
-                table = run.to_dataframe().rename(columns=spreadsheet_safe)
-                files[f"{name}.csv"] = table.to_csv(float_format="%.10g", lineterminator="\n")
+        files |= self._trajectory_files()
         files[stored.NAME] = storage.dump(stored.KIND, stored.VERSION, record_of(self, files))
         folder = Path(folder)
         with locked(folder):
             ours = _written_before(folder)
             outdated = [name for name, _ in ours]
-            for inner in {name.partition("/")[0] for name in self.internal.code}:
-                ours |= {(f"{inner}/{k}", digest) for k, digest in manifest.owned(folder / inner)}
+            # What ``export`` wrote into a code folder since then may be replaced too.
+            for subfolder in {path.partition("/")[0] for path in self.internal.code}:
+                for name, digest in manifest.owned(folder / subfolder):
+                    ours.add((f"{subfolder}/{name}", digest))
             return write_files(folder, files, ours, overwrite, outdated)
+
+    def _trajectory_files(self) -> dict[str, str]:
+        """Return each run as CSV text, by a file name that is safe on any system."""
+        files: dict[str, str] = {}
+        for scenario, by_label in self.runs.items():
+            for label, run in by_label.items():
+                words = ["trajectory", *run_qualifiers(self, scenario, label)]
+                stem = re.sub(r"[^a-z0-9]+", "-", "-".join(words).lower())
+                while f"{stem}.csv" in files:  # labels may differ only in case or punctuation
+                    stem += "-2"
+                table = run.to_dataframe().rename(columns=spreadsheet_safe)
+                files[f"{stem}.csv"] = table.to_csv(float_format=_CSV_FORMAT, lineterminator="\n")
+        return files
 
 
 def _written_before(folder: Path) -> set[tuple[str, str]]:
-    with contextlib.suppress(DataError, AttributeError):
-        files = stored.read_results(folder / stored.NAME).get("files", {})
-        own = checksum((folder / stored.NAME).read_bytes())
-        return {(stored.NAME, own), *((name, str(digest)) for name, digest in files.items())}
+    """Return the path and checksum of each file that an earlier run saved in the folder."""
+    path = folder / stored.NAME
+    with contextlib.suppress(DataError, AttributeError):  # the record is missing or damaged
+        files = stored.read_results(path).get("files", {})
+        written = {(name, str(digest)) for name, digest in files.items()}
+        written.add((stored.NAME, checksum(path.read_bytes())))
+        return written
     return set()

@@ -1,9 +1,9 @@
 """Whatever a study's design function returned, in one shape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,67 +14,56 @@ from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop, close_loop
 from ..symbolic.join import join
 from ..symbolic.model import Model, Origin, replaced, with_values
-from ..symbolic.names import Values, listing, name_of, pairs
+from ..symbolic.names import Array, Values, listing, name_of, pairs
 from ..symbolic.support.checks import Check
 from ..symbolic.support.errors import DesignError, ModelError, warn
 from ..verify.scenario import Candidate
 
+DesignOutput: TypeAlias = Design | Model | Sequence[Design | Model]
+DesignFunction: TypeAlias = Callable[[Model], DesignOutput]
 
-def design_point(returned: Any, plant: Model) -> OperatingPoint | None:
-    """Return the point of the first design that was made on the plant's equations."""
-    for part in returned if isinstance(returned, list | tuple) else [returned]:
-        point = part.point if isinstance(part, Design) else None
-        if point and point.model.internal.equations is plant.internal.equations:
-            return point
-    return None
-
-
-def _other_parameters(point: OperatingPoint, plant: Model) -> list[str]:
-    used, own = point.model.parameters.by_name, plant.parameters.by_name
-    return (
-        []
-        if used is own
-        else [k for k in own if used[k] != own[k] and k not in point.internal.free]
-    )
+# The default sample time over the shortest time constant: ten samples in each, by rule of thumb.
+_SAMPLE_TIME_RATIO = 0.1
+_FALLBACK_SAMPLE_TIME = 1.0  # for a loop with no pole but zero, which has no time scale
 
 
 class StudyDesign:
-    def __init__(self, returned: Any, plant: Model) -> None:
-        self.returned, self.plant = returned, plant
-        self.parts = list(returned) if isinstance(returned, list | tuple) else [returned]
-        if not self.parts or not all(isinstance(part, Design | Model) for part in self.parts):
+    """The output of a design function, seen as one controller at one operating point."""
+
+    def __init__(self, returned: DesignOutput, plant: Model) -> None:
+        self.returned = returned
+        self.plant = plant
+        given = _as_list(returned)
+        self.parts = [part for part in given if isinstance(part, Design | Model)]
+        if not given or len(self.parts) < len(given):
             raise ModelError(
                 "a study's design function must return a design, a controller Model or a list of "
                 f"them, not {type(returned).__name__}."
             )
         self.designs = [part for part in self.parts if isinstance(part, Design)]
-        self._point = design_point(returned, plant)
-        if self._point and (other := _other_parameters(self._point, plant)):
-            warn(
-                f"the design was made for other values of {listing(other)} than the plant has. "
-                "If that is not meant, make the design function use the plant that it is passed."
-            )
-            self._point = None
+        self._design_point = _usable_design_point(returned, plant)
 
     @cached_property
     def controller(self) -> Model:
+        """The controllers of all the parts, joined."""
         models = [part.controller if isinstance(part, Design) else part for part in self.parts]
-        models = [
-            m if m.internal.origin else replaced(m, origin=Origin(m.name, {})) for m in models
-        ]
-        return models[0] if len(models) == 1 else join(*models, name=models[0].name)
+        models = [_with_origin(model) for model in models]
+        if len(models) == 1:
+            return models[0]
+        return join(*models, name=models[0].name)
 
     @cached_property
-    def _rest(self) -> OperatingPoint:
+    def _loop_equilibrium(self) -> OperatingPoint:
         return loop_at_rest(close_loop(self.plant, self.controller))
 
     @cached_property
     def point(self) -> OperatingPoint:
-        """The first design's point on this plant, or else where the loop comes to rest."""
-        if self._point:
-            return self._point
-        held = {name: self._rest[name] for name in (*self.plant.initial, *self.plant.inputs)}
-        return equilibrium(with_values(self.plant, held))
+        """The first design's point on this plant, or else the closed loop's equilibrium."""
+        if self._design_point:
+            return self._design_point
+        names = (*self.plant.initial, *self.plant.inputs)
+        values = {name: self._loop_equilibrium[name] for name in names}
+        return equilibrium(with_values(self.plant, values))
 
     @cached_property
     def loop(self) -> Loop:
@@ -85,39 +74,56 @@ class StudyDesign:
         return Candidate(self.controller, self.point)
 
     def _label(self, design: Design, name: str) -> str:
-        return (
-            f"{', '.join(design.internal.system.inputs)}: {name}" if len(self.designs) > 1 else name
-        )
+        """Return the name of a gain or check. Among several designs, its inputs come first."""
+        if len(self.designs) == 1:
+            return name
+        inputs = ", ".join(design.internal.system.inputs)
+        return f"{inputs}: {name}"
 
     @property
     def gains(self) -> dict[str, Gain]:
-        return {self._label(d, k): gain for d in self.designs for k, gain in d.gains.items()}
+        return {
+            self._label(design, name): gain
+            for design in self.designs
+            for name, gain in design.gains.items()
+        }
 
     @property
     def checks(self) -> tuple[Check, ...]:
-        own = (replace(c, name=self._label(d, c.name)) for d in self.designs for c in d.checks)
-        return (*self.point.checks, *own)
+        """Those of the operating point, then those of each design."""
+        checks = list(self.point.checks)
+        for design in self.designs:
+            checks += [replace(c, name=self._label(design, c.name)) for c in design.checks]
+        return tuple(checks)
 
     @cached_property
-    def poles(self) -> np.ndarray:
-        """Those of the whole loop at the point. For a discrete controller, ``log(z) / dt``."""
-        at = self.loop.model if self._point else self._rest.model
+    def poles(self) -> Array:
+        """The closed-loop poles at the point. For a discrete controller, ``log(z) / dt``."""
+        at_point = self.loop.model if self._design_point else self._loop_equilibrium.model
         try:
-            return linearize_loop(self.loop, at).poles(self.controller.dt)
+            return linearize_loop(self.loop, at_point).poles(self.controller.dt)
         except DesignError as error:
             warn(f"the loop's poles are not given, since {error}")
             return np.empty(0, dtype=complex)
 
     def sample_time(self, given: float | None) -> float:
-        fastest = 0.0 if given or self.controller.dt else np.abs(self.poles).max(initial=0.0)
-        return given or self.controller.dt or float(f"{0.1 / (fastest or 0.1):.1g}")
+        """Return the given one, or the controller's own, or one chosen from the fastest pole."""
+        if given:
+            return given
+        if self.controller.dt:
+            return self.controller.dt
+        fastest = np.abs(self.poles).max(initial=0.0)
+        if fastest == 0:
+            return _FALLBACK_SAMPLE_TIME
+        return float(f"{_SAMPLE_TIME_RATIO / fastest:.1g}")  # rounded to one significant digit
 
 
 class Designer:
     """``study.internal``: a study's design function, on its own plant and on others near it."""
 
-    def __init__(self, plant: Model, design: Callable[[Model], Any]) -> None:
-        self.plant, self.design = plant, design
+    def __init__(self, plant: Model, design: DesignFunction) -> None:
+        self.plant = plant
+        self.design = design
 
     @cached_property
     def nominal(self) -> StudyDesign:
@@ -125,7 +131,52 @@ class Designer:
 
     def redesign(self, parameters: Values | None, near: OperatingPoint) -> StudyDesign:
         """Design for other parameters, with the search for an equilibrium starting at ``near``."""
-        given = {name_of(k): v for k, v in pairs(parameters, "parameters")}
-        solved = {name: near[name] for name in near.internal.free if name not in given}
-        plant = with_values(self.plant.with_parameters(given), near.model.initial.by_name | solved)
+        given = {name_of(name): value for name, value in pairs(parameters, "parameters")}
+        solved_for = {name: near[name] for name in near.internal.free if name not in given}
+        first_guess = near.model.initial.by_name | solved_for
+        plant = with_values(self.plant.with_parameters(given), first_guess)
         return StudyDesign(self.design(plant), plant)
+
+
+def design_point(returned: DesignOutput, plant: Model) -> OperatingPoint | None:
+    """Return the point of the first design that was made on the plant's equations."""
+    for part in _as_list(returned):
+        point = part.point if isinstance(part, Design) else None
+        if point and point.model.internal.equations is plant.internal.equations:
+            return point
+    return None
+
+
+def _usable_design_point(returned: DesignOutput, plant: Model) -> OperatingPoint | None:
+    """Return the design's point, unless it was found for other parameters than the plant's."""
+    point = design_point(returned, plant)
+    if point and (differing := _differing_parameters(point, plant)):
+        warn(
+            f"the design was made for other values of {listing(differing)} than the plant has. "
+            "If that is not meant, make the design function use the plant that it is passed."
+        )
+        return None
+    return point
+
+
+def _differing_parameters(point: OperatingPoint, plant: Model) -> list[str]:
+    """Return the parameters that differ, apart from those that the equilibrium solved for."""
+    at_point = point.model.parameters.by_name
+    in_plant = plant.parameters.by_name
+    if at_point is in_plant:
+        return []
+    solved_for = point.internal.free
+    return [
+        name for name in in_plant if at_point[name] != in_plant[name] and name not in solved_for
+    ]
+
+
+def _as_list(returned: object) -> list[object]:
+    return list(returned) if isinstance(returned, list | tuple) else [returned]
+
+
+def _with_origin(controller: Model) -> Model:
+    """Give a controller that the user wrote an empty origin; a designed one has its own."""
+    if controller.internal.origin:
+        return controller
+    return replaced(controller, origin=Origin(controller.name, {}))

@@ -5,14 +5,14 @@ The chunks are the same whoever runs them, so the results do not depend on the w
 
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
 from numbers import Integral
 from threading import Event
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -22,49 +22,80 @@ from ..symbolic.names import Array
 from ..symbolic.support.errors import DataError, ModelError
 from .checkpoint import Checkpoint, Chunk
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Samples in a task, and in a transaction of the checkpoint. Stored checkpoints depend on it.
 CHUNK = 32
 MOST_WORKERS = 1024  # each is a thread, and a system gives a process only so many
 _POLL_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait
 
-Work = Callable[[Array], Chunk]
-Keep = Callable[[int, Chunk], None]
+# Chunks under way for each thread, so that none waits for its next. A cluster needs more, since
+# they cross a network.
+_CHUNKS_PER_THREAD = 2
+_CHUNKS_PER_DASK_THREAD = 4
+_FEWEST_DASK_THREADS = 4  # assumed of a cluster whose workers have not all started
+
+Work: TypeAlias = Callable[[Array], Chunk]
+Tasks: TypeAlias = Iterator[tuple[int, Array]]  # the index of a chunk's first row, and its rows
+Keep: TypeAlias = Callable[[int, Chunk], None]  # takes that index, and the finished chunk
+_Future: TypeAlias = Any  # Python's or Dask's, which have the same methods but no common base
 
 
 def work_through(
-    work: Work, samples: Array, blank: Chunk, store: Checkpoint, pool: Any, progress: bool
+    work: Work,
+    samples: Array,
+    blank: Chunk,
+    store: Checkpoint,
+    pool: "int | Client",
+    progress: bool,
 ) -> Chunk:
-    """Return the whole sweep as one chunk. ``pool`` is a number of threads or a Dask client."""
-    figures = np.full((len(samples), blank.figures.shape[1]), np.nan)
-    reasons, envelope = [""] * len(samples), blank.envelope.copy()
-    left = dict.fromkeys(range(0, len(samples), CHUNK))
+    """Return the whole sweep as one chunk, doing only what the checkpoint does not hold.
 
-    def take(first: int, chunk: Chunk) -> None:
-        rows = slice(first, first + len(chunk.reasons))
-        figures[rows], reasons[rows] = (
-            np.reshape(chunk.figures, (len(chunk.reasons), -1)),
-            chunk.reasons,
-        )
-        bounds = np.reshape(chunk.envelope, envelope.shape)
-        envelope[0], envelope[1] = np.fmin(envelope[0], bounds[0]), np.fmax(envelope[1], bounds[1])
-        left.pop(first, None)
-
+    ``blank`` gives the shape of the results. ``pool`` is a number of threads or a Dask client.
+    """
+    whole = Chunk(
+        figures=np.full((len(samples), blank.figures.shape[1]), np.nan),
+        reasons=[""] * len(samples),
+        envelope=blank.envelope.copy(),
+    )
+    stored = set()
     for first, chunk in store.stored():
-        take(first, chunk)
-    done = len(samples) - sum(len(samples[first : first + CHUNK]) for first in left)
-    tasks = ((first, samples[first : first + CHUNK]) for first in list(left))
+        _merge(whole, first, chunk)
+        stored.add(first)
+    pending = [first for first in range(0, len(samples), CHUNK) if first not in stored]
+    remaining = sum(len(samples[first : first + CHUNK]) for first in pending)
+    tasks = ((first, samples[first : first + CHUNK]) for first in pending)
+
+    done = len(samples) - remaining
     with tqdm(total=len(samples), initial=done, unit="run", disable=not progress) as bar:
 
         def keep(first: int, chunk: Chunk) -> None:
-            take(first, chunk)
-            store.add(first, chunk._replace(envelope=envelope))
+            _merge(whole, first, chunk)
+            store.add(first, chunk._replace(envelope=whole.envelope))  # it keeps one, for all
             bar.update(len(chunk.reasons))
 
-        run = _on_threads if isinstance(pool, int) else _on_dask
-        run(work, tasks, pool, keep)
-    return Chunk(figures, reasons, envelope)
+        if isinstance(pool, int):
+            _run_on_threads(work, tasks, pool, keep)
+        else:
+            _run_on_dask(work, tasks, pool, keep)
+    return whole
+
+
+def _merge(whole: Chunk, first: int, chunk: Chunk) -> None:
+    """Copy a chunk's rows into the whole sweep, and widen its envelope."""
+    count = len(chunk.reasons)
+    rows = slice(first, first + count)
+    # The arrays of a chunk from the checkpoint are flat.
+    whole.figures[rows] = np.reshape(chunk.figures, (count, -1))
+    whole.reasons[rows] = chunk.reasons
+    low, high = np.reshape(chunk.envelope, whole.envelope.shape)
+    whole.envelope[0] = np.fmin(whole.envelope[0], low)
+    whole.envelope[1] = np.fmax(whole.envelope[1], high)
 
 
 def thread_count(workers: int | None) -> int:
+    """Return ``workers``, checked, or else the number of cores that this process may use."""
     if workers is not None:
         if not isinstance(workers, Integral) or not 1 <= workers <= MOST_WORKERS:
             raise ModelError(
@@ -75,22 +106,27 @@ def thread_count(workers: int | None) -> int:
     return cores or 1
 
 
-def _windowed(
-    submit: Callable, finished: Callable, tasks: Iterator, width: int, keep: Keep
+def _run_tasks(
+    tasks: Tasks,
+    keep: Keep,
+    submit: Callable[[Array], _Future],
+    wait_for_any: Callable[[list[_Future]], Iterable[_Future]],
+    most_at_once: int,
 ) -> None:
-    """Keep only a few chunks under way, so that memory does not grow with their number."""
-    running: dict[Any, int] = {}
+    """Run the tasks, only a few at once, so that memory does not grow with their number."""
+    running: dict[_Future, int] = {}  # the index of each one's first row
     try:
         while True:
-            for first, rows in islice(tasks, width - len(running)):
+            for first, rows in islice(tasks, most_at_once - len(running)):
                 running[submit(rows)] = first
             if not running:
                 return
-            for future in finished(list(running)).done:
+            for future in wait_for_any(list(running)):
                 keep(running[future], future.result())
                 del running[future]
     except KeyboardInterrupt:
-        with suppress(DataError):  # the user asked to stop, not to hear of the checkpoint
+        # Save what has finished. An error of the checkpoint must not hide the interrupt.
+        with suppress(DataError):
             for future, first in running.items():
                 if future.done() and not future.cancelled() and future.exception() is None:
                     keep(first, future.result())
@@ -100,43 +136,46 @@ def _windowed(
             future.cancel()
 
 
-def _on_threads(work: Work, tasks: Iterator, workers: int, keep: Keep) -> None:
+def _run_on_threads(work: Work, tasks: Tasks, workers: int, keep: Keep) -> None:
     stop = Event()
 
-    def cancellable(rows: Array) -> Chunk:
+    def cancellable_work(rows: Array) -> Chunk:
         with cancelled_by(stop):
             return work(rows)
 
-    with ThreadPoolExecutor(workers) as pool:  # the time loop runs without Python's lock
+    with ThreadPoolExecutor(workers) as pool:  # threads suffice: the time loop releases the GIL
         try:
-            _windowed(
-                lambda rows: pool.submit(cancellable, rows),
-                lambda futures: wait(futures, _POLL_SECONDS, FIRST_COMPLETED),
+            _run_tasks(
                 tasks,
-                2 * workers,
                 keep,
+                submit=lambda rows: pool.submit(cancellable_work, rows),
+                wait_for_any=lambda futures: wait(futures, _POLL_SECONDS, FIRST_COMPLETED).done,
+                most_at_once=_CHUNKS_PER_THREAD * workers,
             )
         finally:
             stop.set()  # leaving the pool waits for its threads
 
 
-def _on_dask(work: Work, tasks: Iterator, client: Any, keep: Keep) -> None:
+def _run_on_dask(work: Work, tasks: Tasks, client: "Client", keep: Keep) -> None:
     import cloudpickle
     import distributed
 
     # A task, unlike scattered data, is made again if the worker that held it is lost.
-    parcel = client.submit(bytes, cloudpickle.dumps(work), pure=False)
-    _windowed(
-        lambda rows: client.submit(_remote, parcel, rows, pure=False),
-        lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED"),
+    pickled_work = client.submit(bytes, cloudpickle.dumps(work), pure=False)
+    threads = max(sum(client.nthreads().values()), _FEWEST_DASK_THREADS)
+    _run_tasks(
         tasks,
-        4 * max(sum(client.nthreads().values()), 4),
         keep,
+        submit=lambda rows: client.submit(_work_remotely, pickled_work, rows, pure=False),
+        wait_for_any=lambda futures: distributed.wait(futures, return_when="FIRST_COMPLETED").done,
+        most_at_once=_CHUNKS_PER_DASK_THREAD * threads,
     )
 
 
-_unpacked = lru_cache(maxsize=2)(pickle.loads)
+# A worker unpickles a job once, and not for each chunk, since it must then prepare it again.
+_unpickled = lru_cache(maxsize=2)(pickle.loads)
 
 
-def _remote(parcel: bytes, rows: Array) -> Chunk:
-    return _unpacked(parcel)(rows)
+def _work_remotely(pickled_work: bytes, rows: Array) -> Chunk:
+    work = _unpickled(pickled_work)
+    return work(rows)

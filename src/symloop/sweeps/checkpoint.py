@@ -16,15 +16,16 @@ from ..symbolic.names import Array
 from ..symbolic.support.errors import DataError
 
 _START_AGAIN = "Delete it to start again, or write somewhere else."
-_WAIT_SECONDS = 0.2  # for a sweep that is just letting go; one that runs is not waited for
+_WAIT_SECONDS = 0.2  # long enough for a sweep that is just ending to release the lock
+_PRIMARY_CODE_MASK = 0xFF  # the higher bits of an SQLite error code only refine it
 
 
 class Chunk(NamedTuple):
-    """A row of figures and a reason for each sample, and the least and most of the trajectories."""
+    """The results of some consecutive samples."""
 
-    figures: Array
-    reasons: list[str]
-    envelope: Array
+    figures: Array  # a row for each sample: its metrics, then its slack
+    reasons: list[str]  # why each sample fails; empty if it passes
+    envelope: Array  # indexed by (least or most, variable, time)
 
 
 @contextlib.contextmanager
@@ -45,15 +46,18 @@ def reserved(path: Path) -> Iterator[None]:
 
 
 class Checkpoint:
-    """Each chunk is added in one transaction, and with a digest, since SQLite checks no values.
+    """The checkpoint of the sweep whose hash is ``key``, as a context manager.
 
-    A path of None keeps nothing. A file that is refused is left as it is.
+    Each chunk is added in one transaction, and with a digest, since SQLite checks no values. The
+    table ``sweep`` has one row, with the key and the envelope of all the chunks so far. A path of
+    None keeps nothing. A file that is refused is left as it is.
     """
 
     VERSION = 2
 
     def __init__(self, path: str | os.PathLike | None, key: str) -> None:
-        self.path, self.key = path, f"{self.VERSION}:{key}"
+        self.path = path
+        self.key = f"{self.VERSION}:{key}"
         self.connection: sqlite3.Connection | None = None
         self._cleanup = contextlib.ExitStack()
 
@@ -61,15 +65,16 @@ class Checkpoint:
         if self.path is None:
             return self
         path = Path(self.path)
-        with contextlib.ExitStack() as stack, self._explaining():
+        with contextlib.ExitStack() as stack, self._translating_errors():
             stack.enter_context(reserved(path))
-            self.connection = db = stack.enter_context(contextlib.closing(sqlite3.connect(path)))
-            # Reading comes first, since it undoes a transaction that was killed.
+            db = stack.enter_context(contextlib.closing(sqlite3.connect(path)))
+            self.connection = db
+            # Read before looking at the size: reading rolls back a transaction that was killed.
             tables = db.execute("SELECT name FROM sqlite_master").fetchall()
             if not tables and path.stat().st_size == 0:
                 self._create(db)
-            self._require_own(db.execute("SELECT key FROM sweep").fetchall())
-            self._cleanup = stack.pop_all()
+            self._require_own_key(db.execute("SELECT key FROM sweep").fetchall())
+            self._cleanup = stack.pop_all()  # all is well, so keep the lock and the connection
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -82,7 +87,8 @@ class Checkpoint:
             db.execute("CREATE TABLE chunk (first PRIMARY KEY, figures, reasons, digest)")
             db.execute("INSERT INTO sweep VALUES (?, NULL, NULL)", [self.key])
 
-    def _require_own(self, rows: list[tuple]) -> None:
+    def _require_own_key(self, rows: list[tuple]) -> None:
+        """Refuse a file whose one stored key is not this sweep's, and say why."""
         if rows == [(self.key,)]:
             return
         version = str(rows[0][0]).partition(":")[0] if len(rows) == 1 else ""
@@ -105,33 +111,42 @@ class Checkpoint:
         raise self._damaged()
 
     def stored(self) -> Iterator[tuple[int, Chunk]]:
-        """Yield each chunk by its first row. The envelope is that of all of them."""
-        if not (db := self.connection):
+        """Yield each chunk by its first row, with flat arrays. The envelope is that of them all."""
+        db = self.connection
+        if db is None:
             return
-        with self._explaining():
+        with self._translating_errors():
             if db.execute("PRAGMA integrity_check").fetchall() != [("ok",)]:
                 raise self._damaged()
-            envelope, digest = db.execute("SELECT envelope, digest FROM sweep").fetchone()
-            intact = digest == self._digest(envelope)
+            envelope, envelope_digest = db.execute("SELECT envelope, digest FROM sweep").fetchone()
+            # This matters only if there is a chunk: before the first, both are NULL.
+            envelope_is_intact = envelope_digest == self._digest(envelope)
             rows = db.execute("SELECT first, figures, reasons, digest FROM chunk")
             for first, figures, reasons, digest in rows:
-                if not intact or digest != self._digest(first, figures, reasons):
+                if not envelope_is_intact or digest != self._digest(first, figures, reasons):
                     raise self._damaged()
-                chunk = Chunk(np.frombuffer(figures), json.loads(reasons), np.frombuffer(envelope))
+                chunk = Chunk(
+                    figures=np.frombuffer(figures),
+                    reasons=json.loads(reasons),
+                    envelope=np.frombuffer(envelope),
+                )
                 yield first, chunk
 
     def add(self, first: int, chunk: Chunk) -> None:
-        if not (db := self.connection):
+        """Store a chunk. Its envelope replaces the stored one, so it must cover all chunks."""
+        db = self.connection
+        if db is None:
             return
-        row = first, chunk.figures.tobytes(), json.dumps(chunk.reasons)
+        row = (first, chunk.figures.tobytes(), json.dumps(chunk.reasons))
         envelope = chunk.envelope.tobytes()
-        with self._explaining(), db:
+        with self._translating_errors(), db:
             db.execute("REPLACE INTO chunk VALUES (?, ?, ?, ?)", [*row, self._digest(*row)])
             db.execute(
                 "UPDATE sweep SET envelope = ?, digest = ?", [envelope, self._digest(envelope)]
             )
 
     def _digest(self, *values: object) -> str:
+        """Return a checksum of stored values, which also ties them to this sweep's key."""
         digest = hashlib.sha256(self.key.encode())
         for value in values:
             digest.update(value if isinstance(value, bytes) else repr(value).encode())
@@ -141,14 +156,14 @@ class Checkpoint:
         return DataError(f"{self.path} is damaged, or is not a sweep's checkpoint. {_START_AGAIN}")
 
     @contextlib.contextmanager
-    def _explaining(self) -> Iterator[None]:
+    def _translating_errors(self) -> Iterator[None]:
         """Turn SQLite's errors into ones that give the cause and the remedy."""
         try:
             yield
         except UnicodeDecodeError:  # SQLite's own message quotes the damaged bytes
             raise self._damaged() from None
         except sqlite3.Error as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF  # the rest only refines it
+            code = getattr(error, "sqlite_errorcode", 0) & _PRIMARY_CODE_MASK
             if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
                 cause = "the disk is full, or failing. Make room"
             elif code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):

@@ -1,4 +1,7 @@
-"""A hash of what a user's function computes: its code, and the data and functions that it reads."""
+"""A hash of what a user's function computes: its code, and the data and functions that it reads.
+
+Checkpoints store these hashes, so a change in what is hashed stops users' sweeps from resuming.
+"""
 
 import dataclasses
 import dis
@@ -6,110 +9,131 @@ import functools
 import hashlib
 import sys
 import types
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import sympy as sp
 
 from ..symbolic.model import Model, values_of
 
-_DEEPEST = 12  # levels of data within data that are followed
-_PLAIN = (str, bytes, int, float, complex, type(None), np.generic, sp.Basic, range)
+_MOST_DEPTH = 12  # levels of data within data that are followed, since data may contain itself
+# The repr of these gives their value, and is the same in every process.
+_HASHED_BY_VALUE = (str, bytes, int, float, complex, type(None), np.generic, sp.Basic, range)
+_HASHED_BY_NAME = (types.ModuleType, type, types.BuiltinFunctionType, np.ufunc)
 
 
-def digests_of_parts(function: Any) -> dict[str, str]:
+def digests_of_parts(function: object) -> dict[str, str]:
     """Return a hash of the function's code, and one of each variable that it reads from outside.
 
-    The user's own functions among those are followed in the same way. A library's count by name.
+    The user's own functions among those are followed in the same way, and the keys are paths such
+    as ``/helper/LIMIT``. Of a library's function, only the name is hashed.
     """
-    found: dict[str, str] = {}
-    _collect(function, "", found, set())
-    return found
+    digests: dict[str, str] = {}
+    seen: set[int] = set()
+
+    def visit(value: object, path: str) -> None:
+        digests[path] = digest(value)
+        if id(value) in seen:
+            return
+        seen.add(id(value))
+        for name, part in _parts_of_callable(value).items():
+            visit(part, f"{path}/{name}")
+
+    visit(function, "")
+    return digests
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     """Return a hash of data that is the same in every process."""
     hashed = hashlib.sha256()
-    for piece in _pieces(value, _DEEPEST):
-        hashed.update(piece if isinstance(piece, bytes) else repr(piece).encode())
+    for token in _tokens(value, _MOST_DEPTH):
+        hashed.update(token if isinstance(token, bytes) else repr(token).encode())
     return hashed.hexdigest()
 
 
-def _collect(value: Any, path: str, found: dict[str, str], seen: set[int]) -> None:
-    found[path] = digest(value)
-    if id(value) in seen:
-        return
-    seen.add(id(value))
-    parts: dict[str, Any] = {}
+def _parts_of_callable(value: object) -> dict[str, object]:
+    """Return what else decides the result of calling ``value``, by name. Plain data has none."""
     if isinstance(value, functools.partial):
-        parts = {"function": value.func, "arguments": (value.args, value.keywords)}
-    elif isinstance(value, types.MethodType):
-        parts = {"function": value.__func__, "self": value.__self__}
-    elif isinstance(value, types.FunctionType):
-        parts = _variables(value) if _is_users(value) else {}
-    elif hasattr(value, "__wrapped__"):
-        parts = {"function": value.__wrapped__}
-    elif callable(value) and not isinstance(value, type):
-        parts = {"function": type(value).__call__}
-    for name, part in parts.items():
-        _collect(part, f"{path}/{name}", found, seen)
+        return {"function": value.func, "arguments": (value.args, value.keywords)}
+    if isinstance(value, types.MethodType):
+        return {"function": value.__func__, "self": value.__self__}
+    if isinstance(value, types.FunctionType):
+        return _outside_variables(value) if _is_user_code(value) else {}
+    if hasattr(value, "__wrapped__"):
+        return {"function": value.__wrapped__}
+    if callable(value) and not isinstance(value, type):
+        return {"function": type(value).__call__}
+    return {}
 
 
-def _is_users(function: types.FunctionType) -> bool:
+def _is_user_code(function: types.FunctionType) -> bool:
     file = function.__code__.co_filename
-    ours = (function.__module__ or "").startswith("symloop.")
-    return (
-        not ours and "site-packages" not in file and not file.startswith(sys.base_prefix + "/lib")
-    )
+    in_symloop = (function.__module__ or "").startswith("symloop.")
+    in_package = "site-packages" in file
+    in_standard_library = file.startswith(sys.base_prefix + "/lib")
+    return not (in_symloop or in_package or in_standard_library)
 
 
-def _variables(function: types.FunctionType) -> dict[str, Any]:
+def _outside_variables(function: types.FunctionType) -> dict[str, object]:
+    """Return a function's defaults, the variables of its closure, and the globals that it reads."""
     code = function.__code__
-    variables = {"defaults": (function.__defaults__, function.__kwdefaults__)}
+    variables: dict[str, object] = {"defaults": (function.__defaults__, function.__kwdefaults__)}
     for name, cell in zip(code.co_freevars, function.__closure__ or ()):
         try:
             variables[name] = cell.cell_contents
         except ValueError:  # not assigned yet
             continue
-    names = sorted(set(_globals_read(code)) & function.__globals__.keys())
-    return variables | {name: function.__globals__[name] for name in names}
+    for name in sorted(set(_globals_read(code))):
+        if name in function.__globals__:  # and so is no builtin
+            variables[name] = function.__globals__[name]
+    return variables
 
 
 def _globals_read(code: types.CodeType) -> Iterator[str]:
-    yield from (op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL")
-    for inner in code.co_consts:
-        if isinstance(inner, types.CodeType):
-            yield from _globals_read(inner)
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "LOAD_GLOBAL":
+            yield instruction.argval
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):  # a nested function or comprehension
+            yield from _globals_read(constant)
 
 
-def _pieces(value: Any, depth: int) -> Iterator[Any]:
-    """Yield bytes, or things whose repr holds no address."""
+def _tokens(value: object, depth: int) -> Iterator[object]:
+    """Yield the value as a flat series of bytes, and of things whose repr holds no address."""
     yield type(value).__name__
-    inner: Any = ()
-    if isinstance(value, _PLAIN):
+    if isinstance(value, _HASHED_BY_VALUE):
         yield value
-    elif isinstance(value, Model):
-        inner = value.internal.equations.fingerprint, values_of(value), value.bounds, value.dt
-    elif isinstance(value, types.CodeType):  # without its file and lines, which may move
-        inner = value.co_code, value.co_consts, value.co_names
-    elif isinstance(value, types.FunctionType):
-        inner = (value.__code__,) if _is_users(value) else (value.__module__, value.__qualname__)
-    elif isinstance(value, types.ModuleType | type | types.BuiltinFunctionType | np.ufunc):
+    elif isinstance(value, _HASHED_BY_NAME):
         yield value.__name__
-    elif isinstance(value, Mapping):
-        inner = value.items()
-    elif isinstance(value, list | tuple):
-        inner = value
-    elif isinstance(value, set | frozenset):
-        inner = sorted(map(digest, value))
-    elif hasattr(value, "__array__"):
+    elif depth > 0:
+        for item in _contents(value):
+            yield from _tokens(item, depth - 1)
+    yield "end"  # so that [[a], b] differs from [[a, b]]
+
+
+def _contents(value: object) -> Iterable[object]:
+    """Return the items that make a compound value what it is."""
+    if isinstance(value, Model):
+        return value.internal.equations.fingerprint, values_of(value), value.bounds, value.dt
+    if isinstance(value, types.CodeType):  # without its file and lines, which may move
+        return value.co_code, value.co_consts, value.co_names
+    if isinstance(value, types.FunctionType):
+        if _is_user_code(value):
+            return (value.__code__,)
+        return value.__module__, value.__qualname__
+    if isinstance(value, Mapping):
+        return value.items()
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, set | frozenset):  # whose order differs between processes
+        return sorted(digest(item) for item in value)
+    if hasattr(value, "__array__"):
         array = np.asarray(value)
-        inner = array.shape, array.tolist() if array.dtype == object else array.tobytes()
-    elif dataclasses.is_dataclass(value):
-        inner = [getattr(value, field.name) for field in dataclasses.fields(value)]
-    elif hasattr(value, "__dict__"):
-        inner = [item for item in vars(value).items() if not item[0].startswith("_")]
-    for item in inner if depth else ():
-        yield from _pieces(item, depth - 1)
-    yield "end"
+        # The bytes of an array of objects are addresses.
+        data = array.tolist() if array.dtype == object else array.tobytes()
+        return array.shape, data
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if hasattr(value, "__dict__"):
+        return [(name, item) for name, item in vars(value).items() if not name.startswith("_")]
+    return ()

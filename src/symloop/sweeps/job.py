@@ -1,8 +1,8 @@
-"""Turning samples into figures: the work that a sweep hands to each worker."""
+"""Turning samples into metrics and verdicts: the work that a sweep hands to each worker."""
 
 import threading
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..codegen.cancellation import raise_if_cancelled
 from ..codegen.solver.build import widest_lanes
 from ..study.evaluation import (
     DESIGNED,
+    Metrics,
     candidates,
     judge,
     measure,
@@ -23,23 +24,36 @@ from ..symbolic.model import require_within_bounds
 from ..symbolic.names import Array, Values
 from ..symbolic.support.errors import ModelError, SymloopError
 from ..verify.run import Run
-from ..verify.scenario import Scenario, run_stages
+from ..verify.scenario import Scenario, Stage, run_stages
 from ..verify.simulate import Setup
-from .batches import Chunk
+from .checkpoint import Chunk
 from .digest import digest, digests_of_parts
 
-_designing = threading.Lock()  # designs share caches, and would hold Python's lock anyway
+_MOST_TRACED_OUTPUTS = 9  # each envelope takes a panel of the plot, and room in the checkpoint
+_design_lock = threading.Lock()  # designs share caches, and would hold the GIL anyway
+
+_Outcomes: TypeAlias = dict[str, Run | SymloopError]  # by the controller's label
 
 
 class _Case(NamedTuple):
-    """A sample, ready to run: for each candidate, the setup of each stage."""
+    """A sample, ready to run: for each controller, the setup of each stage."""
 
     designed: StudyDesign
     setups: dict[str, list[Setup]]
 
 
+class _Verdict(NamedTuple):
+    metrics: Metrics
+    slack: float  # the least of any requirement; negative if one fails
+    reason: str  # why the sample fails, or empty
+
+
 class Job:
-    """Everything that a worker needs to turn rows of samples into rows of figures."""
+    """Everything that a worker needs to turn rows of samples into a ``Chunk`` of results.
+
+    Making one runs the nominal case. That gives the names of the ``metrics``, and shows a mistake
+    in the study once, as an error, and not in every row.
+    """
 
     def __init__(
         self,
@@ -50,163 +64,205 @@ class Job:
         data: list[Values],
         duration: float | None,
     ) -> None:
-        self.study, self.scenario, self.names, self.redesign = study, scenario, names, redesign
+        self.study = study
+        self.scenario = scenario
+        self.names = names  # of the variables in a row of samples
+        self.redesign = redesign
         self.requirements = requirements_of(study, scenario)
-        self.baselines = list(
-            dict.fromkeys(r.relative_to for r in self.requirements if r.relative_to)
-        )
+        # Only the baselines that a requirement refers to are run, each once.
+        referred_to = [r.relative_to for r in self.requirements if r.relative_to]
+        self.baselines = list(dict.fromkeys(referred_to))
         self.stages = stages_for(scenario, study.internal.nominal, data, duration)
         if redesign:
             self._require_effect_on_design()
         else:
-            self._require_effect()
-        self._functions: list[Any] = [study.metrics]
-        if redesign:
-            self._functions += [study.design, scenario.initial]
-            self._functions += [study.baselines[label] for label in self.baselines]
-        self._unused = [*map(digests_of_parts, self._functions)]
-        (runs,) = self._runs([self._nominal])
-        if isinstance(run := runs[DESIGNED], SymloopError):
+            self._require_effect_on_run()
+        self._digests_before_run = [digests_of_parts(f) for f in self._user_functions()]
+
+        (outcomes,) = self._simulate([self._nominal])
+        run = outcomes[DESIGNED]
+        if isinstance(run, SymloopError):
             raise type(run)(f"with the nominal values, {run}")
         self.nominal_run = run
-        self.nominal_metrics = self._judged(self._nominal, runs)[0]
+        self.nominal_metrics = self._judge(self._nominal, outcomes).metrics
         self.metrics = list(self.nominal_metrics)
-        self.traced = [*list(study.plant.outputs)[:9], *run.internal.loop.commands]
+        outputs = list(study.plant.outputs)[:_MOST_TRACED_OUTPUTS]
+        self.traced = [*outputs, *run.internal.loop.commands]  # those that get an envelope
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v
-            for k, v in vars(self).items()
-            if k not in ("_nominal", "nominal_run", "_functions")
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what holds compiled code. A Dask worker prepares its own nominal case."""
+        local = ("_nominal", "nominal_run")
+        return {name: value for name, value in vars(self).items() if name not in local}
+
+    def __call__(self, rows: Array) -> Chunk:
+        """Run and judge each row of samples."""
+        chunk = self.blank(len(rows))
+        low, high = chunk.envelope
+        lanes = widest_lanes()
+        cases, failures = self._cases(rows)
+        for i, reason in failures.items():
+            chunk.reasons[i] = reason
+        runnable = list(cases)
+        # One run in each SIMD lane, so only these few trajectories exist at a time.
+        for first in range(0, len(runnable), lanes):
+            group = runnable[first : first + lanes]
+            for i, outcomes in zip(group, self._simulate([cases[i] for i in group])):
+                try:
+                    verdict = self._judge(cases[i], outcomes)
+                except Exception as error:  # a user's metrics function may raise anything
+                    chunk.reasons[i] = _reason(error)
+                    continue
+                metrics = [verdict.metrics.get(name, np.nan) for name in self.metrics]
+                chunk.figures[i] = [*metrics, verdict.slack]
+                chunk.reasons[i] = verdict.reason
+                run = _designed_run(outcomes)
+                traces = np.array([run[name] for name in self.traced])
+                np.fmin(low, traces, out=low)
+                np.fmax(high, traces, out=high)
+        return chunk
+
+    def blank(self, rows: int) -> Chunk:
+        """Return a chunk of this job's shape, filled with NaN."""
+        times = self.stages[-1].times
+        return Chunk(
+            figures=np.full((rows, len(self.metrics) + 1), np.nan),
+            reasons=[""] * rows,
+            envelope=np.full((2, len(self.traced), len(times)), np.nan),
+        )
+
+    def replay(self, row: Array) -> Run:
+        """Return the designed controller's run for one sample, or raise its error."""
+        (outcomes,) = self._simulate([self._case(row)])
+        return _designed_run(outcomes)
+
+    def key(self, rows: Array) -> str:
+        """Return a hash of all that decides the results, by which a checkpoint is recognised.
+
+        Users' checkpoints hold it, so the order and the types of what is hashed must stay.
+        """
+        if self.redesign:
+            self._cases(rows[:1])  # so that each of the user's functions has been called
+        loops = {
+            label: (setups[0].loop.model, setups[0].task.dt, setups[0].x0)
+            for label, setups in self._nominal.setups.items()
         }
+        stages = [_stage_data(stage) for stage in self.stages]
+        criteria = (self.requirements, self.nominal_metrics, self._function_digests())
+        return digest((self.study.plant, loops, stages, criteria, self.redesign, self.names, rows))
 
-    def _require_effect(self) -> None:
-        code = self._nominal.setups[DESIGNED][-1]
+    def _user_functions(self) -> list[object]:
+        """Return what of the user's is called for each sample. Some may be None, or plain data."""
+        functions: list[object] = [self.study.metrics]
+        if self.redesign:
+            functions += [self.study.design, self.scenario.initial]
+            functions += [self.study.baselines[label] for label in self.baselines]
+        return functions
+
+    def _function_digests(self) -> list[dict[str, str]]:
+        """Hash the user's functions, less what calling them changes, such as a count of calls."""
+        unchanged = []
+        for function, before in zip(self._user_functions(), self._digests_before_run):
+            after = digests_of_parts(function)
+            unchanged.append({path: h for path, h in after.items() if before.get(path) == h})
+        return unchanged
+
+    def _require_effect_on_run(self) -> None:
+        """Refuse to vary what the controller or a signal overrides."""
+        setup = self._nominal.setups[DESIGNED][-1]
         for name in self.names:
-            signal = code.signals.get(name)
-            if name in code.loop.commands or (signal and not signal.relative):
+            signal = setup.signals.get(name)
+            if name in setup.loop.commands or (signal and not signal.relative):
                 by = "a signal" if signal else "the controller"
                 raise ModelError(f"{name!r} is set by {by}, so varying it would change nothing.")
 
     def _require_effect_on_design(self) -> None:
+        """Refuse to vary what the design's equilibrium solves for."""
         for name in self.names:
             if name in self.study.internal.nominal.point.internal.free:
                 raise ModelError(
                     f"the design solves for {name!r}, so varying it would change nothing."
                 )
 
-    def key(self, rows: Array) -> str:
-        """Return a hash of all that decides the results."""
-        if self.redesign:
-            self._ready(rows[:1], [""])  # so that each function has been called since ``_unused``
-        # What a function changes when it is called, such as a count of its calls, is no setting.
-        functions = [
-            {path: part for path, part in digests_of_parts(f).items() if before.get(path) == part}
-            for f, before in zip(self._functions, self._unused)
-        ]
-        loops = {
-            label: (setups[0].loop.model, setups[0].task.dt, setups[0].x0)
-            for label, setups in self._nominal.setups.items()
-        }
-        stages = [
-            (
-                stage.times,
-                {k: (s.times, s.values, s.kind, s.relative) for k, s in stage.signals.items()},
-            )
-            for stage in self.stages
-        ]
-        judged = self.requirements, self.nominal_metrics, functions
-        return digest((self.study.plant, loops, stages, judged, self.redesign, self.names, rows))
-
     @cached_property
     def _nominal(self) -> _Case:
-        return self._prepared(self.study.internal.nominal)
+        return self._case_of_design(self.study.internal.nominal)
 
-    def _prepared(self, designed: StudyDesign) -> _Case:
-        field = candidates(self.study, designed, self.baselines)
-        setups = {k: each.setups(self.scenario, self.stages) for k, each in field.items()}
+    def _case_of_design(self, designed: StudyDesign) -> _Case:
+        controllers = candidates(self.study, designed, self.baselines)
+        setups = {
+            label: candidate.setups(self.scenario, self.stages)
+            for label, candidate in controllers.items()
+        }
         return _Case(designed, setups)
 
     def _case(self, row: Array) -> _Case:
-        study, sample = self.study, dict(zip(self.names, row.tolist()))
-        require_within_bounds(study.plant, sample.items())
+        """Return one sample, ready to run."""
+        plant = self.study.plant
+        sample = dict(zip(self.names, row.tolist()))
+        require_within_bounds(plant, sample.items())
         case = self._nominal
         if self.redesign:
-            values = {k: v for k, v in sample.items() if k not in study.plant.initial}
-            sample = {k: v for k, v in sample.items() if k not in values}
-            with _designing:
-                case = self._prepared(study.internal.redesign(values, case.designed.point))
-        changed = {
-            label: [setup.with_values(sample) for setup in setups]
-            for label, setups in case.setups.items()
+            # Parameters and inputs go into the design, and only initial states into the run.
+            parameters = {name: v for name, v in sample.items() if name not in plant.initial}
+            sample = {name: v for name, v in sample.items() if name not in parameters}
+            with _design_lock:
+                designed = self.study.internal.redesign(parameters, near=case.designed.point)
+                case = self._case_of_design(designed)
+        setups = {
+            label: [setup.with_values(sample) for setup in stages]
+            for label, stages in case.setups.items()
         }
-        return case._replace(setups=changed)
+        return _Case(case.designed, setups)
 
-    def _runs(self, cases: list[_Case]) -> list[dict[str, Run | SymloopError]]:
-        found: list[dict[str, Run | SymloopError]] = [{} for _ in cases]
-        for label in (DESIGNED, *self.baselines):
-            runs = run_stages([case.setups[label] for case in cases], widest_lanes())
-            for each, run in zip(found, runs):
-                each[label] = run
-        return found
-
-    def _judged(
-        self, case: _Case, runs: dict[str, Run | SymloopError]
-    ) -> tuple[dict[str, float], float, str]:
-        """Return the metrics, the least slack of a requirement, and why the sample fails."""
-        if isinstance(run := runs[DESIGNED], SymloopError):
-            raise run
-        each = {
-            k: measure(self.study, r, case.designed) for k, r in runs.items() if isinstance(r, Run)
-        }
-        with _designing:
-            each[DESIGNED] = with_margins(
-                each[DESIGNED], self.requirements, run, case.designed.point
-            )
-        checks = judge(self.requirements, run, each[DESIGNED], each)
-        slacks = [r.slack(check.value) for r, check in zip(self.requirements, checks)]
-        reason = "; ".join(
-            f"{c.name} is {c.value:.4g}, not {c.limit}" for c in checks if not c.passed
-        )
-        return each[DESIGNED], min(slacks, default=np.inf), reason
-
-    def blank(self, rows: int) -> Chunk:
-        envelope = np.full((2, len(self.traced), len(self.stages[-1].times)), np.nan)
-        return Chunk(np.full((rows, len(self.metrics) + 1), np.nan), [""] * rows, envelope)
-
-    def _ready(self, rows: Array, reasons: list[str]) -> list[tuple[int, _Case]]:
-        """Return the samples that can run, by their index, and fill in the others' ``reasons``."""
-        ready = []
+    def _cases(self, rows: Array) -> tuple[dict[int, _Case], dict[int, str]]:
+        """Return the samples that can run, and why each other one cannot, both by row."""
+        cases = {}
+        failures = {}
         for i, row in enumerate(rows):
             raise_if_cancelled()
             try:
-                ready.append((i, self._case(row)))
+                cases[i] = self._case(row)
             except Exception as error:  # a user's design function may raise anything
-                reasons[i] = _reason(error)
-        return ready
+                failures[i] = _reason(error)
+        return cases, failures
 
-    def __call__(self, rows: Array) -> Chunk:
-        figures, reasons, (low, high) = chunk = self.blank(len(rows))
-        lanes, ready = widest_lanes(), self._ready(rows, reasons)
-        for first in range(0, len(ready), lanes):  # only these few trajectories exist at a time
-            group = ready[first : first + lanes]
-            for (i, case), runs in zip(group, self._runs([case for _, case in group])):
-                try:
-                    metrics, slack, reasons[i] = self._judged(case, runs)
-                except Exception as error:
-                    reasons[i] = _reason(error)
-                    continue
-                figures[i] = [*(metrics.get(name, np.nan) for name in self.metrics), slack]
-                traces = np.array([runs[DESIGNED][name] for name in self.traced])  # type: ignore[index]
-                np.fmin(low, traces, out=low)
-                np.fmax(high, traces, out=high)
-        return chunk
+    def _simulate(self, cases: list[_Case]) -> list[_Outcomes]:
+        """Run the cases side by side, under one controller after another."""
+        by_case: list[_Outcomes] = [{} for _ in cases]
+        for label in (DESIGNED, *self.baselines):
+            runs = run_stages([case.setups[label] for case in cases], widest_lanes())
+            for outcomes, run in zip(by_case, runs):
+                outcomes[label] = run
+        return by_case
 
-    def replay(self, row: Array) -> Run:
-        run = self._runs([self._case(row)])[0][DESIGNED]
-        if isinstance(run, SymloopError):
-            raise run
-        return run
+    def _judge(self, case: _Case, outcomes: _Outcomes) -> _Verdict:
+        run = _designed_run(outcomes)
+        by_label = {
+            label: measure(self.study, outcome, case.designed)
+            for label, outcome in outcomes.items()
+            if isinstance(outcome, Run)
+        }
+        with _design_lock:
+            metrics = with_margins(by_label[DESIGNED], self.requirements, run, case.designed.point)
+        by_label[DESIGNED] = metrics
+        checks = judge(self.requirements, run, metrics, by_label)
+        slacks = [r.slack(check.value) for r, check in zip(self.requirements, checks)]
+        failures = [f"{c.name} is {c.value:.4g}, not {c.limit}" for c in checks if not c.passed]
+        return _Verdict(metrics, slack=min(slacks, default=np.inf), reason="; ".join(failures))
+
+
+def _designed_run(outcomes: _Outcomes) -> Run:
+    """Return the run of the study's own controller, or raise the error that ended it."""
+    outcome = outcomes[DESIGNED]
+    if isinstance(outcome, SymloopError):
+        raise outcome
+    return outcome
+
+
+def _stage_data(stage: Stage) -> tuple[Array, dict[str, tuple]]:
+    """Return what of a stage decides a run, which the name of a signal's file does not."""
+    signals = {name: (s.times, s.values, s.kind, s.relative) for name, s in stage.signals.items()}
+    return stage.times, signals
 
 
 def _reason(error: Exception) -> str:

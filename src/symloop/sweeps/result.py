@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from scipy.special import betaincinv
@@ -21,15 +21,51 @@ from ..verify.plots import finish, panels_of
 from ..verify.run import Run
 from .job import Job
 
-KIND, VERSION, NAME = "symloop sweep", 1, "sweep.json"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NAME = "sweep.json"
+KIND = "symloop sweep"
+VERSION = 1
+
+VERDICT_COLUMNS = ("slack", "passed", "reason")  # the last ones of the table
+_COLOURS = {"nominal": "C0", "worst": "C3"}  # matplotlib's blue and red
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep(Result):
-    """``table`` has a row a sample: its values, metrics, ``slack``, ``passed`` and ``reason``.
+    """What ``sweep`` found: a verdict for each sample, and the range of their trajectories.
 
-    The slack is the room to the nearest requirement, as a share of its limit. ``envelopes`` hold
-    the least and the most of each output and command, at the times of the ``nominal`` run.
+    The trajectories themselves are not kept; ``replay`` computes one again.
+
+    Attributes
+    ----------
+    table
+        A row for each sample: its values, its metrics, ``slack``, ``passed``, and the ``reason``
+        if it fails. The slack is the room to the nearest requirement, as a share of its limit. It
+        is negative beyond the limit, and NaN for a sample that did not finish.
+    nominal
+        The run with the nominal values.
+    envelopes
+        For each of the first nine outputs and each command, two rows: the least and the most over
+        all samples, at the times of the nominal run.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> x, u = sp.symbols("x u")
+    >>> study = sl.Study(
+    ...     sl.Model({x: u - x}, inputs={u: 1}),
+    ...     design=lambda plant: sl.place(sl.equilibrium(plant), [-4]),
+    ...     scenarios=[sl.Scenario("release", t=10)],
+    ...     requirements=[sl.Requirement("IAE_x", at_most=0.6)],
+    ... )
+    >>> result = sl.sweep(study, {x: [0, 2, 3, 4]}, progress=False)
+    >>> result.pass_rate
+    0.75
+    >>> print(result.worst["x"], result.replay()["x"][0])
+    4.0 4.0
     """
 
     table: pd.DataFrame
@@ -39,78 +75,146 @@ class Sweep(Result):
 
     @property
     def pass_rate(self) -> float:
+        """The share of the samples that finish and meet every requirement, from 0 to 1."""
         return float(self.table["passed"].mean())
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """Return Clopper and Pearson's interval for the pass rate. It holds for random samples."""
-        passed, n, tail = int(self.table["passed"].sum()), len(self.table), (1 - level) / 2
-        low = betaincinv(passed, n - passed + 1, tail) if passed else 0.0
-        high = betaincinv(passed + 1, n - passed, 1 - tail) if passed < n else 1.0
+        """Return the exact binomial interval for the pass rate. It holds for random samples.
+
+        Parameters
+        ----------
+        level
+            The confidence level, between 0 and 1. The interval is two-sided.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper limit.
+
+        References
+        ----------
+        Clopper and Pearson (1934), "The use of confidence or fiducial limits illustrated in the
+        case of the binomial", Biometrika 26.
+        """
+        passed = int(self.table["passed"].sum())
+        failed = len(self.table) - passed
+        tail = (1 - level) / 2
+        # The limits are quantiles of beta distributions.
+        low = betaincinv(passed, failed + 1, tail) if passed else 0.0
+        high = betaincinv(passed + 1, failed, 1 - tail) if failed else 1.0
         return float(low), float(high)
 
     @property
     def worst(self) -> pd.Series:
-        """The row with the least slack, among those that ran to their end if any did."""
-        table = self.table
-        by = (
-            table["slack"]
-            if self._job.requirements or not self._job.metrics
-            else -table.iloc[:, len(self._job.names)]
-        )
-        return table.loc[by.idxmin() if by.notna().any() else 0]
+        """The row with the least slack, among those that ran to their end if any did.
+
+        Without requirements, it is the row in which the first metric is largest.
+        """
+        if self._job.requirements or not self._job.metrics:
+            merit = self.table["slack"]
+        else:
+            first_metric = self.table.iloc[:, len(self._job.names)]
+            merit = -first_metric
+        index = merit.idxmin() if merit.notna().any() else 0
+        return self.table.loc[index]
 
     def replay(self, index: int | None = None) -> Run:
-        """Run one row again, by default the worst. One that failed raises its error."""
+        """Run one sample again, and return its whole trajectory.
+
+        Parameters
+        ----------
+        index
+            The sample's row in ``table``, by default the worst.
+
+        Raises
+        ------
+        SymloopError
+            The error of a sample whose design or run fails.
+        """
         row = self.worst if index is None else self.table.loc[index]
         return self._job.replay(row[self._job.names].to_numpy(float))
 
-    def plot(self, names: Iterable[Name] | None = None) -> Any:
-        """Draw the envelopes with the nominal and the worst run, and return the figure."""
+    def plot(self, names: Iterable[Name] | None = None) -> "Figure":
+        """Draw the envelopes with the nominal and the worst run, and return the figure.
+
+        Parameters
+        ----------
+        names
+            Which of the ``envelopes`` to draw, by default all.
+        """
         return self._plot(names_of(names) or list(self.envelopes), detached=False)
 
-    def _plot(self, names: list[str], detached: bool) -> Any:
-        runs = {"nominal": self.nominal}
-        with contextlib.suppress(SymloopError):
-            runs["worst"] = self.replay()
-        axes, lines, model = panels_of(len(names), detached), {}, self.nominal.model
-        for axis, name in zip(axes, names):
-            bounds = self.envelopes[resolve(name, self.envelopes, "envelope")]
-            lines["all samples"] = axis.fill_between(
-                self.nominal.t, *bounds, alpha=0.25, linewidth=0
-            )
-            for (title, run), colour in zip(runs.items(), ("C0", "C3")):
-                (lines[title],) = axis.plot(run.t, run[name], colour, linewidth=1)
-            axis.set_title(label(name, model.units.get(name)), fontsize=10, loc="left")
-        return finish(axes, model.time_unit, lines)
-
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> list[Path]:
-        """Write ``sweep.html``, ``sweep.csv``, ``sweep.json`` and ``worst.csv``."""
-        from ..study.report import page
+        """Write ``sweep.html``, ``sweep.csv``, ``sweep.json`` and ``worst.csv``: all, or nothing.
 
-        def csv(table: pd.DataFrame) -> str:
-            safe = table.map(spreadsheet_safe).rename(columns=spreadsheet_safe)
-            return safe.to_csv(index=False, lineterminator="\n")
+        Parameters
+        ----------
+        folder
+            Where to write. The files of an earlier sweep there are replaced.
+        overwrite
+            Also replace files that were edited, or that symloop did not write.
 
-        name, figure = self._job.study.name, self._plot(list(self.envelopes), detached=True)
-        sections: dict[str, list] = {
-            "Figures": blocks_of(self)[1:],
-            "Envelopes": [("Outputs and inputs", figure)],
-        }
+        Returns
+        -------
+        list of Path
+            The files written.
+
+        Raises
+        ------
+        ExportError
+            If such a file is in the way, or the folder cannot be written.
+        """
+        worst_sample = self.worst[self._job.names].to_frame().T  # one row, as --table reads it
         files = {
-            "sweep.html": page(f"Sweep of {name}", self._verdict(), self.pass_rate == 1, sections),
-            "sweep.csv": csv(self.table),
-            "worst.csv": csv(self.worst[self._job.names].to_frame().T),
+            "sweep.html": self._report(),
+            "sweep.csv": _csv(self.table),
+            "worst.csv": _csv(worst_sample),
         }
-        record = {"symloop": __version__, "study": name, "samples": len(self.table)}
-        record |= {"pass_rate": self.pass_rate, "confidence_interval": self.confidence_interval()}
-        record |= {
+        record = {
+            "symloop": __version__,
+            "study": self._job.study.name,
+            "samples": len(self.table),
+            "pass_rate": self.pass_rate,
+            "confidence_interval": self.confidence_interval(),
             "worst": self.worst.to_dict(),
-            "files": {k: checksum(v) for k, v in files.items()},
+            "files": {name: checksum(text) for name, text in files.items()},
         }
         files[NAME] = storage.dump(KIND, VERSION, record)
         folder = Path(folder)
         with locked(folder):
             return write_files(folder, files, _written_before(folder), overwrite)
+
+    def _plot(self, names: list[str], detached: bool) -> "Figure":
+        """Draw a panel for each name. A ``detached`` figure is unknown to pyplot."""
+        runs = {"nominal": self.nominal}
+        with contextlib.suppress(SymloopError):  # the worst sample may have no run
+            runs["worst"] = self.replay()
+        model = self.nominal.model
+        axes = panels_of(len(names), detached)
+        legend = {}
+        for axis, name in zip(axes, names):
+            low, high = self.envelopes[resolve(name, self.envelopes, "envelope")]
+            legend["all samples"] = axis.fill_between(
+                self.nominal.t, low, high, alpha=0.25, linewidth=0
+            )
+            for title, run in runs.items():
+                (legend[title],) = axis.plot(run.t, run[name], _COLOURS[title], linewidth=1)
+            axis.set_title(label(name, model.units.get(name)), fontsize=10, loc="left")
+        return finish(axes, model.time_unit, legend)
+
+    def _report(self) -> str:
+        from ..study.report import Picture, page  # only saving needs the templates
+
+        figure = self._plot(list(self.envelopes), detached=True)
+        return page(
+            f"Sweep of {self._job.study.name}",
+            self._verdict(),
+            self.pass_rate == 1,
+            {
+                "Figures": blocks_of(self)[1:],  # the first block is the verdict
+                "Envelopes": [Picture("Outputs and inputs", figure)],
+            },
+        )
 
     def _verdict(self) -> str:
         low, high = self.confidence_interval()
@@ -120,29 +224,40 @@ class Sweep(Result):
         )
 
     def __blocks__(self) -> list[Block]:
-        table, worst = self.table, self.worst
+        worst = self.worst
+        values_and_metrics = self.table.iloc[:, : -len(VERDICT_COLUMNS)]
         rows = [
             [name, column.min(), column.median(), column.max(), worst[name]]
-            for name, column in table.iloc[:, :-3].items()
+            for name, column in values_and_metrics.items()
             if column.notna().any()
         ]
-        blocks: list[Block] = [self._verdict()]
-        blocks += [
-            Table("Samples and metrics", ["", "least", "median", "most", "worst case"], rows, 4)
+        columns = ["", "least", "median", "most", "worst case"]
+        blocks: list[Block] = [
+            self._verdict(),
+            Table("Samples and metrics", columns, rows, digits=4),
         ]
-        blocks += [f"The worst case is row {worst.name}: {worst['reason']}."] * bool(
-            worst["reason"]
-        )
-        for index, reason in table["reason"][table["slack"].isna()].head(1).items():
+        if worst["reason"]:
+            blocks.append(f"The worst case is row {worst.name}: {worst['reason']}.")
+        unfinished = self.table["reason"][self.table["slack"].isna()]
+        if not unfinished.empty:
             blocks.append(
-                f"{table['slack'].isna().sum()} did not finish, such as row {index}: {reason}"
+                f"{len(unfinished)} did not finish, "
+                f"such as row {unfinished.index[0]}: {unfinished.iloc[0]}"
             )
         return blocks
 
 
+def _csv(table: pd.DataFrame) -> str:
+    safe = table.map(spreadsheet_safe).rename(columns=spreadsheet_safe)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
 def _written_before(folder: Path) -> set[tuple[str, str]]:
-    with contextlib.suppress(DataError):
-        files = storage.load(folder / NAME, KIND, VERSION, {"files": dict})["files"]
-        own = checksum((folder / NAME).read_bytes())
-        return {(NAME, own), *((name, str(digest)) for name, digest in files.items())}
+    """Return the path and checksum of each file that an earlier sweep saved in the folder."""
+    path = folder / NAME
+    with contextlib.suppress(DataError):  # the record is missing or damaged
+        files = storage.load(path, KIND, VERSION, {"files": dict})["files"]
+        written = {(name, str(digest)) for name, digest in files.items()}
+        written.add((NAME, checksum(path.read_bytes())))
+        return written
     return set()
