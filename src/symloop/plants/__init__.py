@@ -1,4 +1,7 @@
-"""The shipped plants. Time is in days."""
+"""The shipped plants. Time is in days.
+
+Each file gives the symbols, the rates, the balances and the values, in that order.
+"""
 
 from .asm1 import asm1
 from .bsm1 import bsm1
