@@ -5,21 +5,28 @@ from sympy.physics import mechanics
 
 import symloop as sl
 
+# The cart's position, the pole's angle from upright, and the force on the cart.
 x, theta, F = mechanics.dynamicsymbols("x theta F")
+# The masses of the cart and the bob, the pole's length, gravity, and the cart's viscous friction.
 M, m, l, g, b = sp.symbols("M m l g b")
 
 ground = mechanics.ReferenceFrame("N")
 origin = mechanics.Point("O")
 origin.set_vel(ground, 0)
-cart = origin.locatenew("cart", x * ground.x)
-tip = cart.locatenew("tip", l * (sp.sin(theta) * ground.x + sp.cos(theta) * ground.y))
+hinge = origin.locatenew("hinge", x * ground.x)
+tip = hinge.locatenew("tip", l * (sp.sin(theta) * ground.x + sp.cos(theta) * ground.y))
+
+cart = mechanics.Particle("cart", hinge, M)
 bob = mechanics.Particle("bob", tip, m)
 bob.potential_energy = m * g * l * sp.cos(theta)
-lagrangian = mechanics.Lagrangian(ground, mechanics.Particle("body", cart, M), bob)
-push = [(cart, (F - b * x.diff()) * ground.x)]
-method = mechanics.LagrangesMethod(lagrangian, [x, theta], forcelist=push, frame=ground)
+forces = [(hinge, (F - b * x.diff()) * ground.x)]
+
+lagrangian = mechanics.Lagrangian(ground, cart, bob)
+method = mechanics.LagrangesMethod(lagrangian, [x, theta], forcelist=forces, frame=ground)
 method.form_lagranges_equations()
 
+variable_units = {x: "m", theta: "rad", "x_dot": "m/s", "theta_dot": "rad/s", F: "N"}
+parameter_units = {M: "kg", m: "kg", l: "m", g: "m/s^2", b: "N*s/m"}
 plant = sl.Model(
     name="cart_pole",
     states=dict(zip([x, theta, x.diff(), theta.diff()], method.rhs())),
@@ -27,8 +34,7 @@ plant = sl.Model(
     parameters={M: 1.0, m: 0.2, l: 0.5, g: 9.81, b: 0.1},
     outputs=[x, theta],
     bounds={F: (-15, 15)},
-    units={"t": "s", x: "m", theta: "rad", "x_dot": "m/s", "theta_dot": "rad/s", F: "N"}
-    | {M: "kg", m: "kg", l: "m", g: "m/s^2", b: "N*s/m"},
+    units={"t": "s"} | variable_units | parameter_units,
 )
 
 
@@ -57,7 +63,7 @@ study = sl.Study(
         sl.Requirement("phase_margin", at_least=25),
     ],
     metrics=metrics,
-    baselines={},
+    baselines={},  # without control, the pole just falls
     dt=0.002,
     name="cart-pole",
 )

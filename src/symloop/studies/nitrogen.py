@@ -1,43 +1,48 @@
 """A certified observer-based regulator for the nitrogen removal plant, after Mesquine and Bakka."""
 
-from typing import Any
-
 import numpy as np
 
 import symloop as sl
 
 plant = sl.plants.nitrogen()
 PAPERS_START = dict(zip(plant.states, (100, 300, 15, 1, 10, 2.25, 74, 200, 22, 200, 100, 300)))
-DAYS = 120 * np.linspace(0, 1, 2001) ** 2  # the first hours are the fastest
+DAYS = 120 * np.linspace(0, 1, 2001) ** 2  # closer together at the start, which is the fastest
+SETTLING_BAND = 0.05  # as a share of each state's value at the equilibrium
 
 
 def deficit(point: sl.OperatingPoint) -> dict[str, float]:
+    """Return a start with 15 % less biomass than the equilibrium has."""
     return {name: 0.85 * point[name] for name in plant.states if name.startswith("X_")}
 
 
-def design(plant: sl.Model) -> sl.Design:
+def design(plant: sl.Model) -> sl.CertifiedControl:
     point = sl.equilibrium(plant)
     return sl.certified_control(point, initial=deficit(point))
 
 
 def metrics(run: sl.Run, point: sl.OperatingPoint) -> dict[str, float]:
-    settled = (run.settling_time(k, point[k], band=0.05 * point[k]) for k in plant.states)
+    settling_times = [
+        run.settling_time(name, point[name], band=SETTLING_BAND * point[name])
+        for name in plant.states
+    ]
     return {
-        "settling_time": max(settled),
+        "settling_time": max(settling_times),
         "time_in_saturation": max(run.time_in_saturation(name) for name in plant.inputs),
         "biomass_at_end": run["X_rec"][-1] / point["X_rec"],
     }
 
 
-def plots(design: Any) -> dict[str, list]:
-    errors = zip(design.observer.errors.items(), *design.certificate.error_box)
+def plots(design: sl.CertifiedControl) -> dict[str, list]:
+    estimates = [{name: name, "estimate": f"{name}_hat"} for name in plant.states]
+    lows, highs = design.certificate.error_box
+    errors = [
+        {f"error in {name}": error, "low": low, "high": high}
+        for (name, error), low, high in zip(design.observer.errors.items(), lows, highs)
+    ]
     return {
         "inputs and their limits": list(plant.inputs),
-        "states and their estimates": [{k: k, "estimate": f"{k}_hat"} for k in plant.states],
-        "errors and their box": [
-            {f"error in {name}": error, "low": low, "high": high}
-            for (name, error), low, high in errors
-        ],
+        "states and their estimates": estimates,
+        "errors and their box": errors,
     }
 
 
@@ -55,7 +60,7 @@ study = sl.Study(
     ],
     metrics=metrics,
     plots=plots,
-    dt=1 / 1440,
+    dt=1 / 1440,  # one minute
     name="nitrogen",
     description="The certificate covers a 15 % biomass deficit, on the linear model. "
     "The paper's start lies outside its box, so only the nonlinear run speaks for that.",

@@ -4,9 +4,12 @@ import numpy as np
 
 import symloop as sl
 
+DAYS = np.arange(14 * 96 + 1) / 96  # two weeks, every 15 minutes
+
 
 def design(plant: sl.Model) -> sl.Design:
     point = sl.equilibrium(plant)
+    # By Bryson's rule, an input's weight is one over the square of an acceptable deviation.
     feedback = sl.lqr(
         point,
         Q={"S_NH_nit": 2, "S_NO_nit": 0.1, "S_O_nit": 20},
@@ -22,23 +25,30 @@ def design(plant: sl.Model) -> sl.Design:
 
 
 def daily(swing: float, peak: float) -> sl.Signal:
-    """Return a made-up daily rhythm about the nominal value, with a second, smaller peak."""
-    t = np.arange(14 * 96 + 1) / 96
-    angle = 2 * np.pi * (t - peak)
-    return sl.Signal(t, 1 + swing * (np.cos(angle) + 0.35 * np.cos(2 * angle + 1)), relative=True)
+    """Return a made-up daily rhythm about the nominal value, with a second, smaller peak.
+
+    ``swing`` is the relative amplitude of the main wave, and ``peak`` its time of day, from 0 to 1.
+    """
+    angle = 2 * np.pi * (DAYS - peak)
+    rhythm = np.cos(angle) + 0.35 * np.cos(2 * angle + 1)
+    return sl.Signal(DAYS, 1 + swing * rhythm, relative=True)
 
 
-influent = {"Q_in": daily(0.3, 0.55), "S_S_in": daily(0.2, 0.5), "S_NH_in": daily(0.22, 0.48)}
+influent = {
+    "Q_in": daily(swing=0.3, peak=0.55),
+    "S_S_in": daily(swing=0.2, peak=0.5),
+    "S_NH_in": daily(swing=0.22, peak=0.48),
+}
 
 study = sl.Study(
     sl.plants.nitrogen(),
     design,
-    scenarios=[sl.Scenario("influent", t=np.arange(14 * 96 + 1) / 96, data=[influent])],
+    scenarios=[sl.Scenario("influent", t=DAYS, data=[influent])],
     requirements=[
         sl.Requirement("IAE_S_O_nit", at_most=0.2, relative_to="open loop"),
         sl.Requirement("IAE_S_NH_nit", at_most=0.75, relative_to="open loop"),
     ],
-    dt=1 / 1440,
+    dt=1 / 1440,  # one minute
     name="nitrogen-lqr",
     description="LQR with a Kalman filter on the three measured outputs. "
     "Unless a file is given, the influent is a made-up daily rhythm.",
