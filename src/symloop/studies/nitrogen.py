@@ -33,6 +33,7 @@ def metrics(run: sl.Run, point: sl.OperatingPoint) -> dict[str, float]:
 
 
 def plots(design: sl.CertifiedControl) -> dict[str, list]:
+    assert design.observer  # there is one, since only three states are measured
     estimates = [{name: name, "estimate": f"{name}_hat"} for name in plant.states]
     lows, highs = design.certificate.error_box
     errors = [
