@@ -1,3 +1,6 @@
+"""The commands, on the study that ``symloop new`` writes."""
+
+import itertools
 import json
 import os
 import shutil
@@ -32,6 +35,7 @@ def here(earlier, tmp_path, monkeypatch):
 
 
 def edit(old, new):
+    """Replace some text in study.py."""
     text = Path("study.py").read_text()
     assert old in text
     Path("study.py").write_text(text.replace(old, new))
@@ -66,7 +70,8 @@ def test_new_parameters_give_new_gains_and_compile_no_model(tmp_path):
         )
         return sl.read_results(tmp_path / "out")["gains"]["K"], contents(tmp_path / "cache")
 
-    (gain, cache), (new_gain, new_cache) = run(), run("--set", "mu_A_max=0.9")
+    gain, cache = run()
+    new_gain, new_cache = run("--set", "mu_A_max=0.9")
     assert new_gain != gain
     assert new_cache == cache != {}
 
@@ -83,9 +88,8 @@ def test_a_run_against_an_earlier_one(here, cli):
         {"name": "mu_max", "old": 1.064, "new": 0.9, "change": 0.9 / 1.064 - 1}
     )
     moved = {change["name"]: change for change in new["comparison"]["gains"]}
-    assert [moved["K[D, S]"][k] for k in ("old", "new")] == [
-        r["gains"]["K"][0][1] for r in (old, new)
-    ]
+    assert moved["K[D, S]"]["old"] == old["gains"]["K"][0][1]
+    assert moved["K[D, S]"]["new"] == new["gains"]["K"][0][1]
     study = sl.Study.load("study.py")
     design, drifted = study.regenerate(), study.regenerate({"mu_max": 0.9})
     run = sl.simulate(
@@ -150,11 +154,9 @@ def test_a_design_that_ignores_its_plant_is_tried_on_the_new_one(here):
 def test_a_failed_requirement_gives_status_one(here, cli):
     edit("at_least=45", "at_least=120")
     status, output = cli("run", "study.py")
-    assert (status, "FAIL  phase_margin" in output, sl.read_results("out")["passed"]) == (
-        1,
-        True,
-        False,
-    )
+    assert status == 1
+    assert "FAIL  phase_margin" in output
+    assert sl.read_results("out")["passed"] is False
 
 
 @pytest.mark.parametrize(
@@ -177,7 +179,9 @@ def test_bad_input_gives_one_message_and_leaves_the_output(here, cli, arguments,
     Path("runaway.py").write_text(Path("study.py").read_text().replace("(mu - D) * X", "X / X"))
     before = contents(here)
     status, output = cli("run", *arguments)
-    assert (status, output.count("error:"), "Traceback" in output) == (2, 1, False)
+    assert status == 2
+    assert output.count("error:") == 1
+    assert "Traceback" not in output
     assert message in output
     assert contents(here) == before
 
@@ -197,12 +201,16 @@ def test_a_mistake_in_a_study_is_shown_at_its_line(here, cli, old, new, message)
         i for i, text in enumerate(Path("study.py").read_text().splitlines(), 1) if new in text
     )
     status, output = cli("run", "study.py")
-    assert (status, f"study.py, line {line}:" in output, message in output) == (2, True, True)
+    assert status == 2
+    assert f"study.py, line {line}:" in output
+    assert message in output
 
 
 @pytest.mark.parametrize("moves", [1, 6, 25])
 def test_an_interrupted_write_leaves_the_earlier_output_whole(here, cli, monkeypatch, moves):
-    before, replace, count = contents(here), Path.replace, iter(range(1000))
+    before = contents(here)
+    replace = Path.replace
+    count = itertools.count()
 
     def interrupted(source, target):
         if "out" in Path(target).parts and next(count) == moves:
@@ -218,10 +226,8 @@ def test_a_run_replaces_its_own_files_and_no_others(here, cli):
     Path("out/notes.txt").write_text("mine")
     edit('name="reactor"', 'name="vessel"')
     assert cli("run", "study.py")[0] == 0
-    assert [Path("out", name).exists() for name in ("notes.txt", "c/reactor_lqr.c")] == [
-        True,
-        False,
-    ]
+    assert Path("out/notes.txt").exists()
+    assert not Path("out/c/reactor_lqr.c").exists()
     Path("out/c/vessel_lqr.c").write_text("mine")
     assert cli("run", "study.py")[0] == 2
     assert cli("run", "study.py", "--overwrite")[0] == 0
@@ -249,7 +255,8 @@ def test_check_names_what_changed(here, cli, old, new, message):
     assert cli("check", "study.py", "out")[0] == 0
     edit(old, new)
     status, output = cli("check", "study.py", "out/c")
-    assert (status, message in output) == (1, True)
+    assert status == 1
+    assert message in output
 
 
 def test_check_notices_edits_but_not_line_ends(here, cli):
@@ -262,10 +269,10 @@ def test_check_notices_edits_but_not_line_ends(here, cli):
 
 
 def test_list_show_and_new(here, cli):
-    assert [line.split()[0] for line in cli("list")[1].splitlines()] == list(SHIPPED)
-    assert ["D", "0.7", "1/d", "0", "1.5"] in map(
-        str.split, cli("show", "study.py")[1].splitlines()
-    )
+    _, listed = cli("list")
+    assert [line.split()[0] for line in listed.splitlines()] == list(SHIPPED)
+    _, shown = cli("show", "study.py")
+    assert ["D", "0.7", "1/d", "0", "1.5"] in [line.split() for line in shown.splitlines()]
     assert cli("new", "study.py")[0] == 2
     assert cli("new", "--from", "coordinated")[0] == 0
     assert sl.Study.load("coordinated.py").name == "coordinated"

@@ -1,3 +1,5 @@
+"""Reactions, flowsheets, and the benchmark BSM1 against its published values."""
+
 import json
 from dataclasses import replace
 
@@ -30,7 +32,8 @@ def test_a_process_that_does_not_conserve_is_named():
 
 def test_asm1_conserves_everything_exactly():
     asm1 = sl.plants.asm1()
-    assert (len(asm1.balances), set(asm1.balances.values())) == (24, {0})
+    assert len(asm1.balances) == 24
+    assert set(asm1.balances.values()) == {0}
     assert asm1.stoichiometry.shape == (8, 13)
 
 
@@ -116,9 +119,11 @@ def test_the_closed_loops_in_each_weather(published, name):
     found = {}
     for label in ("bsm1", "bsm1-ammonium"):
         study = sl.Study.load(label)
-        loop = study.internal.nominal.point.model, study.internal.nominal.controller
-        found[label] = after_dry_weather(*loop, study.scenarios[0].signals, name)
-    default, cascade, table = *found.values(), published["closed_loop"][name]
+        designed = study.internal.nominal
+        signals = study.scenarios[0].signals
+        found[label] = after_dry_weather(designed.point.model, designed.controller, signals, name)
+    default, cascade = found["bsm1"], found["bsm1-ammonium"]
+    table = published["closed_loop"][name]
     assert (default["EQI"], default["OCI"]) == pytest.approx((table["EQI"], table["OCI"]), rel=2e-3)
     assert all(cascade[k] < default[k] for k in ("AE", "EQI", "SNH_violation_days"))
 

@@ -34,22 +34,36 @@ def test_the_study_and_its_code(name, tmp_path):
 
 
 def largest_difference_of_c_and_numpy(folder):
+    """Step both exports through the same noisy inputs, and compare each output to its size."""
     (path,) = (folder / "numpy").glob("*.py")
-    f, prefix = imported(path), path.stem
+    prefix = path.stem
+    module = imported(path)
+    parameters = module.Parameters()
+    state = module.init(parameters)
+
     build = ["gcc", "-std=c99", "-O2", "-shared", "-fPIC", f"{prefix}.c", "-o", "f.so", "-lm"]
     subprocess.run(build, cwd=folder / "c", check=True)
-    c = ctypes.CDLL(str(folder / "c" / "f.so"))
-    defaults = ctypes.byref(ctypes.c_double.in_dll(c, f"{prefix}_default_parameters"))
-    state, out, p = (ctypes.c_double * 200)(), (ctypes.c_double * 100)(), f.Parameters()
-    getattr(c, f"{prefix}_init")(state, defaults)
-    s, nominal, rows = f.init(p), np.array([*vars(f.Inputs()).values()]), []
+    library = ctypes.CDLL(str(folder / "c" / "f.so"))
+    c_init = getattr(library, f"{prefix}_init")
+    c_step = getattr(library, f"{prefix}_step")
+    c_parameters = ctypes.byref(ctypes.c_double.in_dll(library, f"{prefix}_default_parameters"))
+    # Each struct holds only doubles, so a large enough array stands in for it.
+    c_state = (ctypes.c_double * 200)()
+    c_outputs = (ctypes.c_double * 100)()
+    c_init(c_state, c_parameters)
+
+    nominal = np.array(list(vars(module.Inputs()).values()))
+    scale = np.where(nominal != 0, nominal, 1)
+    from_c, from_numpy = [], []
     for noise in np.random.default_rng(0).normal(0, 0.05, (100, len(nominal))):
-        inputs = nominal + np.where(nominal, nominal, 1) * noise
-        getattr(c, f"{prefix}_step")(state, defaults, (ctypes.c_double * len(inputs))(*inputs), out)
-        theirs = [*vars(f.step(s, p, f.Inputs(*inputs))[0]).values()]
-        rows.append((out[: len(theirs)], theirs))
-    ours, theirs = np.moveaxis(rows, 1, 0)
-    return (np.abs(ours - theirs) / np.abs(theirs).max(axis=0)).max()
+        inputs = nominal + scale * noise
+        outputs = module.step(state, parameters, module.Inputs(*inputs))[0]
+        values = list(vars(outputs).values())
+        from_numpy.append(values)
+        c_step(c_state, c_parameters, (ctypes.c_double * len(inputs))(*inputs), c_outputs)
+        from_c.append(c_outputs[: len(values)])
+    difference = np.abs(np.subtract(from_c, from_numpy))
+    return (difference / np.abs(from_numpy).max(axis=0)).max()
 
 
 @pytest.mark.skipif(
@@ -71,7 +85,8 @@ def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
     run(f"arm-none-eabi-gcc {TARGET} -nostartfiles -T board.ld start.c ctl.o ctl_selftest.c -lm")
     run("qemu-system-arm -M mps2-an386 -display none -nic none -semihosting -kernel a.out")
 
-    flash, *writable = map(int, run("arm-none-eabi-size ctl.o").split()[6:9])
+    sizes = run("arm-none-eabi-size ctl.o").splitlines()[1].split()  # below the header
+    flash, data, bss = map(int, sizes[:3])
     state = int(re.search(r"(\w+) B state", run("arm-none-eabi-nm -S a.out"))[1], 16)
     frames = dict(re.findall(r":ctl_(\w+)\S*\t(\d+)\tstatic", (tmp_path / "ctl.su").read_text()))
     # Every function that a step can call, as if each called the next.
@@ -79,15 +94,17 @@ def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
         int(size) for k, size in frames.items() if k not in ("init", "update_hold", "slope")
     )
     print(f"{name}: flash {flash}, state {state}, stack {stack}")
-    assert writable == [0, 0]
+    assert data == bss == 0
     if name.startswith("nitrogen"):
         assert flash <= 8192
         assert state + stack <= 1024
 
 
 def test_the_nitrogen_loop_in_dry_weather():
-    file, study = shared("nitrogen-dry-weather.csv"), sl.Study.load("nitrogen-lqr")
-    signals, point = sl.read_signals(file), study.regenerate().point
+    file = shared("nitrogen-dry-weather.csv")
+    study = sl.Study.load("nitrogen-lqr")
+    signals = sl.read_signals(file)
+    point = study.regenerate().point
     run = sl.simulate(point.model, t=signals["Q_in"].times, signals=signals)
     expected = {"S_NH_nit": 42.03, "S_NO_nit": 20.73, "S_O_nit": 15.92}
     assert {k: run.iae(k, point[k]) for k in expected} == pytest.approx(expected, abs=0.006)
@@ -98,8 +115,12 @@ def test_the_nitrogen_loop_in_dry_weather():
 
 def test_the_oxygen_year():
     results = sl.Study.load("oxygen").run()
-    table = {"": (18.840, 0.877, 27669.5), "GMC with tau 10/": (2.398, 0.468, 27674.8)}
-    table |= {"the paper's PI/": (322.67, 1.236, 12832.2), "fair PI/": (148.49, 0.874, 24928.7)}
+    table = {
+        "": (18.840, 0.877, 27669.5),  # the designed controller's metrics have no prefix
+        "GMC with tau 10/": (2.398, 0.468, 27674.8),
+        "the paper's PI/": (322.67, 1.236, 12832.2),
+        "fair PI/": (148.49, 0.874, 24928.7),
+    }
     for label, figures in table.items():
         found = [results.metrics[label + k] for k in ("IAE_O", "largest_error", "Q_air_at_end")]
         assert found == pytest.approx(figures, rel=1e-3)

@@ -90,8 +90,9 @@ def proportional(gain):
 def test_margins_of_a_plant_with_poles_on_the_axis():
     plant = sl.Model({x: v, v: u - 4 * x}, {u: 0}, outputs={y: x + v})
     found = sl.margins(plant, proportional(3))
-    _, phases, _, _, _, _ = control.stability_margins(control.tf([3, 3], [1, 0, 4]), returnall=True)
-    assert (found.gain, found.phase) == (np.inf, pytest.approx(np.abs(phases).min()))
+    _, phases, *_ = control.stability_margins(control.tf([3, 3], [1, 0, 4]), returnall=True)
+    assert found.gain == np.inf
+    assert found.phase == pytest.approx(np.abs(phases).min())
 
 
 @pytest.mark.parametrize(
@@ -104,8 +105,10 @@ def test_margins_of_a_plant_with_poles_on_the_axis():
     ],
 )
 def test_the_ends_of_the_nyquist_curve(rates, output, gain):
-    lagging = {z: 1e3 * (y - z)} if output.has(u) else {}
-    controller = sl.Model(lagging, {y: 0}, outputs={u: -4 * (z if lagging else y)})
+    if output.has(u):  # a fast filter breaks the algebraic loop
+        controller = sl.Model({z: 1e3 * (y - z)}, {y: 0}, outputs={u: -4 * z})
+    else:
+        controller = proportional(4)
     found = sl.margins(sl.Model(rates, {u: 0}, outputs={y: output}), controller)
     assert found.gain == pytest.approx(gain, 0.01)
 
@@ -153,10 +156,13 @@ def test_a_step_at_zero_is_like_a_later_one(kind):
         "lqr": sl.lqr(point, 1, 1, integral={x: 4}).controller,
         "by hand": by_hand.with_names({r: "x_setpoint"}),
     }[kind]
-    now, later = (
-        sl.simulate(plant, controller, t=times, initial=point, signals={"x_setpoint": signal})[x]
-        for times, signal in (([0.5, 1], 4), ([1.5, 2], sl.Signal([0, 1], [3, 4], "hold")))
-    )
+
+    def response(times, set_point):
+        signals = {"x_setpoint": set_point}
+        return sl.simulate(plant, controller, t=times, initial=point, signals=signals)[x]
+
+    now = response([0.5, 1], 4)
+    later = response([1.5, 2], sl.Signal([0, 1], [3, 4], "hold"))
     assert now == pytest.approx(later, 1e-5)
 
 
@@ -172,7 +178,8 @@ def test_an_estimate_at_rest_passes_and_a_wrong_one_is_named(tmp_path):
     source = tmp_path / "f.c"
     source.write_text(source.read_text().replace("y_hat = x->y_hat;", "y_hat = x->y_hat + 0.1f;"))
     found = sl.verify_export(tmp_path, point.model, controller, **arguments)
-    assert (found.passed, found.checks[0].name.endswith("in y_hat")) == (False, True)
+    assert not found.passed
+    assert found.checks[0].name.endswith("in y_hat")
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+"""Sweeps of a first-order plant, whose runs are known in closed form."""
+
 import os
 import signal
 import tracemalloc
@@ -25,7 +27,8 @@ DRAWN = {"samples": {a: stats.uniform(-2, 4), x: stats.norm(1, 0.1)}, "n": 200, 
 
 def test_a_grid_with_the_controller_fixed_or_designed_anew():
     grid = {a: [-1, -0.5, 1], x: [1, 2]}
-    fixed, anew = (sl.sweep(STUDY, grid, redesign=r, progress=False) for r in (False, True))
+    fixed = sl.sweep(STUDY, grid, progress=False)
+    anew = sl.sweep(STUDY, grid, redesign=True, progress=False)
     table = fixed.table
     assert table["end"].values == pytest.approx(table["x"] * np.exp(table["a"] - 2), rel=1e-5)
     assert anew.table["end"].values == pytest.approx(table["x"] * np.exp(-3), rel=1e-5)
@@ -49,7 +52,8 @@ def test_a_failed_sample_is_a_row_with_its_reason(redesign):
 
 @pytest.mark.parametrize("sampler", ["random", "sobol", "halton", "latin"])
 def test_results_depend_on_the_seed_and_not_on_the_workers(sampler):
-    one, three = (sl.sweep(STUDY, **DRAWN, sampler=sampler, workers=w) for w in (1, 3))
+    one = sl.sweep(STUDY, **DRAWN, sampler=sampler, workers=1)
+    three = sl.sweep(STUDY, **DRAWN, sampler=sampler, workers=3)
     assert one.table.equals(three.table)
     assert (one.envelopes["u"] == three.envelopes["u"]).all()
     assert not one.table.equals(sl.sweep(STUDY, **DRAWN, sampler=sampler, seed=1).table)
@@ -85,7 +89,9 @@ def test_an_interrupted_sweep_resumes_with_nothing_lost(tmp_path):
     with pytest.raises(sl.DataError, match="other samples"):
         sl.sweep(STUDY, **options, seed=5)
     done = len(calls)
-    resumed, whole = sl.sweep(replace(STUDY, metrics=metrics), **options), sl.sweep(STUDY, **DRAWN)
+    resumed = sl.sweep(replace(STUDY, metrics=metrics), **options)
+    whole = sl.sweep(STUDY, **DRAWN)
+    # At least two chunks of 32 were kept, and the nominal case is run again.
     assert len(calls) - done <= 200 - 64 + 1
     assert resumed.table.equals(whole.table)
     assert (resumed.envelopes["x"] == whole.envelopes["x"]).all()
@@ -99,7 +105,7 @@ def test_trajectories_are_not_kept():
         tracemalloc.stop()
         return size
 
-    peak(32)
+    peak(32)  # fills the caches
     assert peak(2000) - peak(200) < 1800 * 500  # one trajectory is ten times that
 
 
@@ -130,7 +136,8 @@ def test_the_command(cli, tmp_path, monkeypatch):
     cli("new", "study.py")
     varied = ["--vary", "K_s=normal(44,2)", "--vary", "mu_max=1:1.1:2", "--samples", 3]
     status, output = cli("sweep", "study.py", *varied)
-    assert (status, "6 of 6 samples pass" in output) == (0, True)
+    assert status == 0
+    assert "6 of 6 samples pass" in output
     table = pd.read_csv("sweep/sweep.csv")
     assert cli("sweep", "study.py", "--table", "sweep/worst.csv")[0] == 0
     assert pd.read_csv("sweep/sweep.csv")["slack"][0] == pytest.approx(table["slack"].min(), 1e-4)
@@ -139,7 +146,8 @@ def test_the_command(cli, tmp_path, monkeypatch):
         ("D=1,2", "by the controller"),
     ):
         status, output = cli("sweep", "study.py", "--vary", bad)
-        assert (status, message in output) == (2, True)
+        assert status == 2
+        assert message in output
 
 
 @pytest.mark.parametrize("rows", ["0.7,low\n0.8,high", "n/a,0.3\n0.8,0.3"])
@@ -189,7 +197,7 @@ def test_a_checkpoint_serves_one_sweep_only(other, tmp_path, monkeypatch):
     options = {"samples": {x: [1, 9]}, "checkpoint": tmp_path / "kept", "progress": False}
     first = sl.sweep(resting(), **options)
     assert sl.sweep(resting(), **options).table.equals(first.table)
-    if other is None:
+    if other is None:  # the same study, but its metrics read another global
         monkeypatch.setitem(globals(), "LIMIT", 6.0)
     with pytest.raises(sl.DataError, match="belongs to another"):
         sl.sweep(other or resting(), **options)
