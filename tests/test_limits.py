@@ -11,7 +11,7 @@ from scipy import stats
 
 import symloop as sl
 from symloop.codegen.solver import time_switches
-from symloop.study import running
+from symloop.study import sampling
 
 x, u, a, t = sp.symbols("x u a t")
 STUDY = sl.Study(
@@ -52,15 +52,15 @@ def test_outputs_that_are_thinned_are_told_of():
 
 @pytest.mark.parametrize(("times", "end"), [(1e9, 10), ([5e8], 10), ([0, 4, 8, 12], 8)])
 def test_the_code_in_the_loop_stops_at_its_limit_of_samples(monkeypatch, quiet, times, end):
-    ends, prepare = [], running.prepare
+    ends, prepare = [], sampling.prepare
 
     def watched(plant, controller, times, *rest, **options):
         ends.append(times[-1])
         assert times[-1] == end
         return prepare(plant, controller, times, *rest, **options)
 
-    monkeypatch.setattr(running, "_MOST_SAMPLES", 1000)
-    monkeypatch.setattr(running, "prepare", watched)
+    monkeypatch.setattr(sampling, "_MOST_SAMPLES", 1000)
+    monkeypatch.setattr(sampling, "prepare", watched)
     results = replace(STUDY, scenarios=sl.Scenario("long", times, initial={x: 1})).run()
     assert ends
     assert any(f"in the loop until t = {end}," in notice for notice in results.notices)

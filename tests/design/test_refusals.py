@@ -22,7 +22,9 @@ def lag(rate=1):
 
 REFUSALS = {
     "must be whole, not 2.5": lambda: sl.multi_model_pi(lag(), regions=2.5, span=(0, 2)),
-    "number of regions must be a finite": lambda: sl.multi_model_pi(lag(), regions="a", span=(0, 2)),
+    "number of regions must be a finite": lambda: sl.multi_model_pi(
+        lag(), regions="a", span=(0, 2)
+    ),
     "widths must be a list": lambda: sl.multi_model_pi(lag(), regions=[1, 2], widths=1),
     "is a FirstOrder, not a tuple": lambda: sl.pi(lag(), model=(1, 1)),
     "unknown must be a scalar": lambda: sl.gmc(lag(), unknown=None, g_1=1, g_2=1, tau=1),

@@ -30,7 +30,7 @@ from .evaluation import (
 from .findings import Workings
 from .record import record_of
 from .results import Results
-from .running import sampled_checks
+from .sampling import sampled_checks
 from .stored import read_results
 from .study_design import StudyDesign
 
