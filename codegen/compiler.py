@@ -78,7 +78,7 @@ def _identity(compiler: tuple[str, ...]) -> str:
     return repr((compiler, file.st_size, file.st_mtime_ns, stated.stdout))
 
 
-def notice(error: NoCompilerError) -> None:
+def warn_of_fallback(error: NoCompilerError) -> None:
     """Say that the slower path is in use: once if there is no compiler, and always if it errs."""
     if isinstance(error, MiscompiledError):
         warn(f"{error} NumPy and SciPy run the model instead, more slowly.")

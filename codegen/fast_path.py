@@ -15,7 +15,7 @@ from . import compiler
 from .kernels import KernelPointer, runtime_source, view
 from .numeric import Evaluator
 
-MOST = 32  # unknowns, states or inputs: the order of a Matrix in runtime/matrix.c
+LARGEST_ORDER = 32  # unknowns, states or inputs: the order of a Matrix in runtime/matrix.c
 
 # The problems with known answers, which a fresh build must solve.
 _TRIAL_ORDER = 6  # more than one block of four, and not a whole number of them
@@ -29,7 +29,7 @@ _Doubles: Any = ctypes.c_double * 0  # a view of a buffer is quicker to make tha
 RiccatiSolution = tuple[Array, Array, Array, float, float]
 
 
-class Polisher:
+class FastNewton:
     """Newton's method from a guess within a few per cent of a root.
 
     It solves the ``rows`` of the evaluator. Each unknown has one of the ``columns`` of its
@@ -45,7 +45,7 @@ class Polisher:
     ) -> None:
         eq = evaluator.equations
         self.kernels = evaluator.library
-        self.usable = 0 < len(rows) == len(columns) <= MOST and not evaluator.switches
+        self.usable = 0 < len(rows) == len(columns) <= LARGEST_ORDER and not evaluator.switches
         self.shape = (len(evaluator.rows), len(evaluator.columns))
         p_length = len(eq.inputs) + len(eq.parameters) + 2  # with the time and the tie
         self.layout = _layout(len(eq.states), p_length, self.shape, rows, columns, places)
@@ -90,7 +90,7 @@ def _room_for_kernels(jacobian_shape: tuple[int, int]) -> Array:
 def riccati(A: Array, B: Array, Q: Array, R: Array) -> RiccatiSolution | None:
     """Solve the continuous Riccati equation, if it is small and the definite R is diagonal."""
     n, m = B.shape
-    if max(n, m) > MOST or np.count_nonzero(R) > m:
+    if max(n, m) > LARGEST_ORDER or np.count_nonzero(R) > m:
         return None
     library = _library()
     return None if library is None else _riccati(library, A, B, Q, R)

@@ -20,7 +20,7 @@ from .graph.operations import Graph, Level
 from .kernel_check import first_wrong_kernel, places_of
 from .kernels import Kernel, flat_entries, runtime_source
 
-TIE = 1e-8  # the relative distance within which a point lies on a kink
+KINK_TOLERANCE = 1e-8  # the relative distance within which a point lies on a kink
 _KERNELS = ("rates", "values", "slopes")  # "slopes" gives the Jacobian
 _TIME_SLOT = -2  # of p; see pack
 # These kernels run a few times a design, so the compiler's time matters more than theirs.
@@ -98,7 +98,7 @@ class Evaluator:
         try:
             return _declared(compiler.load(source, flags, check))
         except compiler.NoCompilerError as error:
-            compiler.notice(error)
+            compiler.warn_of_fallback(error)
             return None
 
     def run(self, name: str, x: Array, p: Array, size: int) -> Array:
@@ -132,7 +132,7 @@ class Evaluator:
         found = []
         for switch, guard, size in zip(self.switches, values.guard, values.guard_size):
             distance = abs(guard - np.round(guard)) if switch.periodic else abs(guard)
-            if distance <= TIE * size:
+            if distance <= KINK_TOLERANCE * size:
                 found.append(f"{sp.sstr(switch.expression, full_prec=False)} in {switch.owner}")
         return tuple(found)
 

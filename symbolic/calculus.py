@@ -6,7 +6,7 @@ from functools import cache
 import sympy as sp
 
 from .elementary import in_elementary_terms
-from .singularities import NARROW, SAME, Guard, guard_of
+from .singularities import PATCH_TOLERANCE, WIDEST_PATCH, Guard, guard_of
 
 Derivative = Callable[[sp.Expr], sp.Expr]  # with respect to one fixed variable
 
@@ -106,7 +106,7 @@ def _derivative_of_guard(guard: Guard, e: sp.Piecewise, d: Derivative) -> sp.Exp
     for series in guard.expansions:
         if series:
             reach_terms += [abs(weight) * width**power for weight, power in series.reach]
-    narrow = sp.Add(*reach_terms) < 1 if reach_terms else width <= NARROW
+    narrow = sp.Add(*reach_terms) < 1 if reach_terms else width <= WIDEST_PATCH
     inside = abs(gap) <= width if guard.window.closed else abs(gap) < width
     return sp.Piecewise((at_patch, inside & narrow), (_derivative_by_branch(e, d), True))
 
@@ -133,4 +133,4 @@ def _nearly_equal(a: sp.Expr, b: sp.Expr) -> sp.Basic:
     """Return the condition, in the symbols, under which two values count as the same."""
     if (a - b).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
         return sp.false
-    return abs(a - b) <= SAME * (abs(a) + abs(b))
+    return abs(a - b) <= PATCH_TOLERANCE * (abs(a) + abs(b))

@@ -17,8 +17,10 @@ from .windows import Window, windows
 
 # A window such as |x| < 1e-9 stands for the point if it lies within the reach of the formula's
 # series. If there is no series to give a scale, it must be narrower than this.
-NARROW = 1e-6
-SAME = 1e-4  # a patch this near the limit is the limit, written to a few digits; else it is a jump
+WIDEST_PATCH = 1e-6
+PATCH_TOLERANCE = (
+    1e-4  # a patch this near the limit is the limit, written to a few digits; else it is a jump
+)
 _MOST_CONDITIONS = 6  # each further one can double the size of the equation
 _STAND_IN = sp.Symbol("gap of a guard")  # for an offset that is linear in no variable
 
@@ -93,7 +95,7 @@ class Guard:
         if not self.singular:
             return False
         has_scale = any(series and series.reach for series in self.expansions)
-        if width.is_Number and width > NARROW and not has_scale:
+        if width.is_Number and width > WIDEST_PATCH and not has_scale:
             return False
         # A patch that varies and is not the limit is a ramp across a jump, as for x/|x|.
         return self.continuous or not self._written_out(self.patch).has(self._line.variable)
@@ -153,7 +155,7 @@ def guard_of(e: sp.Piecewise, expand: Callable[[sp.Expr], sp.Expr]) -> Guard | s
     relations = _relations(e)
     if len(relations) > _MOST_CONDITIONS:
         return None
-    for window, truths in windows(relations, widest=NARROW):
+    for window, truths in windows(relations, widest=WIDEST_PATCH):
         above = _decided(e, dict(zip(window.relations, truths.above)))
         patch = _decided(e, dict(zip(window.relations, truths.within)))
         below = _decided(e, dict(zip(window.relations, truths.below)))

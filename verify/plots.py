@@ -47,11 +47,11 @@ def plot_runs(
     if isinstance(panels, str | sp.Expr):
         panels = [panels]
     members = [_members(panel) for panel in panels or _default_panels(first)]
-    axes = panels_of(len(members), detached)
+    axes = new_panels(len(members), detached)
     lines: dict[str, Artist] = {}
     for axis, shown in zip(axes, members):
         lines |= _draw_panel(axis, shown, runs)
-    return finish(axes, first.model.time_unit, lines)
+    return finish_figure(axes, first.model.time_unit, lines)
 
 
 def _default_panels(run: Recording) -> list[Panel]:
@@ -135,7 +135,7 @@ def new_figure(size: tuple[float, float], detached: bool) -> Figure:
     return plt.figure(figsize=size, layout="constrained")
 
 
-def panels_of(count: int, detached: bool = False) -> list[Any]:
+def new_panels(count: int, detached: bool = False) -> list[Any]:
     """Return ``count`` axes of a new figure, in a grid that shares its time axis."""
     if count <= 3:
         columns = 1
@@ -159,7 +159,7 @@ def panels_of(count: int, detached: bool = False) -> list[Any]:
     return axes
 
 
-def finish(axes: list[Axes], time_unit: str | None, lines: Mapping[str, Artist]) -> Figure:
+def finish_figure(axes: list[Axes], time_unit: str | None, lines: Mapping[str, Artist]) -> Figure:
     """Label the time, put one legend above the panels, and return the figure."""
     for axis in axes:
         if axis.get_xlabel():

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -156,19 +155,19 @@ class Candidate:
 
     controller: Model | None
     point: OperatingPoint
-    foreign: bool = False  # a baseline, which may lack some states of the designed controller
+    is_baseline: bool = False  # a baseline, which may lack some states of the designed controller
 
-    def setups(self, scenario: Scenario, stages: Sequence[Stage], **options: Any) -> list[Setup]:
-        """Return a simulation of this controller for each stage. ``options`` go to ``prepare``."""
+    def setups(self, scenario: Scenario, stages: Sequence[Stage]) -> list[Setup]:
+        """Return a simulation of this controller for each stage."""
         plant = self.point.model
         loop = close_loop(plant, self.controller).model
         start = scenario.initial(self.point) if callable(scenario.initial) else scenario.initial
-        if self.foreign and not isinstance(start, OperatingPoint):
+        if self.is_baseline and not isinstance(start, OperatingPoint):
             start = {name: value for name, value in pairs(start, "initial") if name in loop.initial}
         setups = []
         for stage in stages:
             driving, others = _split_signals(stage.signals, loop)
-            setup = prepare(plant, self.controller, stage.times, start, driving, **options)
+            setup = prepare(plant, self.controller, stage.times, start, driving)
             setups.append(replace(setup, signals=setup.signals | others))
         return setups
 

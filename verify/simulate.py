@@ -120,7 +120,7 @@ def simulate(
     if controller and setup.task.dt:
         warn_of_changed_gain(controller, setup.task.dt)
     run = setup.run()
-    warn_of_doubts(run)
+    warn_of_bad_outputs(run)
     if run.statistics.stiff_steps and is_below_rounding(setup.task, setup.x0, setup.values):
         _warn_of_rounding(setup, run)
     return run
@@ -317,7 +317,7 @@ def _warn_of_rounding(setup: Setup, run: Run) -> None:
             return
 
 
-def warn_of_doubts(run: Run) -> None:
+def warn_of_bad_outputs(run: Run) -> None:
     """Warn of each output that is not finite, and each command beyond its actuator's limits."""
     loop = run.internal.loop
     for name in loop.model.definitions.keys() & run.internal.columns.keys():

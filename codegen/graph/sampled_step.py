@@ -9,7 +9,7 @@ import numpy as np
 from ...symbolic.equations import Equations
 from ...symbolic.names import Array
 from ..kernels import Kernel, jacobian_function
-from ..numeric import TIE
+from ..numeric import KINK_TOLERANCE
 from .autodiff import Tangents, derive, unit_seeds
 from .hold import hold_integral
 from .lowering import Lowering
@@ -165,7 +165,7 @@ class SampledStep:
     ) -> Callable[[Mapping[str, float]], Array]:
         """Return a Jacobian as a function of values by name. Time and what is missing are zero."""
         g, named = self.graph, self.variables | self.held
-        tangents = derive(g, rows, unit_seeds(columns), g.constant(TIE))
+        tangents = derive(g, rows, unit_seeds(columns), g.constant(KINK_TOLERANCE))
         function = jacobian_function(
             g, tangents, len(columns), [*named.values(), self.time_rounding]
         )

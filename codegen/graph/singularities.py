@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from ...symbolic.series import Expansion
-from ...symbolic.singularities import NARROW, SAME, Guard
+from ...symbolic.singularities import PATCH_TOLERANCE, WIDEST_PATCH, Guard
 from .operations import Graph
 
 Lower = Callable[[sp.Expr], int]
@@ -106,7 +106,7 @@ def _inside_window(
     # A wide window is part of the model, such as a dead band, and has the patch's own slope.
     relative_width = sides.relative_width
     if relative_width == g.zero:
-        relative_width = g.div(width, g.constant(NARROW))
+        relative_width = g.div(width, g.constant(WIDEST_PATCH))
     return g.pick(g.sub(relative_width, g.one), patch, inside, inside)
 
 
@@ -134,5 +134,5 @@ def _jump(g: Graph, guard: Guard, limit: int, lower: Lower) -> int:
     finite = not at_point.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I)
     patch = lower(at_point if finite else guard.patch)
     # With the lesser size, an infinite limit counts as a jump.
-    allowed = g.mul(g.constant(2 * SAME), g.apply("min", g.abs(patch), g.abs(limit)))
+    allowed = g.mul(g.constant(2 * PATCH_TOLERANCE), g.apply("min", g.abs(patch), g.abs(limit)))
     return g.sub(g.abs(g.sub(patch, limit)), allowed)

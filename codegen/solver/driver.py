@@ -105,7 +105,7 @@ def _engine(task: Task, start: Start, lanes: int) -> Engine:
                 return _engine(task, start, 1)
             if task.hook:  # SciPy's loop cannot call compiled code
                 raise
-            compiler.notice(error)
+            compiler.warn_of_fallback(error)
     from .scipy_loop import run_in_scipy  # scipy.integrate is slow to import
 
     return run_in_scipy

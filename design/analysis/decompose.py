@@ -12,7 +12,7 @@ from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError, ModelError, warn
 from ..linalg.overflow import refuses_overflow
-from ..linalg.staircase import Reach, reach
+from ..linalg.staircase import ControllablePart, controllable_part
 from .frequency_response import response_error
 from .linearize import Linear, System, as_linear
 from .modes import Mode, Scaled, as_sum, each_scaled, first_to_pass
@@ -196,7 +196,7 @@ def _decomposition(scaled: Scaled) -> Decomposition:
     controllable = scaled.controllable()
     observable = scaled.observable()
     V = controllable.Z[:, : controllable.order]
-    both = reach(V.T @ scaled.A.T @ V, (scaled.C @ V).T, scaled.tolerance)
+    both = controllable_part(V.T @ scaled.A.T @ V, (scaled.C @ V).T, scaled.tolerance)
 
     bases = _bases(controllable, observable, both)
     T = np.hstack(bases)
@@ -239,7 +239,9 @@ def _decomposition(scaled: Scaled) -> Decomposition:
     )
 
 
-def _bases(controllable: Reach, observable: Reach, both: Reach) -> list[Array]:
+def _bases(
+    controllable: ControllablePart, observable: ControllablePart, both: ControllablePart
+) -> list[Array]:
     """Return a basis of each of the four ``PARTS``.
 
     ``both`` is the observable part of the controllable subspace, in that subspace's coordinates.

@@ -15,7 +15,7 @@ from ...symbolic.support.display import Block, Math, Result
 from ...symbolic.support.errors import DesignError, ModelError
 from ..steady_state.operating_point import OperatingPoint
 from .linearize import Linear
-from .modes import fixed_modes
+from .modes import uncontrollable_modes
 
 _LONGEST = 1e6  # seconds; the operating system cannot wait for much longer
 
@@ -203,8 +203,8 @@ def _cross_check(matrices: list[sp.Matrix], model: Model, sizes: tuple[int, ...]
         return  # the values lie outside a function's domain, so they show nothing
     D = np.zeros((len(C), B.shape[1]))
     linear = Linear(A.real, B.real, C.real, D, states=eq.states, inputs=(), outputs=())
-    controllable = len(A) - len(fixed_modes(linear))
-    observable = len(A) - len(fixed_modes(linear.dual))
+    controllable = len(A) - len(uncontrollable_modes(linear))
+    observable = len(A) - len(uncontrollable_modes(linear.dual))
     if controllable != sizes[0] + sizes[1] or observable != sizes[1] + sizes[3]:
         raise DesignError(
             f"functions in the Jacobians of {model.name!r} depend on each other in a way that "

@@ -15,7 +15,7 @@ from ...codegen.graph.lowering import Lowering
 from ...codegen.graph.operations import Graph, Level
 from ...codegen.graph.sampled_step import SampledStep, StepJacobians, sampled_step
 from ...codegen.kernels import jacobian_function
-from ...codegen.numeric import TIE
+from ...codegen.numeric import KINK_TOLERANCE
 from ...symbolic.closed_loop import Loop
 from ...symbolic.equations import Equations
 from ...symbolic.model import Model, replaced, values_of
@@ -25,7 +25,7 @@ from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS
 from ..steady_state.equilibrium import equilibrium
 from ..steady_state.operating_point import OperatingPoint
-from ..steady_state.unread import holding, unread_states
+from ..steady_state.unread import unread_states, with_states_held
 
 _LOG_OF_ROUNDING = float(np.log(EPS))  # no |z| below this can be told from zero
 _NEAR_ONE = 0.5  # within this of z = 1, log|z| is taken by log1p, which keeps a slow pole's digits
@@ -114,7 +114,7 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     """
     model = loop.model_at(start or {})
     unread = unread_states(model.internal.equations, loop.commands)
-    return equilibrium(replaced(holding(model, unread), dt=None))
+    return equilibrium(replaced(with_states_held(model, unread), dt=None))
 
 
 def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
@@ -189,5 +189,5 @@ def _plant_jacobian(
     lowering = Lowering(g, eq, variables)
     rows = [lowering.rate(name) for name in eq.states] + [lowering.named[name] for name in reads]
     columns = [variables[name] for name in (*eq.states, *commands)]
-    tangents = derive(g, rows, unit_seeds(columns), g.constant(TIE))
+    tangents = derive(g, rows, unit_seeds(columns), g.constant(KINK_TOLERANCE))
     return jacobian_function(g, tangents, len(columns), list(variables.values()))

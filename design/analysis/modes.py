@@ -11,7 +11,7 @@ from ...symbolic.support.display import figure
 from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS, poles_by_block
 from ..linalg.scaling import METHODS, Method, Scaling, scalings
-from ..linalg.staircase import Reach, reach, tolerance_for
+from ..linalg.staircase import ControllablePart, controllable_part, tolerance_for
 from .linearize import Linear
 
 S = TypeVar("S")
@@ -70,15 +70,15 @@ class Scaled:
         if system.dt and not tolerance:
             self.tolerance *= max(1.0, min(_SHORT_SAMPLES / self.scaling.rate, _MOST_WIDENING))
 
-    def controllable(self) -> Reach:
+    def controllable(self) -> ControllablePart:
         """Return the controllable subspace."""
-        return reach(self.A, self.B, self.tolerance)
+        return controllable_part(self.A, self.B, self.tolerance)
 
-    def observable(self) -> Reach:
+    def observable(self) -> ControllablePart:
         """Return the orthogonal complement of the unobservable subspace."""
-        return reach(self.A.T, self.C.T, self.tolerance)
+        return controllable_part(self.A.T, self.C.T, self.tolerance)
 
-    def hidden(self, part: Reach, kind: str) -> list[Mode]:
+    def hidden(self, part: ControllablePart, kind: str) -> list[Mode]:
         """Return the modes beyond ``part``, slowest first. Each is a pole of the system.
 
         ``kind`` is "uncontrollable" or "unobservable", and says which of the two ``part`` is about.
@@ -198,7 +198,7 @@ def named(noun: str, names: Sequence[str]) -> str:
     return f"the {noun} {listing(map(repr, names))}"
 
 
-def fixed_modes(system: Linear) -> list[Mode]:
+def uncontrollable_modes(system: Linear) -> list[Mode]:
     """Return the modes that the inputs cannot move, slowest first."""
     system = replace(system, C=system.C[:0], D=system.D[:0], outputs=())
     return first_to_pass(
@@ -206,7 +206,7 @@ def fixed_modes(system: Linear) -> list[Mode]:
     )
 
 
-def immovable(mode: Mode, system: Linear, dual: bool) -> DesignError:
+def uncontrollable_error(mode: Mode, system: Linear, dual: bool) -> DesignError:
     """Return the error for a fixed mode. With ``dual``, ``system`` is an observer's dual."""
     if dual:
         return DesignError(

@@ -11,7 +11,7 @@ import scipy.linalg
 from ...codegen.graph.autodiff import derive
 from ...codegen.graph.operations import Level
 from ...codegen.kernels import Kernel
-from ...codegen.numeric import TIE, Evaluator, pack
+from ...codegen.numeric import KINK_TOLERANCE, Evaluator, pack
 from ...symbolic.equations import Equations
 from ...symbolic.names import Array, listing
 from ...symbolic.support.display import Block, Result, Table, figure, label
@@ -207,7 +207,7 @@ def _differentiate(
     eq = point.model.internal.equations
     n = len(eq.states)
     evaluator, jacobian_change = _derivatives(eq)
-    p = pack(point.model, tie=TIE)
+    p = pack(point.model, tie=KINK_TOLERANCE)
     if not n:
         raise DesignError("sensitivities need a model with states.")
     kinks = set(evaluator.kinks(point.x, p)) - set(point.kinks)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ...codegen.numeric import TIE, evaluator, pack
+from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.closed_loop import close_loop
 from ...symbolic.model import Model
 from ...symbolic.names import Array, Name, listing, resolve
@@ -35,11 +35,11 @@ def loop_matrices(
     for point in points:
         model = loop.model_at(point)
         x = np.array(list(model.initial.values()))
-        matrices.append(evaluator(model).jacobian(x, pack(model, tie=TIE))[:n, :n])
+        matrices.append(evaluator(model).jacobian(x, pack(model, tie=KINK_TOLERANCE))[:n, :n])
     return matrices
 
 
-def slowest(A: Array, idle: int = 0) -> float:
+def slowest_real_part(A: Array, idle: int = 0) -> float:
     """Return the largest real part of a pole, but for the ``idle`` ones nearest to zero.
 
     A pole that is zero but for rounding counts as zero.
@@ -50,7 +50,7 @@ def slowest(A: Array, idle: int = 0) -> float:
     return float(real) if abs(real) > rounding else 0.0
 
 
-def idle_modes(system: Linear) -> int:
+def hidden_poles_at_zero(system: Linear) -> int:
     """Count the poles at zero that the loop cannot reach or see, such as a conserved quantity's."""
     sizes = np.abs(np.linalg.eigvals(system.A))
     if not len(sizes) or sizes.min() > _MAYBE_ZERO * sizes.max():

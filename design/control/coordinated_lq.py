@@ -17,7 +17,7 @@ from ..linalg.overflow import refuses_overflow
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .builder import Names
-from .design import Basis, Design, Gain, degree_of_stability, origin_of, stable_poles
+from .design import Basis, Design, Gain, degree_of_stability, origin_of, stability_check
 from .state_feedback import FeedbackBasis, StateFeedback
 from .structured_gain import QuadraticCost
 
@@ -197,7 +197,7 @@ def coordinated_lq(
     for method, gain in gains.items():
         K = u_scale[:, None] * gain / x_scale
         poles = sorted_poles(plant.A - plant.B @ K)
-        check = stable_poles("slowest pole of the whole plant", plant, poles)
+        check = stability_check("slowest pole of the whole plant", plant, poles)
         scores[method] = Score(
             slowest_pole=check.value,
             cost_ratio=cost.of(gain) / least_cost,

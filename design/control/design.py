@@ -122,7 +122,7 @@ def verified(*checks: Check, advice: str = "") -> tuple[Check, ...]:
     return checks
 
 
-def stable_poles(name: str, system: Linear, poles: Array, degree: float = 0.0) -> Check:
+def stability_check(name: str, system: Linear, poles: Array, degree: float = 0.0) -> Check:
     """Return the check that every pole decays faster than ``exp(-degree t)``.
 
     Its value is the slowest pole's real part or, for a sampled system, ``log|z| / dt``.

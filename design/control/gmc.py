@@ -20,7 +20,12 @@ from ...symbolic.support.display import Block, Math, Rate, figure, figures
 from ...symbolic.support.errors import DesignError, warn
 from ...symbolic.taylor import Taylor, taylor
 from ..analysis.linearize import Linear, as_linear
-from ..analysis.single_loop import idle_modes, loop_matrices, single_loop, slowest
+from ..analysis.single_loop import (
+    hidden_poles_at_zero,
+    loop_matrices,
+    single_loop,
+    slowest_real_part,
+)
 from ..linalg.eigenvalues import sorted_poles
 from ..steady_state.operating_point import OperatingPoint, moved_to
 from .builder import CACHED_TEMPLATES, Key, limits_of, with_gains
@@ -359,7 +364,7 @@ def gmc(
         controller = replaced(controller.with_names({y: reading}), origin=origin)
 
     zero_dynamics = _zero_dynamics(system, gain)
-    checks = _verify(point, controller, zero_dynamics, idle_modes(system))
+    checks = _verify(point, controller, zero_dynamics, hidden_poles_at_zero(system))
     return GenericModelControl(
         constants=constants,
         zeros=sorted_poles(zero_dynamics),
@@ -392,10 +397,12 @@ def _verify(
 ) -> tuple[Check, ...]:
     """Return the checks that the remaining states and the loop are stable, but for idle modes."""
     (y,) = point.outputs
-    remaining = Check.below("slowest pole of the remaining states", slowest(zero_dynamics, idle), 0)
+    remaining = Check.below(
+        "slowest pole of the remaining states", slowest_real_part(zero_dynamics, idle), 0
+    )
     verified(remaining, advice=f"Holding {y} lets them run away; choose another output or point.")
     if idle:
         warn(f"with {y} held, a remaining state has a pole at 0, and may drift.")
     (closed,) = loop_matrices(point.model, controller)
-    loop = Check.below("slowest pole of the loop", slowest(closed, idle), 0)
+    loop = Check.below("slowest pole of the loop", slowest_real_part(closed, idle), 0)
     return verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")

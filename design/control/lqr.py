@@ -11,7 +11,7 @@ from ..analysis.linearize import Linear, System, as_linear
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .builder import Names
-from .design import degree_of_stability, origin_of, stable_poles, verified
+from .design import degree_of_stability, origin_of, stability_check, verified
 from .state_feedback import FeedbackBasis, StateFeedback, integral_names
 
 # The integrals unwind this many times faster than they settle in the unsaturated loop, so that
@@ -149,7 +149,7 @@ def lqr(
     R = weights(R, "R", plant.inputs, strictly=True)
 
     riccati = solve(augmented_plant, augmented_Q, R, degree)
-    stability = stable_poles("slowest pole", augmented_plant, riccati.poles, degree)
+    stability = stability_check("slowest pole", augmented_plant, riccati.poles, degree)
     checks = verified(*riccati.checks, stability)
 
     anti_windup = None

@@ -15,7 +15,7 @@ from ...symbolic.support.display import Block, Table, figure
 from ...symbolic.support.errors import DesignError
 from ..analysis.first_order import FirstOrder, first_order
 from ..analysis.linearize import as_linear
-from ..analysis.single_loop import loop_matrices, single_loop, slowest
+from ..analysis.single_loop import loop_matrices, single_loop, slowest_real_part
 from ..linalg.lyapunov import MOST_STATES, common_lyapunov
 from ..steady_state.continuation import Branch
 from ..steady_state.operating_point import OperatingPoint, without_unread
@@ -220,7 +220,7 @@ def multi_model_pi(
 
     resting = without_unread(point)
     loops = loop_matrices(resting.model, controller, rests)
-    poles = np.array([slowest(A, resting.internal.conserved) for A in loops])
+    poles = np.array([slowest_real_part(A, resting.internal.conserved) for A in loops])
     worst_input = checked[poles.argmax()]
     checks = verified(
         Check.below("slowest pole along the span", poles.max(), 0),

@@ -16,7 +16,12 @@ from ...symbolic.support.errors import DesignError
 from ...symbolic.units import composed
 from ..analysis.first_order import FirstOrder, first_order
 from ..analysis.linearize import Linear, as_linear
-from ..analysis.single_loop import idle_modes, loop_matrices, single_loop, slowest
+from ..analysis.single_loop import (
+    hidden_poles_at_zero,
+    loop_matrices,
+    single_loop,
+    slowest_real_part,
+)
 from ..steady_state.operating_point import OperatingPoint
 from .builder import CACHED_TEMPLATES, Builder, Key, Limits, limits_of, with_gains
 from .design import Basis, Design, Gain, origin_of, verified
@@ -173,10 +178,10 @@ def pi(
         controller = replaced(controller.with_names({usual_name: setpoint}), origin=origin)
 
     (closed,) = loop_matrices(point.model, controller)
-    idle = idle_modes(system)
+    idle = hidden_poles_at_zero(system)
     if k_i == 0:
         idle += 1  # the integral never moves, so its pole at zero does no harm
-    stability = Check.below("slowest pole of the loop", slowest(closed, idle), 0)
+    stability = Check.below("slowest pole of the loop", slowest_real_part(closed, idle), 0)
     checks = verified(stability, advice="Check the signs of the gains, or raise closed_loop_time.")
     return PI(
         k_p=k_p,

@@ -13,15 +13,15 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import figure
 from ...symbolic.support.errors import DesignError, ModelError, warn
 from ..analysis.linearize import Linear, System, as_linear
-from ..analysis.modes import Scaled, each_scaled, fixed_modes, immovable
+from ..analysis.modes import Scaled, each_scaled, uncontrollable_error, uncontrollable_modes
 from ..linalg.eigenvalues import balanced, sorted_poles
 from ..linalg.overflow import refuses_overflow
 from ..linalg.scaling import as_given, by_response, unit_free
 from .design import origin_of, verified
 from .state_feedback import FeedbackBasis, StateFeedback
 
-MISS = 1e-6  # the largest relative error in the poles that a design may have
-_SMALL_MISS = MISS / 100  # so far within the limit that no other gain need be tried
+POLE_TOLERANCE = 1e-6  # the largest relative error in the poles that a design may have
+_SMALL_MISS = POLE_TOLERANCE / 100  # so far within the limit that no other gain need be tried
 _CLUSTER = 0.02  # relative distance; rounding scatters a ninefold pole this far
 
 # Poles that were computed, as by np.roots, are real or conjugate only to within rounding.
@@ -127,7 +127,7 @@ def pole_list(given: ArrayLike, length: int, what: str = "poles") -> Array:
     return np.concatenate([real, pairs])
 
 
-def miss(achieved: Array, wanted: Array, floor: float = 0.0) -> float:
+def pole_error(achieved: Array, wanted: Array, floor: float = 0.0) -> float:
     """Return the largest relative distance between two sets of poles.
 
     Rounding scatters a k-fold pole by its k-th root, so close poles are compared as a group,
@@ -170,13 +170,13 @@ def assign_poles(system: Linear, poles: ArrayLike, dual: bool = False) -> Placem
             if not np.isfinite(closed).all():
                 continue
             achieved = sorted_poles(closed)
-            distance = miss(achieved, expected, floor=size_of_A)
+            distance = pole_error(achieved, expected, floor=size_of_A)
             if distance < least_miss:
                 least_miss, best_K, best_poles = distance, K, achieved
             if least_miss < _SMALL_MISS:
                 break
 
-    check = Check.at_most("miss of the poles", least_miss, MISS)
+    check = Check.at_most("miss of the poles", least_miss, POLE_TOLERANCE)
     advice = "These poles are too sensitive to rounding. Move fewer of them, or use lqr or kalman."
     verified(check, advice=advice)
     if (system.growth(wanted) > 0).any():
@@ -189,10 +189,10 @@ def _split_poles(
 ) -> tuple[list[complex], list[complex]]:
     """Return the poles that are left to place, and the modes that no gain can move."""
     movable, fixed = list(wanted), []
-    for mode in fixed_modes(system):
+    for mode in uncontrollable_modes(system):
         nearest = min(movable, key=lambda pole: abs(pole - mode.pole))
         if abs(nearest - mode.pole) > _COPIED_POLE * abs(mode.pole) + _ZERO_POLE * size_of_A:
-            error = immovable(mode, system, dual)
+            error = uncontrollable_error(mode, system, dual)
             raise DesignError(f"{error} Or keep {figure(mode.pole)} among the poles.")
         movable.remove(nearest)
         fixed.append(mode.pole)

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...codegen.graph.hold import hold_integral
-from ...codegen.numeric import TIE, evaluator, pack
+from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.names import Array, names_of
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, System, as_linear
-from ..control.design import Basis, degree_of_stability, origin_of, stable_poles, verified
+from ..control.design import Basis, degree_of_stability, origin_of, stability_check, verified
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, weights
 from ..steady_state.operating_point import OperatingPoint
@@ -107,7 +107,9 @@ def kalman(
     uncorrelated = replace(plant, A=plant.A - direct_gain @ plant.C)
 
     riccati = solve(uncorrelated.dual, state_noise, output_noise, degree, dual=True)
-    checks = verified(*riccati.checks, stable_poles("slowest pole", plant, riccati.poles, degree))
+    checks = verified(
+        *riccati.checks, stability_check("slowest pole", plant, riccati.poles, degree)
+    )
     origin = origin_of("kalman", plant, Q=Q, R=R, stability_degree=degree)
     return Observer(
         L=riccati.K.T + direct_gain,
@@ -154,7 +156,9 @@ def _disturbance_jacobians(
 ) -> tuple[Array, Array]:
     """Return the Jacobians of the rates and of ``outputs`` in all inputs, then ``parameters``."""
     model, n = point.model, len(point.x)
-    jacobian = evaluator(model, parameters).jacobian(point.x, pack(model, tie=TIE))[:, n:]
+    jacobian = evaluator(model, parameters).jacobian(point.x, pack(model, tie=KINK_TOLERANCE))[
+        :, n:
+    ]
     rows = dict(zip(model.internal.equations.outputs, jacobian[n:]))
     H = np.zeros((len(outputs), jacobian.shape[1]))
     for i, name in enumerate(outputs):

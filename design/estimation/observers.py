@@ -13,7 +13,15 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
 from ..analysis.linearize import System, as_linear
 from ..control.builder import CACHED_TEMPLATES, Builder, Key, Names, add, symbols, with_gains
-from ..control.design import Basis, Design, Gain, origin_of, slowest_first, stable_poles, verified
+from ..control.design import (
+    Basis,
+    Design,
+    Gain,
+    origin_of,
+    slowest_first,
+    stability_check,
+    verified,
+)
 from ..control.place import assign_poles
 
 
@@ -145,7 +153,7 @@ def observer(system: System, poles: ArrayLike) -> Observer:
     """
     plant = as_linear(system)
     placed = assign_poles(plant.dual, poles, dual=True)
-    checks = verified(placed.check, stable_poles("slowest pole", plant, placed.poles))
+    checks = verified(placed.check, stability_check("slowest pole", plant, placed.poles))
     origin = origin_of("observer", plant, poles=placed.poles)
     return Observer(
         L=placed.K.T, poles=placed.poles, checks=checks, internal=Basis(system=plant, origin=origin)

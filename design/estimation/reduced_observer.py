@@ -15,7 +15,7 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, System, as_linear, matrix
 from ..control.builder import CACHED_TEMPLATES, Builder, Key, Names, add, symbols, with_gains
-from ..control.design import Basis, Gain, origin_of, stable_poles, verified
+from ..control.design import Basis, Gain, origin_of, stability_check, verified
 from ..control.place import assign_poles
 from ..linalg.eigenvalues import sorted_poles
 from .observers import Observer
@@ -217,7 +217,7 @@ def reduced_observer(
     residual = (np.abs(T @ A - E @ C - D @ T) @ scale / terms).max(initial=0.0)
     achieved = sorted_poles(D)
     checks.append(Check.at_most("residual of TA - EC = DT", residual, _RESIDUAL))
-    checks.append(stable_poles("slowest pole", plant, achieved))
+    checks.append(stability_check("slowest pole", plant, achieved))
     origin = origin_of(
         "reduced_observer", plant, poles=None if poles is None else achieved, modal=modal
     )

@@ -14,9 +14,9 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import count, figure, figures
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, System, as_linear, matrix
-from ..analysis.modes import first_to_pass, fixed_modes, immovable, named
-from ..control.design import Gain, origin_of, stable_poles, verified
-from ..control.place import MISS, miss, pole_list
+from ..analysis.modes import first_to_pass, named, uncontrollable_error, uncontrollable_modes
+from ..control.design import Gain, origin_of, stability_check, verified
+from ..control.place import POLE_TOLERANCE, pole_error, pole_list
 from ..control.state_feedback import FeedbackBasis, StateFeedback
 from ..linalg.eigenvalues import balanced, sorted_poles
 from ..linalg.overflow import refuses_overflow
@@ -239,9 +239,9 @@ class Spectrum:
 
     def _cannot_move(self, moved: Array) -> DesignError:
         """Return the error for a singular Y, naming an uncontrollable mode if that is the cause."""
-        for mode in fixed_modes(self.system):
+        for mode in uncontrollable_modes(self.system):
             if np.abs(moved - mode.pole).min() <= _SAME_MODE * abs(mode.pole) + self.rounding:
-                return immovable(mode, self.system, dual=False)
+                return uncontrollable_error(mode, self.system, dual=False)
         return DesignError(
             f"with this H, {named('input', self.system.inputs)} do not act independently on "
             f"the eigenvalues {figures(moved)}: Y is singular. Change H, or move others."
@@ -264,8 +264,8 @@ class Spectrum:
         wanted = np.r_[kept, np.linalg.eigvals(H)]
         checks = verified(
             Check.at_most("residual of FA + FBF = HF", residual, _RESIDUAL),
-            Check.at_most("miss of the poles", miss(poles, wanted), MISS),
-            stable_poles("slowest pole", system, poles),
+            Check.at_most("miss of the poles", pole_error(poles, wanted), POLE_TOLERANCE),
+            stability_check("slowest pole", system, poles),
             advice="The inputs barely act on the eigenvalues that move; choose others.",
         )
         origin = origin_of("invariant_feedback", system, H=H, move=np.sort_complex(moved))

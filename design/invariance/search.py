@@ -14,7 +14,7 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, blocks_of, figure
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, System, as_linear
-from ..analysis.modes import fixed_modes, immovable
+from ..analysis.modes import uncontrollable_error, uncontrollable_modes
 from ..control.design import Basis, Design, Gain, summary_of
 from ..estimation.output_feedback import output_feedback
 from ..estimation.reduced_observer import ReducedObserver, reduced_observer, typical_sizes
@@ -147,9 +147,9 @@ def certified_control(
     degree = _default_degree(spectrum) if stability_degree is None else stability_degree
     degree = positive(degree, "the stability degree")
     choices = list(islice(spectrum.choices(degree), _MOST_CHOICES))
-    for mode in fixed_modes(plant):
+    for mode in uncontrollable_modes(plant):
         if mode.pole.real >= -degree:
-            raise immovable(mode, plant, dual=False)
+            raise uncontrollable_error(mode, plant, dual=False)
 
     start = None if initial is None else deviation(plant, initial)
     search = _Search(spectrum=spectrum, room=room, degree=degree, start=start)
@@ -194,7 +194,7 @@ def _default_degree(spectrum: Spectrum) -> float:
     degree = _DEFAULT_SPEED_UP * speeds[0] if len(speeds) else 1.0
     # With m inputs, all but the m slowest poles stay. So do the uncontrollable ones.
     m = len(spectrum.system.inputs)
-    uncontrollable = [mode.pole.real for mode in fixed_modes(spectrum.system)]
+    uncontrollable = [mode.pole.real for mode in uncontrollable_modes(spectrum.system)]
     slowest_staying = max([*real_parts[m:], *uncontrollable], default=0.0)
     if slowest_staying < 0:
         return min(degree, -_SHORT_OF_STAYING * slowest_staying)
@@ -219,10 +219,10 @@ def _observers(plant: Linear, degree: float) -> list[ReducedObserver | None]:
 
 def _placed_observers(plant: Linear, degree: float) -> list[ReducedObserver | None]:
     """Return reduced observers of several speeds, with real poles wherever those can be placed."""
-    unobservable = fixed_modes(plant.dual)
+    unobservable = uncontrollable_modes(plant.dual)
     for mode in unobservable:
         if not mode.stable:
-            raise immovable(mode, plant.dual, dual=True)
+            raise uncontrollable_error(mode, plant.dual, dual=True)
     fixed = [mode.pole for mode in unobservable]
     n_placed = max(len(plant.states) - len(plant.outputs) - len(fixed), 0)
     plant_speeds = np.sort(np.abs(np.linalg.eigvals(plant.A)))[:n_placed]

@@ -28,7 +28,7 @@ from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table, figure, figures
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, flag, matrix
-from ..analysis.modes import fixed_modes, immovable
+from ..analysis.modes import uncontrollable_error, uncontrollable_modes
 from .overflow import refuses_overflow
 from .riccati_equation import (
     EIGENVALUE_ROUNDING,
@@ -235,16 +235,16 @@ def by_doubling(A: Array, B: Array, Q: Array, R: Array, shift: float = 0.0) -> R
 def _refuse_fixed_modes(system: Linear, Q: Array, degree: float, dual: bool) -> None:
     """Raise an error if a mode is too slow and uncontrollable, or on the edge and unweighted."""
     rounding = EIGENVALUE_ROUNDING * np.abs(system.growth(np.linalg.eigvals(system.A))).max()
-    for mode in fixed_modes(system):
+    for mode in uncontrollable_modes(system):
         growth = system.growth(np.array(mode.pole))
         if growth >= -degree - rounding:
-            error = immovable(mode, system, dual)
+            error = uncontrollable_error(mode, system, dual)
             if mode.stable:
                 raise DesignError(f"{error} Or ask for a stability degree below {-growth:g}.")
             raise error
 
     # The modes that the cost does not see are the unobservable ones of (A, Q).
-    for mode in fixed_modes(replace(system, C=Q, outputs=system.states).dual):
+    for mode in uncontrollable_modes(replace(system, C=Q, outputs=system.states).dual):
         growth = system.growth(np.array(mode.pole))
         if abs(growth + degree) <= max(rounding, _ON_THE_EDGE * abs(mode.pole)):
             what = "No noise in Q excites" if dual else "Q puts no weight on"

@@ -18,7 +18,7 @@ _WEAKLY_DRIVEN = 1e-3  # only a mode that the inputs drive less is worth the SVD
 _STRICTER = 100  # that test gathers no rounding from step to step, so its tolerance is tighter
 
 
-class Reach(NamedTuple):
+class ControllablePart(NamedTuple):
     """The first ``order`` columns of the orthogonal ``Z`` span the reachable states.
 
     ``kept`` is the weakest coupling that counted, and ``dropped`` the norm of what did not.
@@ -45,7 +45,7 @@ def linked_to(A: Array, B: Array) -> Array:
         linked = wider
 
 
-def reach(A: Array, B: Array, tolerance: float) -> Reach:
+def controllable_part(A: Array, B: Array, tolerance: float) -> ControllablePart:
     """Split off what the inputs cannot reach. A and the columns of B have norms near one."""
     linked = linked_to(A, B)
     Z = np.eye(len(A))[:, np.argsort(~linked, kind="stable")]  # the linked states first
@@ -62,7 +62,9 @@ def reach(A: Array, B: Array, tolerance: float) -> Reach:
             break
         Z[:, :order] = V @ rotation
         order = found
-    return Reach(Z=Z, order=order, kept=kept if order else np.inf, dropped=_dropped(A, B, Z, order))
+    return ControllablePart(
+        Z=Z, order=order, kept=kept if order else np.inf, dropped=_dropped(A, B, Z, order)
+    )
 
 
 def _dropped(A: Array, B: Array, Z: Array, order: int) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.fast_path import Polisher
+from ...codegen.fast_path import FastNewton
 from ...codegen.numeric import Evaluator, evaluator
 from ...symbolic.model import Model, bounds_of, values_of
 from ...symbolic.names import Array
@@ -53,7 +53,7 @@ class _Layout:
         self.rows = np.array(rows, dtype=int)
         self.places = np.array(places, dtype=int)  # of the unknowns, in (x, p)
         self.cells = np.ix_(self.rows, np.array(columns, dtype=int))
-        self.polish = Polisher(evaluator, rows, columns, places)
+        self.polish = FastNewton(evaluator, rows, columns, places)
 
 
 _cached_layout = lru_cache(maxsize=128)(_Layout)

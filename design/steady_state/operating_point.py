@@ -18,7 +18,7 @@ from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS, sorted_poles
 from .balance import TOLERANCE
 from .solution import ON_THE_EDGE, Solution, smooth_poles
-from .unread import holding, unread_states
+from .unread import unread_states, with_states_held
 
 _ROUNDING = 10 * EPS  # of a solved state, or of the terms of a rate
 _PINV_CUTOFF = np.sqrt(EPS)  # a flatter direction is a continuum, and no error of the solved states
@@ -216,7 +216,7 @@ class OperatingPoint(Result):
         States that may run on have no such value, and are left out.
         """
         eq, values = self.model.internal.equations, values_of(self.model)
-        core = holding(self.model, unread_states(eq))
+        core = with_states_held(self.model, unread_states(eq))
         x = np.array([*core.initial.values()])
         for root in closed_forms(core.internal.equations):
             if agrees(root, values, x):
@@ -316,7 +316,7 @@ def without_unread(point: OperatingPoint) -> OperatingPoint:
             )
     old = point.internal
     solution = Solution(
-        model=holding(point.model, unread),
+        model=with_states_held(point.model, unread),
         fixed=tuple(name for name in old.fixed if name not in unread),
         free=old.free,
         conserved=old.conserved - old.conserved_unread,

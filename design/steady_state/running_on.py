@@ -20,7 +20,7 @@ from .points import checked_point, point_at, polished_point, unknowns_at
 from .root_checks import is_underdetermined
 from .roots import chosen_root, distance, no_root_error, roots_from
 from .starts import least_imbalance, random_starts
-from .unread import holding, states_read, unread_states
+from .unread import states_read, unread_states, with_states_held
 
 _SAME = 1e-6  # the relative distance within which two roots lead Newton's method the same way
 
@@ -70,7 +70,7 @@ def core_without(balance: Balance, states: tuple[str, ...]) -> Balance:
         depends_on = read[name] if name in eq.definitions else frozenset([name])
         if depends_on.isdisjoint(states):
             fix[name] = value
-    return Balance(holding(balance.model, states), fix, balance.free)
+    return Balance(with_states_held(balance.model, states), fix, balance.free)
 
 
 def in_whole_model(balance: Balance, point: OperatingPoint) -> OperatingPoint:

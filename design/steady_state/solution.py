@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...codegen.numeric import TIE, evaluator, pack
+from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.model import Model
 from ...symbolic.names import Array
 from ..linalg.eigenvalues import sorted_poles
@@ -29,7 +29,7 @@ class Solution:
     def jacobian(self) -> Array:
         """Of the rates and then the outputs, in the states and then the inputs."""
         x = np.array([*self.model.initial.values()])
-        return evaluator(self.model).jacobian(x, pack(self.model, tie=TIE))
+        return evaluator(self.model).jacobian(x, pack(self.model, tie=KINK_TOLERANCE))
 
     @cached_property
     def resting(self) -> Array:

@@ -38,7 +38,7 @@ def unread_states(equations: Equations, outputs: tuple[str, ...] | None = None) 
     return tuple(name for name in equations.states if name not in kept)
 
 
-def holding(model: Model, states: tuple[str, ...]) -> Model:
+def with_states_held(model: Model, states: tuple[str, ...]) -> Model:
     """Return the model with these states as parameters, at their initial values."""
     if not states:
         return model

@@ -201,3 +201,9 @@ def test_a_checkpoint_serves_one_sweep_only(other, tmp_path, monkeypatch):
         monkeypatch.setitem(globals(), "LIMIT", 6.0)
     with pytest.raises(sl.DataError, match="belongs to another"):
         sl.sweep(other or resting(), **options)
+
+
+def test_two_columns_for_one_parameter_are_refused(tmp_path):
+    (tmp_path / "table.csv").write_text("a,a\n0.1,0.2\n0.3,0.4\n")
+    with pytest.raises(sl.DataError, match="two columns for 'a'"):
+        sl.sweep(STUDY, tmp_path / "table.csv", progress=False)

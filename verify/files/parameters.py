@@ -143,7 +143,7 @@ def _in_model_unit(
         raise DataError(f"{path}, {name}: {error}") from None
 
 
-def read_table(path: str | os.PathLike, model: Model, decimal: str | None = None) -> pd.DataFrame:
+def read_samples(path: str | os.PathLike, model: Model, decimal: str | None = None) -> pd.DataFrame:
     """Return a sweep's samples: parameters, inputs or initial states for each row of a file."""
     source = Source(Path(path), score=_value_count)
     layout = layout_of(source, least=1)

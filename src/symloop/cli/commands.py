@@ -56,11 +56,11 @@ def sweep_command(arguments: Namespace) -> int:
 
     from ..sweeps.checkpoint import reserved
     from ..sweeps.sweep import sweep
-    from ..verify.files.parameters import read_table
+    from ..verify.files.parameters import read_samples
 
     study, parameters = _load_study(arguments)
     if arguments.table:
-        samples = read_table(arguments.table, study.plant, arguments.decimal)
+        samples = read_samples(arguments.table, study.plant, arguments.decimal)
     study = replace(study, plant=study.plant.with_parameters(parameters))
     checkpoint = Path(arguments.out, "checkpoint.sqlite")
     # Hold the checkpoint until it is deleted, or another sweep could open it just before that.

@@ -39,9 +39,9 @@ def candidates(
             # The baseline's search for an equilibrium starts at the one already found.
             plant = with_values(designed.plant, designed.point.model.initial.by_name)
             baseline = StudyDesign(design(plant), plant)
-            found[label] = Candidate(baseline.controller, baseline.point, foreign=True)
+            found[label] = Candidate(baseline.controller, baseline.point, is_baseline=True)
         else:  # the open loop
-            found[label] = Candidate(None, designed.point, foreign=True)
+            found[label] = Candidate(None, designed.point, is_baseline=True)
     return found
 
 

@@ -12,7 +12,7 @@ from ..symbolic.support.errors import ModelError, SymloopError, SymloopWarning, 
 from ..verify.generated.export import checked_exporter
 from ..verify.run import Run
 from ..verify.scenario import Candidate, Scenario, Stage, run_stages
-from ..verify.simulate import warn_of_doubts
+from ..verify.simulate import warn_of_bad_outputs
 from .comparison import OLD, EarlierRun
 from .declaration import Declaration
 from .evaluation import (
@@ -162,7 +162,7 @@ def _simulate(
         (outcome,) = run_stages([candidate.setups(scenario, stages)])
         if not isinstance(outcome, SymloopError):
             runs[label] = outcome
-            warn_of_doubts(outcome)
+            warn_of_bad_outputs(outcome)
         elif label == DESIGNED:
             raise type(outcome)(f"in the scenario {scenario.name!r}, {outcome}")
         else:

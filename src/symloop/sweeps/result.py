@@ -17,7 +17,7 @@ from ..symbolic.support import storage
 from ..symbolic.support.display import Block, Result, Table, blocks_of, label
 from ..symbolic.support.errors import DataError, SymloopError
 from ..verify.files.cells import spreadsheet_safe
-from ..verify.plots import finish, panels_of
+from ..verify.plots import finish_figure, new_panels
 from ..verify.run import Run
 from .job import Job
 
@@ -190,7 +190,7 @@ class Sweep(Result):
         with contextlib.suppress(SymloopError):  # the worst sample may have no run
             runs["worst"] = self.replay()
         model = self.nominal.model
-        axes = panels_of(len(names), detached)
+        axes = new_panels(len(names), detached)
         legend = {}
         for axis, name in zip(axes, names):
             low, high = self.envelopes[resolve(name, self.envelopes, "envelope")]
@@ -200,7 +200,7 @@ class Sweep(Result):
             for title, run in runs.items():
                 (legend[title],) = axis.plot(run.t, run[name], _COLOURS[title], linewidth=1)
             axis.set_title(label(name, model.units.get(name)), fontsize=10, loc="left")
-        return finish(axes, model.time_unit, legend)
+        return finish_figure(axes, model.time_unit, legend)
 
     def _report(self) -> str:
         from ..study.report import Picture, page  # only saving needs the templates

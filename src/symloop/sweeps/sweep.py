@@ -11,7 +11,7 @@ from ..study.run import read_data
 from ..study.study import Study
 from ..symbolic.names import Values, resolve
 from ..symbolic.support.errors import ModelError, SymloopWarning
-from ..verify.files.parameters import read_table
+from ..verify.files.parameters import read_samples
 from ..verify.scenario import Scenario
 from .batches import thread_count, work_through
 from .checkpoint import Checkpoint, Chunk
@@ -112,7 +112,7 @@ def sweep(
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise ModelError(f"checkpoint must be the name of a file, not {checkpoint!r}.")
     if isinstance(samples, str | os.PathLike):
-        samples = read_table(samples, study.plant)
+        samples = read_samples(samples, study.plant)
     variables = (*study.plant.parameters, *study.plant.inputs, *study.plant.initial)
     table = sample_table(samples, variables, n, seed, sampler)
     job = Job(

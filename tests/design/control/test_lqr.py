@@ -20,7 +20,7 @@ DOUBLE = system([[0, 1], [0, 0]], [0, 1], [1, 0])  # a double integrator
 @pytest.fixture(params=["compiled", "general"])
 def either_solver(request, monkeypatch):
     if request.param == "general":
-        monkeypatch.setattr("symloop.codegen.fast_path.MOST", 0)
+        monkeypatch.setattr("symloop.codegen.fast_path.LARGEST_ORDER", 0)
 
 
 def residual(A, B, Q, R, P):

@@ -43,7 +43,7 @@ def driven(signals):
 
 CLEAN = table()
 LINES = CLEAN.splitlines(keepends=True)
-SAME = {
+PATCH_TOLERANCE = {
     "clean": CLEAN,
     **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "a code page and a title": f"Kläranlage Süd, März\r\n\r\n{CLEAN}".encode("cp1252"),
@@ -92,9 +92,9 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("form", SAME)
+@pytest.mark.parametrize("form", PATCH_TOLERANCE)
 def test_a_file_as_people_save_it(tmp_path, form):
-    signals = sl.read_signals(written(tmp_path, SAME[form]))
+    signals = sl.read_signals(written(tmp_path, PATCH_TOLERANCE[form]))
     assert [signal.times.tolist() for signal in signals.values()] == [DAYS, DAYS]
     assert driven(signals) == pytest.approx(FLOW + AMMONIUM, rel=1e-14)
 
