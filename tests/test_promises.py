@@ -62,7 +62,8 @@ def test_the_public_surface_is_the_pinned_one():
         set(surface()),
     )
     assert pinned - now == set(), "released names must keep working"
-    assert now - pinned == set(), "add new names to public.txt, once they are worth keeping"
+    new = "\n".join(sorted(now - pinned))
+    assert not new, f"add these to public.txt, once they are worth keeping:\n{new}"
 
 
 @pytest.mark.parametrize("folder", sorted(STORED.iterdir()), ids=lambda path: path.name)

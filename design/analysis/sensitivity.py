@@ -323,8 +323,8 @@ def _regulator_derivatives(
     The derivative of the Riccati equation is a Lyapunov equation for dP. K is optimal, so the
     terms in dK cancel from it.
     """
-    basis, K, P = design.internal, design.K, design.P
-    plant = basis.system
+    record, K, P = design.internal, design.K, design.P
+    plant = record.system
 
     def moved(change: _Change, step: float) -> tuple[Linear, Array]:
         # Of the plant's own matrices only C is needed: the others cancel in a difference.
@@ -335,11 +335,11 @@ def _regulator_derivatives(
             C=plant.C + step * change.C,
             D=step * change.D,
         )
-        return augmented(system, basis.Q, basis.integral_weights)
+        return augmented(system, record.Q, record.integral_weights)
 
-    whole, _ = augmented(plant, basis.Q, basis.integral_weights)
+    whole, _ = augmented(plant, record.Q, record.integral_weights)
     closed = whole.A - whole.B @ K
-    shifted = closed + basis.stability_degree * np.eye(len(P))
+    shifted = closed + record.stability_degree * np.eye(len(P))
     dclosed, dgains = [], []
     for change in changes:
         # A central difference is exact: the augmented A and B are linear in the plant's matrices,
@@ -350,7 +350,7 @@ def _regulator_derivatives(
         dB = up.B - down.B
         forcing = P @ (dA - dB @ K)
         dP = lyapunov(shifted, forcing + forcing.T + Q_up - Q_down)
-        dK = np.linalg.solve(basis.R, dB.T @ P + whole.B.T @ dP)
+        dK = np.linalg.solve(record.R, dB.T @ P + whole.B.T @ dP)
         dgains.append(dK)
         dclosed.append(dA - dB @ K - whole.B @ dK)
     return closed, dclosed, np.moveaxis(np.reshape(dgains, (-1, *K.shape)), 0, -1)

@@ -9,11 +9,12 @@ from ...symbolic.closed_loop import close_loop
 from ...symbolic.model import Model
 from ...symbolic.names import Array, Name, listing, resolve
 from ...symbolic.roles import Role
+from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError, ModelError
 from ..linalg.eigenvalues import EPS
 from ..steady_state.operating_point import OperatingPoint, refuse_running
 from .decompose import decompose
-from .linearize import Linear
+from .linearize import Linear, as_linear
 
 # Sizes of a pole, as shares of the largest.
 _ON_THE_AXIS = 4 * EPS  # a real part this small is rounding
@@ -21,7 +22,7 @@ _MAYBE_ZERO = 1e-7  # rounding splits a double pole at zero by about 1e-8
 _ZERO = 1e-12  # a simple pole at zero comes out below this
 
 
-def loop_matrices(
+def closed_loop_matrices(
     plant: Model, controller: Model, points: Iterable[Mapping[str | Role, float]] = ({},)
 ) -> list[Array]:
     """Return the closed loop's A at each of the ``points``.
@@ -60,6 +61,17 @@ def hidden_poles_at_zero(system: Linear) -> int:
     minimal_sizes = np.abs(np.linalg.eigvals(parts.A[minimal, minimal]))
     zero = _ZERO * sizes.max()
     return int(np.count_nonzero(sizes <= zero) - np.count_nonzero(minimal_sizes <= zero))
+
+
+def loop_stability_check(point: OperatingPoint, controller: Model, idle: int = 0) -> Check:
+    """Return the check that the controller makes the linearised plant stable at the point.
+
+    Poles at zero that the loop cannot reach or see do not count. Nor do ``idle`` more, such as that
+    of an integral whose gain is zero.
+    """
+    (closed,) = closed_loop_matrices(point.model, controller)
+    idle += hidden_poles_at_zero(as_linear(point))
+    return Check.below("slowest pole of the loop", slowest_real_part(closed, idle), 0)
 
 
 def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) -> OperatingPoint:

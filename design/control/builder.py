@@ -6,19 +6,22 @@ A design method makes its controller in two steps.
    The result is a template: a Model in which every gain is a parameter, and every value is zero.
 2. It puts the numbers in by ``with_gains``. So a new gain derives and compiles nothing.
 
-This is the whole of a proportional controller, ``u = sat(u_op - k (y - y_op))``::
+This is the whole of an integral controller, ``u = sat(u_op + z)`` with ``z' = k (setpoint - y)``::
 
     @lru_cache(maxsize=CACHED_TEMPLATES)
     def _template(u: str, y: str, limits: Limits) -> Model:
         build = Builder(shared=(u, y))
-        (deviation,) = build.deviations([y])
-        demand = build.own(OPERATING_VALUE, u) - build.own("k") * deviation
-        outputs = build.saturated(u, demand, limits)
-        return build.template(states={}, inputs=[sp.Symbol(y)], outputs=outputs)
+        measured, setpoint, z = sp.Symbol(y), build.own(SETPOINT, y), build.own(INTEGRAL, u)
+        return build.template(
+            states={z: build.own("k", u) * (setpoint - measured)},
+            inputs=[measured, setpoint],
+            outputs=build.saturated(u, build.own(OPERATING_VALUE, u) + z, limits),
+        )
 
     template = _template(u, y, limits_of(system, u))
-    controller = with_gains(template, system, origin, values={"k": 2.0})
+    controller = with_gains(template, system, origin, values={Role("k", u): 2.0})
 
+The gain belongs to its input, as ``<u>_k``, so that several such loops can be joined.
 ``design.py`` says how to return the controller, with its gains and its checks.
 """
 
@@ -208,7 +211,7 @@ def with_gains(
         From ``origin_of``.
     values, descriptions, units
         By the role that was given to ``Builder.own``, or the name that was given to
-        ``Builder.product``. A key that the template lacks is passed over.
+        ``Builder.product``. Every gain needs a value. A key that the template lacks is ignored.
     copied
         Further variables of the plant that the template uses under their own names, such as
         parameters. They take their values at the operating point.
@@ -217,6 +220,11 @@ def with_gains(
     numbers = {name: float(value) for name, value in _by_name(template, values).items()}
     texts = _by_name(template, descriptions)
     known_units = {name: unit for name, unit in _by_name(template, units or {}).items() if unit}
+
+    for name in template.parameters:
+        role = template.internal.roles.get(name)
+        if role and role.kind not in _DESCRIPTIONS and name not in numbers:
+            raise ValueError(f"with_gains has no value for {name!r}, whose key is {role}.")
 
     plant = system.point.model if system.point else None
     signals = {*system.states, *system.inputs, *system.outputs, *copied}

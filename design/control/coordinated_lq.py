@@ -17,8 +17,8 @@ from ..linalg.overflow import refuses_overflow
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .builder import Names
-from .design import Basis, Design, Gain, degree_of_stability, origin_of, stability_check
-from .state_feedback import FeedbackBasis, StateFeedback
+from .design import Design, DesignRecord, Gain, degree_of_stability, origin_of, stability_check
+from .state_feedback import FeedbackRecord, StateFeedback
 from .structured_gain import QuadraticCost
 
 STRUCTURED = "structured optimum"
@@ -70,7 +70,7 @@ class Coordinated(Design):
 
     scores: Named[Score]
     _designs: Named[StateFeedback]
-    internal: Basis
+    internal: DesignRecord
 
     def __getitem__(self, method: str) -> StateFeedback:
         if method == STRUCTURED and method not in self.scores:
@@ -207,12 +207,12 @@ def coordinated_lq(
             method.replace(" ", "_"), plant, Q=Q, R=R, stability_degree=degree, relative=relative
         )
         designs[method] = StateFeedback(
-            K=K, poles=poles, checks=(check,), internal=FeedbackBasis(system=plant, origin=origin)
+            K=K, poles=poles, checks=(check,), internal=FeedbackRecord(system=plant, origin=origin)
         )
     return Coordinated(
         scores=Named(scores, "method"),
         _designs=Named(designs, "method"),
-        internal=Basis(system=plant, origin=origin_of("coordinated_lq", plant)),
+        internal=DesignRecord(system=plant, origin=origin_of("coordinated_lq", plant)),
     )
 
 

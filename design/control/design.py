@@ -40,7 +40,7 @@ class Gain(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class DesignRecord:
     """``design.internal``: what a design was made on. Users must not rely on it."""
 
     system: Linear
@@ -77,7 +77,7 @@ class Design(Result):
     """
 
     checks: tuple[Check, ...]
-    internal: Basis
+    internal: DesignRecord
 
     @property
     def controller(self) -> Model:

@@ -21,15 +21,15 @@ from ...symbolic.support.errors import DesignError, warn
 from ...symbolic.taylor import Taylor, taylor
 from ..analysis.linearize import Linear, as_linear
 from ..analysis.single_loop import (
+    closed_loop_matrices,
     hidden_poles_at_zero,
-    loop_matrices,
     single_loop,
     slowest_real_part,
 )
 from ..linalg.eigenvalues import sorted_poles
 from ..steady_state.operating_point import OperatingPoint, moved_to
 from .builder import CACHED_TEMPLATES, Key, limits_of, with_gains
-from .design import Basis, Design, Gain, origin_of, verified
+from .design import Design, DesignRecord, Gain, origin_of, verified
 from .gmc_law import derive_law, descriptions_of, units_of
 
 _GAIN_FLOOR = 0.01  # of the input's nominal gain, so the loop amplifies a hundredfold at most
@@ -87,7 +87,7 @@ class GenericModelControl(Design):
     checks: tuple[Check, ...]
     _split: Split
     _controller: Model
-    internal: Basis
+    internal: DesignRecord
     _point: OperatingPoint
 
     @property
@@ -372,7 +372,7 @@ def gmc(
         _split=law.balance,
         _controller=controller,
         _point=point,
-        internal=Basis(system=system, origin=origin),
+        internal=DesignRecord(system=system, origin=origin),
     )
 
 
@@ -403,6 +403,6 @@ def _verify(
     verified(remaining, advice=f"Holding {y} lets them run away; choose another output or point.")
     if idle:
         warn(f"with {y} held, a remaining state has a pole at 0, and may drift.")
-    (closed,) = loop_matrices(point.model, controller)
+    (closed,) = closed_loop_matrices(point.model, controller)
     loop = Check.below("slowest pole of the loop", slowest_real_part(closed, idle), 0)
     return verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")

@@ -12,7 +12,7 @@ from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .builder import Names
 from .design import degree_of_stability, origin_of, stability_check, verified
-from .state_feedback import FeedbackBasis, StateFeedback, integral_names
+from .state_feedback import FeedbackRecord, StateFeedback, integral_names
 
 # The integrals unwind this many times faster than they settle in the unsaturated loop, so that
 # an input leaves its limit before the loop's own transient is over.
@@ -20,7 +20,7 @@ _UNWINDING_SPEED = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LqrBasis(FeedbackBasis):
+class LqrRecord(FeedbackRecord):
     """What ``sensitivities`` needs to repeat the design on a changed plant."""
 
     Q: Weights  # as it was given: a weight on an output is another matrix when C changes
@@ -54,7 +54,7 @@ class Regulator(StateFeedback):
     (array([[2.]]), array([[2.]]), array([-2.]))
     """
 
-    internal: LqrBasis
+    internal: LqrRecord
     P: Array
 
 
@@ -158,7 +158,7 @@ def lqr(
     origin = origin_of(
         "lqr", plant, Q=augmented_Q, R=R, stability_degree=degree, integral=list(regulated)
     )
-    basis = LqrBasis(
+    record = LqrRecord(
         system=plant,
         origin=origin,
         integrals=regulated,
@@ -168,7 +168,7 @@ def lqr(
         integral_weights=integral_weights,
         stability_degree=degree,
     )
-    return Regulator(K=riccati.K, P=riccati.P, poles=riccati.poles, checks=checks, internal=basis)
+    return Regulator(K=riccati.K, P=riccati.P, poles=riccati.poles, checks=checks, internal=record)
 
 
 def augmented(plant: Linear, Q: Weights, integral: dict[str, float]) -> tuple[Linear, Array]:

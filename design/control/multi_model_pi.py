@@ -15,11 +15,11 @@ from ...symbolic.support.display import Block, Table, figure
 from ...symbolic.support.errors import DesignError
 from ..analysis.first_order import FirstOrder, first_order
 from ..analysis.linearize import as_linear
-from ..analysis.single_loop import loop_matrices, single_loop, slowest_real_part
+from ..analysis.single_loop import closed_loop_matrices, single_loop, slowest_real_part
 from ..linalg.lyapunov import MOST_STATES, common_lyapunov
 from ..steady_state.continuation import Branch
 from ..steady_state.operating_point import OperatingPoint, without_unread
-from .design import Basis, Design, Gain, origin_of, verified
+from .design import Design, DesignRecord, Gain, origin_of, verified
 from .pi import pi_controller
 from .steady_state_map import SteadyStateMap
 
@@ -71,7 +71,7 @@ class MultiModelPI(Design):
     checks: tuple[Check, ...]
     _loops: list[Array]  # the closed loop's A at each checked point
     _controller: Model
-    internal: Basis
+    internal: DesignRecord
 
     @property
     def controller(self) -> Model:
@@ -219,7 +219,7 @@ def multi_model_pi(
     )
 
     resting = without_unread(point)
-    loops = loop_matrices(resting.model, controller, rests)
+    loops = closed_loop_matrices(resting.model, controller, rests)
     poles = np.array([slowest_real_part(A, resting.internal.conserved) for A in loops])
     worst_input = checked[poles.argmax()]
     checks = verified(
@@ -234,7 +234,7 @@ def multi_model_pi(
         checks=checks,
         _loops=loops,
         _controller=controller,
-        internal=Basis(system=system, origin=origin),
+        internal=DesignRecord(system=system, origin=origin),
     )
 
 

@@ -17,14 +17,12 @@ from ...symbolic.units import composed
 from ..analysis.first_order import FirstOrder, first_order
 from ..analysis.linearize import Linear, as_linear
 from ..analysis.single_loop import (
-    hidden_poles_at_zero,
-    loop_matrices,
+    loop_stability_check,
     single_loop,
-    slowest_real_part,
 )
 from ..steady_state.operating_point import OperatingPoint
 from .builder import CACHED_TEMPLATES, Builder, Key, Limits, limits_of, with_gains
-from .design import Basis, Design, Gain, origin_of, verified
+from .design import Design, DesignRecord, Gain, origin_of, verified
 
 _NEVER = 1e30  # a tracking time that turns anti-windup off, and still fits single precision
 
@@ -68,7 +66,7 @@ class PI(Design):
     model: FirstOrder | None
     checks: tuple[Check, ...]
     _controller: Model
-    internal: Basis
+    internal: DesignRecord
 
     @property
     def controller(self) -> Model:
@@ -141,6 +139,8 @@ def pi(
     DesignError
         If the loop is unstable on the linearised plant, the plant has no first-order model to tune
         on, or ``gains`` comes with ``model`` or ``closed_loop_time``.
+    ModelError
+        If the output depends directly on the input, which makes an algebraic loop.
 
     References
     ----------
@@ -177,11 +177,8 @@ def pi(
         usual_name = next(name for name, role in roles.items() if role.kind == SETPOINT)
         controller = replaced(controller.with_names({usual_name: setpoint}), origin=origin)
 
-    (closed,) = loop_matrices(point.model, controller)
-    idle = hidden_poles_at_zero(system)
-    if k_i == 0:
-        idle += 1  # the integral never moves, so its pole at zero does no harm
-    stability = Check.below("slowest pole of the loop", slowest_real_part(closed, idle), 0)
+    # With k_i = 0 the integral never moves, so its pole at zero does no harm.
+    stability = loop_stability_check(point, controller, idle=1 if k_i == 0 else 0)
     checks = verified(stability, advice="Check the signs of the gains, or raise closed_loop_time.")
     return PI(
         k_p=k_p,
@@ -189,7 +186,7 @@ def pi(
         model=model,
         checks=checks,
         _controller=controller,
-        internal=Basis(system=system, origin=origin),
+        internal=DesignRecord(system=system, origin=origin),
     )
 
 

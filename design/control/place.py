@@ -18,7 +18,7 @@ from ..linalg.eigenvalues import balanced, sorted_poles
 from ..linalg.overflow import refuses_overflow
 from ..linalg.scaling import as_given, by_response, unit_free
 from .design import origin_of, verified
-from .state_feedback import FeedbackBasis, StateFeedback
+from .state_feedback import FeedbackRecord, StateFeedback
 
 POLE_TOLERANCE = 1e-6  # the largest relative error in the poles that a design may have
 _SMALL_MISS = POLE_TOLERANCE / 100  # so far within the limit that no other gain need be tried
@@ -99,7 +99,7 @@ def place(system: System, poles: ArrayLike) -> StateFeedback:
         K=placed.K,
         poles=placed.poles,
         checks=(placed.check,),
-        internal=FeedbackBasis(system=plant, origin=origin),
+        internal=FeedbackRecord(system=plant, origin=origin),
     )
 
 

@@ -11,13 +11,13 @@ from ...symbolic.roles import DEMAND, ESTIMATE, INTEGRAL, OPERATING_VALUE, SETPO
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
 from .builder import CACHED_TEMPLATES, Builder, Key, Limits, Names, limits_of, symbols, with_gains
-from .design import Basis, Design, Gain, slowest_first
+from .design import Design, DesignRecord, Gain, slowest_first
 
 _ANTI_WINDUP = "unwind"  # the name of that gain in the controller, and so in exported code
 
 
 @dataclass(frozen=True, eq=False)
-class FeedbackBasis(Basis):
+class FeedbackRecord(DesignRecord):
     """What a state feedback was made on, with its integral action."""
 
     integrals: Names = ()  # the variables whose errors are integrated
@@ -56,7 +56,7 @@ class StateFeedback(Design):
     K: Array
     poles: Array
     checks: tuple[Check, ...]
-    internal: FeedbackBasis
+    internal: FeedbackRecord
 
     @property
     def gains(self) -> dict[str, Gain]:
@@ -84,26 +84,26 @@ def integral_names(regulated: Names) -> Names:
 
 def control_law(feedback: StateFeedback, estimated: bool) -> Model:
     """Return the controller that reads the states or, if ``estimated``, their estimates."""
-    basis = feedback.internal
-    system = basis.system
+    record = feedback.internal
+    system = record.system
     # The gain is K, or F = -K for an invariant feedback, whose literature writes u = F x.
     gain_name, gain = next(iter(feedback.gains.items()))
     template = _template(
         states=system.states,
         inputs=system.inputs,
         limits=tuple(limits_of(system, name) for name in system.inputs),
-        regulated=basis.integrals,
+        regulated=record.integrals,
         estimated=estimated,
         gain_name=gain_name,
     )
 
     values: dict[Key, Array] = {gain_name: gain.values}
-    if basis.anti_windup is not None:
-        values[_ANTI_WINDUP] = basis.anti_windup
+    if record.anti_windup is not None:
+        values[_ANTI_WINDUP] = record.anti_windup
     descriptions: dict[Key, str] = {gain_name: "feedback gain", _ANTI_WINDUP: "anti-windup gain"}
-    for name in basis.integrals:
+    for name in record.integrals:
         descriptions[Role(INTEGRAL, name)] = f"integral of the error in {name}"
-    return with_gains(template, system, basis.origin, values, descriptions)
+    return with_gains(template, system, record.origin, values, descriptions)
 
 
 @lru_cache(maxsize=CACHED_TEMPLATES)

@@ -11,7 +11,7 @@ from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.names import Array, names_of
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, System, as_linear
-from ..control.design import Basis, degree_of_stability, origin_of, stability_check, verified
+from ..control.design import DesignRecord, degree_of_stability, origin_of, stability_check, verified
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, weights
 from ..steady_state.operating_point import OperatingPoint
@@ -115,7 +115,7 @@ def kalman(
         L=riccati.K.T + direct_gain,
         poles=riccati.poles,
         checks=checks,
-        internal=Basis(system=plant, origin=origin),
+        internal=DesignRecord(system=plant, origin=origin),
     )
 
 

@@ -14,8 +14,8 @@ from ...symbolic.support.display import Block, figures
 from ..analysis.linearize import System, as_linear
 from ..control.builder import CACHED_TEMPLATES, Builder, Key, Names, add, symbols, with_gains
 from ..control.design import (
-    Basis,
     Design,
+    DesignRecord,
     Gain,
     origin_of,
     slowest_first,
@@ -55,7 +55,7 @@ class Observer(Design):
     L: Array
     poles: Array
     checks: tuple[Check, ...]
-    internal: Basis
+    internal: DesignRecord
 
     @property
     def gains(self) -> dict[str, Gain]:
@@ -156,5 +156,8 @@ def observer(system: System, poles: ArrayLike) -> Observer:
     checks = verified(placed.check, stability_check("slowest pole", plant, placed.poles))
     origin = origin_of("observer", plant, poles=placed.poles)
     return Observer(
-        L=placed.K.T, poles=placed.poles, checks=checks, internal=Basis(system=plant, origin=origin)
+        L=placed.K.T,
+        poles=placed.poles,
+        checks=checks,
+        internal=DesignRecord(system=plant, origin=origin),
     )

@@ -12,7 +12,7 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear
-from ..control.design import Basis, Design, Gain, summary_of
+from ..control.design import Design, DesignRecord, Gain, summary_of
 from ..control.state_feedback import StateFeedback, control_law
 from .observers import Observer
 
@@ -47,7 +47,7 @@ class OutputFeedback(Design):
     feedback: StateFeedback
     observer: Observer
     checks: tuple[Check, ...]
-    internal: Basis
+    internal: DesignRecord
 
     @property
     def poles(self) -> Array:

@@ -15,7 +15,7 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, System, as_linear, matrix
 from ..control.builder import CACHED_TEMPLATES, Builder, Key, Names, add, symbols, with_gains
-from ..control.design import Basis, Gain, origin_of, stability_check, verified
+from ..control.design import DesignRecord, Gain, origin_of, stability_check, verified
 from ..control.place import assign_poles
 from ..linalg.eigenvalues import sorted_poles
 from .observers import Observer
@@ -231,7 +231,7 @@ def reduced_observer(
         L=L,
         poles=achieved,
         checks=verified(*checks, advice="Give poles."),
-        internal=Basis(system=plant, origin=origin),
+        internal=DesignRecord(system=plant, origin=origin),
     )
 
 

@@ -17,7 +17,7 @@ from ..analysis.linearize import Linear, System, as_linear, matrix
 from ..analysis.modes import first_to_pass, named, uncontrollable_error, uncontrollable_modes
 from ..control.design import Gain, origin_of, stability_check, verified
 from ..control.place import POLE_TOLERANCE, pole_error, pole_list
-from ..control.state_feedback import FeedbackBasis, StateFeedback
+from ..control.state_feedback import FeedbackRecord, StateFeedback
 from ..linalg.eigenvalues import balanced, sorted_poles
 from ..linalg.overflow import refuses_overflow
 
@@ -273,7 +273,7 @@ class Spectrum:
             K=-F,
             poles=poles,
             checks=checks,
-            internal=FeedbackBasis(system, origin),
+            internal=FeedbackRecord(system, origin),
             H=H,
             moved=moved,
         )

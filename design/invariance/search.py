@@ -15,7 +15,7 @@ from ...symbolic.support.display import Block, blocks_of, figure
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear, System, as_linear
 from ..analysis.modes import uncontrollable_error, uncontrollable_modes
-from ..control.design import Basis, Design, Gain, summary_of
+from ..control.design import Design, DesignRecord, Gain, summary_of
 from ..estimation.output_feedback import output_feedback
 from ..estimation.reduced_observer import ReducedObserver, reduced_observer, typical_sizes
 from ..linalg.overflow import refuses_overflow
@@ -74,7 +74,7 @@ class CertifiedControl(Design):
     observer: ReducedObserver | None
     certificate: Certificate
     checks: tuple[Check, ...]
-    internal: Basis
+    internal: DesignRecord
     _whole: Design  # the feedback joined with its observer, if it has one
 
     @property
