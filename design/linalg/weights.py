@@ -49,9 +49,9 @@ def weights(given: Weights, what: str, names: Sequence[str], strictly: bool = Fa
 
 def state_weights(Q: Weights, system: Linear) -> Array:
     """Return Q over the states. By name, it may also weigh outputs."""
-    if not isinstance(Q, Mapping):
-        return weights(Q, "Q", system.states)
     outputs = [i for i, name in enumerate(system.outputs) if name not in system.states]
+    if not isinstance(Q, Mapping) or not outputs:
+        return weights(Q, "Q", system.states)
     names = [*system.states, *(system.outputs[i] for i in outputs)]
     diagonal = weights(Q, "Q", names).diagonal()
     for i, weight in zip(outputs, diagonal[len(system.states) :]):
