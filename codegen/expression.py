@@ -8,9 +8,9 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from ..symbolic.calculus import symbol_names
-from ..symbolic.declaration import plain
 from ..symbolic.equations import Equations
 from ..symbolic.names import Array, resolve
+from ..symbolic.plain import plain
 from .graph.lowering import Lowering
 from .graph.operations import Graph, Level
 from .kernels import Kernel

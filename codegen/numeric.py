@@ -46,6 +46,7 @@ class Evaluator:
     typical: Model | None = None  # near its values, compiled code is checked most closely
 
     def __init__(self, eq: Equations, extra: tuple[str, ...], backend: str | None) -> None:
+        eq = eq.at_rest
         self.equations, self.backend = eq, backend
         self.graph = g = Graph()
         slots = (*eq.inputs, *eq.parameters, eq.time or "")

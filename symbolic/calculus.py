@@ -6,6 +6,7 @@ from functools import cache
 import sympy as sp
 
 from .elementary import in_elementary_terms
+from .lookup import Lookup
 from .singularities import PATCH_TOLERANCE, WIDEST_PATCH, Guard, guard_of
 
 Derivative = Callable[[sp.Expr], sp.Expr]  # with respect to one fixed variable
@@ -53,6 +54,8 @@ def differentiate(expression: sp.Expr, name: str) -> sp.Expr:
             if isinstance(found, Guard):
                 return _derivative_of_guard(found, e, d)
             return d(found)  # the same function, rearranged to bring out a guard
+        if isinstance(e, Lookup):
+            return d(e.as_piecewise()) if name in symbol_names(e) else sp.S.Zero
         elementary = in_elementary_terms(e)
         if elementary is not None:
             return d(elementary)

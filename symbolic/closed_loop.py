@@ -1,14 +1,18 @@
 """Closing a loop: joining a controller to its plant, and knowing afterwards which is which."""
 
+import graphlib
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
-from .equations import CACHE_SIZE, Equations
-from .join import join, set_apart
-from .model import Model, replaced, with_values
+import sympy as sp
+
+from .equations import CACHE_SIZE, SAMPLE_TIMES, Equations
+from .join import join_as_they_are, set_apart
+from .model import Model, renamed, replaced, with_values
+from .multirate import at_common_sample_time
 from .names import listing, nearest, positive
 from .roles import DEMAND, OPERATING_VALUE, SETPOINT, Role
 from .support.errors import ModelError, warn
@@ -26,17 +30,23 @@ class Loop:
     plant: Model
     controller: Model | None  # under the names that it has in the loop
     commands: tuple[str, ...]  # the plant's variables that the controller sets
+    # The readings that a sampled controller takes before its outputs change, since they depend on
+    # those at once. Each has the name under which the model holds it, as an algebraic unknown.
+    late: tuple[tuple[str, str], ...] = ()
 
     def sample_time(self, dt: float | None) -> float | None:
         """Return the given sample time, or the controller's own. They must not differ."""
-        if self.plant.dt:
-            raise ModelError(f"{self.plant.name!r} is discrete, so it can only be the controller.")
-        own = self.controller.dt if self.controller else None
+        own = self.plant.dt or (self.controller.dt if self.controller else None)
         if dt is None:
             return own
         dt = positive(dt, "dt")
-        if self.controller is None:
+        if self.controller is None and not own:
             raise ModelError("dt samples a controller, and there is none. For output times, use t.")
+        if self.plant.dt and not math.isclose(dt, self.plant.dt):
+            raise ModelError(
+                f"a loop with the discrete plant {self.plant.name!r} runs at dt = {own:g}, not at "
+                f"{dt:g}. For another rate, give the controller a dt of its own."
+            )
         if own and not math.isclose(dt, own):
             raise ModelError(f"the controller was designed for dt = {own:g}, not for {dt:g}.")
         return dt
@@ -77,11 +87,12 @@ class Loop:
         return conventional | recorded
 
 
-def close_loop(plant: Model, controller: Model | None) -> Loop:
+def close_loop(plant: Model, controller: Model | None, sampled: bool = False) -> Loop:
     """Join a controller to a plant. The controller's inner variables stay its own.
 
     One whose name the plant also has becomes ``controller.<name>``. So a controller keeps the
-    parameter values that it was designed with when the plant's drift.
+    parameter values that it was designed with when the plant's drift. ``sampled`` says that
+    a controller without a dt of its own will be given one.
     """
     if not isinstance(plant, Model):
         raise ModelError(f"the plant must be a Model, not a {type(plant).__name__}.")
@@ -103,9 +114,60 @@ def close_loop(plant: Model, controller: Model | None) -> Loop:
     _warn_of_missing_measurements(controller, plant)
 
     controller = set_apart(controller, wiring.clashes, [plant], share_roles=False)
-    # join wants one dt. The controller's own stays on Loop.controller, for whoever samples it.
-    model = join(plant, replaced(controller, dt=plant.dt))
-    return Loop(model=model, plant=plant, controller=controller, commands=wiring.commands)
+    if plant.dt and controller.dt:
+        plant, controller = at_common_sample_time([plant, controller])
+    late: tuple[tuple[str, str], ...] = ()
+    if sampled or controller.dt or plant.dt:
+        late = _late_readings(
+            plant.internal.equations, controller.internal.equations, wiring.commands
+        )
+    # The model has the plant's dt. The controller's stays on Loop.controller, for whoever samples
+    # it.
+    model = join_as_they_are([plant, *_reading_late(controller, late)])
+    return Loop(model, plant, controller, commands=wiring.commands, late=late)
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _late_readings(
+    plant: Equations, controller: Equations, commands: tuple[str, ...]
+) -> tuple[tuple[str, str], ...]:
+    """Return the readings that depend at once on a command, unless they can see its new value.
+
+    They can if no command depends on itself that way, and nothing must be solved or fired first.
+    """
+    through_unknowns = plant.behind([k for name in plant.algebraic for k in plant.uses[name]])
+    felt = {}
+    for name in controller.inputs:
+        behind = plant.behind([name])
+        if not behind.isdisjoint(plant.algebraic):
+            behind |= through_unknowns
+        if name not in commands and not behind.isdisjoint(commands):
+            felt[name] = behind.intersection(commands)
+    if not felt:
+        return ()
+    needs = felt | {name: controller.behind([name]) & felt.keys() for name in commands}
+    try:
+        graphlib.TopologicalSorter(needs).prepare()
+        is_simple = not (plant.algebraic or controller.features.keys() - {SAMPLE_TIMES})
+    except graphlib.CycleError:
+        is_simple = False
+    return () if is_simple else tuple((name, f"{name} as read") for name in felt)
+
+
+def _reading_late(controller: Model, late: tuple[tuple[str, str], ...]) -> list[Model]:
+    """Return the controller with its late readings renamed, and a model that links the names."""
+    if not late:
+        return [controller]
+    link = with_values(_link(late), {as_read: controller.inputs[name] for name, as_read in late})
+    units = {name: controller.units[name] for name, _ in late if name in controller.units}
+    link = replaced(link, name=controller.name, units=link.units | units)
+    return [renamed(controller, dict(late)), link]
+
+
+@lru_cache(maxsize=CACHE_SIZE)
+def _link(late: tuple[tuple[str, str], ...]) -> Model:
+    residuals = {as_read: sp.Symbol(name) - sp.Symbol(as_read) for name, as_read in late}
+    return Model(algebraic=residuals, inputs=dict.fromkeys(dict(late), 0.0), outputs=[])
 
 
 def _saturated_demands(controller: Model, plant: Model) -> set[str]:

@@ -1,43 +1,55 @@
 """From the dicts that a user writes to checked equations in plain symbols.
 
-A user may write a variable as ``q(t)``, ``q(t).diff(t)`` or ``K[0, 1]``. Inside, each is a plain
-Symbol: ``q``, ``q_dot`` and ``K[0,1]``. The user's own forms are kept, to give results back in.
+The user's own forms, such as ``q(t)``, are kept, to give results back in.
 """
 
 from collections.abc import Collection, Iterable, Mapping
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
-from sympy.matrices.expressions.matexpr import MatrixElement
 
 from .equations import Equations
+from .events import Event, Rule
 from .names import Name, Values, name_of, names_of, pairs, resolve
-from .nesting import require_within_limits
+from .plain import in_plain_symbols, plain, time_symbol_of
+from .resolution import Resolution
+from .structure import on_delay_loops
 from .support.errors import ModelError
 
 
 def declare_equations(
     *,
-    states: Values,
+    states: Values | None,
     inputs: Values | None,
     parameters: Values | None,
     outputs: Values | Iterable[Name] | None,
     definitions: Values | None,
+    updates: Values | None,
+    algebraic: Values | None,
+    events: Iterable[Event] | None,
     time: Name | None,
+    dt: float | None,
     input_names: tuple[str, ...],
     parameter_names: tuple[str, ...],
-) -> Equations:
-    """Return the equations that the arguments of ``Model`` describe.
+) -> tuple[Equations, dict[str, float]]:
+    """Return the equations that the arguments of ``Model`` describe, and the values of tables.
 
     ``input_names`` and ``parameter_names`` are the keys by name, with a matrix as its elements.
     """
     rates = _plain_by_name(states, "states")
+    following = _plain_by_name(updates, "updates")
+    residuals = _plain_by_name(_as_residuals(algebraic), "algebraic unknowns")
     defined = _plain_by_name(definitions, "definitions")
-    variables = {*rates, *input_names, *parameter_names, *defined}
-    groups = (states, inputs, parameters, definitions)
+    state_names = _state_names(rates, following, residuals)
+    if following and dt is None:
+        raise ModelError("a model with updates needs its sample time. Pass dt.")
+    rules = _rules(events, settable=[*rates, *following])
+
+    variables = {*state_names, *input_names, *parameter_names, *defined}
+    groups = (states, updates, algebraic, inputs, parameters, definitions)
     keys = [key for group in groups for key, _ in pairs(group, "a group of variables")]
     if time is None:
         time = _implied_time(keys)
+    time_name = None if time is None else name_of(time)
 
     if isinstance(outputs, Mapping):
         expressions = _plain_by_name(outputs, "outputs")
@@ -45,44 +57,74 @@ def declare_equations(
         keys.extend(outputs)
         output_names = tuple(expressions)
     else:
-        listed = list(rates) if outputs is None else names_of(outputs)
+        listed = state_names if outputs is None else names_of(outputs)
         output_names = tuple(dict.fromkeys(resolve(name, variables, "variable") for name in listed))
-    if not rates and not output_names:
+    if not state_names and not output_names:
         raise ModelError("a model needs at least one state or one output.")
 
-    time_name = None if time is None else name_of(time)
-    names = [*variables, *defined]
+    resolution = Resolution(defined, {*variables, *defined}, parameter_names, time_name)
+    rates, following, residuals, defined = map(
+        resolution.of_all, (rates, following, residuals, defined)
+    )
+    rules = [rule.rewritten(lambda e: resolution.of(e, "event")) for rule in rules]
+    if resolution.has_delay:
+        residuals |= {k: defined.pop(k) - sp.Symbol(k) for k in on_delay_loops(defined)}
+    rates |= {name: (value - sp.Symbol(name)) / dt for name, value in following.items()}
+    rates |= residuals
+
+    names = [*variables, *defined, *residuals, *resolution.tables]
     if time_name:
         names.append(time_name)
-    return Equations(
+    equations = Equations(
         rates=rates,
         inputs=input_names,
-        parameters=parameter_names,
+        parameters=(*parameter_names, *resolution.tables),
         definitions=defined,
         outputs=output_names,
         time=time_name,
         symbols=_users_symbols(names, [*rates.values(), *defined.values()], [*keys, time]),
+        algebraic=tuple(residuals),
+        updates=following,
+        events=tuple(rules),
     )
+    return equations, resolution.tables
 
 
-def plain(expression: object, what: str) -> sp.Expr:
-    """Return a scalar expression in plain symbols. Text is refused, never parsed.
+def _as_residuals(algebraic: Values | None) -> dict[Name, object]:
+    """Let ``Eq(a, b)`` stand for the residual ``a - b``."""
+    given = pairs(algebraic, "algebraic")
+    return {name: e.lhs - e.rhs if isinstance(e, sp.Eq) else e for name, e in given}
 
-    ``what`` names the expression in the error message.
-    """
-    try:
-        result = sp.sympify(expression, strict=True)
-    except sp.SympifyError:
-        result = None
-    if not isinstance(result, sp.Expr) or result.is_Matrix:
-        raise ModelError(f"{what} must be a scalar sympy expression, not {expression!r}.")
-    require_within_limits(result, what)
-    symbols = {
-        part: sp.Symbol(name_of(part))
-        for part in result.atoms(AppliedUndef, sp.Derivative, MatrixElement)
-        if isinstance(part, MatrixElement) or _time_symbol_of(part) is not None
-    }
-    return result.xreplace(symbols) if symbols else result
+
+def _state_names(*groups: Collection[str]) -> list[str]:
+    names: dict[str, None] = {}
+    for name in (name for group in groups for name in group):
+        if name in names:
+            raise ModelError(f"{name!r} is in more than one of states, updates and algebraic.")
+        names[name] = None
+    return list(names)
+
+
+def _rules(events: Iterable[Event] | None, settable: Collection[str]) -> list[Rule]:
+    if events is None:
+        return []
+    listed = list(events) if isinstance(events, Iterable) else [events]
+    rules = []
+    for event in listed:
+        if not isinstance(event, Event):
+            raise ModelError(f"events must be a list of Event(when, then), but holds {event!r}.")
+        then = _plain_by_name(event.then, "states of an event")
+        for name in then:
+            if name not in settable:
+                raise ModelError(
+                    f"the event {event.when} sets {name!r}, which is not a state. A value that "
+                    f"only events change is a state whose rate is zero: states={{{name}: 0}}."
+                )
+        when = in_plain_symbols(event.when, "the condition of an event")
+        label = None if event.name is None else str(event.name)
+        at_start = None if event.at_start is None else bool(event.at_start)
+        rules.append(Rule(when=when, then=then, name=label, at_start=at_start))
+    return rules
 
 
 def _plain_by_name(given: Values | None, what: str) -> dict[str, sp.Expr]:
@@ -119,7 +161,7 @@ def _users_symbols(
         for symbol in sorted(expression.free_symbols, key=sp.default_sort_key):
             symbols[symbol.name] = symbol
     for key in keys:
-        if isinstance(key, sp.Expr) and not key.is_Matrix:
+        if isinstance(key, sp.Expr) and not key.is_Matrix and not isinstance(key, sp.IndexedBase):
             symbols[name_of(key)] = key
     return symbols
 
@@ -127,16 +169,7 @@ def _users_symbols(
 def _implied_time(variables: Iterable[Name]) -> sp.Symbol | None:
     """Return the ``t`` of the first variable that is written as ``q(t)``, if there is one."""
     for variable in variables:
-        time = _time_symbol_of(variable)
+        time = time_symbol_of(variable)
         if time is not None:
             return time
     return None
-
-
-def _time_symbol_of(variable: Name) -> sp.Symbol | None:
-    """Return ``t`` for ``q(t)`` and its derivatives, and None for anything else."""
-    function = variable.expr if isinstance(variable, sp.Derivative) else variable
-    if not isinstance(function, AppliedUndef) or len(function.args) != 1:
-        return None
-    argument = function.args[0]
-    return argument if argument.is_Symbol else None

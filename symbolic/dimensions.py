@@ -8,7 +8,9 @@ from collections.abc import Iterable, Mapping
 
 import sympy as sp
 
+from .delay import Delay
 from .equations import Equations
+from .lookup import Lookup
 from .support.errors import ModelError, warn
 from .units import Measure, measure_of, same_unit
 
@@ -39,9 +41,11 @@ def check_units(
             )
 
     for name, rate in equations.rates.items():
+        if name in equations.updates:
+            continue
         found = _Inference(known, name).measure(rate)
         state = known.get(name)
-        if found is None or state is None:
+        if found is None or state is None or name in equations.algebraic:
             continue
         if time is None:
             time_unit = _time_unit_of(state / found)
@@ -53,7 +57,34 @@ def check_units(
                 "in a product counts as pure; if it has a unit, make it a parameter."
             )
 
+    _check_new_values(equations, known)
+    time_unit = _check_dead_times(equations, known, time_unit)
     _warn_of_mixed_temperatures(equations, units)
+    return time_unit
+
+
+def _check_new_values(equations: Equations, known: Mapping[str, Measure | None]) -> None:
+    """Check the conditions of events, and that updates and events give states their own units."""
+    new_values = list(equations.updates.items())
+    for event in equations.events:
+        new_values += event.then.items()
+        for relation in event.when.atoms(sp.Rel):
+            _Inference(known, event.label).common(relation.args)
+    for name, value in new_values:
+        _Inference(known, name).common([sp.Symbol(name), value])
+
+
+def _check_dead_times(
+    equations: Equations, known: Mapping[str, Measure | None], time_unit: str | None
+) -> str | None:
+    """Check that each is in the unit of time, and return that, which a dead time may imply."""
+    for delay in equations.delays:
+        found = _Inference(known, str(delay)).measure(delay.length)
+        if found is None:
+            continue
+        time_unit = time_unit or _time_unit_of(found)
+        if time_unit is None or not found.agrees(measure_of(time_unit)):
+            raise ModelError(f"the dead time in {delay} is not in {time_unit or 'a unit of time'}.")
     return time_unit
 
 
@@ -75,12 +106,18 @@ class _Inference:
         if e.is_number:
             return None
         if isinstance(e, _KEEP_UNIT):
-            return self._common(e.args)
+            return self.common(e.args)
         if isinstance(e, sp.Piecewise):
             for _, condition in e.args:
                 for relation in condition.atoms(sp.Rel):
-                    self._common(relation.args)
-            return self._common([value for value, _ in e.args])
+                    self.common(relation.args)
+            return self.common([value for value, _ in e.args])
+        if isinstance(e, Delay):
+            return self.measure(e.source)
+        if isinstance(e, Lookup):
+            for place in e.places:  # the points are in whatever unit this has
+                self.measure(place)
+            return self.common(e.entries)
         if e.is_Mul:
             return self._product(e)
         if e.is_Pow:
@@ -88,7 +125,7 @@ class _Inference:
 
         # Any other function gives a pure number.
         if isinstance(e, sp.sign | sp.Heaviside | sp.atan2):
-            self._common(e.args)
+            self.common(e.args)
         elif isinstance(e, sp.log):
             self.measure(e.args[0])  # it may have a unit: log(c), as in pH, is customary
         else:
@@ -96,7 +133,7 @@ class _Inference:
                 self._require_pure(argument, self.measure(argument), within=e)
         return _DIMENSIONLESS
 
-    def _common(self, parts: Iterable[sp.Basic]) -> Measure | None:
+    def common(self, parts: Iterable[sp.Basic]) -> Measure | None:
         """Return the measure that all the parts must share."""
         measured = []
         for part in parts:

@@ -3,19 +3,29 @@
 import graphlib
 import hashlib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache
 
 import sympy as sp
 
 from .calculus import differentiate, substitute, symbol_names
+from .delay import Delay, delays_in, present_names, without_delays
+from .events import Rule
 from .names import listing, nearest
 from .nesting import Extent, extent, refusing_recursion
+from .structure import require_index_one
 from .support.errors import ModelError
 
 # Results kept by each cache of renamed, joined or wired equations. A repeated call then returns the
 # same Equations, with all that was derived from them. The bound keeps a long session's memory flat.
 CACHE_SIZE = 256
+
+# The keys of Equations.features, worded for messages.
+DEAD_TIME = "dead time"
+EVENTS = "events"
+ALGEBRAIC = "algebraic equations"
+SAMPLE_TIMES = "several sample times"
+FEATURES = (DEAD_TIME, EVENTS, ALGEBRAIC, SAMPLE_TIMES)
 
 _COMMUTATIVE = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
 _HASH_DIGITS = 24  # 96 bits. Exported folders store these hashes, so they must never change.
@@ -24,6 +34,9 @@ _HASH_DIGITS = 24  # 96 bits. Exported folders store these hashes, so they must 
 @dataclass(frozen=True, eq=False)
 class Equations:
     """What models that differ only in values share.
+
+    Every state has a rate that is zero at rest. That of an ``algebraic`` unknown is its residual,
+    and that of a state in ``updates`` is its change in a sample, divided by dt.
 
     Symbols are told apart by name alone. Instances compare and hash by identity, which makes them
     cheap keys for the caches of derived and compiled code.
@@ -36,11 +49,18 @@ class Equations:
     outputs: tuple[str, ...]
     time: str | None
     symbols: Mapping[str, sp.Expr]  # as the user wrote them, such as q(t) or a positive Symbol
+    algebraic: tuple[str, ...] = ()
+    updates: Mapping[str, sp.Expr] = field(default_factory=dict)  # next values, assigned exactly
+    events: tuple[Rule, ...] = ()
+    counters: Mapping[str, int] = field(default_factory=dict)  # of samples, with their periods
 
     def __post_init__(self) -> None:
         self._require_unique_names()
         self._require_declared_names()
         _ = self.order  # raises if there is an algebraic loop
+        self._require_constant_delays()
+        if self.algebraic:
+            require_index_one(self.algebraic, self.rates, self.present)
 
     # Names, and which equation uses which.
 
@@ -70,8 +90,87 @@ class Equations:
             cycle = error.args[1]
             raise ModelError(
                 f"algebraic loop: {' -> '.join(cycle)}. Each needs the one before it at "
-                "the same instant. Break the loop with a state, such as a sensor or actuator lag."
+                "the same instant. Break the loop with a state, such as a sensor or actuator lag, "
+                "or have it solved by declaring one of them in algebraic."
             ) from None
+
+    @cached_property
+    def present(self) -> dict[str, set[str]]:
+        """The variables that each equation needs at the same instant, through any definitions."""
+        found: dict[str, set[str]] = {}
+        sides = self._right_sides()
+        for name in (*self.order, *self.rates):
+            used = present_names(sides[name]) if self.delays else self.uses[name]
+            found[name] = used.union(*(found[k] for k in used if k in self.definitions))
+        return found
+
+    def behind(self, names: Collection[str]) -> set[str]:
+        """Return these names, and all that the definitions among them use, however indirectly."""
+        found = set(names)
+        for name in reversed(self.order):
+            if name in found:
+                found |= self.uses[name]
+        return found
+
+    @cached_property
+    def delays(self) -> tuple[Delay, ...]:
+        """Each delay in the equations and events."""
+        in_events = (e for event in self.events for e in event.expressions)
+        return delays_in((*self._right_sides().values(), *in_events))
+
+    @cached_property
+    def features(self) -> dict[str, str]:
+        """What an ordinary differential equation lacks: an example of each, by its name."""
+        found = {
+            DEAD_TIME: map(str, self.delays),
+            EVENTS: (event.label for event in self.events),
+            ALGEBRAIC: self.algebraic,
+            SAMPLE_TIMES: self.counters,
+        }
+        return {feature: first for feature, of in found.items() if (first := next(iter(of), ""))}
+
+    def refuse(self, what: str, *features: str, advice: str = "") -> None:
+        """Raise a ModelError if ``what`` is asked of equations that have one of these features."""
+        for feature in features:
+            if feature in self.features:
+                message = f"{what} is not possible with {feature} ({self.features[feature]})."
+                raise ModelError(f"{message} {advice}".strip())
+
+    @cached_property
+    def at_rest(self) -> "Equations":
+        """The equations of an equilibrium: without delays and events, and at one sample time."""
+        if not (self.delays or self.events or self.counters):
+            return self
+        # Every part then acts at every sample: each test of a counter holds.
+        zeros = dict.fromkeys(self.counters, sp.S.Zero)
+
+        def is_count(e: sp.Basic) -> bool:
+            return isinstance(e, sp.Eq) and e.lhs.is_Symbol and e.lhs.name in zeros
+
+        def rewrite(sides: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+            return {
+                name: without_delays(side).replace(is_count, lambda _: sp.true)
+                for name, side in sides.items()
+            }
+
+        return replace(
+            self,
+            rates=rewrite(self.rates) | {name: -sp.Symbol(name) for name in self.counters},
+            definitions=rewrite(self.definitions),
+            updates=rewrite(self.updates) | zeros,
+            events=(),
+            counters={},
+        )
+
+    def _require_constant_delays(self) -> None:
+        for delay in self.delays:
+            used = self.behind(symbol_names(delay.length))
+            varying = sorted(used - {*self.parameters, *self.definitions})
+            if varying:
+                raise ModelError(
+                    f"the dead time in {delay} depends on {varying[0]!r}. It must be a number, or "
+                    "made of parameters. Model transport at a varying flow as tanks in series."
+                )
 
     def _names_by_kind(self) -> dict[str, tuple[str, ...]]:
         """Return the names of each kind of variable. The keys are worded for messages."""
@@ -99,7 +198,10 @@ class Equations:
 
     def _require_declared_names(self) -> None:
         declared = set(self.names)
-        for owner, used in self.uses.items():
+        in_events = {
+            event.label: symbol_names(sp.Tuple(*event.expressions)) for event in self.events
+        }
+        for owner, used in (*self.uses.items(), *in_events.items()):
             if not used <= declared:
                 name = min(used - declared)
                 raise ModelError(
@@ -158,14 +260,20 @@ class Equations:
     @cached_property
     def jacobians(self) -> tuple[sp.ImmutableMatrix, ...]:
         """``A, B, C, D`` in the user's own symbols."""
-        rates = [self.expand(rate) for rate in self.rates.values()]
-        outputs = [self.expand(sp.Symbol(name)) for name in self.outputs]
+        advice = "Use linearize, at an operating point."
+        self.refuse("a symbolic Jacobian", DEAD_TIME, SAMPLE_TIMES, advice=advice)
+        states = [name for name in self.states if name not in self.algebraic]
+        rows = [self.expand(self.updates.get(name, self.rates[name])) for name in states]
+        rows += [self.expand(sp.Symbol(name)) for name in self.outputs]
+        columns, n = [*states, *self.inputs], len(states)
         with refusing_recursion("the Jacobians"):
-            A = self._jacobian(rates, self.states)
-            B = self._jacobian(rates, self.inputs)
-            C = self._jacobian(outputs, self.states)
-            D = self._jacobian(outputs, self.inputs)
-        return A, B, C, D
+            J = self._jacobian(rows, columns)
+            if self.algebraic:  # by the implicit function theorem
+                residuals = [self.expand(self.rates[name]) for name in self.algebraic]
+                in_unknowns = self._jacobian(residuals, self.algebraic)
+                slopes = -in_unknowns.LUsolve(self._jacobian(residuals, columns))
+                J += self._jacobian(rows, self.algebraic) * slopes
+        return J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]
 
     def _jacobian(self, rows: list[sp.Expr], variables: Collection[str]) -> sp.ImmutableMatrix:
         entries = []
@@ -192,7 +300,13 @@ class Equations:
                 parts.sort()
             return _hash(type(node).__name__, *parts)
 
-        return {name: digest(side) for name, side in self._right_sides().items()}
+        digests = {name: digest(side) for name, side in self._right_sides().items()}
+        digests |= {name: _hash("algebraic", digests[name]) for name in self.algebraic}
+        digests |= {name: _hash("update", digests[name]) for name in self.updates}
+        for i, event in enumerate(self.events, start=1):
+            parts = map(digest, event.expressions)
+            digests[f"event {i}"] = _hash(*parts, *event.then, bool(event.at_start))
+        return digests
 
     @cached_property
     def fingerprint(self) -> str:
@@ -225,6 +339,13 @@ def renamed_equations(equations: Equations, changes: tuple[tuple[str, str], ...]
         outputs=rename(equations.outputs),
         time=new_names[equations.time] if equations.time else None,
         symbols={new_names[name]: symbols[name] for name in equations.names},
+        algebraic=rename(equations.algebraic),
+        updates=rewrite(equations.updates),
+        events=tuple(
+            event.rewritten(lambda e: substitute(e, new_symbols), new_names)
+            for event in equations.events
+        ),
+        counters={new_names[name]: period for name, period in equations.counters.items()},
     )
 
 

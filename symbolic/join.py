@@ -6,9 +6,12 @@ from functools import lru_cache, partial
 import sympy as sp
 
 from .equations import CACHE_SIZE, Equations, renamed_equations
+from .events import Rule
 from .model import NAMED_GROUPS, Model, Origin, renamed, replaced
+from .multirate import at_common_sample_time
 from .names import Named
 from .roles import SETPOINT, Role, free_name
+from .structure import on_delay_loops
 from .support.errors import ModelError, warn
 from .units import same_unit
 
@@ -24,8 +27,9 @@ def join(*models: Model, name: str | None = None) -> Model:
     Parameters
     ----------
     *models : Model
-        The parts: all continuous, or all discrete with the same ``dt``. To connect variables
-        whose names differ, rename one first with ``Model.with_names``.
+        The parts: all continuous, or all discrete. Discrete ones may differ in ``dt``; the result
+        runs at the longest time that divides them all. A part without states goes with either.
+        To connect variables whose names differ, rename one first with ``Model.with_names``.
     name : str, optional
         The name of the result. The default is the parts' names, as in ``"tank + sensor"``.
 
@@ -37,8 +41,8 @@ def join(*models: Model, name: str | None = None) -> Model:
     Raises
     ------
     ModelError
-        If there is an algebraic loop, two models compute the same name, or they disagree on
-        ``dt``, on a unit or on the value of a shared parameter.
+        If there is an algebraic loop, two models compute the same name, they disagree on a
+        unit or on the value of a shared parameter, or their sample times do not fit together.
 
     Examples
     --------
@@ -54,8 +58,11 @@ def join(*models: Model, name: str | None = None) -> Model:
     """
     if not models or not all(isinstance(model, Model) for model in models):
         raise ModelError("join takes one or more Models, as in join(plant, sensor).")
-    if len({model.dt for model in models}) > 1:
-        raise ModelError("a discrete model joins only others with the same dt. Use simulate.")
+    return join_as_they_are(at_common_sample_time(models), name)
+
+
+def join_as_they_are(models: Sequence[Model], name: str | None = None) -> Model:
+    """Join models whatever their sample times. The result has the first one's."""
     parts = _without_name_clashes(models)
     equations = _join_equations(tuple(part.internal.equations for part in parts))
     groups = _merged_groups(parts, equations)
@@ -80,6 +87,8 @@ def _join_equations(parts: tuple[Equations, ...]) -> Equations:
     time = next((part.time for part in parts if part.time), None)
     rates: dict[str, sp.Expr] = {}
     definitions: dict[str, sp.Expr] = {}
+    updates: dict[str, sp.Expr] = {}
+    events: list[Rule] = []
     for part in parts:
         if time and part.time and part.time != time:
             part = renamed_equations(part, ((part.time, time),))
@@ -88,6 +97,13 @@ def _join_equations(parts: tuple[Equations, ...]) -> Equations:
                 raise ModelError(f"two models both compute {name!r}. Rename one by with_names.")
         rates |= part.rates
         definitions |= part.definitions
+        updates |= part.updates
+        events += part.events
+    algebraic = [name for part in parts for name in part.algebraic]
+    if any(part.delays for part in parts):
+        for name in on_delay_loops(definitions):
+            rates[name] = definitions.pop(name) - sp.Symbol(name)
+            algebraic.append(name)
 
     # Dicts serve as ordered sets. What is a parameter in one part and an input in another is a
     # parameter of the whole.
@@ -106,6 +122,10 @@ def _join_equations(parts: tuple[Equations, ...]) -> Equations:
         outputs=tuple(outputs),
         time=time,
         symbols=symbols,
+        algebraic=tuple(algebraic),
+        updates=updates,
+        events=tuple(events),
+        counters={name: period for part in parts for name, period in part.counters.items()},
     )
 
 
@@ -128,6 +148,8 @@ def _merged_groups(models: Sequence[Model], joined: Equations) -> dict[str, Name
             merged[group] = getattr(model, group).by_name | merged[group]
 
     # Drop the values of what is now fed, and put the rest in the order of the equations.
+    # A definition that became an unknown starts from the nominal value of the input that it feeds.
+    merged["initial"] = dict.fromkeys(joined.algebraic, 0.0) | merged["inputs"] | merged["initial"]
     merged["inputs"] = {name: merged["inputs"][name] for name in joined.inputs}
     merged["parameters"] = {name: merged["parameters"][name] for name in joined.parameters}
     merged["initial"] = {name: merged["initial"][name] for name in joined.states}

@@ -14,10 +14,13 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from .declaration import declare_equations, plain
+from .declaration import declare_equations
 from .dimensions import check_units
 from .equations import Equations, renamed_equations
+from .events import Event
 from .names import Name, Named, Values, name_of, number, numbers, pairs, positive, resolve
+from .plain import plain
+from .presentation import headline, mathematics
 from .roles import Role
 from .support import display
 from .support.errors import ModelError
@@ -31,8 +34,8 @@ class Model:
 
     Parameters
     ----------
-    states : dict
-        Each state with its rate of change, in order. A static controller passes ``{}``.
+    states : dict, optional
+        Each state with its rate of change, in order. A static controller has none.
     inputs : dict, optional
         Each input with its nominal value.
     parameters : dict, optional
@@ -41,7 +44,8 @@ class Model:
         Each output with its expression, or a list of variables. The default is every state.
     initial : dict, optional
         The state at the start of a run, and the first guess of an equilibrium. A state that is
-        left out starts at zero, or at its nearest bound if zero is outside its bounds.
+        left out starts at zero, or at its nearest bound if zero is outside its bounds. For an
+        algebraic unknown it is a guess, which chooses among several solutions.
     bounds : dict, optional
         ``(low, high)`` by variable, with None for no limit. Equilibria keep to the bounds, and a
         designed controller saturates the inputs at them.
@@ -58,7 +62,15 @@ class Model:
         The symbol that stands for time, if the equations use it. Functions of time such as
         ``q(t)`` imply it.
     dt : float, optional
-        Makes the model a discrete controller: each sample adds ``dt`` times its rate to a state.
+        Makes the model discrete: each sample adds ``dt`` times its rate to each of ``states``.
+    updates : dict, optional
+        Each discrete state with its value at the next sample, which is assigned exactly. It
+        needs ``dt``.
+    algebraic : dict, optional
+        Each unknown with a residual. Together the unknowns make all the residuals zero, and the
+        residuals must fix them once the states are given (index one).
+    events : list of Event, optional
+        Jumps of the states, each when a condition turns true.
 
     Attributes
     ----------
@@ -76,7 +88,8 @@ class Model:
     ------
     ModelError
         If a name is undeclared or declared twice, the definitions form an algebraic loop, a value
-        is not a finite number, an input or a parameter is outside its bounds, or units disagree.
+        is not a finite number, an input or a parameter is outside its bounds, units disagree, or
+        the algebraic equations have an index above one.
 
     Examples
     --------
@@ -107,7 +120,7 @@ class Model:
 
     def __init__(
         self,
-        states: Values,
+        states: Values | None = None,
         inputs: Values | None = None,
         parameters: Values | None = None,
         outputs: Values | Iterable[Name] | None = None,
@@ -120,23 +133,31 @@ class Model:
         descriptions: Mapping[Name, str] | None = None,
         time: Name | None = None,
         dt: float | None = None,
+        updates: Values | None = None,
+        algebraic: Values | None = None,
+        events: Iterable[Event] | None = None,
     ) -> None:
         self.name = str(name)
         self.dt = None if dt is None else positive(dt, "dt")
         self.inputs = Named(numbers(inputs, known=None, what="input"), "input")
         self.parameters = Named(numbers(parameters, known=None, what="parameter"), "parameter")
 
-        equations = declare_equations(
+        equations, tables = declare_equations(
             states=states,
             inputs=inputs,
             parameters=parameters,
             outputs=outputs,
             definitions=definitions,
+            updates=updates,
+            algebraic=algebraic,
+            events=events,
             time=time,
+            dt=self.dt,
             input_names=tuple(self.inputs),
             parameter_names=tuple(self.parameters),
         )
         self.internal = Structure(equations)
+        self.parameters |= tables
 
         self.bounds: Named[Bounds] = Named(parse_bounds(self, bounds), "bounded variable")
         start = {state: _nearest_to_zero(bounds_of(self, state)) for state in equations.states}
@@ -155,7 +176,28 @@ class Model:
     @property
     def states(self) -> Named[sp.Expr]:
         """Each state with its rate of change."""
-        return Named(self.internal.equations.rates, "state")
+        equations = self.internal.equations
+        rates = {k: rate for k, rate in equations.rates.items() if k not in equations.algebraic}
+        return Named(rates, "state")
+
+    @property
+    def updates(self) -> Named[sp.Expr]:
+        """Each discrete state with its next value. In ``states`` it has its change over dt."""
+        return Named(self.internal.equations.updates, "discrete state")
+
+    @property
+    def algebraic(self) -> Named[sp.Expr]:
+        """Each algebraic unknown with its residual."""
+        equations = self.internal.equations
+        return Named({name: equations.rates[name] for name in equations.algebraic}, "unknown")
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """The events, in the order in which simultaneous ones fire."""
+        return tuple(
+            Event(rule.when, rule.then, name=rule.name, at_start=rule.at_start)
+            for rule in self.internal.equations.events
+        )
 
     @property
     def definitions(self) -> Named[sp.Expr]:
@@ -207,7 +249,8 @@ class Model:
         """Return the symbolic Jacobians ``A = ∂f/∂x``, ``B = ∂f/∂u``, ``C = ∂g/∂x``, ``D = ∂g/∂u``.
 
         They are in the symbols that were declared, with every definition written out. For numbers
-        at an operating point, use ``linearize``.
+        at an operating point, use ``linearize``. Algebraic unknowns are eliminated, and the rows of
+        ``updates`` are the slopes of the next values. A model with dead time has no such matrices.
         """
         return self.internal.equations.jacobians
 
@@ -433,40 +476,14 @@ def _renamed_roles(roles: Mapping[str, Role], new_names: Mapping[str, str]) -> d
     return result
 
 
-# Display. A model that would not fit on a screen shows only a few of its shorter equations.
-
-_MOST_EQUATIONS_SHOWN = 30
-_MOST_PARAMETERS_SHOWN = 150  # more than this means large gain matrices, and very long lines
-_SAMPLE_SIZE = 6  # the equations shown of a large model
-_SAMPLED_FROM = 60  # they are taken from the first so many
-_LONG_EQUATION = 20  # one that uses this many variables is left out of the sample
+# Display.
 
 
 def headline_of(model: Model) -> str:
     """Return a line such as ``tank: 1 state, 1 input, 1 output, 2 parameters``."""
-    equations = model.internal.equations
-    counts = [
-        display.count(len(equations.states), "state"),
-        display.count(len(equations.inputs), "input"),
-        display.count(len(equations.outputs), "output"),
-        display.count(len(equations.parameters), "parameter"),
-    ]
-    return f"{model.name}: {', '.join(counts)}"
+    return headline(model.name, model.internal.equations)
 
 
 def mathematics_of(model: Model) -> display.Math:
-    """Return the equations for display: all of a small model's, or a sample of a large one's."""
-    equations = model.internal.equations
-    lines: list[tuple[display.Rate | sp.Symbol, sp.Expr]] = []
-    lines += [(display.Rate(name), rate) for name, rate in equations.rates.items()]
-    lines += [(sp.Symbol(name), value) for name, value in equations.definitions.items()]
-    if len(lines) <= _MOST_EQUATIONS_SHOWN and len(equations.parameters) <= _MOST_PARAMETERS_SHOWN:
-        return display.Math(headline_of(model), lines)
-
-    short = [
-        (left, right)
-        for left, right in lines[:_SAMPLED_FROM]
-        if len(equations.uses[left.name]) < _LONG_EQUATION
-    ]
-    sample = short[:_SAMPLE_SIZE]
-    return display.Math(headline_of(model), sample, omitted=len(lines) - len(sample))
+    """Return the equations for display."""
+    return mathematics(model.name, model.internal.equations)

@@ -39,6 +39,10 @@ def name_of(variable: Name) -> str:
         return f"{variable.expr.name}_{suffix}"
     if isinstance(variable, MatrixElement):
         return element(name_of(variable.parent), variable.i, variable.j)
+    if isinstance(variable, sp.IndexedBase):
+        return str(variable.name)
+    if isinstance(variable, sp.Indexed) and all(index.is_Integer for index in variable.indices):
+        return element(name_of(variable.base), *variable.indices)
     raise ModelError(f"{variable!r} cannot name a variable. Use a sympy Symbol or a string.")
 
 
@@ -51,9 +55,9 @@ def names_of(variables: Name | Iterable[Name] | None) -> list[str]:
     return [name_of(variable) for variable in variables]
 
 
-def element(matrix: str, row: int, column: int) -> str:
-    """Return the name of a matrix's element, such as ``K[0,1]``."""
-    return f"{matrix}[{row},{column}]"
+def element(array: str, *indices: int) -> str:
+    """Return the name of an element, such as ``K[0,1]`` or ``c[2]``."""
+    return f"{array}[{','.join(map(str, indices))}]"
 
 
 def matrices_among(names: Iterable[str]) -> dict[str, tuple[int, int]]:
@@ -148,17 +152,32 @@ def numbers(values: Values | None, known: Collection[str] | None, what: str) -> 
 
 
 def _scalars(variable: Name, value: Any, known: Collection[str] | None) -> dict[str, object]:
-    """Return a matrix as its elements by name, and any other value under its own name."""
+    """Return an array as its elements by name, and any other value under its own name."""
     name = name_of(variable)
-    # A float is the usual case, and skips NumPy. The object type lets a ragged list through, to be
-    # refused as not a number.
-    if isinstance(value, float) or np.asarray(value, dtype=object).ndim != 2:
+    if isinstance(value, float):  # the usual case, which skips NumPy
+        return {name: value}
+    # The object type lets a ragged list through, to be refused as not a number.
+    dimensions = np.asarray(value, dtype=object).ndim
+    if dimensions == 0:
+        return {name: value}
+    first = element(name, *[0] * dimensions)
+    if dimensions != 2 and (isinstance(variable, sp.IndexedBase) or first in (known or ())):
+        return _elements(name, np.asarray(value, dtype=object))
+    declared = matrices_among(known or ()).get(name, getattr(variable, "shape", None))
+    if dimensions == 1 and declared in ((1, len(value)), (len(value), 1)):  # as of a table
+        return _elements(name, np.asarray(value, dtype=object).reshape(declared))
+    if dimensions == 1 and declared:
+        raise ModelError(f"the matrix {name!r} has shape {declared}, not {len(value)} values.")
+    if dimensions != 2:
         return {name: value}
     matrix = np.asarray(value)
-    declared = matrices_among(known or ()).get(name, getattr(variable, "shape", None))
     if declared is not None and declared != matrix.shape:
         raise ModelError(f"the matrix {name!r} has shape {declared}, not {matrix.shape}.")
-    return {element(name, i, j): entry for (i, j), entry in np.ndenumerate(matrix)}
+    return _elements(name, matrix)
+
+
+def _elements(name: str, array: Array) -> dict[str, object]:
+    return {element(name, *index): entry for index, entry in np.ndenumerate(array)}
 
 
 class Named(Mapping[str, V]):

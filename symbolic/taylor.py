@@ -7,9 +7,9 @@ from itertools import combinations
 import sympy as sp
 
 from .calculus import differentiate, substitute, symbol_names
-from .declaration import plain
 from .names import Values, pairs, resolve
 from .nesting import extent, refusing_recursion
+from .plain import plain
 from .support.display import Block, Math, Result
 from .support.errors import ModelError
 

@@ -11,6 +11,7 @@ STRICT = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Wconversion -Wdouble-promot
 # Every other public class is a result, whose constructor is no part of the promise.
 MADE_BY_USERS = {
     "Check",
+    "Event",
     "FirstOrder",
     "Flowsheet",
     "Model",

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import inspect
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -61,7 +62,8 @@ def test_the_public_surface_is_the_pinned_one():
         set(Path(__file__).with_name("public.txt").read_text().splitlines()),
         set(surface()),
     )
-    assert pinned - now == set(), "released names must keep working"
+    without_defaults = {re.sub(r" = .*\)$", ")", line) for line in now}  # gaining one is no break
+    assert pinned - now - without_defaults == set(), "released names must keep working"
     new = "\n".join(sorted(now - pinned))
     assert not new, f"add these to public.txt, once they are worth keeping:\n{new}"
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -16,6 +17,13 @@ from .signals import Signal
 _TIME_ROUNDING = 1e-12  # of the run's length, so that an output at 0.1 + 0.2 counts as at 0.3
 
 
+class Firing(NamedTuple):
+    """An event that fired: when, and the event's name or else its condition."""
+
+    t: float
+    name: str
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """``run.internal``: what plots and studies need of a run, and users must not rely on."""
@@ -24,6 +32,8 @@ class Recording:
     loop: Loop
     columns: Mapping[str, Array]  # the states and the outputs
     signals: Mapping[str, Signal]
+    events: tuple[Firing, ...] = ()
+    missed: tuple[str, ...] = ()  # the events whose conditions held from the start
 
     @property
     def model(self) -> Model:
@@ -72,4 +82,5 @@ class Recording:
         if last <= first:
             raise ModelError(f"the run has no output between t = {start:g} and {end:g}.")
         columns = {name: column[first:last] for name, column in self.columns.items()}
-        return replace(self, t=self.t[first:last], columns=columns)
+        events = tuple(each for each in self.events if start - slack <= each.t <= end + slack)
+        return replace(self, t=self.t[first:last], columns=columns, events=events)

@@ -17,7 +17,7 @@ from ..symbolic.support.display import Block, Result, Table, count
 from ..symbolic.support.errors import ModelError, warn
 from . import metrics
 from .plots import Panel, plot_runs
-from .recording import Recording
+from .recording import Firing, Recording
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,6 +75,11 @@ class Run(Result):
     def names(self) -> tuple[str, ...]:
         """The states, outputs, inputs and signals."""
         return self.internal.names
+
+    @property
+    def events(self) -> tuple[Firing, ...]:
+        """The events that fired, in order. Each has its time, ``t``, and its ``name``."""
+        return self.internal.events
 
     def __contains__(self, variable: Name) -> bool:
         return variable in self.internal
@@ -232,7 +237,14 @@ class Run(Result):
         for name in self.names:
             values, unit = self[name], self.model.units.get(name)
             rows.append([name, values[0], values[-1], values.min(), values.max(), unit])
-        return [Table(title, ["", "start", "end", "least", "most", "unit"], rows)]
+        blocks: list[Block] = [Table(title, ["", "start", "end", "least", "most", "unit"], rows)]
+        times: dict[str, list[float]] = {}
+        for t, name in self.events:
+            times.setdefault(name, []).append(t)
+        if times:
+            rows = [[name, len(ts), ts[0], ts[-1]] for name, ts in times.items()]
+            blocks.append(Table("Events", ["", "fired", "first", "last"], rows))
+        return blocks
 
     @cached_property
     def _weights(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..codegen.solver.driver import integrate
+from ..codegen.solver.program import Program
 from ..codegen.solver.task import Task
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import close_loop
@@ -197,11 +198,16 @@ def run_stages(runs: Sequence[Sequence[Setup]], lanes: int = 1) -> list[Run | Sy
     """
     states = {i: stages[0].x0 for i, stages in enumerate(runs)}  # of the runs that have not failed
     results: dict[int, Run | SymloopError] = {}
-    for setups in zip(*runs):
+    pasts: dict[int, Array] = {}  # what their delays hold, in the next stage's time
+    for number, setups in enumerate(zip(*runs)):
         for batch in _batches(setups, states):
             x0 = np.array([states[i] for i in batch])
             values = np.array([setups[i].values for i in batch])
-            outcomes = integrate(setups[batch[0]].task, x0, values, lanes)
+            task = setups[batch[0]].task
+            if number:
+                _require_same_delays(runs[batch[0]][number - 1].task.program, task.program)
+                task = replace(task, goes_on=True)
+            outcomes = integrate(task, x0, values, lanes, [pasts.get(i) for i in batch])
             for i, outcome in zip(batch, outcomes):
                 if outcome.error:
                     results[i] = outcome.error
@@ -209,7 +215,15 @@ def run_stages(runs: Sequence[Sequence[Setup]], lanes: int = 1) -> list[Run | Sy
                 else:
                     results[i] = setups[i].finish(outcome)
                     states[i] = outcome.table[-1, : x0.shape[1]]
+                    if outcome.past is not None and task.program.delays.lines:
+                        pasts[i] = outcome.past.copy()
+                        pasts[i][:, 0] -= task.times[-1]
     return [results[i] for i in range(len(runs))]
+
+
+def _require_same_delays(earlier: Program, later: Program) -> None:
+    if [k.delay for k in earlier.delays.lines] != [k.delay for k in later.delays.lines]:
+        raise ModelError("with dead time, each set of a scenario's data must drive the same names.")
 
 
 def _batches(setups: Sequence[Setup], indices: Iterable[int]) -> list[list[int]]:
@@ -230,4 +244,5 @@ def _batches(setups: Sequence[Setup], indices: Iterable[int]) -> list[list[int]]
 
 
 def _can_share(a: Task, b: Task) -> bool:
-    return a is b or (a.program is b.program and a.dt == b.dt and a.bounds == b.bounds)
+    same_values = (a.dt, a.bounds, a.resting) == (b.dt, b.bounds, b.resting)
+    return a is b or (a.program is b.program and same_values)

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
+from ..codegen.expression import evaluate
+from ..symbolic.calculus import symbol_names
+from ..symbolic.equations import Equations
 from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import Array, Values, listing, name_of, nearest, number, pairs, unknown
+from ..symbolic.plain import plain
 from ..symbolic.support.display import Block, Result, count
 from ..symbolic.support.errors import DataError, ModelError, warn
 from ..symbolic.units import convert
 
+_JUST_AFTER = 1e-15  # of a sample's time, so that a step at 0.9 is seen at the third sample of 0.3
 _SIMILAR = 0.7  # difflib's ratio for "did you mean"; a file has many columns that mean nothing
 
 
@@ -114,8 +121,43 @@ class Signal(Result):
         ]
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class Formula(Signal):
+    """A signal that is an expression of its one symbol, time. Its points are a placeholder."""
+
+    expression: sp.Expr = sp.S.Zero
+
+    def __call__(self, t: ArrayLike) -> Array:
+        [time] = symbol_names(self.expression)
+        values = evaluate(_clock(time), self.expression, lambda _: t)
+        return np.broadcast_to(values, np.shape(t))
+
+    def __blocks__(self) -> list[Block]:
+        return [f"Signal: {self.expression}"]
+
+
+@cache
+def _clock(time: str) -> Equations:
+    """Return equations whose only variable is time."""
+    return Equations({}, (), (), {}, (), time, {})
+
+
+def at_samples(signal: Signal, dt: float, end: float) -> Signal:
+    """Return the signal as a discrete plant sees it: held from each sample to the next."""
+    if signal.kind == "hold" and not isinstance(signal, Formula):  # only a few samples matter
+        first = np.floor(np.clip(signal.times, 0, end) / dt)
+        counts = np.unique(np.r_[0, first, first + 1])
+    else:
+        counts = np.arange(np.floor(end / dt) + 2)
+    times = counts * dt
+    values = signal(times * (1 + _JUST_AFTER))
+    return Signal(times, values, "hold", relative=signal.relative)
+
+
 def is_constant(signal: Signal, start: float, end: float) -> bool:
     """Whether the signal keeps one value from ``start`` until just before ``end``."""
+    if isinstance(signal, Formula):
+        return False
     within = signal.values[(signal.times > start) & (signal.times < end)]
     before_end = signal(end if signal.kind == "linear" else np.nextafter(end, start))
     return not np.ptp(np.r_[signal(start), within, before_end])
@@ -166,7 +208,7 @@ def bind(signals: Values | None, model: Model) -> dict[str, Signal]:
     ignored: dict[str, str] = {}  # the file of each column
     for variable, value in pairs(signals, "signals"):
         given = name_of(variable)
-        signal = _as_signal(value, given)
+        signal = _as_signal(value, given, model)
         name = spelt_like(given, known) if signal.source else given
         if name in bound:
             raise DataError(f"two signals are given for {name!r}.")
@@ -186,11 +228,32 @@ def bind(signals: Values | None, model: Model) -> dict[str, Signal]:
     return bound
 
 
-def _as_signal(value: Signal | float, name: str) -> Signal:
+def _as_formula(value: sp.Expr, name: str, model: Model) -> Formula:
+    expression = plain(value, f"the signal {name!r}")
+    equations, symbols = model.internal.equations, sorted(symbol_names(expression))
+    is_time = symbols[0] == (equations.time or "t") or symbols[0].casefold() in ("t", "time")
+    if (
+        len(symbols) > 1
+        or not is_time
+        or (symbols[0] in equations.names and symbols[0] != equations.time)
+    ):
+        raise DataError(
+            f"the signal {name!r} holds {listing(symbols)}, but may hold only time, "
+            f"{equations.time or 't'}. Put numbers in for the rest, or make it a controller."
+        )
+    return Formula(np.zeros(1), np.zeros(1), expression=expression)
+
+
+def _as_signal(value: Signal | sp.Expr | float, name: str, model: Model) -> Signal:
     if isinstance(value, Signal):
         return value
+    if isinstance(value, sp.Expr) and value.free_symbols:
+        return _as_formula(value, name, model)
     if callable(value) or np.ndim(np.asarray(value, dtype=object)) > 0:
-        raise DataError(f"give the signal {name!r} as Signal(times, values) or a number.")
+        raise DataError(
+            f"give the signal {name!r} as Signal(times, values) or a number, or as a sympy "
+            "expression of t."
+        )
     return Signal(np.zeros(1), np.array([number(value, f"the signal {name!r}")]))
 
 
@@ -226,7 +289,7 @@ def _in_model_units(signal: Signal, name: str, model: Model) -> Signal:
 
 
 def _warn_if_out_of_bounds(signal: Signal, name: str, model: Model) -> None:
-    if signal.relative:
+    if signal.relative or isinstance(signal, Formula):
         return
     low, high = bounds_of(model, name)
     outside = (signal.values < low) | (signal.values > high)

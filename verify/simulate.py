@@ -10,19 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..codegen.solver.driver import integrate
-from ..codegen.solver.program import Sampling, program
+from ..codegen.solver.program import program
+from ..codegen.solver.sampling import Sampling
 from ..codegen.solver.task import METHODS, Outcome, Series, Task
 from ..codegen.solver.tolerances import is_below_rounding
 from ..design.analysis.sampled_gain import warn_of_changed_gain
 from ..design.control.bumpless import bumpless
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop, close_loop
-from ..symbolic.model import Model, bounds_of, with_values
+from ..symbolic.model import Model, bounds_of, values_of, with_values
 from ..symbolic.names import Array, Values, numbers, positive
 from ..symbolic.support.errors import ModelError, warn
-from .recording import Recording
+from .recording import Firing, Recording
 from .run import Run
-from .signals import Signal, bind
+from .signals import Formula, Signal, at_samples, bind
 
 POINTS = 2001  # outputs of a run for which only the span of time is given
 _MOST_SAMPLES = 2e9  # more would take minutes at the least, and suggest a dt in the wrong unit
@@ -150,8 +151,15 @@ class Setup:
         if outcome.error:
             raise outcome.error
         columns = dict(zip(self.task.program.columns, outcome.table.T))
+        labels = [event.label for event in self.task.program.events]
+        log = [(t, int(index)) for t, index in outcome.log.tolist()]
         recording = Recording(
-            t=self.task.times, loop=self.loop, columns=columns, signals=self.signals
+            t=self.task.times,
+            loop=self.loop,
+            columns=columns,
+            signals=self.signals,
+            events=tuple(Firing(t, labels[index]) for t, index in log if index >= 0),
+            missed=tuple(labels[-1 - index] for _, index in log if index < 0),
         )
         return Run(internal=recording, statistics=outcome.statistics)
 
@@ -191,7 +199,7 @@ def prepare(
     With ``external``, the loop leaves the controller's samples to compiled code that is called
     through the task's ``hook``.
     """
-    loop = close_loop(plant, controller)
+    loop = close_loop(plant, controller, sampled=dt is not None)
     model = loop.model
     times = output_times(t)
     if method not in METHODS:
@@ -204,13 +212,14 @@ def prepare(
         raise ModelError(f"dt = {dt:g} would take {end / dt:.3g} samples to reach t = {end:g}.")
 
     bound = bind(signals, model)
+    if dt and loop.plant.dt:
+        bound = {name: at_samples(signal, dt, end) for name, signal in bound.items()}
     driven = tuple(sorted(bound))
-    sampling = None
-    if dt and loop.controller:
-        is_discrete = loop.controller.dt is not None
-        sampling = Sampling(loop.controller.internal.equations, is_discrete, external)
-    code = program(model.internal.equations, driven, sampling)
+    formulas = tuple((k, s.expression) for k in driven if isinstance(s := bound[k], Formula))
+    sampling = _sampling(loop, external) if dt else None
+    code = program(model.internal.equations, driven, sampling, formulas=formulas)
 
+    resting = _commands_before_start(loop, initial) if code.is_hybrid or loop.late else {}
     if isinstance(initial, OperatingPoint):
         initial = _bumpless_start(initial, loop, bound)
     start = model.initial.by_name | numbers(initial, model.initial, "state")
@@ -224,6 +233,8 @@ def prepare(
         atol=_absolute_tolerances(atol, code.states),
         method=method,
         bounds=model.bounds.by_name,
+        resting=resting,
+        hidden={name: value for name, value in start.items() if name not in code.state_nodes},
     )
     return Setup(
         loop=loop,
@@ -233,6 +244,28 @@ def prepare(
         values=np.array([*model.inputs.values(), *model.parameters.values()]),
         start=start,
     )
+
+
+def _sampling(loop: Loop, external: bool) -> Sampling:
+    if loop.controller is None:
+        return Sampling(discrete_plant=True)
+    return Sampling(
+        controller=loop.controller.internal.equations,
+        discrete=loop.controller.dt is not None,
+        external=external,
+        late=loop.late,
+        discrete_plant=loop.plant.dt is not None,
+    )
+
+
+def _commands_before_start(loop: Loop, initial: Values | OperatingPoint | None) -> dict[str, float]:
+    """Return what the plant was given before the controller took over: its nominal inputs, or
+    those of the operating point. A command that is a state is at its initial value instead."""
+    nominal = values_of(loop.plant)
+    if isinstance(initial, OperatingPoint):
+        nominal |= values_of(initial.model)
+    states = loop.controller.states if loop.controller else ()
+    return {name: nominal[name] for name in loop.commands if name not in states}
 
 
 def output_times(t: ArrayLike) -> Array:
@@ -318,9 +351,15 @@ def _warn_of_rounding(setup: Setup, run: Run) -> None:
 
 
 def warn_of_bad_outputs(run: Run) -> None:
-    """Warn of each output that is not finite, and each command beyond its actuator's limits."""
+    """Warn of events that missed the start, outputs that are not finite, and excessive commands."""
     loop = run.internal.loop
-    for name in loop.model.definitions.keys() & run.internal.columns.keys():
+    for label in run.internal.missed:
+        warn(
+            f"the event {label!r} did not fire at the start, since its condition held already and "
+            "did not turn true. Pass at_start=True to the Event to fire it, or False to say no."
+        )
+    computed = {*loop.model.definitions, *loop.model.internal.equations.algebraic}
+    for name in computed & run.internal.columns.keys():
         not_finite = ~np.isfinite(run[name])
         if not_finite.any():
             warn(f"the output {name!r} is not finite at t = {run.t[not_finite][0]:g}.")

@@ -9,7 +9,7 @@ import numpy as np
 from ...symbolic.names import Array
 from ...symbolic.support.errors import ExportError
 from ..graph import hold
-from ..graph.operations import HELPERS
+from ..graph.operations import HELPERS, OVERHANG
 from ..graph.time_ties import ROUNDING_UNITS
 from ..printers.c import CPrinter, c_number
 from .description import OWNERS, Description
@@ -56,6 +56,25 @@ class _Printer(CPrinter):
         if owner in OWNERS:
             owner, path = f"{owner}->{path[0]}", path[1:]
         return owner + "".join(f"[{i}]" for i in path)
+
+    def array(self, name: str, entries: Sequence[str], constant: bool) -> tuple[str, list[str]]:
+        if matrix := self.description.whole_matrix(entries, self.place):
+            return f"p->{matrix.identifier}", []
+        storage = "static const" if constant else "const"
+        return name, [f"{storage} {self.real} {name}[{len(entries)}] = {{{', '.join(entries)}}};"]
+
+    def read(self, op: str, array: str, size: int, argument: str) -> str:
+        d = self.description
+        if op == "position":
+            return f"{d.prefix}_position({array}, {size}, {argument})"
+        index = f"{d.prefix}_index({argument}, {size})"
+        matrix = next((f for f in d.parameters if array == f"p->{f.identifier}"), None)
+        if matrix is None:
+            return f"{array}[{index}]"
+        rows, columns = matrix.value.shape
+        if rows == 1:
+            return f"{array}[0][{index}]"
+        return f"{array}[{index} / {columns}][{index} % {columns}]"
 
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
         field, (rows, columns) = self.description.matrix(matrix)
@@ -122,6 +141,7 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
         "real": printer.real,
         "bodies": bodies,
         "hold": hold,
+        "overhang": OVERHANG,
         "vectors": vectors,
         "tolerances": vectors.tolerances(d, single),
     }

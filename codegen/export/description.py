@@ -1,7 +1,7 @@
 """What is to be exported, in no particular language."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -75,6 +75,14 @@ class Description:
         if name == HOLD:
             return "hold", (len(self.states), len(self.states))
         return next(f.identifier for f in self.parameters if f.name == name), self.shapes[name]
+
+    def whole_matrix(self, entries: Sequence[str], place: Callable[..., str]) -> Field | None:
+        """Return the matrix of parameters that these entries spell out row by row, if any."""
+        for f in self.parameters:
+            cells = np.ndindex(np.shape(f.value))
+            if f.name in self.shapes and [place("p", f.identifier, *at) for at in cells] == entries:
+                return f
+        return None
 
     @property
     def clock(self) -> str | None:

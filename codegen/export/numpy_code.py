@@ -34,6 +34,11 @@ class _Printer(NumPyPrinter):
             owner, path = f"{record}.{path[0]}", path[1:]
         return owner + "".join(f"[{i}]" for i in path)
 
+    def array(self, name: str, entries: Sequence[str], constant: bool) -> tuple[str, list[str]]:
+        if matrix := self.description.whole_matrix(entries, self.place):
+            return f"p.{matrix.identifier}.ravel()", []
+        return super().array(name, entries, constant)
+
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
         stacked = whole_vector(vector) or f"_stack({', '.join(vector)})"
         field, _ = self.description.matrix(matrix)

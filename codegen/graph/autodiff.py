@@ -3,9 +3,11 @@
 See Griewank and Walther, Evaluating Derivatives, 2nd edition, SIAM, 2008.
 """
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import pairwise
 
-from .operations import Graph
+from .operations import OVERHANG, Graph
 
 Tangents = dict[Hashable, int]  # the derivative in each direction in which it is not zero
 
@@ -39,6 +41,8 @@ def derive(
             tangents[node] = {}
         elif op == "pick":
             tangents[node] = _through_pick(graph, node, of_args)
+        elif op == "entry":
+            tangents[node] = _through_entry(graph, node, of_args[1:])
         elif op in ("product", "element"):
             tangents[node] = _through_linear(graph, node, of_args)
         else:
@@ -62,6 +66,15 @@ def _through_linear(g: Graph, node: int, of_args: list[Tangents]) -> Tangents:
     return {
         direction: g.apply(op, *(each.get(direction, g.zero) for each in of_args), data=data)
         for direction in _directions(of_args)
+    }
+
+
+def _through_entry(g: Graph, node: int, of_values: list[Tangents]) -> Tangents:
+    """Return the tangents of the value that is chosen."""
+    index = g[node].args[0]
+    return {
+        direction: g.apply("entry", index, *(each.get(direction, g.zero) for each in of_values))
+        for direction in _directions(of_values)
     }
 
 
@@ -174,6 +187,15 @@ def _partial(g: Graph, node: int, i: int, tie: int | None) -> int:
         case "tanh":
             sech = g.div(one, g.apply("cosh", a))  # 1 - tanh² would lose every digit far out
             return g.mul(sech, sech)
+        case "erf" | "erfc":
+            bell = g.mul(g.constant(2 / math.sqrt(math.pi)), g.apply("exp", g.neg(g.mul(a, a))))
+            return bell if op == "erf" else g.neg(bell)
+        case "position":
+            points = [g[point].data for point in args[1:]]
+            slopes = [g.constant(1 / (high - low)) for low, high in pairwise(points)]
+            middle = g.constant((len(points) - 1) / 2)
+            room = g.sub(g.constant(g[middle].data + OVERHANG), g.abs(g.sub(node, middle)))
+            return g.pick(room, g.apply("entry", g.apply("floor", node), *slopes), g.zero, g.zero)
         case "asin":
             return inverse_sqrt(one_minus_square())
         case "acos":

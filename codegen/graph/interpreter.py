@@ -1,12 +1,13 @@
 """Evaluating a graph node by node in NumPy, with no generated source and no C compiler."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
 from ...symbolic.names import Array
-from .operations import FUNCTIONS, Graph
+from .operations import FUNCTIONS, OVERHANG, Graph
 
 
 def _pick(s: Array, above: Array, at: Array, below: Array) -> Array:
@@ -17,6 +18,23 @@ def _gate(a: Array, b: Array) -> Array:
     return np.where((a == 0) | (b == 0), 0.0, a * b)
 
 
+def _entry(index: Array, *values: Array) -> Array:
+    chosen = values[0]
+    for i, value in enumerate(values[1:], start=1):
+        chosen = np.where(index >= i, value, chosen)
+    return chosen
+
+
+def position(a: Array, *points: Array) -> Array:
+    """Return the operation of that name."""
+    before = points[0] - OVERHANG * (points[1] - points[0])
+    beyond = points[-1] + OVERHANG * (points[-1] - points[-2])
+    last = len(points) - 1
+    return np.interp(a, [before, *points, beyond], [-OVERHANG, *range(last + 1), last + OVERHANG])
+
+
+erf, erfc = (np.vectorize(function, otypes=[float]) for function in (math.erf, math.erfc))
+
 # Operations that never round.
 _EXACT: dict[str, Callable[..., Array]] = {
     "neg": np.negative,
@@ -26,9 +44,13 @@ _EXACT: dict[str, Callable[..., Array]] = {
     "min": np.minimum,
     "max": np.maximum,
     "pick": _pick,
+    "entry": _entry,
 }
 _OPERATIONS: dict[str, Callable[..., Array]] = {
-    **{name: getattr(np, name) for name in FUNCTIONS},
+    **{name: getattr(np, name) for name in FUNCTIONS if hasattr(np, name)},
+    "erf": erf,
+    "erfc": erfc,
+    "position": position,
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,

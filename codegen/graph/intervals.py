@@ -4,14 +4,17 @@ This is the natural interval extension of Moore, Interval Analysis (1966), witho
 rounding. Each bound may be an array, for many intervals at once.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...symbolic.names import Array
+from .interpreter import erf, erfc, position
 from .operations import Graph
 
 Interval = tuple[Array, Array]  # low, high
 
-_INCREASING = {
+_INCREASING: dict[str, Callable[[Array], Array]] = {
     "exp": np.exp,
     "expm1": np.expm1,
     "log": np.log,
@@ -25,6 +28,7 @@ _INCREASING = {
     "asinh": np.arcsinh,
     "acosh": np.arccosh,
     "atanh": np.arctanh,
+    "erf": erf,
 }
 
 
@@ -45,6 +49,11 @@ def enclose(graph: Graph, nodes: list[int], ranges: dict) -> dict[int, Interval]
             ranges[node] = (low * low, high * high)
         elif op == "pick":
             ranges[node] = _pick(*(ranges[arg] for arg in args))
+        elif op == "entry":
+            ranges[node] = _entry(ranges[args[0]], [ranges[arg] for arg in args[1:]])
+        elif op == "position":
+            points = [graph[point].data for point in args[1:]]
+            ranges[node] = tuple(position(bound, *points) for bound in ranges[args[0]])
         elif len(args) == 1:
             ranges[node] = _unary(op, ranges[args[0]])
         else:
@@ -68,6 +77,8 @@ def _unary(op: str, x: Interval) -> Interval:
             return np.cosh(least), np.cosh(most)
         case "acos":
             return np.arccos(high), np.arccos(low)
+        case "erfc":
+            return erfc(high), erfc(low)
         case "sin":
             return _wave(np.sin, x, crest=np.pi / 2)
         case "cos":
@@ -116,6 +127,17 @@ def _pick(s: Interval, above: Interval, at: Interval, below: Interval) -> Interv
     for branch, is_possible in branches:
         bounds += [np.where(is_possible, bound, np.nan) for bound in branch]
     return _hull(*bounds)
+
+
+def _entry(index: Interval, values: list[Interval]) -> Interval:
+    """Return the hull of the values that can be chosen."""
+    first, last = (np.clip(np.floor(bound), 0, len(values) - 1) for bound in index)
+    low, high = np.array(np.nan), np.array(np.nan)
+    for i, (least, most) in enumerate(values):
+        is_possible = (first <= i) & (i <= last)
+        low = np.fmin(low, np.where(is_possible, least, np.nan))
+        high = np.fmax(high, np.where(is_possible, most, np.nan))
+    return low, high
 
 
 def _wave(function: np.ufunc, x: Interval, crest: float) -> Interval:

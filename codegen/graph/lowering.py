@@ -10,13 +10,16 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from ...symbolic.calculus import substitute, symbol_names
+from ...symbolic.delay import Delay
 from ...symbolic.elementary import in_elementary_terms
 from ...symbolic.equations import Equations
+from ...symbolic.lookup import Lookup
 from ...symbolic.names import element
 from ...symbolic.singularities import Guard, guard_of
 from ...symbolic.support.errors import ModelError
 from .operations import FUNCTIONS, Graph, Switch
 from .singularities import guarded, sinc
+from .tables import lower_table
 
 _RECIPROCALS = {"cot": "tan", "sec": "cos", "csc": "sin"}
 _RECIPROCALS |= {"coth": "tanh", "sech": "cosh", "csch": "sinh"}
@@ -47,6 +50,7 @@ class Lowering:
 
     A node given for a definition stands in for it. Sums along a row of one of ``matrices``
     become products, which print as loops. ``lazily`` lowers only the definitions that get used.
+    ``delayed`` gives the node of a delay, from those of its source and its length.
     """
 
     def __init__(
@@ -56,7 +60,10 @@ class Lowering:
         variables: Mapping[str, int],
         matrices: Mapping[str, tuple[int, int]] | None = None,
         lazily: bool = False,
+        delayed: Callable[[Delay, int, int], int] | None = None,
     ) -> None:
+        self._delayed = delayed
+        self._delays: dict[str, Delay] = {}  # those that _expand has written as symbols
         self.graph, self.equations = graph, equations
         self.named = dict(variables)  # the node of each variable and definition
         self._given = set(variables)
@@ -83,8 +90,17 @@ class Lowering:
         self._owner = owner
         return self._node(expression)
 
+    def truth(
+        self, condition: Boolean, owner: str, side: Callable[[int, sp.Rel], int] | None = None
+    ) -> int:
+        """Return 1 or 0. ``side`` gives what stands for the difference in each comparison."""
+        self._owner = owner
+        return self._truth(condition, side)
+
     def _node(self, e: sp.Basic) -> int:
         if e.is_Symbol:
+            if e.name in self._delays:
+                return self._node(self._delays[e.name])
             if e.name not in self.named:
                 self.named[e.name] = self._node(self.equations.definitions[e.name])
             return self.named[e.name]
@@ -107,6 +123,12 @@ class Lowering:
             return self._power(self._node(e.base), e.exp)
         if isinstance(e, sp.Piecewise):
             return self._piecewise(e)
+        if isinstance(e, Delay):
+            if self._delayed is None:
+                raise ModelError(f"{self._owner!r} needs {e}, and this cannot work with dead time.")
+            return self._delayed(e, self._node(e.source), self._node(e.length))
+        if isinstance(e, Lookup):
+            return self._table(e)
         if (plain := in_elementary_terms(e)) is not None:
             return self._node(plain)
         name = type(e).__name__
@@ -119,7 +141,7 @@ class Lowering:
     def _refusal(self, what: str) -> ModelError:
         return ModelError(
             f"the equation of {self._owner!r} holds {what}. Use real arithmetic, the elementary "
-            "functions, Min, Max, Abs, sign, Heaviside, Piecewise, floor and Mod."
+            "functions, erf, Min, Max, Abs, sign, Heaviside, Piecewise, floor, Mod and lookup."
         )
 
     def _rule(self, name: str, e: sp.Basic) -> Callable[..., int] | None:
@@ -246,6 +268,20 @@ class Lowering:
                 return g.apply("sqrt", base)
         return g.apply("pow", base, self._node(exponent))
 
+    def _table(self, e: Lookup) -> int:
+        g = self.graph
+        places, entries = [*map(self._node, e.places)], [*map(self._node, e.entries)]
+
+        def formula(expression: sp.Expr, nodes: dict[str, int]) -> int:
+            return Lowering(g, self.equations, nodes, lazily=True).lower(expression, self._owner)
+
+        switches = dict(g.switches)
+        value, axes = lower_table(g, e, places, entries, formula)
+        g.switches = switches  # those within the formulas are no kinks of the table
+        for axis in axes:
+            self._switch(axis.nearest, axis.position, e, periodic=True)
+        return value
+
     def _piecewise(self, e: sp.Piecewise) -> int:
         g = self.graph
         found = guard_of(e, self._expand)
@@ -267,6 +303,9 @@ class Lowering:
     def _expand(self, e: sp.Expr) -> sp.Expr:
         """Write out the definitions, but for those that a given node stands in for."""
         definitions = self.equations.definitions
+        if self._delayed and (delays := e.atoms(Delay)):  # each stands for a variable of its own
+            self._delays |= {str(delay): delay for delay in delays}
+            e = e.xreplace({delay: sp.Symbol(str(delay)) for delay in delays})
         for name in (symbol_names(e) & definitions.keys()) - self._given:
             if name not in self._expanded:
                 self._expanded[name] = self._expand(definitions[name])
@@ -278,7 +317,7 @@ class Lowering:
         above, at, below = (true if holds else false for holds in _HOLDS[relation.rel_op])
         return self._switch(self.graph.pick(guard, above, at, below), guard, relation)
 
-    def _truth(self, condition: Boolean) -> int:
+    def _truth(self, condition: Boolean, side: Callable[[int, sp.Rel], int] | None = None) -> int:
         """Return 1, 0, or NaN if the answer hangs on a NaN."""
         g = self.graph
 
@@ -287,17 +326,20 @@ class Lowering:
 
         if condition in (sp.true, sp.false):
             return g.one if condition is sp.true else g.zero
+        if isinstance(condition, sp.Rel) and side:
+            difference = g.sub(self._node(condition.lhs), self._node(condition.rhs))
+            return g.step(side(difference, condition), *_HOLDS[condition.rel_op])
         if isinstance(condition, sp.Rel):
             return self._relation(condition, g.one, g.zero)
-        if isinstance(condition, sp.Not):
-            return g.sub(g.one, self._truth(condition.args[0]))
-        if isinstance(condition, sp.And):
-            return reduce(both, map(self._truth, condition.args))
-        if isinstance(condition, sp.Or):
-            falsities = (g.sub(g.one, self._truth(arg)) for arg in condition.args)
-            return g.sub(g.one, reduce(both, falsities))  # De Morgan's law
         if isinstance(condition, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
-            return self._truth(condition.to_nnf(simplify=False))
+            return self._truth(condition.to_nnf(simplify=False), side)
+        if isinstance(condition, sp.Not):
+            return g.sub(g.one, self._truth(condition.args[0], side))
+        if isinstance(condition, sp.And):
+            return reduce(both, (self._truth(arg, side) for arg in condition.args))
+        if isinstance(condition, sp.Or):
+            falsities = (g.sub(g.one, self._truth(arg, side)) for arg in condition.args)
+            return g.sub(g.one, reduce(both, falsities))  # De Morgan's law
         raise self._refusal(f"the condition {condition}, which is not a comparison")
 
 

@@ -9,6 +9,8 @@ A node's ``op`` is one of these.
     pick(s, a, b, c)      a, b or c as s is positive, zero or negative; NaN if s is NaN
     gate(a, b)            a * b, but zero if either is zero, even if the other is infinite or NaN
     fixed(a)              a, but with a derivative of zero
+    entry(i, values...)   value number i, from zero; the nearest if there is none
+    position(a, points...)   i at point i, straight between points, and at most OVERHANG beyond
 
 For export only, two operations give a vector, and a third takes an entry of it:
 
@@ -23,13 +25,18 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
+from ...symbolic.lookup import Lookup
+
 # fmt: off
 FUNCTIONS = (
     "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan",
     "sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "fabs", "floor", "pow", "atan2",
+    "erf", "erfc",
 )
 # fmt: on
 HELPERS = ("min", "max", "mod", "pick", "gate")  # not in libm, so generated code defines them
+TABLE_OPERATIONS = ("entry", "position")  # all their arguments but the first form an array
+OVERHANG = 0.25  # so that a position passes through a whole number at the end points too
 
 
 class Level(IntEnum):
@@ -62,7 +69,7 @@ class Switch(NamedTuple):
     @property
     def is_kink(self) -> bool:
         """Whether the value is continuous across it."""
-        return isinstance(self.expression, sp.Min | sp.Max | sp.Abs)
+        return isinstance(self.expression, sp.Min | sp.Max | sp.Abs | Lookup)
 
 
 class Graph:

@@ -5,8 +5,11 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
+from ...symbolic.delay import Delay
 from ...symbolic.equations import Equations
+from ...symbolic.events import Rule
 from ...symbolic.names import Array
 from ..kernels import Kernel, jacobian_function
 from ..numeric import KINK_TOLERANCE
@@ -14,9 +17,12 @@ from .autodiff import Tangents, derive, unit_seeds
 from .hold import hold_integral
 from .lowering import Lowering
 from .operations import Graph, Level
+from .residuals import Residuals
+from .sampled_delay import Weights, weights_of, with_present
 from .time_ties import TIME_ROUNDING, with_exact_ties
 
 HOLD = ""  # stands for the hold matrix in a product, since no variable can have this name
+SAMPLE_TIME = ""  # and for dt among values by name
 
 
 class StepJacobians(NamedTuple):
@@ -27,6 +33,15 @@ class StepJacobians(NamedTuple):
     E: Array
     C: Array
     D: Array
+
+
+class SampledDelay(NamedTuple):
+    """The nodes of a delay."""
+
+    past: int  # the variable for the part that earlier samples make up
+    source: int
+    length: int
+    weights: Weights
 
 
 class SampledStep:
@@ -40,6 +55,11 @@ class SampledStep:
     - "exact": they are linear in z. The change is the hold matrix times their first value.
     - "rk4": they must be integrated. Exported code takes classical Runge-Kutta steps; a simulation
       integrates the same rates under error control, which is what checks the number of steps.
+
+    Before the outputs, the ``resets`` of those events act whose ``conditions`` have turned true.
+    States in ``following`` take those values in place of a change. Algebraic unknowns count among
+    the states, with no change: whoever runs the step keeps their ``residuals`` at zero. It also
+    remembers the source of each of ``delays``, and supplies what earlier samples make up of it.
 
     The outputs of a plant (``is_plant``) do not stand still. Parameters in ``varying`` may change
     from sample to sample, like inputs. Sums along a row of one of ``matrices`` become products.
@@ -69,14 +89,38 @@ class SampledStep:
         self.states = [self.variables[name] for name in eq.states]
         self.time = self.variables.get(eq.time or "")
 
+        self.dt = g.variable(("dt",), Level.PARAMETER)
+        self.delays: dict[Delay, SampledDelay] = {}
+
         # Between samples, the rates read each output's held value in place of its definition.
-        self.at_sample = Lowering(g, eq, self.variables, matrices)
-        self.between = Lowering(g, eq, self.variables | self.held, matrices)
-        self.outputs = self._at_sample_time([self.at_sample.named[name] for name in eq.outputs])
-        self.rates = [self.between.rate(name) for name in eq.states]
+        now = self.at_sample = Lowering(g, eq, self.variables, matrices, delayed=self._delayed)
+        self.outputs = self._at_sample_time([now.named[name] for name in eq.outputs])
+        for delay in eq.delays:
+            now.lower(delay, str(delay))
+        self.between = Lowering(g, eq, self.variables | self.held, matrices, delayed=self._delayed)
+        self.rates = [g.zero if k in eq.algebraic else self.between.rate(k) for k in eq.states]
         if discrete:
             self.rates = self._at_sample_time(self.rates)
+        self.following = self._new_values(self.between, eq.updates)
+        self.conditions = self._at_sample_time([condition_of(now, event) for event in eq.events])
+        self.resets = [self._new_values(now, event.then) for event in eq.events]
+        unknowns = [self.variables[name] for name in eq.algebraic]
+        self.residuals = Residuals.of(g, [now.rate(name) for name in eq.algebraic], unknowns)
         self.scheme = self._scheme()
+
+    def _delayed(self, delay: Delay, source: int, length: int) -> int:
+        g = self.graph
+        if delay not in self.delays:
+            past = g.variable(("delayed", len(self.delays)), Level.HELD)
+            [remembered] = self._at_sample_time([source])
+            self.delays[delay] = SampledDelay(
+                past, remembered, length, weights_of(g, length, self.dt)
+            )
+        return with_present(g, self.delays[delay].past, self.delays[delay].weights, source)
+
+    def _new_values(self, lowering: Lowering, values: Mapping[str, sp.Expr]) -> dict[str, int]:
+        nodes = [lowering.lower(value, name) for name, value in values.items()]
+        return dict(zip(values, self._at_sample_time(nodes)))
 
     def _at_sample_time(self, nodes: list[int]) -> list[int]:
         if self.time is None:
@@ -99,7 +143,7 @@ class SampledStep:
         if self.discrete:
             return "sum"
         used = set(g.needed(self.rates))
-        if self.time in used:
+        if self.time in used or any(self.variables[k] in used for k in self.equations.algebraic):
             return "rk4"
         if states.isdisjoint(used):
             return "sum"
@@ -164,7 +208,8 @@ class SampledStep:
         self, rows: list[int], columns: list[int]
     ) -> Callable[[Mapping[str, float]], Array]:
         """Return a Jacobian as a function of values by name. Time and what is missing are zero."""
-        g, named = self.graph, self.variables | self.held
+        g, named = self.graph, self.variables | self.held | {SAMPLE_TIME: self.dt}
+        named |= {str(delay): nodes.past for delay, nodes in self.delays.items()}
         tangents = derive(g, rows, unit_seeds(columns), g.constant(KINK_TOLERANCE))
         function = jacobian_function(
             g, tangents, len(columns), [*named.values(), self.time_rounding]
@@ -207,6 +252,17 @@ class SampledStep:
         E = np.zeros((n, len(eq.outputs)))
         E[:, [eq.outputs.index(name) for name in self.held]] = J[:n, n + m :]
         return StepJacobians(A=J[:n, :n], B=J[:n, n : n + m], E=E, C=J[n:, :n], D=J[n:, n : n + m])
+
+
+def condition_of(
+    lowering: Lowering, event: Rule, side: Callable[[int, sp.Rel], int] | None = None
+) -> int:
+    """Return the node of an event's condition: 1, 0, or -1 while it is not looked at."""
+    g, truth = lowering.graph, lowering.truth(event.when, event.label, side)
+    if event.due is sp.true:
+        return truth
+    skipped = g.constant(-1)
+    return g.pick(lowering.truth(event.due, event.label), truth, skipped, skipped)
 
 
 @lru_cache(maxsize=64)

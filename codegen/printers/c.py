@@ -1,7 +1,10 @@
 """Flat operations as C."""
 
 import math
+import re
+from collections.abc import Sequence
 
+from ..graph.operations import OVERHANG
 from .printer import Printer
 
 
@@ -21,6 +24,18 @@ class CPrinter(Printer):
 
     def assign(self, target: str, value: str) -> str:
         return f"{target} = {value};"
+
+    def array(self, name: str, entries: Sequence[str], constant: bool) -> tuple[str, list[str]]:
+        if first := re.fullmatch(r"([xp])\[(\d+)\]", entries[0]):
+            owner, start = first[1], int(first[2])
+            if all(entry == f"{owner}[{i}]" for i, entry in enumerate(entries, start)):
+                return f"{owner} + {start}", []
+        storage = "static const" if constant else "const"
+        return name, [f"{storage} {self.real} {name}[] = {{{', '.join(entries)}}};"]
+
+    def read(self, op: str, array: str, size: int, argument: str) -> str:
+        overhang = f", {OVERHANG}" if op == "position" else ""
+        return f"r_{op}({array}, {size}, {argument}{overhang})"
 
 
 def c_number(value: float) -> str:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import count
 
-from ..graph.operations import HELPERS, Graph, Node
+from ..graph.operations import TABLE_OPERATIONS, Graph, Node
 
 # Precedence: how tightly an expression holds together. An atom is a name, a number or a call.
 _SUM, _PRODUCT, _ATOM = 1, 2, 3
@@ -16,7 +16,7 @@ class Printer:
     """Prints what is used once in place, and names the rest. The order of operations is kept."""
 
     def __init__(self) -> None:
-        self.helpers: set[str] = set()  # those that were called
+        self.helpers: set[str] = set()  # the operations that were called as functions
 
     def literal(self, value: float) -> str:
         """Return a number, which may be NaN or infinite."""
@@ -32,6 +32,14 @@ class Printer:
 
     def assign(self, target: str, value: str) -> str:
         """Return the statement that stores a result."""
+        raise NotImplementedError
+
+    def array(self, name: str, entries: Sequence[str], constant: bool) -> tuple[str, list[str]]:
+        """Return an array of these entries, and the statements that make it if it must be made."""
+        raise NotImplementedError
+
+    def read(self, op: str, array: str, size: int, argument: str) -> str:
+        """Return one of the ``TABLE_OPERATIONS`` on such an array."""
         raise NotImplementedError
 
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
@@ -70,6 +78,7 @@ class Printer:
 
         lines: list[str] = []
         text: dict[int, str] = {}
+        arrays: dict[tuple[int, ...], str] = {}
         precedence = dict.fromkeys(order, _ATOM)
         temporaries = (f"t{number}" for number in count(1))
         for node in order:
@@ -82,6 +91,17 @@ class Printer:
             elif op == "rates":
                 text[node] = next(temporaries)
                 lines += self.rates(text[node], [text[arg] for arg in args])
+            elif op in TABLE_OPERATIONS:
+                entries = args[1:]
+                if entries not in arrays:
+                    constant = all(graph[entry].op == "constant" for entry in entries)
+                    texts = [text[entry] for entry in entries]
+                    arrays[entries], making = self.array(next(temporaries), texts, constant)
+                    lines += making
+                self.helpers.add(op)
+                text[node] = names.get(node) or next(temporaries)
+                value = self.read(op, arrays[entries], len(entries), text[args[0]])
+                lines.append(self.declare(text[node], value))
             else:
                 value, binding = self._expression(graph[node], text, precedence)
                 is_shared = uses[node] > 1 and op not in ("constant", "element")
@@ -118,6 +138,5 @@ class Printer:
             sign, own = _INFIX[op]
             # a + (b + c) keeps its brackets, since it rounds differently from a + b + c.
             return f"{operand(args[0], own)} {sign} {operand(args[1], own + 1)}", own
-        if op in HELPERS:
-            self.helpers.add(op)
+        self.helpers.add(op)
         return f"{self.function(op)}({', '.join(text[arg] for arg in args)})", _ATOM

@@ -12,7 +12,10 @@ static void check_pace(State *s, int l)
     Lane *const lane = s->lane + l;
     const double t = LANE(s->t, l);
     const double most = lane->crossings > CHATTER ? HOPELESS_STEPS_IN_CHATTER : HOPELESS_STEPS;
-    if ((t - lane->last_look) * most / LOOK_EVERY < s->segment_end - t) {
+    const int is_hopeless = (t - lane->last_look) * most / LOOK_EVERY < s->segment_end - t;
+    if (is_hopeless && HYBRID && lane->crossings > CHATTER && lane->logged > CHATTER) {
+        give_up(s, l, PILE_UP, lane->last_fired - 1);
+    } else if (is_hopeless) {
         fail(s, l, TOO_MANY_STEPS);
     }
     lane->last_look = t;
@@ -31,7 +34,11 @@ static inline void step_lanes(State *s, int stiff)
     if (!any) {
         return;
     }
-    try_step(s, stiff);
+    if (HYBRID) {
+        try_hybrid_step(s, stiff);
+    } else {
+        try_step(s, stiff);
+    }
     EACH_LANE(l) {
         Lane *const lane = s->lane + l;
         if (!lane->stepping || job->status[l] != FINE) {
@@ -68,7 +75,7 @@ int advance(State *s, int64_t budget)
                 record_end(s);
                 return 1;
             }
-            if (try_rk3(s)) {
+            if (!HYBRID && try_rk3(s)) {
                 continue;
             }
         }

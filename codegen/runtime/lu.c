@@ -56,19 +56,9 @@ static void sparse_solve(const Job *job, const real *b, const real *lu, real *ou
     }
 }
 
-/* Gaussian elimination with partial pivoting, for one lane. */
-static void dense_factor(State *s, int l, double shift)
+/* Gaussian elimination with partial pivoting, in place. */
+static void eliminate(double *a, int64_t n, int64_t *swaps)
 {
-    const Job *job = s->job;
-    const int64_t n = job->n;
-    double *const a = s->dense + l * n * n;
-    memset(a, 0, n * n * sizeof(double));
-    for (int64_t i = 0; i < n; i++) {
-        for (int64_t e = job->first[i]; e < job->end[i]; e++) {
-            a[i * n + job->column[e]] = LANE(s->jacobian[e], l);
-        }
-        a[i * n + i] -= shift;
-    }
     for (int64_t k = 0; k < n; k++) {
         int64_t largest = k;
         for (int64_t i = k + 1; i < n; i++) {
@@ -76,7 +66,7 @@ static void dense_factor(State *s, int l, double shift)
                 largest = i;
             }
         }
-        s->swaps[l * n + k] = largest;
+        swaps[k] = largest;
         for (int64_t c = k; c < n; c++) {
             const double kept = a[k * n + c];
             a[k * n + c] = a[largest * n + c];
@@ -95,29 +85,48 @@ static void dense_factor(State *s, int l, double shift)
     }
 }
 
-static void dense_solve(const State *s, int l, const real *b, real *out)
+/* Turn the right side v into the solution. Its entries lie `stride` apart. */
+static void substitute(const double *a, int64_t n, const int64_t *swaps, double *v, int64_t stride)
 {
-    const int64_t n = s->job->n;
-    const double *const a = s->dense + l * n * n;
-    for (int64_t i = 0; i < n; i++) {
-        LANE(out[i], l) = LANE(b[i], l);
-    }
     for (int64_t k = 0; k < n; k++) { /* the swaps, and forward substitution */
-        const int64_t other = s->swaps[l * n + k];
-        const double value = LANE(out[other], l);
-        LANE(out[other], l) = LANE(out[k], l);
-        LANE(out[k], l) = value;
+        const double value = v[swaps[k] * stride];
+        v[swaps[k] * stride] = v[k * stride];
+        v[k * stride] = value;
         for (int64_t i = k + 1; i < n; i++) {
-            LANE(out[i], l) -= a[i * n + k] * value;
+            v[i * stride] -= a[i * n + k] * value;
         }
     }
     for (int64_t i = n - 1; i >= 0; i--) { /* back substitution */
-        double sum = LANE(out[i], l);
+        double sum = v[i * stride];
         for (int64_t c = i + 1; c < n; c++) {
-            sum -= a[i * n + c] * LANE(out[c], l);
+            sum -= a[i * n + c] * v[c * stride];
         }
-        LANE(out[i], l) = sum / a[i * n + i];
+        v[i * stride] = sum / a[i * n + i];
     }
+}
+
+static void dense_factor(State *s, int l, double shift)
+{
+    const Job *job = s->job;
+    const int64_t n = job->n;
+    double *const a = s->dense + l * n * n;
+    memset(a, 0, n * n * sizeof(double));
+    for (int64_t i = 0; i < n; i++) {
+        for (int64_t e = job->first[i]; e < job->end[i]; e++) {
+            a[i * n + job->column[e]] = LANE(s->jacobian[e], l);
+        }
+        a[i * n + i] -= shift;
+    }
+    eliminate(a, n, s->swaps + l * n);
+}
+
+static void dense_solve(const State *s, int l, const real *b, real *out)
+{
+    const int64_t n = s->job->n;
+    for (int64_t i = 0; i < n; i++) {
+        LANE(out[i], l) = LANE(b[i], l);
+    }
+    substitute(s->dense + l * n * n, n, s->swaps + l * n, (double *)out + l, LANES);
 }
 
 static void factor(State *s, real shift)

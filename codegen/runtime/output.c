@@ -3,7 +3,7 @@
 static void give_up(State *s, int l, int status, int64_t culprit)
 {
     Job *job = s->job;
-    double *const last = job->last_x + l * (job->n + job->carried);
+    double *const last = job->last_x + l * (job->n + job->carried + job->unknowns);
     job->status[l] = status;
     job->culprit[l] = culprit;
     job->failed_at[l] = LANE(s->t, l);
@@ -12,6 +12,9 @@ static void give_up(State *s, int l, int status, int64_t culprit)
     }
     for (int64_t i = 0; i < job->carried; i++) {
         last[job->n + i] = LANE(s->p[job->carried_at + i], l);
+    }
+    for (int64_t i = 0; i < job->unknowns; i++) {
+        last[job->n + job->carried + i] = LANE(s->solution[i], l);
     }
     s->lane[l].active = 0;
 }
@@ -55,7 +58,9 @@ static int64_t largest_error(const State *s, int l)
 static void fail(State *s, int l, int status)
 {
     const int64_t lost = first_not_finite(s, l);
-    if (lost >= 0) {
+    if (HYBRID && s->lane[l].unsolved) {
+        give_up(s, l, NO_SOLUTION, s->job->n + s->job->carried + s->lane[l].unsolved - 1);
+    } else if (lost >= 0) {
         give_up(s, l, NOT_FINITE, lost);
     } else {
         give_up(s, l, status, largest_error(s, l));
@@ -66,6 +71,9 @@ static void fail(State *s, int l, int status)
 static void record(State *s, const int *due, real t, const real *x)
 {
     Job *job = s->job;
+    if (HYBRID && job->observes_point) {
+        set_point(s, t, x);
+    }
     s->p[TIME] = t;
     job->observe(x, s->p, s->scratch);
     EACH_LANE(l) {
@@ -101,6 +109,9 @@ static ALWAYS_INLINE void record_step(State *s, const int *accepted, real h, Den
         EACH_LANE(l) {
             const double next = next_output(s->job, l);
             due[l] = accepted[l] && next < last && next <= LANE(s->t, l) + LANE(h, l);
+            if (HYBRID) { /* and one at an event or a break waits for what happens there */
+                due[l] &= next < LANE(s->reach, l) - instant(s->job, LANE(s->reach, l));
+            }
             any |= due[l];
             if (due[l] && next > LANE(t, l)) {
                 LANE(t, l) = next;

@@ -46,7 +46,7 @@ static inline double mod(double a, double b)
 LIFT1(exp) LIFT1(expm1) LIFT1(log) LIFT1(log1p) LIFT1(sqrt) LIFT1(floor)
 LIFT1(sin) LIFT1(cos) LIFT1(tan) LIFT1(asin) LIFT1(acos) LIFT1(atan)
 LIFT1(sinh) LIFT1(cosh) LIFT1(tanh) LIFT1(asinh) LIFT1(acosh) LIFT1(atanh)
-LIFT2(pow) LIFT2(atan2) LIFT2(mod)
+LIFT1(erf) LIFT1(erfc) LIFT2(pow) LIFT2(atan2) LIFT2(mod)
 /* clang-format on */
 
 #if LANES == 1
@@ -78,6 +78,37 @@ static inline real r_gate(real a, real b)
 static inline real r_pick(real s, real above, real at, real below)
 {
     return WHERE(s > R(0.0), above, WHERE(s < R(0.0), below, WHERE(s == R(0.0), at, s)));
+}
+
+/* Value number i, or the nearest if there is none. */
+static inline real r_entry(const real *values, int count, real i)
+{
+    real chosen = R(0.0);
+    for (int l = 0; l < LANES; l++) {
+        const double at = LANE(i, l);
+        LANE(chosen, l) = LANE(values[at >= count ? count - 1 : at > 0 ? (int)at : 0], l);
+    }
+    return chosen;
+}
+
+/* i at point i, straight between points, and at most `overhang` beyond the ends. */
+static inline real r_position(const real *points, int count, real a, double overhang)
+{
+    real found = R(0.0);
+    for (int l = 0; l < LANES; l++) {
+        int low = 0;
+        for (int high = count - 1; high - low > 1;) {
+            const int middle = (low + high) / 2;
+            if (LANE(a, l) < LANE(points[middle], l)) {
+                high = middle;
+            } else {
+                low = middle;
+            }
+        }
+        const double start = LANE(points[low], l);
+        LANE(found, l) = low + (LANE(a, l) - start) / (LANE(points[low + 1], l) - start);
+    }
+    return r_min(r_max(found, R(-overhang)), R(count - 1 + overhang));
 }
 
 #define KERNEL(name) void name(const real *x, const real *p, real *restrict out)

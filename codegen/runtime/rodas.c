@@ -72,7 +72,10 @@ static void stiff_step(State *s, real h)
     const real *const df_dt = s->jacobian + job->entries;
     const real inverse = 1.0 / h;
 
-    set_time(s, s->t);
+    set_point(s, s->t, s->x);
+    if (HYBRID && job->unknowns) {
+        differentiate_unknowns(s, s->x);
+    }
     job->jacobian(s->x, s->p, s->jacobian);
     drop_infinite_entries(s);
     factor(s, inverse / RODAS_GAMMA);

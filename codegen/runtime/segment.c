@@ -72,7 +72,8 @@ static inline int pass_sample(State *s, double just_after)
     return is_due;
 }
 
-/* Add the matrix `update` times the drives to the carried states, for the next sample. */
+/* Add the matrix `update` times the drives to the carried states, for the next sample. Those
+   that are assigned exactly are then written over. */
 static inline void advance_carried(State *s)
 {
     const Job *job = s->job;
@@ -94,6 +95,11 @@ static inline void advance_carried(State *s)
             odd += rows[(d + 1) * blocks] * drives[d + 1];
         }
         AT(s->next_carried) += even + odd;
+    }
+    if (job->assigned) {
+        job->assign(s->x, s->p, s->next_carried);
+    }
+    for (int64_t b = 0; b < blocks; b++) {
         lost += NAN_UNLESS_FINITE(AT(s->next_carried));
     }
     EACH_LANE(l) {
@@ -108,13 +114,18 @@ static inline void advance_carried(State *s)
     }
 }
 
-static void take_sample(State *s, double t)
+static inline void take_on_carried(State *s)
+{
+    for (int64_t i = 0; i < s->job->carried; i++) {
+        s->p[s->job->carried_at + i] = s->next_carried[i];
+    }
+}
+
+/* Work out what the controller gives, and hold it. */
+static void give_outputs(State *s, double t)
 {
     const Job *job = s->job;
     real *const held = s->p + job->held_at;
-    for (int64_t i = 0; i < job->carried; i++) {
-        s->p[job->carried_at + i] = s->next_carried[i];
-    }
     if (job->hook) {
         /* Compiled code is asked twice: what it reads may depend directly on what it gives. */
         for (int commit = 0; commit <= 1; commit++) {
@@ -125,6 +136,58 @@ static void take_sample(State *s, double t)
         job->sample(s->x, s->p, held);
     }
     job->hold(s->x, s->p, s->p);
+}
+
+static void take_sample(State *s, double t)
+{
+    const Job *job = s->job;
+    take_on_carried(s);
+    if (job->late) {
+        job->read(s->x, s->p, s->p);
+    }
+    give_outputs(s, t);
+    if (job->carried) {
+        advance_carried(s);
+    }
+}
+
+static void restart_all(State *s, int64_t events)
+{
+    real alive = R(0.0);
+    EACH_LANE(l) {
+        LANE(alive, l) = s->job->status[l] == FINE;
+    }
+    restart(s, alive, events);
+    s->p[TIME] = s->t;
+}
+
+/* At one instant: the plant's events, then the controller's readings, its events and its outputs,
+   and then the events that those outputs set off. */
+static void enter_hybrid_segment(State *s, double t, int is_sample)
+{
+    const Job *job = s->job;
+    EACH_LANE(l) {
+        pass_breaks(s, l);
+        expect_break(s, l, 0);
+    }
+    if (is_sample) {
+        take_on_carried(s);
+    }
+    restart_all(s, job->plant_events);
+    if (!is_sample) {
+        return;
+    }
+    job->read(s->x, s->p, s->p);
+    if (t == job->start) {
+        EACH_LANE(l) {
+            s->lane[l].branch = 0; /* the controller's unknowns had nothing to go by */
+        }
+    }
+    if (job->events > job->plant_events || job->unknowns) {
+        restart_all(s, job->events);
+    }
+    give_outputs(s, t);
+    restart_all(s, job->plant_events);
     if (job->carried) {
         advance_carried(s);
     }
@@ -142,6 +205,27 @@ static void complete_rates(State *s)
     }
     s->job->rates(s->x, s->p, s->f_end);
     blend(missing, s->f_end, s->f, s->job->n);
+}
+
+static inline void enter_plain_segment(State *s, double t, int is_sample, int jumps)
+{
+    const Job *job = s->job;
+    s->p[TIME] = s->t; /* a sample sees the very time, not one just after it */
+    if (is_sample) {
+        take_sample(s, t);
+    }
+    set_time(s, s->t);
+    if (jumps) {
+        s->divisor_signs_hold = 0;
+    }
+    if (jumps || is_sample) {
+        job->rates(s->x, s->p, s->f);
+        if (job->guards) {
+            job->switches(s->x, s->p, (real *)s->guard);
+        }
+    } else {
+        complete_rates(s);
+    }
 }
 
 static inline void set_window(State *s, double just_after)
@@ -171,21 +255,10 @@ static void enter_segment(State *s)
 
     s->t = R(t);
     s->p[SEGMENT_START] = s->t;
-    s->p[TIME] = s->t; /* a sample sees the very time, not one just after it */
-    if (is_sample) {
-        take_sample(s, t);
-    }
-    set_time(s, s->t);
-    if (jumps) {
-        s->divisor_signs_hold = 0;
-    }
-    if (jumps || is_sample) {
-        job->rates(s->x, s->p, s->f);
-        if (job->guards) {
-            job->switches(s->x, s->p, (real *)s->guard);
-        }
+    if (HYBRID) {
+        enter_hybrid_segment(s, t, is_sample);
     } else {
-        complete_rates(s);
+        enter_plain_segment(s, t, is_sample, jumps);
     }
 
     EACH_LANE(l) {

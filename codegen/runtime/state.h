@@ -2,7 +2,10 @@
 
    A `real` holds one number for each lane, and a lane is one run. Vectors of states are padded to
    whole blocks of four doubles, so that one loop serves four states of one run, or one state of
-   four runs. */
+   four runs.
+
+   HYBRID is 1 for a model with dead time, events or algebraic unknowns. Any other gets a build in
+   which the compiler drops all of that. */
 #include <float.h>
 #include <stdlib.h>
 #include <string.h>
@@ -54,7 +57,39 @@ typedef struct {
     int64_t segment_steps; /* taken in this segment */
     int64_t crossings;     /* of switches, since the last look */
     double last_look;      /* the time then */
+
+    /* Algebraic unknowns, in unknowns.c. */
+    int branch;       /* the sign of the determinant of their Jacobian, or 0 if it is not known */
+    int64_t unsolved; /* one more than the unknown to blame, if a try of this step found none */
+
+    /* Events, in events.c. */
+    int64_t last_fired; /* one more than its index */
+    int64_t crowded;    /* stops in a row that came with next to no time between them */
+    double last_stop;   /* the time of the latest */
+    double *log;        /* the time and the index of each event that fired */
+    int64_t logged;
+    int64_t log_capacity;
 } Lane;
+
+/* One run's past, for its delays: a ring of pieces, whose indices only ever rise. See history.c. */
+typedef struct {
+    double *pieces;
+    int64_t capacity; /* a power of two */
+    int64_t first;    /* the oldest piece that is still needed */
+    int64_t end;      /* the piece of the step that is being tried */
+    int has_trial;    /* whether that one may be read yet */
+    int rough;        /* the order of a break that may lie at its start; NO_BREAK if none can */
+    double shortest;  /* of the dead times */
+    double longest;
+} History;
+
+/* One delay of one run. */
+typedef struct {
+    double length;      /* zero if it is not in use */
+    double peak;        /* the largest size of its source so far */
+    int64_t cursor;     /* the piece that was read last */
+    int64_t next_break; /* the first piece whose start has not come out of the delay yet */
+} Line;
 
 /* What the kernel `switches` gives for each guard, and then for each argument within the guards. */
 typedef struct {
@@ -114,6 +149,26 @@ typedef struct {
     int64_t next_stop;   /* the index of the next switch in time */
     int64_t next_sample; /* the count of samples so far */
     real *next_carried;  /* the controller's states at that sample */
+
+    /* What follows is for HYBRID alone. */
+    real until; /* where a lane's steps must end: with the segment, or where a break comes out */
+    real reach; /* where the step that was tried ends, if an event cuts it short */
+    History history[LANES];
+    Line *lines;         /* by lane, then by delay */
+    real *sources;       /* at each node of the step: each delay's source, and its size */
+    real *readings;      /* at each node: what came out of each delay */
+    real *solution;      /* the unknowns at x */
+    real *solution_end;  /* and at y */
+    real *guess;         /* where Newton's method starts */
+    real *residuals;     /* what the kernel of that name gives */
+    real *couplings;     /* likewise */
+    double *newton;      /* each lane's work in Newton's method */
+    int64_t *pivots;     /* and its row swaps */
+    Guard *guard_before; /* the triggers before the events of this instant */
+    real *returning;     /* by trigger: an event has sent it back, and it has not got there yet */
+    real *truth;         /* by event: whether its condition holds */
+    real *was_true;      /* and whether it did when it was last looked at */
+    real *due;           /* and whether it fires in this round */
 } State;
 
 /* Gives the states at the share `theta` of a step of length h that has just been tried. */
@@ -130,10 +185,49 @@ static inline void set_time(State *s, real t)
     s->p[TIME] = r_min(r_max(t, R(s->earliest)), R(s->latest));
 }
 
-static inline void rates(State *s, real t, const real *x, real *f)
+static void read_history(State *s, real t);
+static void solve_unknowns(State *s, const real *x, const real *guess);
+static void differentiate_unknowns(State *s, const real *x);
+
+/* Put into p all that the kernels need beside x: the time, delayed values and unknowns. */
+static inline void set_point(State *s, real t, const real *x)
 {
     set_time(s, t);
+    if (HYBRID && s->job->delays) {
+        read_history(s, t);
+    }
+    if (HYBRID && s->job->unknowns) {
+        solve_unknowns(s, x, s->solution);
+    }
+}
+
+static inline void rates(State *s, real t, const real *x, real *f)
+{
+    set_point(s, t, x);
     s->job->rates(x, s->p, f);
+}
+
+/* Work out the guards with their slopes, at a point that is set and whose rates follow x. */
+static inline void guards_at(State *s, const real *x, Guard *out)
+{
+    if (HYBRID && s->job->unknowns) {
+        differentiate_unknowns(s, x);
+    }
+    s->job->switches(x, s->p, (real *)out);
+}
+
+/* The time that a lane's step must not pass. */
+static inline double limit_of(const State *s, int l)
+{
+    return HYBRID ? LANE(s->until, l) : s->segment_end;
+}
+
+/* Copy `from` to `to` in the lanes where `chosen` is not zero. */
+static inline void blend(real chosen, const real *from, real *to, int64_t count)
+{
+    for (int64_t i = 0; i < count; i++) {
+        to[i] = WHERE(chosen != R(0.0), from[i], to[i]);
+    }
 }
 
 /* Finish a sum over blocks, for each lane. */

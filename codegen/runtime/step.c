@@ -12,14 +12,6 @@ enum {
 static const double ACROSS_A_KINK = 400; /* the estimate assumes smoothness, and reads this low */
 static const double BEFORE_THE_END = 0.9999; /* of a step; a later output is as good as its end */
 
-/* Copy `from` to `to` in the lanes where `chosen` is not zero. */
-static inline void blend(real chosen, const real *from, real *to, int64_t count)
-{
-    for (int64_t i = 0; i < count; i++) {
-        to[i] = WHERE(chosen != R(0.0), from[i], to[i]);
-    }
-}
-
 static inline void swap_ends(State *s)
 {
     real *const x = s->x;
@@ -68,15 +60,15 @@ static int damps_growth(const State *s, int l)
     return 0;
 }
 
-/* The error of a stiff step: that of its end, and of its dense output if an output depends on it.
- */
+/* The error of a stiff step: that of its end, and of its dense output if that is read. */
 static real stiff_error(State *s, real h)
 {
     real error = mean_square(s, s->error);
     real has_output = R(0.0);
     EACH_LANE(l) {
         const double nearly_the_end = LANE(s->t, l) + BEFORE_THE_END * LANE(h, l);
-        LANE(has_output, l) = s->lane[l].stepping && next_output(s->job, l) < nearly_the_end;
+        const int is_read = HYBRID || next_output(s->job, l) < nearly_the_end;
+        LANE(has_output, l) = s->lane[l].stepping && is_read;
     }
     if (ANY(has_output != R(0.0))) {
         error = WHERE(has_output != R(0.0), r_max(error, stiff_dense_error(s, h)), error);
@@ -158,11 +150,12 @@ static inline int judge_step(State *s, int l, real h, double estimate, const Cro
     return passes;
 }
 
-static void hop(State *s, int l)
+/* Returns whether the lane has moved. */
+static int hop(State *s, int l)
 {
     const double h = hop_across(s, l);
     if (h == 0) {
-        return;
+        return 0;
     }
     int only[LANES] = {0};
     only[l] = 1;
@@ -170,6 +163,18 @@ static void hop(State *s, int l)
     LANE(s->t, l) += h;
     s->divisor_signs_hold = 0;
     s->lane[l].crossings++;
+    return 1;
+}
+
+static inline void count_step(Job *job, int l, int stiff, int accepted)
+{
+    job->steps[l]++;
+    if (stiff) {
+        job->stiff_steps[l]++;
+    }
+    if (!accepted) {
+        job->rejected[l]++;
+    }
 }
 
 static void try_step(State *s, int stiff)
@@ -187,13 +192,7 @@ static void try_step(State *s, int stiff)
             continue;
         }
         accepted[l] = judge_step(s, l, h, LANE(error, l), &crossings, dense);
-        job->steps[l]++;
-        if (stiff) {
-            job->stiff_steps[l]++;
-        }
-        if (!accepted[l]) {
-            job->rejected[l]++;
-        }
+        count_step(job, l, stiff, accepted[l]);
     }
     record_step(s, accepted, h, dense);
     move_on(s, accepted);

@@ -56,7 +56,7 @@ static inline real step_lengths(const State *s, int *ends)
             continue;
         }
         const int was_cut = s->lane[l].cuts > 0; /* then it must end just where it is meant to */
-        const double left = s->segment_end - LANE(s->t, l);
+        const double left = limit_of(s, l) - LANE(s->t, l);
         const double pieces = left / LANE(h, l);
         ends[l] = pieces <= (was_cut ? 1 : 1 + STRETCH);
         if (ends[l]) {
@@ -106,7 +106,7 @@ static void reject(State *s, int l, double step, double error)
     change_method(lane);
     lane->both_tried = 1;
     lane->rejections = 0;
-    const double left = s->segment_end - LANE(s->t, l);
+    const double left = limit_of(s, l) - LANE(s->t, l);
     LANE(s->h_next, l) = fmax(lane->last_step, fmax(ROOM_TO_SHRINK * shortest, FRESH_START * left));
 }
 

@@ -50,9 +50,9 @@ static inline real find_pole(State *s, real h)
         return R(NOWHERE);
     }
 
-    set_time(s, s->t);
+    set_point(s, s->t, s->x);
     job->divide(s->x, s->p, s->divisor);
-    set_time(s, s->t + h);
+    set_point(s, s->t + h, s->y);
     real first = R(NOWHERE);
     for (int64_t i = 0; i < job->divisors; i++) {
         const real a = s->divisor[i];
@@ -104,7 +104,7 @@ static ALWAYS_INLINE Crossings find_crossings(State *s, real h)
 {
     const Job *job = s->job;
     Crossings found = {.first = R(NOWHERE), .second = R(NOWHERE), .pole = R(NOWHERE)};
-    set_time(s, s->t + h);
+    set_point(s, s->t + h, s->y);
     if (job->divisors) {
         found.pole = find_pole(s, h);
     }
@@ -112,11 +112,13 @@ static ALWAYS_INLINE Crossings find_crossings(State *s, real h)
         return found;
     }
 
-    job->switches(s->y, s->p, (real *)s->guard_end);
+    guards_at(s, s->y, s->guard_end);
     for (int64_t i = 0; i < job->guards; i++) {
         const real noise = job->rtol * s->guard[i].scale;
         note_turn(&found, s->guard[i], s->guard_end[i], h, noise);
-        note_crossing(&found, s->guard[i].value, s->guard_end[i].value, noise);
+        if (!HYBRID || i >= job->triggers) { /* events.c locates the others */
+            note_crossing(&found, s->guard[i].value, s->guard_end[i].value, noise);
+        }
     }
     for (int64_t i = job->guards; i < guard_count(job); i++) {
         const Guard a = s->guard[i];
@@ -182,7 +184,7 @@ static double bisect(Search *search, double from, double to, const Guard *left, 
     }
     Guard *const middle = s->guard_stack + depth * guard_count(job);
     search->dense(s, search->h, R(theta), s->stage);
-    set_time(s, s->t + theta * search->h);
+    set_point(s, s->t + theta * search->h, s->stage);
     job->switches(s->stage, s->p, (real *)middle);
 
     int go_deeper = depth == 0; /* the middle of an S lies on its chord */
@@ -241,7 +243,7 @@ static void euler_step(State *s, double h)
         AT(s->y) = AT(s->x) + h * AT(s->f);
     }
     rates(s, s->t + h, s->y, s->f_end);
-    s->job->switches(s->y, s->p, (real *)s->guard_end);
+    guards_at(s, s->y, s->guard_end);
 }
 
 /* Stages beyond a jump can hold a step just short of it, again and again. If the jump is within
@@ -249,7 +251,7 @@ static void euler_step(State *s, double h)
 static double hop_across(State *s, int l)
 {
     const Job *job = s->job;
-    double soonest = s->segment_end - LANE(s->t, l);
+    double soonest = limit_of(s, l) - LANE(s->t, l);
     int64_t next = -1;
     for (int64_t i = 0; i < job->guards; i++) {
         const double until = -LANE(s->guard[i].value, l) / LANE(s->guard[i].slope, l);

@@ -9,6 +9,13 @@ void release(State *s)
     free(s->dense);
     free(s->swaps);
     free(s->cursor);
+    free(s->lines);
+    free(s->newton);
+    free(s->pivots);
+    EACH_LANE(l) {
+        free(s->history[l].pieces);
+        free(s->lane[l].log);
+    }
     free(s);
 }
 
@@ -47,7 +54,40 @@ static uintptr_t lay_out(State *s, uintptr_t next)
     s->next_carried = take(&next, job->carried);
     s->p = take(&next, job->slots);
     s->scratch = take(&next, job->n + job->observed + job->held + job->reads + job->drives);
+    if (HYBRID) {
+        const int64_t m = job->unknowns;
+        s->sources = take(&next, 2 * NODES * job->delays);
+        s->readings = take(&next, NODES * job->delays);
+        s->solution = take(&next, m);
+        s->solution_end = take(&next, m);
+        s->guess = take(&next, m);
+        s->residuals = take(&next, (2 + m) * m + job->poles);
+        s->couplings = take(&next, m * job->coupled);
+        s->guard_before = (Guard *)take(&next, REALS_IN_A_GUARD * job->triggers);
+        s->returning = take(&next, job->triggers);
+        s->truth = take(&next, job->events);
+        s->was_true = take(&next, job->events);
+        s->due = take(&next, job->events);
+    }
     return next;
+}
+
+/* Returns 0 if there is no memory. */
+static int begin_hybrid(State *s)
+{
+    const Job *job = s->job;
+    s->lines = calloc(LANES * job->delays + 1, sizeof *s->lines);
+    s->newton = malloc((LANES * newton_size(job) + 1) * sizeof *s->newton);
+    s->pivots = malloc((LANES * job->unknowns + 1) * sizeof *s->pivots);
+    int has_memory = s->lines && s->newton && s->pivots;
+    EACH_LANE(l) {
+        has_memory = has_memory && begin_history(s, l);
+    }
+    memcpy(s->solution, s->p + job->unknowns_at, job->unknowns * sizeof(real));
+    for (int64_t e = 0; e < job->events; e++) {
+        s->was_true[e] = R(job->was_true[e]);
+    }
+    return has_memory;
 }
 
 /* Return the state at the start of the job, or null if there is no memory for it. */
@@ -84,6 +124,10 @@ State *begin(Job *job)
         s->lane[l].stiff = job->method == STIFF;
         s->lane[l].votes_needed = LEAST_VOTES;
         s->lane[l].rk3_backoff = 1;
+    }
+    if (HYBRID && !begin_hybrid(s)) {
+        release(s);
+        return 0;
     }
     return s;
 }

@@ -13,13 +13,14 @@ from ..kernels import Kernel, runtime_source
 from .layout import BLOCK, header
 from .program import Program
 from .runner import Runner
-from .runtime_check import known_problem_fault
+from .runtime_check import hybrid_problem_fault, known_problem_fault
 from .task import Start
 
 # The runtime's files, each of which uses only those before it.
 _RUNTIME = (
     *("state.h", "dormand_prince.c", "lu.c", "rodas.c", "output.c", "switches.c", "method.c"),
-    *("step_size.c", "step.c", "rk3.c", "workspace.c", "segment.c", "loop.c"),
+    *("step_size.c", "step.c", "rk3.c", "unknowns.c", "history.c", "history_fit.c", "events.c"),
+    *("hybrid_step.c", "workspace.c", "segment.c", "loop.c"),
 )
 _STIFF_KERNELS = ("jacobian", "factor", "solve")
 _building = Lock()
@@ -43,12 +44,11 @@ def compiled(program: Program, lanes: int, typical: Start) -> Runner:
 
 
 @lru_cache
-def _runtime(lanes: int, *_environment: object) -> ctypes.CDLL:
+def _runtime(lanes: int, hybrid: bool, *_environment: object) -> ctypes.CDLL:
     """The environment only keeps apart what other compilers or caches have built."""
-    check = partial(known_problem_fault, lanes=lanes)
-    source = (
-        runtime_source("real.h", lanes=lanes) + header() + runtime_source(*_RUNTIME, lanes=lanes)
-    )
+    check = partial(hybrid_problem_fault if hybrid else known_problem_fault, lanes=lanes)
+    source = runtime_source("real.h", lanes=lanes) + header() + f"#define HYBRID {int(hybrid)}\n"
+    source += runtime_source(*_RUNTIME, lanes=lanes)
     return compiler.load(source, ("-O2", *compiler.NATIVE), check)
 
 
@@ -74,7 +74,7 @@ class _Build:
     def _make(self, typical: Start) -> Runner:
         program = self.program
         with ThreadPoolExecutor(3) as pool:
-            runtime = pool.submit(_runtime, self.lanes, *self.environment)
+            runtime = pool.submit(_runtime, self.lanes, program.is_hybrid, *self.environment)
             kernels = dict(program.kernels)
             if program.plan.unrolled:
                 kernels |= {"factor": program.plan.factor(), "solve": program.plan.solve()}

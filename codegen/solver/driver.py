@@ -11,6 +11,7 @@ from ...symbolic.support.errors import SimulationError, warn
 from .. import compiler
 from ..cancellation import raise_if_cancelled
 from .build import compiled
+from .past import with_past
 from .program import Wall, program
 from .task import Outcome, Start, Statistics, Task
 from .tolerances import default_tolerances, finer_tolerances
@@ -22,14 +23,21 @@ Attempt = tuple[Task, Start]
 Engine = Callable[[Task, Sequence[Start], Array], list[Outcome]]  # the array holds the stops
 
 
-def integrate(task: Task, x0: Array, values: Array, lanes: int = 1) -> Iterator[Outcome]:
+def integrate(
+    task: Task,
+    x0: Array,
+    values: Array,
+    lanes: int = 1,
+    pasts: Sequence[Array | None] | None = None,
+) -> Iterator[Outcome]:
     """Yield the outcome for each row of initial states and of inputs and parameters.
 
-    No outcome depends on the other rows.
+    No outcome depends on the other rows. ``pasts`` are the histories that earlier runs left.
     """
+    pasts = pasts or [None] * len(x0)
     for first in range(0, len(x0), lanes):
         rows = slice(first, first + lanes)
-        runs = [*map(partial(_attempts, task), x0[rows], values[rows])]
+        runs = [*map(partial(_attempts, task), x0[rows], values[rows], pasts[rows])]
         waiting = {i: next(run) for i, run in enumerate(runs)}
         final: dict[int, Outcome] = {}
         while waiting:
@@ -43,9 +51,11 @@ def integrate(task: Task, x0: Array, values: Array, lanes: int = 1) -> Iterator[
         yield from (final[i] for i in range(len(runs)))
 
 
-def _attempts(task: Task, x0: Array, values: Array) -> Generator[Attempt, Outcome, Outcome]:
+def _attempts(
+    task: Task, x0: Array, values: Array, past: Array | None
+) -> Generator[Attempt, Outcome, Outcome]:
     """Yield each attempt at one run, to be sent its outcome, and return the one that stands."""
-    start = Start(x0, values, default_tolerances(task, x0, values))
+    start = Start(x0, values, default_tolerances(task, x0, values), past=past)
     outcome = yield task, start
 
     code = task.program
@@ -56,7 +66,7 @@ def _attempts(task: Task, x0: Array, values: Array) -> Generator[Attempt, Outcom
         if found.keys() <= walls.keys():
             break
         walls = dict(sorted((found | walls).items()))
-        walled = program(code.equations, code.driven, code.sampling, tuple(walls))
+        walled = program(code.equations, code.driven, code.sampling, tuple(walls), code.formulas)
         task, start = replace(task, program=walled), start._replace(walls=(*walls.values(),))
         outcome = yield task, start
 
@@ -82,13 +92,15 @@ def _run_together(attempts: Mapping[int, Attempt], lanes: int) -> dict[int, Outc
     """Lanes share their code and the times at which they stop, so group the attempts by both."""
     outcomes: dict[int, Outcome] = {}
     groups: dict[tuple, list[int]] = {}
+    ready: dict[int, Start] = {}
     for i, (task, start) in attempts.items():
         try:
+            ready[i] = with_past(task, start) if task.program.equations.delays else start
             groups.setdefault((task.program, task.stops(start.values).tobytes()), []).append(i)
         except SimulationError as error:
             outcomes[i] = Outcome(np.empty((0, len(start.x0))), Statistics("none", 0), error)
     for (_, stops), members in groups.items():
-        task, starts = attempts[members[0]][0], [attempts[i][1] for i in members]
+        task, starts = attempts[members[0]][0], [ready[i] for i in members]
         run = _engine(task, starts[0], lanes)
         outcomes |= zip(members, run(task, starts, np.frombuffer(stops)))
     return outcomes
@@ -106,6 +118,7 @@ def _engine(task: Task, start: Start, lanes: int) -> Engine:
             if task.hook:  # SciPy's loop cannot call compiled code
                 raise
             compiler.warn_of_fallback(error)
-    from .scipy_loop import run_in_scipy  # scipy.integrate is slow to import
+    # scipy.integrate is slow to import.
+    from .scipy_hybrid import run_in_scipy
 
     return run_in_scipy

@@ -12,8 +12,7 @@ _JUMP_SHARE = 1e-9
 _BEFORE_WRAPPING = 1e-5  # of a period
 
 _PERIODIC = ("sin", "cos", "tan")
-_FLAT_FAR_OUT = ("exp", "expm1", "tanh", "atan", "cosh", "sinh")
-_NEVER_NEGATIVE = ("exp", "cosh", "sqrt")
+_FLAT_FAR_OUT = ("exp", "expm1", "tanh", "atan", "cosh", "sinh", "erf", "erfc")
 
 
 class Guard(NamedTuple):
@@ -68,26 +67,3 @@ def arguments_in(graph: Graph, guards: Iterable[Guard]) -> list[Guard]:
         elif op == "atan2":
             found += [Guard(arg, g.add(*map(g.abs, args))) for arg in moving]
     return list(dict.fromkeys(found))
-
-
-def divisors_in(graph: Graph, roots: Iterable[int]) -> list[int]:
-    """Return the factors of the divisors that move with the states. A root has a pole at each zero.
-
-    Far from its pole a term such as ``S / (K + S)`` is flat, so error control alone steps over it.
-    """
-    g, waiting, factors = graph, [], set()
-    for node in g.needed(roots):
-        op, args, _, _ = g[node]
-        if op == "div":
-            waiting.append(args[1])
-        elif op == "tan":
-            waiting.append(g.apply("cos", args[0]))
-    while waiting:
-        op, args, _, level = g[node := waiting.pop()]
-        if level < Level.STATE or op in _NEVER_NEGATIVE:
-            continue
-        if op in ("mul", "div", "neg", "fabs"):
-            waiting += args
-        else:
-            factors.add(node)
-    return sorted(factors)

@@ -23,13 +23,14 @@ class Slots(NamedTuple):
     values: int  # inputs, then parameters; a signal has its value at the start of the segment
     walls: int  # the bounds that states cannot pass
     slopes: int  # of the signals
-    carried: int  # the controller's states that change only at a sample
+    carried: int  # the states that change only at a sample
+    unknowns: int  # the algebraic ones
     held: int  # what the controller gives and reads at a sample
 
     @classmethod
-    def of(cls, values: int, walls: int, signals: int, carried: int) -> "Slots":
+    def of(cls, values: int, walls: int, signals: int, carried: int, unknowns: int) -> "Slots":
         """Lay out groups of these sizes."""
-        return cls(*accumulate((values, walls, signals, carried), initial=FIRST_VALUE))
+        return cls(*accumulate((values, walls, signals, carried, unknowns), initial=FIRST_VALUE))
 
 
 class Method(IntEnum):
@@ -43,6 +44,10 @@ class Status(IntEnum):
     NOT_FINITE = 1
     STEP_TOO_SMALL = 2
     TOO_MANY_STEPS = 3
+    NO_SOLUTION = 4  # of the algebraic equations
+    PILE_UP = 5  # of events; here and in the next, the culprit is an event
+    BAD_RESET = 6
+    NO_MEMORY = 7
 
 
 class Kind(NamedTuple):
@@ -74,6 +79,13 @@ FIELDS: dict[str, Kind] = {
     "switches": KERNEL,
     "divide": KERNEL,
     "jacobian": KERNEL,
+    "read": KERNEL,
+    "assign": KERNEL,
+    "sources": KERNEL,
+    "residuals": KERNEL,
+    "couplings": KERNEL,
+    "conditions": KERNEL,
+    "reset": KERNEL,
     "factor": KERNEL,  # this and the next are null if the LU is too large to unroll
     "solve": KERNEL,
     # The pattern of the sparse LU; see Plan.tables.
@@ -94,6 +106,20 @@ FIELDS: dict[str, Kind] = {
     "held": INTEGER,
     "reads": INTEGER,
     "drives": INTEGER,
+    "late": INTEGER,  # readings that are taken before the controller's outputs change
+    "assigned": INTEGER,  # of the carried states
+    "delays": INTEGER,
+    "unknowns": INTEGER,
+    "poles": INTEGER,  # divisors that hold an unknown
+    "coupled": INTEGER,  # the states in the residuals, and time
+    "triggers": INTEGER,  # the first of the guards
+    "events": INTEGER,
+    "plant_events": INTEGER,  # the first of those; the others are a sampled controller's
+    "observes_point": INTEGER,  # whether an observed value needs a delay or an unknown
+    "delay_slot": INTEGERS,  # of what comes out of each; its slope follows
+    "unknown_slopes_at": INTEGER,
+    "sign_slot": INTEGERS,  # of each trigger
+    "firing_at": INTEGER,
     **{f"{group}_at": INTEGER for group in Slots._fields},
     "stiff_cost": NUMBER,  # of a stiff step, in explicit steps
     # The task.
@@ -116,7 +142,13 @@ FIELDS: dict[str, Kind] = {
     "stop_times": NUMBERS,
     "outputs": INTEGER,
     "output_times": NUMBERS,
+    "lowest": NUMBERS,  # the bounds of the unknowns
+    "highest": NUMBERS,
+    "was_true": NUMBERS,  # what each event's condition counts as before the start
     # Each lane's start.
+    "dead_times": REALS,
+    "past": ARRAYS,  # the pieces of the history before the start
+    "past_length": INTEGERS,
     "x0": REALS,
     "p0": REALS,
     "atol": REALS,
@@ -128,7 +160,7 @@ FIELDS: dict[str, Kind] = {
     "status": INTEGER_BY_LANE,
     "culprit": INTEGER_BY_LANE,  # the state to blame for a failure
     "failed_at": NUMBER_BY_LANE,
-    "last_x": RESULTS,  # by lane: the states then, the carried ones too
+    "last_x": RESULTS,  # by lane: the states then, with the carried ones and the unknowns
     "steps": INTEGER_BY_LANE,
     "rejected": INTEGER_BY_LANE,
     "stiff_steps": INTEGER_BY_LANE,
@@ -145,6 +177,10 @@ def padded(count: int) -> int:
     return -(-count // BLOCK) * BLOCK
 
 
+def _in_c(value: float | tuple[float, ...]) -> str:
+    return f"{{{', '.join(map(repr, value))}}}" if isinstance(value, tuple) else repr(value)
+
+
 def header() -> str:
     """Return the C declarations, which follow ``real.h``."""
     constants = {"BLOCK": BLOCK, "TIME": TIME, "SEGMENT_START": SEGMENT_START}
@@ -153,7 +189,7 @@ def header() -> str:
     return "\n".join(
         [
             "#include <stdint.h>",
-            *(f"#define {name} {value!r}" for name, value in constants.items()),
+            *(f"#define {name} {_in_c(value)}" for name, value in constants.items()),
             "typedef KERNEL((*Kernel));",
             "typedef void (*Hook)(double t, const double *reads, double *held, int commit);",
             "typedef struct {",

@@ -1,35 +1,36 @@
 """Everything that a time loop needs of a model, as kernels."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, lru_cache, reduce
+from typing import NamedTuple, cast
 
 import numpy as np
 import sympy as sp
 
+from ...symbolic.calculus import symbol_names
+from ...symbolic.delay import Delay
 from ...symbolic.equations import Equations
 from ...symbolic.names import Array
+from ...symbolic.support.errors import ModelError
 from ..graph.autodiff import Tangents, derive, unit_seeds
 from ..graph.lowering import Lowering
 from ..graph.operations import Graph, Level, Switch
-from ..graph.sampled_step import SampledStep, sampled_step
+from ..graph.poles import divisors_in
+from ..graph.sampled_step import SAMPLE_TIME
 from ..graph.time_ties import TIME_ROUNDING, with_exact_ties
 from ..kernels import Kernel
-from .guards import Guard, arguments_in, divisors_in, guards_of
+from .delay_lines import DelayLines
+from .guards import Guard, arguments_in, guards_of
 from .layout import SEGMENT_START, TIME, Slots, padded
 from .linear_part import LinearPart
+from .sampling import SampledController, Sampling, Times
+from .slots import SlotNodes
 from .sparse_lu import Plan
 from .time_switches import TimeSwitches
+from .triggers import PlantEvents, reset_results
+from .unknowns import Unknowns
 
-
-@dataclass(frozen=True)
-class Sampling:
-    """A controller, within the loop, that reads its inputs and sets its outputs once a sample."""
-
-    controller: Equations
-    discrete: bool = False
-    external: bool = False  # compiled code stands in for it
+Formulas = tuple[tuple[str, sp.Expr], ...]  # signals that are expressions of their one symbol, time
 
 
 class Wall(NamedTuple):
@@ -48,8 +49,9 @@ class Program:
     """A model lowered for simulation, with the variables in ``driven`` following signals.
 
     The kernels read two arrays. ``x`` holds the states that are integrated. ``p`` holds the time
-    and everything else, as ``slots`` lays it out. The states of a sampled controller with an exact
-    update are not integrated, but ``carried`` in ``p`` between samples; ``states`` ends with them.
+    and everything else, as ``slots`` lays it out. States with an exact update are not integrated,
+    but ``carried`` in ``p`` between samples. Algebraic unknowns lie in ``p`` too. ``states`` lists
+    these three kinds in this order.
     """
 
     def __init__(
@@ -58,44 +60,61 @@ class Program:
         driven: tuple[str, ...],
         sampling: Sampling | None,
         walls: tuple[Wall, ...],
+        formulas: Formulas,
     ) -> None:
-        self.equations = eq
-        self.driven = driven
-        self.sampling = sampling
-        self.walls = walls
+        self.equations, self.driven, self.formulas = eq, driven, formulas
+        self.sampling, self.walls = sampling, walls
         self.graph = g = Graph()
         self.names = (*eq.inputs, *eq.parameters)  # of the values
-        self.step, self.reads, self.carried, hidden = _sampled_parts(sampling, driven)
-        integrated = [name for name in eq.states if name not in (*hidden, *self.carried)]
-        self.states = (*integrated, *self.carried)
-        self.x = [g.variable(f"x[{i}]", Level.STATE) for i in range(len(integrated))]
+        self.controller = controller = SampledController(sampling, driven)
+        self.is_discrete = controller.sampling.discrete_plant
+        _refuse_driven_dead_times(eq, driven)
+        self._sort_states()
+        sizes = map(len, (self.names, walls, driven, self.carried, self.algebraic))
+        self.slots = Slots.of(*sizes)
+        self.p = SlotNodes(g, self.slots.held)
 
-        self.slots = Slots.of(len(self.names), len(walls), len(driven), len(self.carried))
-        self.size = self.slots.held  # of p; it grows as the kernels are made
-        self.time = self._node_at(TIME, Level.TIME)
         variables, limits = self._variables()
-        variables |= dict.fromkeys(hidden, g.zero)
+        variables |= dict.fromkeys(controller.hidden, g.zero) | controller.place(self.p)
+        self.times = Times(self.time, self.segment_start, self.p.new(Level.PARAMETER))
+        self.delays = DelayLines(self.p, self.times.dt if self.is_discrete else None)
+        plant = live = Lowering(g, eq, variables, delayed=self.delays.delayed)
+        if sampling:  # the loop as the plant sees it between two samples
+            held = {name: controller.held[name] for name in controller.gives}
+            plant = Lowering(g, eq, variables | held, delayed=self.delays.delayed)
+            controller.lower(self.p, live, plant, self.delays, self.times, self._at_sample)
 
-        self.held: dict[str, int] = {}  # what stands still from one sample to the next
-        self.sampled: list[int] = []  # the new values of that, or what compiled code reads
-        controller_rates: dict[str, int] = {}
-        between = Lowering(g, eq, variables)  # the loop as the plant sees it
-        if sampling:
-            between, controller_rates = self._sample(sampling, between, variables)
-        self.rates = [
-            controller_rates[name] if name in controller_rates else between.rate(name)
-            for name in integrated
-        ]
+        def side_of(name: str, controllers: dict[str, int]) -> int:
+            return controllers[name] if name in controllers else plant.rate(name)
+
+        self.rates = [side_of(name, controller.rates) for name in self.states[: len(self.x)]]
         for wall, limit in limits.items():
             self._stop_at(wall, limit)
-        self.linear = LinearPart(g, [controller_rates[name] for name in self.carried])
+        self.linear = LinearPart(g, [controller.rates[name] for name in controller.carried])
+        self.following = self._following(plant)
+        self.residuals = [side_of(name, controller.residuals) for name in self.algebraic]
+        signals = [variables[name] for name in driven if name not in dict(formulas)]
+        self._lower_events(plant, signals)
+        self._choose_outputs(plant)
+        self.delays.keep(self._roots(), plant)
+        self.is_hybrid = bool(self.delays.lines or self.algebraic or self.events)
+        self.time_switches = TimeSwitches(g, self._watched(), self.time, signals)
 
-        # An output that is a state needs a column of its own only if the plant sees it held.
-        shown = (k for k in eq.outputs if k in eq.definitions or (k in eq.rates and k in self.held))
-        self.observed = tuple(dict.fromkeys((*self.carried, *shown)))
-        self.outputs = [between.named[name] for name in self.observed]
-        signals = [variables[name] for name in driven]
-        self.time_switches = TimeSwitches(g, self.rates, self.time, signals)
+    def _sort_states(self) -> None:
+        eq, controller = self.equations, self.controller
+        absent = {*controller.hidden, *controller.late.values()}
+        self.algebraic = tuple(name for name in eq.algebraic if name not in absent)
+        others = [name for name in eq.states if name not in absent and name not in eq.algebraic]
+        plants = [name for name in others if name not in controller.equations.rates]
+        self.carried = (*controller.carried, *(plants if self.is_discrete else ()))
+        integrated = [name for name in others if name not in self.carried]
+        self.states = (*integrated, *self.carried, *self.algebraic)
+        self.x = [self.graph.variable(f"x[{i}]", Level.STATE) for i in range(len(integrated))]
+
+    @property
+    def size(self) -> int:
+        """The length of ``p``. It grows as the kernels are made."""
+        return self.p.size
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -119,71 +138,118 @@ class Program:
 
     def update(self, p: Array, dt: float) -> Array:
         """Return G, such that a sample adds G times the kernel ``drive`` to the carried states."""
-        assert self.step
-        A = np.zeros((len(self.carried), len(self.carried)))
-        if self.step.scheme == "exact":
+        step, n = self.controller.step, len(self.controller.carried)
+        G = np.zeros((len(self.carried), len(self.linear.drives) + 1))
+        if step is None or not n:
+            return G
+        A = np.zeros((n, n))
+        if step.scheme == "exact":
             values = p[self.slots.values : self.slots.walls].tolist()
-            A = self.step.A(dict(zip(self.names, values)))
-        return self.step.hold(A, dt) @ self.linear.matrix(p)
-
-    def _node_at(self, slot: int, level: Level) -> int:
-        return self.graph.variable(f"p[{slot}]", level)
-
-    def _new_slot(self, level: Level) -> int:
-        self.size += 1
-        return self._node_at(self.size - 1, level)
+            A = step.A(dict(zip(self.names, values)) | {SAMPLE_TIME: dt})[:n, :n]
+        G[:n] = step.hold(A, dt) @ self.linear.matrix(p)
+        return G
 
     def _variables(self) -> tuple[dict[str, int], dict[Wall, int]]:
         """Return each variable as the equations see it, and the place of each wall."""
-        g, at = self.graph, self.slots
-        segment_start = self._node_at(SEGMENT_START, Level.TIME)
+        g, at, node_at = self.graph, self.slots, self.p.at
+        self.time, self.segment_start = (
+            node_at(TIME, Level.TIME),
+            node_at(SEGMENT_START, Level.TIME),
+        )
         self.value_nodes = [
-            self._node_at(slot, Level.TIME if name in self.driven else Level.PARAMETER)
+            node_at(slot, Level.TIME if name in self.driven else Level.PARAMETER)
             for slot, name in enumerate(self.names, at.values)
         ]
-        variables = dict(zip(self.names, self.value_nodes)) | dict(zip(self.states, self.x))
-        variables[self.equations.time or ""] = self.time
+        self.state_nodes = dict(zip(self.states, self.x))
+        for slot, name in enumerate((*self.carried, *self.algebraic), at.carried):
+            self.state_nodes[name] = node_at(
+                slot, Level.HELD if slot < at.unknowns else Level.STATE
+            )
+        variables = dict(zip(self.names, self.value_nodes)) | self.state_nodes
+        # A discrete plant's segments are its samples.
+        self.clock = self.segment_start if self.is_discrete else self.time
+        variables[self.equations.time or ""] = self.clock
         limits = {
-            wall: self._node_at(slot, Level.PARAMETER)
-            for slot, wall in enumerate(self.walls, at.walls)
+            wall: node_at(slot, Level.PARAMETER) for slot, wall in enumerate(self.walls, at.walls)
         }
         for wall, limit in limits.items():
             variables[wall.state] = g.apply(wall.clip, variables[wall.state], limit)
         for slot, name in enumerate(self.driven, at.slopes):
-            slope = self._node_at(slot, Level.TIME)
-            variables[name] = g.add(variables[name], g.mul(slope, g.sub(self.time, segment_start)))
-        for slot, name in enumerate(self.carried, at.carried):
-            variables[name] = self._node_at(slot, Level.HELD)
+            rise = g.mul(node_at(slot, Level.TIME), g.sub(self.time, self.segment_start))
+            variables[name] = g.add(variables[name], rise)
+        for name, formula in self.formulas:
+            time = dict.fromkeys(symbol_names(formula), self.clock)
+            variables[name] = Lowering(g, self.equations, time, lazily=True).lower(formula, name)
         return variables, limits
 
-    def _sample(
-        self, sampling: Sampling, live: Lowering, variables: dict[str, int]
-    ) -> tuple[Lowering, dict[str, int]]:
-        """Return the plant's view between two samples, and the controller's rates there."""
-        g, controller, step = self.graph, sampling.controller, self.step
-        # A carried state stands still for the plant as it is.
-        gives = [k for k in controller.outputs if k in controller.uses and k not in self.carried]
-        names = gives if step is None else (*gives, *self.reads)
-        self.held = {name: self._new_slot(Level.HELD) for name in names}
-        between = Lowering(g, self.equations, variables | {k: self.held[k] for k in gives})
-        rounding = g.constant(TIME_ROUNDING)
-        if step is None:
-            readings = [between.named[name] for name in self.reads]
-            self.sampled = with_exact_ties(g, readings, self.time, rounding)
-            return between, {}
+    def _at_sample(self, nodes: list[int]) -> list[int]:
+        """Return the nodes with each switch in time that falls on a sample decided exactly."""
+        return with_exact_ties(self.graph, nodes, self.clock, self.graph.constant(TIME_ROUNDING))
 
-        # One output may reach another through the plant, so the whole loop is evaluated at once.
-        self.sampled = with_exact_ties(g, [live.named[k] for k in names], self.time, rounding)
-        given = {
-            node: self.held[name] if name in self.reads else variables[name]
-            for name, node in step.variables.items()
-            if node != step.time
-        }
-        given |= {node: self.held[name] for name, node in step.held.items()}
-        given[step.time_rounding] = rounding
-        if step.time is not None:
-            given[step.time] = self.time
-        return between, dict(zip(controller.states, g.copy(step.graph, step.rates, given)))
+    def _following(self, plant: Lowering) -> dict[int, int]:
+        """Return the next value of each carried state that is assigned, by its index among them."""
+        g, updates = self.graph, self.equations.updates
+        following = dict(self.controller.following)
+        for name in self.carried[len(self.controller.carried) :]:
+            if name in updates:
+                value = plant.lower(updates[name], name)
+            else:
+                value = g.add(self.state_nodes[name], g.mul(self.times.dt, plant.rate(name)))
+            [following[name]] = self._at_sample([value])
+        return {self.carried.index(name): value for name, value in following.items()}
+
+    def _lower_events(self, plant: Lowering, signals: list[int]) -> None:
+        g, controller, events = self.graph, self.controller, self.equations.events
+        plants = events[: len(events) - len(controller.equations.events)]
+        self.events = (*plants, *(controller.equations.events if controller.step else ()))
+        moving = [self.time, *(x for x, rate in zip(self.x, self.rates) if rate != g.zero)]
+        flows: dict[int, dict[Hashable, int]] = {node: {0: g.one} for node in moving}
+        flows |= {node: {} for node in signals}
+
+        def rounded(trigger: int) -> int:
+            return self._at_sample([g.step(trigger, 1, 0, -1)])[0] if self.is_discrete else trigger
+
+        self.plant_events = PlantEvents(self.p, plant, plants, rounded, flows)
+        self.conditions = [*self.plant_events.conditions, *controller.conditions]
+        self.resets = [*self.plant_events.resets, *controller.resets]
+
+    def _choose_outputs(self, plant: Lowering) -> None:
+        """Observe what a run could not work out afterwards from its states and signals."""
+        eq, controller = self.equations, self.controller
+        # An output that is a state needs a column of its own only if the plant sees it held.
+        shown = [
+            k for k in eq.outputs if k in eq.definitions or (k in eq.rates and k in controller.held)
+        ]
+        if eq.delays or self.is_discrete:
+            shown += [k for k, e in eq.definitions.items() if self.is_discrete or e.has(Delay)]
+        names = (*self.carried, *self.algebraic, *shown, *controller.late.values())
+        self.observed = tuple(dict.fromkeys(names))
+        nodes = plant.named | controller.definitions
+        self.outputs = [nodes[name] for name in self.observed]
+        if self.is_discrete:
+            self.outputs = self._at_sample(self.outputs)
+
+    def _roots(self) -> list[int]:
+        """Return all that the kernels give, but for what is derived from it."""
+        return [
+            *self.rates,
+            *self.outputs,
+            *self.controller.read.values(),
+            *self.controller.sampled,
+            *self.linear.drives,
+            *self.following.values(),
+            *self.residuals,
+            *self.conditions,
+            *(trigger.guard for trigger in self.plant_events.triggers),
+            *(value for reset in self.resets for value in reset.values()),
+        ]
+
+    def _watched(self) -> list[int]:
+        """Return the nodes whose switches no step may pass unseen."""
+        if self.is_discrete:
+            return self.rates
+        sources = self.delays.continuous_sources
+        return [*self.rates, *self.residuals, *sources, *self.plant_events.sides]
 
     def _stop_at(self, wall: Wall, limit: int) -> None:
         """Let a state on its wall move inwards only."""
@@ -199,9 +265,16 @@ class Program:
         g.switches[inwards] = Switch(release, False, wall.state, sp.Symbol(wall.state))
 
     @cached_property
+    def unknowns(self) -> Unknowns:
+        seeds = unit_seeds([*self.x, self.time])
+        seeds |= {line.value: {len(self.x): line.slope} for line in self.delays.lines}
+        nodes = [self.state_nodes[name] for name in self.algebraic]
+        return Unknowns(self.p, nodes, self.residuals, seeds)
+
+    @cached_property
     def _jacobian(self) -> list[Tangents]:
         """A row for each rate: column i is for state i, and the one after those for time."""
-        return derive(self.graph, self.rates, unit_seeds([*self.x, self.time]))
+        return derive(self.graph, self.rates, self.unknowns.tangents)
 
     @cached_property
     def plan(self) -> Plan:
@@ -217,7 +290,7 @@ class Program:
     def is_population(self) -> Array:
         """Whether each state's rate has the state as a factor."""
         found = [_has_factor(self.graph, rate, state) for state, rate in zip(self.x, self.rates)]
-        return np.array(found + [False] * len(self.carried), dtype=bool)
+        return self._for_all_states(found)
 
     @cached_property
     def may_recover(self) -> Array:
@@ -225,17 +298,31 @@ class Program:
         g = self.graph
         growth = [row.get(i, g.zero) for i, row in enumerate(self._jacobian)]
         varies = [g[node].level > Level.PARAMETER for node in growth]
-        return self.is_population & np.array(varies + [False] * len(self.carried), dtype=bool)
+        return self.is_population & self._for_all_states(varies)
+
+    def _for_all_states(self, marks: list[bool]) -> Array:
+        return np.array(marks + [False] * (len(self.states) - len(marks)), dtype=bool)
+
+    def _unforeseen(self, roots: Sequence[int]) -> list[Switch]:
+        """Return those of the roots' switches that the search in time cannot foresee."""
+        g = self.graph
+        foreseen = {switch.guard for switch in self.time_switches.switches}
+        moving = [s for s in g.switches_of(roots) if g[s.guard].level >= Level.TIME]
+        return [switch for switch in moving if switch.guard not in foreseen]
+
+    @cached_property
+    def triggers(self) -> list[Guard]:
+        """The guards at which a step ends exactly: events, and jumps in sources or residuals."""
+        jumps = self._unforeseen([*self.delays.continuous_sources, *self.residuals])
+        switches = [*self.plant_events.triggers, *(s for s in jumps if not s.is_kink)]
+        return guards_of(self.graph, switches)
 
     @cached_property
     def guards(self) -> list[Guard]:
-        """Those of the switches that the search in time cannot foresee."""
-        g = self.graph
-        foreseen = {switch.guard for switch in self.time_switches.switches}
-        moving = [
-            switch for switch in g.switches_of(self.rates) if g[switch.guard].level >= Level.TIME
-        ]
-        return guards_of(g, [switch for switch in moving if switch.guard not in foreseen])
+        """The triggers, and then the switches that a step only ends near."""
+        inner = {side: self.graph[side].args[0] for side in self.plant_events.sides}
+        watched = [inner.get(node, node) for node in self._watched()]
+        return [*self.triggers, *guards_of(self.graph, self._unforeseen(watched))]
 
     @cached_property
     def arguments(self) -> list[Guard]:
@@ -248,9 +335,12 @@ class Program:
     def _guard_results(self) -> list[int]:
         """Return each guard's value, slope in time and scale, as Guard in runtime/state.h."""
         g, guards = self.graph, [*self.guards, *self.arguments]
-        seeds: dict[int, Tangents] = {self.time: {0: g.one}}
-        for place, state in enumerate(self.x, padded(len(self.x))):  # the rates follow the states
-            seeds[state] = {0: g.variable(f"x[{place}]", Level.STATE)}
+        places = range(padded(len(self.x)), padded(len(self.x)) + len(self.x))  # after the states
+        speeds = [*(g.variable(f"x[{place}]", Level.STATE) for place in places), g.one]
+        seeds: dict[int, Tangents] = {}
+        for node, tangents in self.unknowns.tangents.items():
+            terms = (g.mul(slope, speeds[cast(int, j)]) for j, slope in tangents.items())
+            seeds[node] = {0: reduce(g.add, terms, g.zero)}
         results = []
         for guard, slope in zip(guards, derive(g, [guard.value for guard in guards], seeds)):
             results += [guard.value, slope.get(0, g.zero), guard.scale]
@@ -266,17 +356,24 @@ class Program:
     def kernels(self) -> dict[str, Kernel]:
         """The kernels by name.
 
-        prepare   once a run: what depends on parameters alone, into p
-        sample    at a sample: the new held values
-        hold      at a sample: what depends on those, into p
-        drive     at a sample: what moves the carried states
-        rates     in each stage of a step
-        jacobian  in each stiff step
-        switches  after a step: the guards
-        divide    after a step: the divisors
-        observe   at each output time
+        prepare     once a run: what depends on parameters alone, into p
+        read        at a sample: what the controller reads before its outputs change, into p
+        sample      at a sample: the new held values
+        hold        at a sample: what depends on those, into p
+        drive       at a sample: what moves the carried states
+        assign      at a sample: the next values of those that are assigned
+        rates       in each stage of a step
+        residuals   before any other, in Newton's method on the unknowns
+        couplings   for the slopes of the unknowns
+        jacobian    in each stiff step
+        switches    after a step: the guards
+        divide      after a step: the divisors
+        sources     after a step: what goes into the delays
+        conditions  at a restart: whether each event's holds
+        reset       there too: the states after one event
+        observe     at each output time
         """
-        g, jacobian = self.graph, self._jacobian_results()
+        g, controller, jacobian = self.graph, self.controller, self._jacobian_results()
         results = {
             "rates": dict(enumerate(self.rates)),
             "observe": dict(enumerate(self.outputs)),
@@ -285,17 +382,49 @@ class Program:
             "divide": dict(enumerate(self.divisors)),
             "jacobian": jacobian,
         }
+        # These run while what is held is changing, so they read nothing that comes from it.
+        early = {"sample": dict(enumerate(controller.sampled))}
+        if controller.read or self.is_hybrid:
+            early["read"] = controller.read
+        if self.following:
+            results["assign"] = self.following
+        if self.is_hybrid:
+            results |= self._hybrid_results()
         roots = [node for result in results.values() for node in result.values()]
         hold = self._hoisted(roots, Level.HELD)
-        prepare = self._hoisted([*roots, *self.sampled], Level.PARAMETER)
+        roots += [node for result in early.values() for node in result.values()]
+        prepare = self._hoisted(roots, Level.PARAMETER)
         constants = {node: f"p[{slot}]" for slot, node in prepare.items()}
         held = {node: f"p[{slot}]" for slot, node in hold.items()}
         return {
             "prepare": Kernel(g, prepare),
-            "sample": Kernel(g, dict(enumerate(self.sampled)), constants),
             "hold": Kernel(g, hold, constants),
+            **{name: Kernel(g, result, constants) for name, result in early.items()},
             **{name: Kernel(g, result, constants | held) for name, result in results.items()},
         }
+
+    def _hybrid_results(self) -> dict[str, dict[int, int]]:
+        _ = self.sign_slots  # which count towards the size of p
+        states = {k: node for k, node in self.state_nodes.items() if k not in self.algebraic}
+        return {
+            "residuals": self.unknowns.residuals.flat(),
+            "couplings": self.unknowns.couplings,
+            "sources": self.delays.results(),
+            "conditions": dict(enumerate(self.conditions)),
+            "reset": reset_results(self.graph, self.firing, states, self.resets),
+        }
+
+    @cached_property
+    def sign_slots(self) -> list[int]:
+        """Where each trigger's sign is kept. No condition reads those of mere jumps."""
+        signs = list(self.plant_events.signs)
+        signs += [self.p.new(Level.STATE) for _ in self.triggers[len(signs) :]]
+        return [*map(self.p.slot_of, signs)]
+
+    @cached_property
+    def firing(self) -> int:
+        """The node of the slot that says which event the kernel ``reset`` is for."""
+        return self.p.new(Level.STATE)
 
     def _hoisted(self, roots: list[int], level: Level) -> dict[int, int]:
         """Give a slot to each node of this level that faster work needs. Returns them by slot."""
@@ -304,27 +433,14 @@ class Program:
         wanted = {*roots, *(arg for node in faster for arg in g[node].args)}
         nodes = sorted(node for node in wanted if g[node].args and g[node].level == level)
         first = self.size
-        self.size += len(nodes)
+        self.p.size += len(nodes)
         return dict(enumerate(nodes, first))
 
 
-class _SampledParts(NamedTuple):
-    step: SampledStep | None = None
-    reads: tuple[str, ...] = ()  # what the controller takes in
-    carried: tuple[str, ...] = ()
-    hidden: tuple[str, ...] = ()  # states inside compiled code
-
-
-def _sampled_parts(sampling: Sampling | None, driven: tuple[str, ...]) -> _SampledParts:
-    if sampling is None:
-        return _SampledParts()
-    controller = sampling.controller
-    varying = tuple(name for name in controller.parameters if name in driven)
-    reads = (*controller.inputs, *varying)
-    if sampling.external:
-        return _SampledParts(reads=reads, hidden=controller.states)
-    step = sampled_step(controller, sampling.discrete, varying=varying)
-    return _SampledParts(step, reads, carried=() if step.scheme == "rk4" else controller.states)
+def _refuse_driven_dead_times(eq: Equations, driven: tuple[str, ...]) -> None:
+    for delay in eq.delays:
+        for name in sorted(eq.behind(symbol_names(delay.length)).intersection(driven)):
+            raise ModelError(f"{name!r} sets the dead time in {delay}, so it can have no signal.")
 
 
 def _has_factor(graph: Graph, root: int, factor: int) -> bool:
@@ -345,9 +461,15 @@ def _has_factor(graph: Graph, root: int, factor: int) -> bool:
     return root in zero
 
 
-@lru_cache(maxsize=64)
 def program(
-    eq: Equations, driven: tuple[str, ...], sampling: Sampling | None, walls: tuple[Wall, ...] = ()
+    eq: Equations,
+    driven: tuple[str, ...],
+    sampling: Sampling | None,
+    walls: tuple[Wall, ...] = (),
+    formulas: Formulas = (),
 ) -> Program:
     """Return the program that all models with these equations share."""
-    return Program(eq, driven, sampling, walls)
+    return _shared(eq, driven, sampling, walls, formulas)
+
+
+_shared = lru_cache(maxsize=64)(Program)

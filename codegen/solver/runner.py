@@ -11,10 +11,13 @@ from ...symbolic.names import Array
 from ..cancellation import raise_if_cancelled
 from .layout import FIELDS, Job, Method, Status, padded
 from .program import Program
+from .settings import NODES, PIECE_HEAD
 from .task import Failure, Outcome, Start, Statistics, Task, explained
 
 _WORK_BETWEEN_PAUSES = 2e8  # operations, about a tenth of a second, until Python gets its turn
 _LEAST_STEPS_BETWEEN_PAUSES = 10
+_HYBRID_WORK = 20  # times that of a plain step, with retakes and Newton's method
+_NO_PAST = np.empty((0, PIECE_HEAD))
 
 
 class Runner:
@@ -32,9 +35,15 @@ class Runner:
         runtime.begin.restype = ctypes.c_void_p
         runtime.advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
         runtime.release.argtypes = [ctypes.c_void_p]
+        for copy in (runtime.copy_log, runtime.copy_history):
+            copy.argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p]
+            copy.restype = ctypes.c_int64
 
         explicit_work, stiff_work = _work_of_steps(program)
-        self.budget = _LEAST_STEPS_BETWEEN_PAUSES + int(_WORK_BETWEEN_PAUSES / stiff_work)
+        most_work = stiff_work
+        if program.is_hybrid:
+            most_work = _HYBRID_WORK * (stiff_work + len(program.algebraic) ** 3)
+        self.budget = _LEAST_STEPS_BETWEEN_PAUSES + int(_WORK_BETWEEN_PAUSES / most_work)
         self.job = Job(
             **{
                 name: ctypes.cast(function, ctypes.c_void_p) for name, function in functions.items()
@@ -48,12 +57,17 @@ class Runner:
             arguments=len(program.arguments),
             divisors=len(program.divisors),
             carried=len(program.carried),
-            held=len(program.held),
-            reads=len(program.reads),
+            held=len(program.controller.held),
+            reads=len(program.controller.reads),
+            late=len(program.controller.read),
+            assigned=len(program.following),
             drives=len(program.kernels["drive"].results),
             stiff_cost=stiff_work / explicit_work,
         )
-        self._alive = functions, _attach(self.job, program.plan.tables())  # the job points to them
+        tables = program.plan.tables()
+        if program.is_hybrid:
+            tables |= _describe_hybrid(self.job, program)
+        self._alive = functions, _attach(self.job, tables)  # the job points to them
 
     def run(self, task: Task, starts: Sequence[Start], stops: Array) -> list[Outcome]:
         outcomes = []
@@ -85,20 +99,34 @@ class Runner:
         try:
             while not self.runtime.advance(state, self.budget):
                 raise_if_cancelled()  # back in Python for a moment, where Ctrl-C is noticed too
+            outcomes = [_outcome(job, arrays, i, task, start) for i, start in enumerate(starts)]
+            if task.program.is_hybrid:
+                return [self._with_memory(each, state, i, job) for i, each in enumerate(outcomes)]
+            return outcomes
         finally:
             self.runtime.release(state)
-        return [_outcome(job, arrays, lane, task, start) for lane, start in enumerate(starts)]
+
+    def _with_memory(self, outcome: Outcome, state: int, lane: int, job: Job) -> Outcome:
+        """Return the outcome with the lane's log of events and its history."""
+
+        def copied(copy: Any, width: int) -> Array:
+            rows = np.empty((copy(state, lane, None), width))
+            copy(state, lane, rows.ctypes.data)
+            return rows
+
+        past = copied(self.runtime.copy_history, PIECE_HEAD + job.delays * (NODES + 1))
+        return outcome._replace(log=copied(self.runtime.copy_log, 2), past=past)
 
     def _arrays(self, task: Task, starts: list[Start], stops: Array) -> dict[str, ArrayLike]:
         """Return what the job points to. Where lanes differ, they lie along the last axis."""
         program, signals = task.program, task.signals
-        p0 = [program.start_slots(start.x0, start.values, start.walls) for start in starts]
+        p0 = [task.start_slots(start) for start in starts]
         carried = len(program.carried)
         update = np.zeros((self.job.drives, padded(carried * self.lanes) // self.lanes, self.lanes))
         if carried:
             for lane, p in enumerate(p0):
                 update[:, :carried, lane] = program.update(p, task.dt or 0.0).T
-        return {
+        return (_hybrid_arrays(task, starts) if program.is_hybrid else {}) | {
             "signal_slot": [program.slot_of(name) for name in program.driven],
             "signal_length": [len(signal.times) for signal in signals],
             "signal_holds": [signal.holds for signal in signals],
@@ -114,6 +142,37 @@ class Runner:
             "table": np.empty((self.lanes, len(task.times), len(program.columns))),
             "last_x": np.empty((self.lanes, len(program.states))),
         }
+
+
+def _describe_hybrid(job: Job, program: Program) -> dict[str, list[int]]:
+    """Fill in what the job needs for delays, unknowns and events. Returns the tables for it."""
+    lines, unknowns = program.delays.lines, program.unknowns
+    job.delays = len(lines)
+    job.unknowns = len(program.algebraic)
+    job.poles = len(unknowns.residuals.poles)
+    job.coupled = len(unknowns.directions)
+    job.unknown_slopes_at = unknowns.slopes_at
+    job.triggers = len(program.triggers)
+    job.events = len(program.events)
+    job.plant_events = len(program.plant_events.conditions)
+    job.firing_at = program.p.slot_of(program.firing)
+    observed = set(program.graph.needed(program.outputs))
+    job.observes_point = bool(program.algebraic) or any(line.value in observed for line in lines)
+    delay_slots = [program.p.slot_of(line.value) for line in lines]
+    return {"delay_slot": delay_slots, "sign_slot": program.sign_slots}
+
+
+def _hybrid_arrays(task: Task, starts: list[Start]) -> dict[str, ArrayLike]:
+    lowest, highest = task.bounds_of(task.program.algebraic)
+    pasts = [_NO_PAST if start.past is None else start.past for start in starts]
+    return {
+        "lowest": lowest,
+        "highest": highest,
+        "was_true": task.was_true,
+        "dead_times": np.array([start.dead_times for start in starts]).T,
+        "past": [past.ctypes.data for past in pasts],
+        "past_length": [len(past) for past in pasts],
+    }
 
 
 def _work_of_steps(program: Program) -> tuple[float, float]:

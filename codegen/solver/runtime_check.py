@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from ...symbolic.delay import Delay
 from ...symbolic.equations import Equations
+from ...symbolic.events import Rule
 from ...symbolic.names import Array
 from ..kernels import Kernel, KernelPointer
 from .layout import padded
-from .program import Program, Sampling, program
+from .past import with_past
+from .program import Program, program
 from .runner import Runner
+from .sampling import Sampling
 from .task import Series, Start, Task
 
 _RTOL = 1e-7
@@ -67,14 +71,18 @@ def _callback(kernel: Kernel, code: Program, lanes: int, in_place: bool) -> Any:
     return KernelPointer(call)
 
 
+def _runner(runtime: ctypes.CDLL, lanes: int, code: Program) -> Runner:
+    functions = {
+        name: _callback(kernel, code, lanes, in_place=name in ("prepare", "hold", "read"))
+        for name, kernel in code.kernels.items()
+    }
+    return Runner(runtime, lanes, code, functions)
+
+
 def known_problem_fault(runtime: ctypes.CDLL, lanes: int) -> str | None:
     """Describe what the runtime gets wrong, if anything."""
     code, times = _problem(), np.linspace(0, 2 * _DT, 8)
-    functions = {
-        name: _callback(kernel, code, lanes, in_place=name in ("prepare", "hold"))
-        for name, kernel in code.kernels.items()
-    }
-    runner = Runner(runtime, lanes, code, functions)
+    runner = _runner(runtime, lanes, code)
     ramp = Series(np.array([0, 0.3, 0.301, 2]), np.array([1, 1.3, 1.301, 3]), False, False)
     x0, atol = np.array([1.0, 0, 0, 0, 1, 0, 0]), np.full(7, _RTOL)
     frequencies = 2 + 0.1 * np.arange(lanes)
@@ -87,4 +95,35 @@ def known_problem_fault(runtime: ctypes.CDLL, lanes: int) -> str | None:
             error = np.abs(outcome.table - _answer(times, w, fast > 0)).max()
             if not error <= _ALLOWED:
                 return f"its time loop missed a known answer by {error:.2g}"
+    return None
+
+
+@cache
+def _hybrid_problem() -> Program:
+    """A decay through a dead time, a sawtooth from an event, and the square root of that."""
+    names = ("x", "saw", "root", "lag")
+    x, saw, root, lag = symbols = sp.symbols(names)
+    rates = {"x": -Delay(x, lag), "saw": sp.S.One, "root": root**2 - saw}
+    drop = Rule(when=saw > 1.7, then={"saw": sp.S.One}, name=None, at_start=None)
+    named = dict(zip(names, symbols))
+    eq = Equations(rates, (), ("lag",), {}, (), None, named, algebraic=("root",), events=(drop,))
+    return program(eq, (), None)
+
+
+def hybrid_problem_fault(runtime: ctypes.CDLL, lanes: int) -> str | None:
+    """Do the same for the build that has dead time, events and algebraic unknowns."""
+    code, t = _hybrid_problem(), np.linspace(0, 1, 8)
+    runner, lags = _runner(runtime, lanes, code), 0.6 + 0.05 * np.arange(lanes)
+    saw = 1 + t % 0.7
+    for method in ("explicit", "stiff"):
+        task = Task(code, 0.0, t, rtol=_RTOL, method=method, most_steps=_MOST_STEPS)
+        starts = [Start(np.ones(3), np.array([lag]), np.full(3, _RTOL)) for lag in lags]
+        outcomes = runner.run(task, [with_past(task, start) for start in starts], np.empty(0))
+        for lag, outcome in zip(lags, outcomes):
+            x = 1 - t + np.maximum(t - lag, 0) ** 2 / 2
+            if (
+                outcome.error
+                or not np.abs(outcome.table - np.c_[x, saw, saw**0.5]).max() <= _ALLOWED
+            ):
+                return f"its time loop missed a known answer by the method {method!r}"
     return None

@@ -3,7 +3,7 @@
 It follows runtime/segment.c and runtime/step.c, and runs the same kernels.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import lru_cache
 from typing import NamedTuple
@@ -32,14 +32,12 @@ _STEPS_A_CROSSING = 20  # fewer than this are chatter
 @lru_cache(maxsize=16)
 def _functions(program: Program) -> dict[str, Callable]:
     kernels = {**program.kernels, "switches": guard_kernel(program)}
+    if program.is_hybrid:
+        kernels["sloped"] = program.kernels["switches"]
     return {name: kernel.scalar() for name, kernel in kernels.items()}
 
 
-def run_in_scipy(task: Task, starts: Sequence[Start], stops: Array) -> list[Outcome]:
-    return [_Run(task, start, stops).outcome() for start in starts]
-
-
-class _GivenUp(Exception):
+class GivenUp(Exception):
     def __init__(self, failure: Failure) -> None:
         self.failure = failure
 
@@ -50,7 +48,7 @@ class _Segment(NamedTuple):
     is_sample: bool  # whether one is due at its start
 
 
-class _Pace:
+class Pace:
     """Watches whether a segment will ever end."""
 
     def __init__(self, start: float, end: float) -> None:
@@ -74,7 +72,9 @@ class _Pace:
         )
 
 
-class _Run:
+class PlainRun:
+    """One run of a model without dead time, events or algebraic unknowns."""
+
     def __init__(self, task: Task, start: Start, stops: Array) -> None:
         self.task = task
         self.start = start
@@ -89,10 +89,10 @@ class _Run:
         self.t = task.start
         self.x = start.x0[:n]
         self.atol = start.atol[:n]
-        self.p: list[float] = program.start_slots(start.x0, start.values, start.walls).tolist()
+        self.p: list[float] = task.start_slots(start).tolist()
         self.kernels["prepare"]([], self.p, self.p)
-        self.carried = slice(program.slots.carried, program.slots.held)
-        self.next_carried = start.x0[n:]
+        self.carried = slice(program.slots.carried, program.slots.unknowns)
+        self.next_carried = start.x0[n : n + len(program.carried)]
         if program.carried:
             self.update = program.update(np.array(self.p), task.dt or 0.0)
 
@@ -107,7 +107,7 @@ class _Run:
         try:
             with np.errstate(all="ignore"):
                 self.integrate()
-        except _GivenUp as end:
+        except GivenUp as end:
             error = explained(end.failure, self.program, self.start)
             return Outcome(self.table, Statistics("scipy", self.steps), error, end.failure)
         return Outcome(self.table, Statistics("scipy", self.steps))
@@ -124,15 +124,19 @@ class _Run:
         """Keep time inside the segment, to see a jump at either end from the right side."""
         return min(max(t, self.earliest), self.latest)
 
+    def set_point(self, t: float, x: Array) -> float:
+        """Put into p all that the kernels need beside x, and return the time for them."""
+        return self.within(t)
+
     def rates(self, t: float, x: Array) -> Array:
-        f = self.call("rates", self.within(t), x, len(x))
+        f = self.call("rates", self.set_point(t, x), x, len(x))
         if not np.isfinite(f.sum()) and np.isfinite(x).all():
             self.undefined = f
         return f
 
     def jacobian(self, t: float, x: Array) -> Array:
         size = len(self.cells[0])
-        entries = self.call("jacobian", self.within(t), x, size + len(x))[:size]
+        entries = self.call("jacobian", self.set_point(t, x), x, size + len(x))[:size]
         J = np.zeros((len(x), len(x)))
         J[self.cells] = np.where(np.isfinite(entries), entries, 0)
         # SciPy swaps rows by size, which would leak the rounding of large states into tiny ones.
@@ -142,10 +146,10 @@ class _Run:
 
     def guards(self, t: float, x: Array) -> Array:
         size = 2 * (len(self.program.guards) + len(self.program.arguments))
-        return self.call("switches", self.within(t), x, size)
+        return self.call("switches", self.set_point(t, x), x, size)
 
     def divisors(self, t: float, x: Array) -> Array:
-        return self.call("divide", self.within(t), x, len(self.program.divisors))
+        return self.call("divide", self.set_point(t, x), x, len(self.program.divisors))
 
     def tolerance(self, x: Array) -> Array:
         return self.atol + self.task.rtol * np.abs(x)
@@ -159,11 +163,10 @@ class _Run:
         for start, end, is_sample in self.segments():
             raise_if_cancelled()
             self.enter(start, end)
-            if is_sample:
-                self.take_sample()
+            self.act(is_sample)
             # An output at the very end of a segment waits for the next, for the new held values.
             last_output = np.nextafter(end - self.instant(end), start) if end > start else np.inf
-            if end > start and len(self.x):
+            if end > start and (len(self.x) or self.program.is_hybrid):
                 self.cross(end, last_output)
             self.record(last_output, lambda _: self.x)
 
@@ -204,16 +207,33 @@ class _Run:
             self.p[program.slot_of(program.driven[i])] = float(value * self.factors[i])
             self.p[program.slots.slopes + i] = float(slope * self.factors[i])
 
-    def take_sample(self) -> None:
-        program = self.program
-        self.p[self.carried] = self.next_carried.tolist()
-        held = self.call("sample", self.t, self.x, len(program.held))
-        self.p[program.slots.held : program.slots.held + len(held)] = held.tolist()
+    def act(self, is_sample: bool) -> None:
+        """Do what is due at the start of a segment."""
+        if is_sample:
+            self.p[self.carried] = self.next_carried.tolist()
+            self.read()
+            self.give_outputs()
+            self.advance_carried()
+
+    def read(self) -> None:
+        if self.program.controller.read:
+            self.p[TIME] = self.t
+            self.kernels["read"](self.x.tolist(), self.p, self.p)
+
+    def give_outputs(self) -> None:
+        first = self.program.slots.held
+        held = self.call("sample", self.t, self.x, len(self.program.controller.held))
+        self.p[first : first + len(held)] = held.tolist()
         self.kernels["hold"]([], self.p, self.p)
-        if not program.carried:
+
+    def advance_carried(self) -> None:
+        if not self.program.carried:
             return
         drives = self.call("drive", self.t, self.x, self.update.shape[1])
         self.next_carried = self.next_carried + self.update @ drives
+        if assigned := list(self.program.following):
+            following = self.call("assign", self.t, self.x, len(self.next_carried))
+            self.next_carried[assigned] = following[assigned]
         lost = np.flatnonzero(~np.isfinite(self.next_carried))
         if len(lost):
             raise self.given_up(Status.NOT_FINITE, len(self.x) + lost[0])
@@ -222,14 +242,14 @@ class _Run:
 
     def cross(self, end: float, last_output: float) -> None:
         """Reach the end of the segment, stopping on the way wherever a step would hide a switch."""
-        pace, goal = _Pace(self.t, end), end
+        pace, goal = Pace(self.t, end), end
         while self.t < end:
             try:
                 goal = self.advance(goal, last_output, pace) or end
             except Stuck:
                 raise self.stalled(Status.STEP_TOO_SMALL) from None
 
-    def advance(self, goal: float, last_output: float, pace: _Pace) -> float | None:
+    def advance(self, goal: float, last_output: float, pace: Pace) -> float | None:
         """Take steps to ``goal``, or return the time to reach next if a step was taken back."""
         search, times = self.search, self.task.times
         left = search.at(self.t, self.x)
@@ -273,14 +293,17 @@ class _Run:
         while self.recorded < len(times) and times[self.recorded] <= until:
             t = times[self.recorded]
             x = state(t)
-            self.table[self.recorded] = *x, *self.call("observe", t, x, len(self.program.observed))
+            self.table[self.recorded] = *x, *self.observe(t, x)
             self.recorded += 1
 
-    def given_up(self, status: Status, culprit: int | np.integer) -> _GivenUp:
-        states = np.r_[self.x, self.p[self.carried]]
-        return _GivenUp(Failure(status, self.t, states, int(culprit)))
+    def observe(self, t: float, x: Array) -> Array:
+        return self.call("observe", t, x, len(self.program.observed))
 
-    def stalled(self, status: Status) -> _GivenUp:
+    def given_up(self, status: Status, culprit: int | np.integer) -> GivenUp:
+        states = np.r_[self.x, self.p[self.carried]]
+        return GivenUp(Failure(status, self.t, states, int(culprit)))
+
+    def stalled(self, status: Status) -> GivenUp:
         """Of rates that are not finite, blame the state nearest to zero; or else the fastest."""
         f = self.rates(self.t, self.x)
         if self.undefined is not None and not np.isfinite(self.undefined).all():

@@ -28,6 +28,11 @@ _LEAST_RTOL = 1e-13  # SciPy refuses less than a hundred units of rounding
 Reached = tuple[float, Array]  # a time, and the states then
 
 
+def solver_tolerances(rtol: float, atol: Array) -> dict[str, Any]:
+    """Return the options with which SciPy is about as accurate as the C steppers."""
+    return {"rtol": max(rtol / _TIGHTER, _LEAST_RTOL), "atol": atol / _TIGHTER}
+
+
 class Stuck(Exception):
     """No solver can go on."""
 
@@ -46,7 +51,7 @@ class Stepper:
     ) -> None:
         self.rates = rates
         self.jacobian = jacobian
-        self.tolerances = {"rtol": max(rtol / _TIGHTER, _LEAST_RTOL), "atol": atol / _TIGHTER}
+        self.tolerances = solver_tolerances(rtol, atol)
         self.explicit_step: float | None = None  # for RK45 to start the next segment with
         self.wait = 0  # segments until RK45 is tried again
         self.backoff = 1  # that wait after its next miss

@@ -11,6 +11,7 @@ from ...symbolic.names import Array
 from ...symbolic.support.errors import SimulationError
 from .layout import Status
 from .program import Program
+from .settings import NOT_YET_SEEN
 
 METHODS = ("auto", "explicit", "stiff", "scipy")
 _BLOWN_UP = 1e9  # times a state's size at the start; a failure out there is the model's own
@@ -42,6 +43,8 @@ class Start(NamedTuple):
     values: Array  # inputs, then parameters
     atol: Array
     walls: tuple[float, ...] = ()  # the place of each of the program's
+    dead_times: Sequence[float] = ()  # of the program's delay lines
+    past: Array | None = None  # a row for each piece of their history; see runtime/history.c
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,30 @@ class Task:
     most_steps: int = 0
     hook: int | None = None  # the address of an external controller
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the model's
+    resting: Mapping[str, float] = field(default_factory=dict)  # the commands before the start
+    hidden: Mapping[str, float] = field(default_factory=dict)  # initial states that are not in x0
+    goes_on: bool = False  # from an earlier run, so that its start is no start to an event
+
+    def start_slots(self, start: Start) -> Array:
+        """Return ``p`` at the start of one run."""
+        code = self.program
+        p = code.start_slots(start.x0, start.values, start.walls)
+        p[code.p.slot_of(code.times.dt)] = self.dt or 0.0
+        if code.is_hybrid or code.controller.late:  # else nothing reads them before they are set
+            before = {**self.hidden, **dict(zip(code.states, start.x0)), **self.resting}
+            for slot, name in enumerate(code.controller.gives, code.slots.held):
+                p[slot] = before.get(name, 0.0)
+        return p
+
+    def bounds_of(self, names: Sequence[str]) -> Array:
+        """Return the lower bounds of these variables, and the upper ones."""
+        return np.reshape([self.bounds.get(k, (-np.inf, np.inf)) for k in names], (-1, 2)).T
+
+    @property
+    def was_true(self) -> list[float]:
+        """What each event's condition counts as before the start."""
+        by_choice = {None: NOT_YET_SEEN, True: 0.0, False: 1.0}
+        return [1.0 if self.goes_on else by_choice[e.at_start] for e in self.program.events]
 
     def factors(self, values: Array) -> list[float]:
         """Return what each signal is multiplied by in one run."""
@@ -116,12 +143,33 @@ class Outcome(NamedTuple):
     statistics: Statistics
     error: SimulationError | None = None
     failure: Failure | None = None
+    # The time and the index of each event that fired. One that holds from the start, and would
+    # have changed a state, has -1 less its index.
+    log: Array = np.empty((0, 2))
+    past: Array | None = None  # the history at the end, as in Start
 
 
 def explained(failure: Failure, program: Program, start: Start) -> SimulationError:
     """Return the error that tells a user the likely cause of a failure."""
     status, t, states, i = failure
+    if status == Status.NO_MEMORY:
+        return SimulationError(f"the memory ran out at t = {t:.6g}, for the events or the delays.")
+    if status in (Status.PILE_UP, Status.BAD_RESET):
+        return _event_error(status, t, program.events[i].label if i >= 0 else None)
+    if not program.states:
+        return SimulationError(f"what goes into a delay is not a finite number at t = {t:.6g}.")
     state = program.states[i]
+    if status == Status.NO_SOLUTION:
+        equation = f"0 = {program.equations.rates[state]}"
+        if t == 0:
+            return SimulationError(
+                f"no value of {state!r} within its bounds was found that gives {equation} at the "
+                f"start, from the guess {states[i]:.6g}. Give a better guess in initial."
+            )
+        return SimulationError(
+            f"{equation} cannot be solved for {state!r} beyond t = {t:.6g}, where {state} = "
+            f"{states[i]:.6g}. Its solution ends or turns back there, or the equation is undefined."
+        )
     where = f"at t = {t:.6g}, where {state} = {states[i]:.6g}"
     if abs(states[i]) > _BLOWN_UP * max(abs(start.x0[i]), 1.0):
         return SimulationError(
@@ -142,4 +190,20 @@ def explained(failure: Failure, program: Program, start: Start) -> SimulationErr
     return SimulationError(
         f"the step stalled on {state!r} {where}. Its rate may grow without bound there, or jump "
         "back and forth across a switch: smooth the switch (tanh for sign), or sample it with dt."
+    )
+
+
+def _event_error(status: Status, t: float, label: str | None) -> SimulationError:
+    if status == Status.BAD_RESET:
+        return SimulationError(
+            f"the event {label!r} gives a value that is not finite at t = {t:.7g}."
+        )
+    if label is None:
+        return SimulationError(
+            f"a switch chatters without end at t = {t:.7g}. Smooth it (tanh for sign), give it "
+            "hysteresis, or sample it with dt."
+        )
+    return SimulationError(
+        f"the event {label!r} fires ever faster, and its firings pile up at t = {t:.7g} (chatter, "
+        "or Zeno behaviour). Give it hysteresis, or a mode in which the motion has stopped."
     )

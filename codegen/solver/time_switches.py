@@ -62,7 +62,7 @@ class TimeSwitches:
             op, args, _, level = g[node]
             if level != Level.TIME or not set(self.signals).isdisjoint(g.needed([node])):
                 continue
-            if op in ("tanh", "atan"):
+            if op in ("tanh", "atan", "erf", "erfc"):
                 found.append(args[0])
             elif op == "exp" or (op == "mul" and exponentials.intersection(args)):
                 exponentials.add(node)

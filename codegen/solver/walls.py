@@ -1,13 +1,17 @@
 """Finding the declared bounds beyond which a model's equations are undefined."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from ...symbolic.equations import Equations
 from ...symbolic.names import Array
 from ..graph.interpreter import interpret
-from .program import Program, Wall, program
+from ..graph.lowering import Lowering
+from ..graph.operations import Graph, Level
+from .program import Program, Wall
 
 _BESIDE = 1e-6  # how far from a bound the equations are tried, as a share of the state's size
 _ASIDE = 1e-3  # how far the other states are moved, likewise
@@ -58,10 +62,10 @@ class _Trial(NamedTuple):
 
 def _trials(code: Program, low: Array, high: Array, start: Array) -> list[_Trial]:
     """Return the finite bounds of the plant's states that start within them."""
-    controllers = code.sampling.controller.states if code.sampling else ()
+    unwalled = {*code.controller.equations.states, *code.states[len(code.x) :]}
     trials = []
     for i, name in enumerate(code.states):
-        if name in controllers or not low[i] <= start[i] <= high[i]:
+        if name in unwalled or not low[i] <= start[i] <= high[i]:
             continue
         for upper, limit in ((False, float(low[i])), (True, float(high[i]))):
             if np.isfinite(limit):
@@ -72,13 +76,21 @@ def _trials(code: Program, low: Array, high: Array, start: Array) -> list[_Trial
 
 def _finite_rates(code: Program, t: float, x: Array, values: Array) -> Array:
     """Return whether each rate is finite: by trial, then by point, then by rate."""
-    plain = program(code.equations, (), None)  # its rates need no signal and no held value
-    named = dict(zip(code.states, x))
-    variables = {node: named.get(name, np.zeros(())) for name, node in zip(plain.states, plain.x)}
-    variables |= dict(zip(plain.value_nodes, values)) | {plain.time: np.array(t)}
-    rates = interpret(plain.graph, plain.rates, variables)
-    finite = [np.broadcast_to(np.isfinite(rates[node]), x.shape[1:]) for node in plain.rates]
-    return np.stack(finite, axis=-1)
+    graph, nodes, rates = _rates_at_rest(code.equations)
+    known = (
+        dict(zip(code.states, x)) | dict(zip(code.names, values)) | {code.equations.time or "": t}
+    )
+    variables = {node: np.asarray(known.get(name, 0.0)) for name, node in nodes.items()}
+    found = interpret(graph, rates, variables)
+    return np.stack([np.broadcast_to(np.isfinite(found[k]), x.shape[1:]) for k in rates], axis=-1)
+
+
+@lru_cache(maxsize=64)
+def _rates_at_rest(eq: Equations) -> tuple[Graph, dict[str, int], list[int]]:
+    """Return a graph, its variables and its rates, which need no signal, held value or history."""
+    g, names = Graph(), (*eq.states, *eq.inputs, *eq.parameters, eq.time or "")
+    nodes = {name: g.variable(name, Level.STATE) for name in names}
+    return g, nodes, [*map(Lowering(g, eq.at_rest, nodes).rate, eq.states)]
 
 
 def _just_inside(trial: _Trial) -> float:

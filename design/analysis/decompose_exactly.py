@@ -6,10 +6,10 @@ import numpy as np
 import sympy as sp
 
 from ...symbolic.calculus import substitute, symbol_names
-from ...symbolic.declaration import plain
 from ...symbolic.exact_decomposition import exact_structure
 from ...symbolic.model import Model, values_of
 from ...symbolic.names import positive
+from ...symbolic.plain import plain
 from ...symbolic.support.deadline import within
 from ...symbolic.support.display import Block, Math, Result
 from ...symbolic.support.errors import DesignError, ModelError

@@ -258,10 +258,10 @@ def _nonlinear_step_response(point: OperatingPoint, step: float, times: Array) -
     code = program(model.internal.equations, (), None)
     values = np.array([[*model.inputs.values(), *model.parameters.values()]])
     task = Task(code, 0.0, times, rtol=_RTOL, bounds=model.bounds)
-    table, _, error, _ = next(integrate(task, point.x[None], values))
-    if error:
-        raise error
-    return table[:, code.columns.index(y)]
+    outcome = next(integrate(task, np.array([[point[k] for k in code.states]]), values))
+    if outcome.error:
+        raise outcome.error
+    return outcome.table[:, code.columns.index(y)]
 
 
 @refuses_overflow

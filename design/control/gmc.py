@@ -11,9 +11,9 @@ import sympy as sp
 
 from ...symbolic.affine import Split
 from ...symbolic.calculus import differentiate, substitute
-from ...symbolic.declaration import plain
 from ...symbolic.model import Model, mathematics_of, replaced
 from ...symbolic.names import Array, Name, names_of, number, positive, resolve
+from ...symbolic.plain import plain
 from ...symbolic.roles import OPERATING_VALUE, Role, free_name
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Math, Rate, figure, figures

@@ -39,14 +39,14 @@ def simulated_starts(balance: Balance, z: Array) -> Iterator[Array]:
     n = len(x)
     if not n:
         return
-    code = program(balance.model.internal.equations, (), None)
+    code = program(balance.model.internal.equations.at_rest, (), None)
     values = p[:-2]  # the inputs and parameters, without the time and the tie
     free_values = z[len(balance.moving) :]
     fastest = np.abs(balance.jacobian(z)[balance.moving].diagonal()).max(initial=0)
     horizon = _FIRST_RUN / (fastest or 1.0)
     for _ in range(_MOST_RUNS):
         task = Task(code, 0.0, np.array([horizon]), rtol=_RTOL, frozen=True, most_steps=_MOST_STEPS)
-        table, _, error, _ = next(integrate(task, x[None], values[None]))
+        table, _, error, *_ = next(integrate(task, x[None], values[None]))
         if error or np.abs(table[0, :n]).max() > _DIVERGED * balance.typical.max(initial=1.0):
             break
         before, x = x, table[0, :n]

@@ -39,7 +39,10 @@ _PUBLIC = {
     "study.study": ("Study",),
     "sweeps.result": ("Sweep",),
     "sweeps.sweep": ("sweep",),
+    "symbolic.delay": ("delay",),
+    "symbolic.events": ("Event",),
     "symbolic.join": ("join",),
+    "symbolic.lookup": ("lookup",),
     "symbolic.model": ("Model",),
     "symbolic.process.flowsheet": ("Flowsheet",),
     "symbolic.process.reactions": ("Reactions",),
@@ -123,7 +126,10 @@ if _TYPE_CHECKING:
     from .study.study import Study as Study
     from .sweeps.result import Sweep as Sweep
     from .sweeps.sweep import sweep as sweep
+    from .symbolic.delay import delay as delay
+    from .symbolic.events import Event as Event
     from .symbolic.join import join as join
+    from .symbolic.lookup import lookup as lookup
     from .symbolic.model import Model as Model
     from .symbolic.process.flowsheet import Flowsheet as Flowsheet
     from .symbolic.process.reactions import Reactions as Reactions

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import sympy as sp
 
 from ..calculus import substitute, symbol_names
-from ..declaration import plain
 from ..names import Name, Named, Values, names_of, numbers, pairs, resolve
+from ..plain import plain
 from ..support.display import Block, Math, Result, Table
 from ..support.errors import ModelError
 

@@ -19,7 +19,7 @@ _SAFE_COMMANDS = _SYMBOL_COMMANDS | {"max", "min"}
 _ACCENTS = ("hat", "bar", "dot", "ddot")  # as the last part of a name, as in x_hat
 
 # A name such as mu_max or K[0,1]: letters and digits, in parts joined by underscores.
-_PLAIN_NAME = re.compile(r"[^\W_]+(_[^\W_]+)*(\[\d+,\d+\])?")
+_PLAIN_NAME = re.compile(r"[^\W_]+(_[^\W_]+)*(\[\d+(,\d+)*\])?")
 # A name that is LaTeX already, such as \mu_{max}^2: commands, characters and flat braces.
 _LATEX_GROUP = r"(?:\\[A-Za-z]+|[^\W_]|[,'+-]|\{(?:\\[A-Za-z]+|[^\W_]|[ ,'+-])+\})+"
 _LATEX_NAME = re.compile(rf"{_LATEX_GROUP}(_{_LATEX_GROUP})?(\^{_LATEX_GROUP})?")
@@ -159,6 +159,27 @@ class Rate:
 
 
 @dataclass(frozen=True)
+class Next:
+    """The left side of a discrete state's equation."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.name}⁺"
+
+
+@dataclass(frozen=True)
+class Reset:
+    """The left side of the value that an event gives a state."""
+
+    when: sp.Basic
+    name: str
+
+    def __str__(self) -> str:
+        return f"when {sp.sstr(self.when, full_prec=False)}: {self.name}"
+
+
+@dataclass(frozen=True)
 class Math:
     """Equations under a title, each as ``(left, right)``."""
 
@@ -193,7 +214,7 @@ class Math:
         return [f"... {count(self.omitted, 'more equation')}"] if self.omitted else []
 
 
-def _latex(expression: sp.Basic | Rate) -> str:
+def _latex(expression: sp.Basic | Rate | Next | Reset) -> str:
     return str(_Latex({"mul_symbol": r"\,"}).doprint(expression))
 
 
@@ -206,6 +227,12 @@ class _Latex(LatexPrinter):
 
     def _print_Rate(self, rate: Rate) -> str:
         return rf"\frac{{d {_latex_name(rate.name)}}}{{dt}}"
+
+    def _print_Next(self, following: Next) -> str:
+        return f"{{{_latex_name(following.name)}}}^{{+}}"
+
+    def _print_Reset(self, reset: Reset) -> str:
+        return rf"\text{{when }} {self._print(reset.when)}: \; {_latex_name(reset.name)}"
 
 
 def _latex_name(name: str) -> str:

@@ -178,8 +178,8 @@ def in_the_loop(
     assert in_loop
     description = Description(controller, record["dt"], record["prefix"], is_plant=False)
     code, precision = setup.task.program, record["precision"]
-    outputs = list(code.held)
-    harness = _harness(description, in_loop, code.reads, outputs, precision)
+    outputs = list(code.controller.held)
+    harness = _harness(description, in_loop, code.controller.reads, outputs, precision)
     library = _compiled(folder, description.prefix, harness)
 
     start = [setup.start[name] for name in in_loop.initial]

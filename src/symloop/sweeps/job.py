@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import sympy as sp
 
 from ..codegen.cancellation import raise_if_cancelled
 from ..codegen.solver.build import widest_lanes
@@ -25,6 +26,7 @@ from ..symbolic.names import Array, Values
 from ..symbolic.support.errors import ModelError, SymloopError
 from ..verify.run import Run
 from ..verify.scenario import Scenario, Stage, run_stages
+from ..verify.signals import Formula
 from ..verify.simulate import Setup
 from .checkpoint import Chunk
 from .digest import digest, digests_of_parts
@@ -261,7 +263,12 @@ def _designed_run(outcomes: _Outcomes) -> Run:
 
 def _stage_data(stage: Stage) -> tuple[Array, dict[str, tuple]]:
     """Return what of a stage decides a run, which the name of a signal's file does not."""
-    signals = {name: (s.times, s.values, s.kind, s.relative) for name, s in stage.signals.items()}
+    signals = {
+        name: sp.srepr(s.expression)
+        if isinstance(s, Formula)
+        else (s.times, s.values, s.kind, s.relative)
+        for name, s in stage.signals.items()
+    }
     return stage.times, signals
 
 
