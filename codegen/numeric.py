@@ -9,7 +9,8 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from ..symbolic.equations import Equations
+from ..symbolic.equations import ALGEBRAIC, DEAD_TIME, SAMPLE_TIMES, Equations
+from ..symbolic.linear_systems import ModelLike, converted
 from ..symbolic.model import Model, headline_of
 from ..symbolic.names import Array, listing
 from ..symbolic.support.errors import ModelError
@@ -334,7 +335,7 @@ def _vectors(given: ArrayLike, names: tuple[str, ...], what: str) -> Array:
     return array
 
 
-def numeric(model: Model, backend: str = "c") -> Numeric:
+def numeric(model: ModelLike, backend: str = "c") -> Numeric:
     """Return the model's rates, outputs and Jacobians as functions of arrays.
 
     The Jacobians are exact to rounding: they come from forward-mode automatic differentiation, not
@@ -375,8 +376,12 @@ def numeric(model: Model, backend: str = "c") -> Numeric:
     >>> A.tolist(), B.tolist()
     ([[-1.0]], [[1.0]])
     """
+    model = converted(model)
     if not isinstance(model, Model):
         raise ModelError(f"numeric takes a Model, not a {type(model).__name__}.")
     if not isinstance(backend, str) or backend not in ("c", "numpy"):
         raise ModelError(f"the backend is 'c' or 'numpy', not {backend!r}.")
+    advice = "Its rates are no function of the state alone. Use simulate or linearize."
+    model.internal.equations.refuse("numeric", DEAD_TIME, ALGEBRAIC, advice=advice)
+    model.internal.equations.refuse("numeric", SAMPLE_TIMES, advice="Use simulate.")
     return Numeric(model, backend)

@@ -11,6 +11,7 @@ import sympy as sp
 
 from .equations import CACHE_SIZE, SAMPLE_TIMES, Equations
 from .join import join_as_they_are, set_apart
+from .linear_systems import ModelLike, converted, converted_part
 from .model import Model, renamed, replaced, with_values
 from .multirate import at_common_sample_time
 from .names import listing, nearest, positive
@@ -87,13 +88,14 @@ class Loop:
         return conventional | recorded
 
 
-def close_loop(plant: Model, controller: Model | None, sampled: bool = False) -> Loop:
+def close_loop(plant: ModelLike, controller: "ModelLike | None", sampled: bool = False) -> Loop:
     """Join a controller to a plant. The controller's inner variables stay its own.
 
     One whose name the plant also has becomes ``controller.<name>``. So a controller keeps the
     parameter values that it was designed with when the plant's drift. ``sampled`` says that
     a controller without a dt of its own will be given one.
     """
+    plant, controller = converted(plant), converted_part(controller, "a controller")
     if not isinstance(plant, Model):
         raise ModelError(f"the plant must be a Model, not a {type(plant).__name__}.")
     if controller is None:

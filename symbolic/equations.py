@@ -119,6 +119,12 @@ class Equations:
         return delays_in((*self._right_sides().values(), *in_events))
 
     @cached_property
+    def modes(self) -> tuple[str, ...]:
+        """The states that only events change."""
+        reset = {name for event in self.events for name in event.then}
+        return tuple(name for name, rate in self.rates.items() if name in reset and rate.is_zero)
+
+    @cached_property
     def features(self) -> dict[str, str]:
         """What an ordinary differential equation lacks: an example of each, by its name."""
         found = {

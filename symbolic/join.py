@@ -7,6 +7,7 @@ import sympy as sp
 
 from .equations import CACHE_SIZE, Equations, renamed_equations
 from .events import Rule
+from .linear_systems import ModelLike, converted_part
 from .model import NAMED_GROUPS, Model, Origin, renamed, replaced
 from .multirate import at_common_sample_time
 from .names import Named
@@ -16,7 +17,7 @@ from .support.errors import ModelError, warn
 from .units import same_unit
 
 
-def join(*models: Model, name: str | None = None) -> Model:
+def join(*models: ModelLike, name: str | None = None) -> Model:
     """Return one model in which each input is fed by the variable of the same name.
 
     An input or a parameter is fed by another model's state, output or definition. Those that
@@ -56,6 +57,7 @@ def join(*models: Model, name: str | None = None) -> Model:
     >>> both.name, list(both.states), list(both.inputs)
     ('chemostat + sensor', ['X', 'S', 'O', 'reading'], ['D'])
     """
+    models = tuple(converted_part(model, "each part", own_states=True) for model in models)
     if not models or not all(isinstance(model, Model) for model in models):
         raise ModelError("join takes one or more Models, as in join(plant, sensor).")
     return join_as_they_are(at_common_sample_time(models), name)

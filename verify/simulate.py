@@ -18,6 +18,7 @@ from ..design.analysis.sampled_gain import warn_of_changed_gain
 from ..design.control.bumpless import bumpless
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop, close_loop
+from ..symbolic.linear_systems import ModelLike, converted, converted_part
 from ..symbolic.model import Model, bounds_of, values_of, with_values
 from ..symbolic.names import Array, Values, numbers, positive
 from ..symbolic.support.errors import ModelError, warn
@@ -38,8 +39,8 @@ _SHARE_APART = 0.01  # of a state's value; a smaller difference is not worth a w
 
 
 def simulate(
-    plant: Model,
-    controller: Model | None = None,
+    plant: ModelLike,
+    controller: ModelLike | None = None,
     *,
     t: ArrayLike,
     initial: Values | OperatingPoint | None = None,
@@ -117,7 +118,8 @@ def simulate(
     >>> run[x].round(3).tolist()
     [2.0, 1.368, 1.135]
     """
-    setup = prepare(plant, controller, t, initial, signals, dt, rtol, atol, method)
+    controller = converted_part(controller, "a controller")
+    setup = prepare(converted(plant), controller, t, initial, signals, dt, rtol, atol, method)
     if controller and setup.task.dt:
         warn_of_changed_gain(controller, setup.task.dt)
     run = setup.run()

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from .interpreter import interpret
 from .operations import Graph
 
-_WHOLE = 1e-9  # samples; a dead time this near a whole number of them is that number
+WHOLE_SAMPLE = 1e-9  # samples; a dead time this near a whole number of them is that number
 
 
 class Weights(NamedTuple):
@@ -21,7 +22,7 @@ class Weights(NamedTuple):
 
 def weights_of(g: Graph, length: int, dt: int) -> Weights:
     """Return the weights for a dead time of this length."""
-    samples, whole = g.div(length, dt), g.constant(_WHOLE)
+    samples, whole = g.div(length, dt), g.constant(WHOLE_SAMPLE)
     lag = g.apply("floor", g.add(samples, whole))
     rest = g.sub(samples, lag)
     older = g.pick(g.sub(rest, whole), rest, g.zero, g.zero)
@@ -33,3 +34,11 @@ def weights_of(g: Graph, length: int, dt: int) -> Weights:
 def with_present(g: Graph, past: int, weights: Weights, source: int) -> int:
     """Return the delayed value, given the part of it that earlier samples make up."""
     return g.add(past, g.apply("gate", weights.present, source))
+
+
+def weights_for(length: float, dt: float) -> tuple[int, float]:
+    """Return the lag and the weight of the older sample, in numbers."""
+    g = Graph()
+    weights = weights_of(g, g.constant(length), g.constant(dt))
+    values = interpret(g, [weights.lag, weights.older], {})
+    return int(values[weights.lag]), float(values[weights.older])

@@ -26,7 +26,11 @@ SAMPLE_TIME = ""  # and for dt among values by name
 
 
 class StepJacobians(NamedTuple):
-    """``z' = A z + B u + E y`` within a sample, and ``y = C z + D u`` at its start."""
+    """``z' = A z + B u + E y`` within a sample, and ``y = C z + D u`` at its start.
+
+    After the inputs, u holds what earlier samples give to each delay. After the outputs, y holds
+    what each delays. The rows of algebraic unknowns are those of their residuals.
+    """
 
     A: Array
     B: Array
@@ -204,12 +208,17 @@ class SampledStep:
     def _elements(self, vector: int) -> list[int]:
         return [self.graph.apply("element", vector, data=i) for i in range(len(self.states))]
 
+    @cached_property
+    def _arguments(self) -> dict[str, int]:
+        """The variables that are given by name. A delay's text names its earlier samples' part."""
+        pasts = {str(delay): nodes.past for delay, nodes in self.delays.items()}
+        return self.variables | {SAMPLE_TIME: self.dt} | pasts
+
     def _jacobian_of(
         self, rows: list[int], columns: list[int]
     ) -> Callable[[Mapping[str, float]], Array]:
         """Return a Jacobian as a function of values by name. Time and what is missing are zero."""
-        g, named = self.graph, self.variables | self.held | {SAMPLE_TIME: self.dt}
-        named |= {str(delay): nodes.past for delay, nodes in self.delays.items()}
+        g, named = self.graph, self._arguments | self.held
         tangents = derive(g, rows, unit_seeds(columns), g.constant(KINK_TOLERANCE))
         function = jacobian_function(
             g, tangents, len(columns), [*named.values(), self.time_rounding]
@@ -232,24 +241,26 @@ class SampledStep:
 
     @cached_property
     def _held_values(self) -> Callable[[list[float], list[float], list[float]], None]:
-        places = {node: f"x[{i}]" for i, node in enumerate(self.variables.values())}
+        places = {node: f"x[{i}]" for i, node in enumerate(self._arguments.values())}
         nodes = [self.at_sample.named[name] for name in self.held]
         return Kernel(self.graph, dict(enumerate(nodes)), places).scalar()
 
     @cached_property
     def _jacobian(self) -> Callable[[Mapping[str, float]], Array]:
-        inputs = [self.variables[name] for name in self.equations.inputs]
-        columns = [*self.states, *inputs, *self.held.values()]
-        return self._jacobian_of([*self.rates, *self.outputs], columns)
+        eq, delays = self.equations, self.delays.values()
+        inputs = [*(self.variables[name] for name in eq.inputs), *(nodes.past for nodes in delays)]
+        rates = dict(zip(eq.states, self.rates)) | dict(zip(eq.algebraic, self.residuals.values))
+        rows = [*rates.values(), *self.outputs, *(nodes.source for nodes in delays)]
+        return self._jacobian_of(rows, [*self.states, *inputs, *self.held.values()])
 
     def jacobians(self, values: Mapping[str, float]) -> StepJacobians:
-        """Linearise at the given states, inputs and parameters. E has a column for each output."""
+        """Linearise at the given states, inputs and parameters. E has a column for each of y."""
         eq = self.equations
         held = [0.0] * len(self.held)
-        self._held_values([values.get(name, 0.0) for name in self.variables], [], held)
+        self._held_values([values.get(name, 0.0) for name in self._arguments], [], held)
         J = self._jacobian({**values, **dict(zip(self.held, held))})
-        n, m = len(eq.states), len(eq.inputs)
-        E = np.zeros((n, len(eq.outputs)))
+        n, m = len(eq.states), len(eq.inputs) + len(self.delays)
+        E = np.zeros((n, len(J) - n))
         E[:, [eq.outputs.index(name) for name in self.held]] = J[:n, n + m :]
         return StepJacobians(A=J[:n, :n], B=J[:n, n : n + m], E=E, C=J[n:, :n], D=J[n:, n : n + m])
 

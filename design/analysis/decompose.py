@@ -14,7 +14,7 @@ from ...symbolic.support.errors import DesignError, ModelError, warn
 from ..linalg.overflow import refuses_overflow
 from ..linalg.staircase import ControllablePart, controllable_part
 from .frequency_response import response_error
-from .linearize import Linear, System, as_linear
+from .linearize import Linear, System, with_pade_stated
 from .modes import Mode, Scaled, as_sum, each_scaled, first_to_pass
 
 if TYPE_CHECKING:
@@ -173,7 +173,7 @@ def decompose(system: System, tolerance: float | None = None) -> Decomposition:
     uncontrollable: the mode at -0.7 (mostly X + 0.372 S)
     unobservable: the mode at -20.7 (mostly O)
     """
-    linear = as_linear(system)
+    linear = with_pade_stated(system)
     if tolerance is not None:
         tolerance = positive(tolerance, "the tolerance")
         if tolerance >= 1:

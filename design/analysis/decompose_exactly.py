@@ -6,7 +6,9 @@ import numpy as np
 import sympy as sp
 
 from ...symbolic.calculus import substitute, symbol_names
+from ...symbolic.equations import ALGEBRAIC, DEAD_TIME, SAMPLE_TIMES
 from ...symbolic.exact_decomposition import exact_structure
+from ...symbolic.linear_systems import converted
 from ...symbolic.model import Model, values_of
 from ...symbolic.names import positive
 from ...symbolic.plain import plain
@@ -137,6 +139,7 @@ def decompose_exactly(system: Model | OperatingPoint, seconds: float = 30.0) -> 
     >>> exact.controllable_order, exact.controllability_drops
     (2, (Eq(a - 1, 0),))
     """
+    system = converted(system)
     if not isinstance(system, Model | OperatingPoint):
         raise ModelError("decompose_exactly takes a Model or an operating point.")
     model = system.model if isinstance(system, OperatingPoint) else system
@@ -168,11 +171,15 @@ def decompose_exactly(system: Model | OperatingPoint, seconds: float = 30.0) -> 
 def _jacobians(system: Model | OperatingPoint, model: Model) -> list[sp.Matrix]:
     """Return A, B and C of the system, whose model is given, in symbols without assumptions."""
     eq = model.internal.equations
+    eq.refuse("decompose_exactly", DEAD_TIME, SAMPLE_TIMES, advice="Use decompose(point).")
     A, B, C, _ = model.jacobians()
     values = {name: sp.Symbol(name) for name in eq.names}
     if isinstance(system, OperatingPoint):
         B = B[:, [eq.inputs.index(name) for name in system.inputs]]
-        rows = [(*eq.outputs, *eq.states).index(name) for name in system.outputs]
+        measurable = (*eq.outputs, *model.states)
+        if not set(system.outputs) <= set(measurable):
+            eq.refuse("decompose_exactly", ALGEBRAIC, advice="Make the measured unknown an output.")
+        rows = [measurable.index(name) for name in system.outputs]
         C = C.col_join(sp.eye(A.rows))[rows, :]
         depends_on_states = any(symbol_names(M) & eq.rates.keys() for M in (A, B, C))
         if depends_on_states:
@@ -202,7 +209,7 @@ def _cross_check(matrices: list[sp.Matrix], model: Model, sizes: tuple[int, ...]
     if not all(np.isfinite(M).all() and not M.imag.any() for M in (A, B, C)):
         return  # the values lie outside a function's domain, so they show nothing
     D = np.zeros((len(C), B.shape[1]))
-    linear = Linear(A.real, B.real, C.real, D, states=eq.states, inputs=(), outputs=())
+    linear = Linear(A.real, B.real, C.real, D, states=tuple(model.states), inputs=(), outputs=())
     controllable = len(A) - len(uncontrollable_modes(linear))
     observable = len(A) - len(uncontrollable_modes(linear.dual))
     if controllable != sizes[0] + sizes[1] or observable != sizes[1] + sizes[3]:

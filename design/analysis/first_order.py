@@ -1,5 +1,6 @@
 """First-order models with dead time, from a linearisation or from a step test."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,13 +11,17 @@ from numpy.typing import ArrayLike
 from ...codegen.graph.hold import hold_integral
 from ...codegen.solver.driver import integrate
 from ...codegen.solver.program import program
-from ...codegen.solver.task import Task
+from ...codegen.solver.sampling import Sampling
+from ...codegen.solver.task import Series, Task
+from ...symbolic.model import require_within_bounds
 from ...symbolic.names import Array, Name, number, positive
 from ...symbolic.support.display import Block, Result, figure
 from ...symbolic.support.errors import DataError, DesignError, ModelError, warn
+from ..linalg.delta_system import FrequencyResponse
 from ..linalg.overflow import refuses_overflow
 from ..steady_state.operating_point import OperatingPoint, without_unread
-from .linearize import Linear, as_linear, matrix
+from .finite_model import MOST_ORDER, exact_system
+from .linearize import Linear, linear_at, matrix
 from .single_loop import single_loop
 
 _NO_GAIN = 1e-10  # of the size of its terms; a static gain this small is their rounding
@@ -177,31 +182,31 @@ def first_order(
     (352.5, 0.848, 0.0)
     """
     point = without_unread(single_loop(point, input, output))
-    system = as_linear(point)
+    system = linear_at(point, pade_order=MOST_ORDER)  # so high that the fit does not feel it
     (u,), (y,) = point.inputs, point.outputs
     if not len(point.x) or not point.stable or point.internal.conserved:
         raise DesignError(
             "a step test needs a stable plant with states. Give gains=(k_p, k_i), or use lqr."
         )
-    final_state = -np.linalg.solve(system.A, system.B)  # after a unit step
+    final_state = -np.linalg.solve(_change_matrix(system), system.B)  # after a unit step
     gain = float((system.C @ final_state + system.D)[0, 0])
     terms = (np.abs(system.C) @ np.abs(final_state) + np.abs(system.D))[0, 0]
     if abs(gain) <= _NO_GAIN * terms:
         raise DesignError(f"{u!r} has no lasting effect on {y!r} at {u} = {point[u]:g}.")
     if step is None and t is None:
-        exact = _exact_model(system, gain)
+        exact = _exact_model(system, gain) or _exact_delayed_model(point, gain)
         if exact is not None:
             return exact
 
     end = _test_duration(system, final_state, gain) if t is None else positive(t, "t")
-    times = np.linspace(0, end, _SAMPLES)
+    if step is not None and t is None:
+        end *= _NONLINEAR_MARGIN
+    times = _test_times(end, system.dt)
     if step is None:
         response = _linear_step_response(system, times)
         return _fit(times, response, step_time=0.0, step=1.0, from_zero=True)
     if number(step, "the step") == 0:
         raise DesignError("the step cannot be zero.")
-    if t is None:
-        times *= _NONLINEAR_MARGIN
     response = _nonlinear_step_response(point, step, times) - point[y]
     return _fit(times, response, step_time=0.0, step=step, from_zero=True)
 
@@ -209,7 +214,7 @@ def first_order(
 def _exact_model(system: Linear, gain: float) -> FirstOrder | None:
     """Return the first-order model if it has the system's response, at its poles' speeds."""
     initial_slope = float((system.C @ system.B)[0, 0])
-    if system.D.any() or initial_slope * gain <= 0:
+    if system.dt or system.delay_states or system.D.any() or initial_slope * gain <= 0:
         return None
     time_constant = gain / initial_slope
     n = len(system.A)
@@ -221,16 +226,55 @@ def _exact_model(system: Linear, gain: float) -> FirstOrder | None:
     return None
 
 
+def _exact_delayed_model(point: OperatingPoint, gain: float) -> FirstOrder | None:
+    """Return the model with dead time if it has the plant's response."""
+    if point.model.dt or not point.model.internal.equations.delays:
+        return None
+    exact = exact_system(point)
+    speeds = np.abs(np.linalg.eigvals(exact.A))
+    if not (exact.lengths and len(speeds) and speeds.all()):
+        return None
+    # At the first frequency the lag is under half a turn, so it tells the dead time.
+    omega = np.r_[1 / (sum(exact.lengths) + 1 / speeds.min()), speeds, *(1 / np.r_[exact.lengths],)]
+    response = FrequencyResponse(exact)(omega).ravel() / gain
+    for time_constant in 1 / speeds:
+        without_lag = response * (1j * omega * time_constant + 1)
+        dead_time = max(-float(np.angle(without_lag[0]) / omega[0]), 0.0)
+        dead_time = next((k for k in exact.lengths if np.isclose(k, dead_time, atol=0)), dead_time)
+        if np.allclose(without_lag, np.exp(-1j * omega * dead_time), rtol=_SAME_RESPONSE, atol=0):
+            return FirstOrder(gain, float(time_constant), dead_time)
+    return None
+
+
+def _change_matrix(system: Linear) -> Array:
+    """Return the matrix that is zero times a state at rest without input: A, or sampled A - I."""
+    return system.A - np.eye(len(system.A)) if system.dt else system.A
+
+
+def _test_times(end: float, dt: float | None) -> Array:
+    """Return evenly spaced times from zero, which are among a discrete plant's samples."""
+    if not dt:
+        return np.linspace(0, end, _SAMPLES)
+    samples = max(int(np.ceil(end / dt)), _FEWEST_SAMPLES)
+    return dt * np.arange(0, samples + 1, 1 + samples // _SAMPLES)
+
+
+def _transition(system: Linear, t: float) -> Array:
+    if system.dt:
+        return np.linalg.matrix_power(system.A, round(t / system.dt))
+    return scipy.linalg.expm(system.A * t)
+
+
 def _test_duration(system: Linear, final_state: Array, gain: float) -> float:
     """Return a time by which the step response has settled.
 
     The response is tested at times that double, so it settles within twice the last one at which
     it has not. Half as much again shows the fit the final value.
     """
-    poles = np.linalg.eigvals(system.A)
-    t = _EARLIEST / np.abs(poles).max()
+    poles = np.linalg.eigvals(_change_matrix(system)) / (system.dt or 1)
+    t = system.dt or _EARLIEST / np.abs(poles).max()
     last_unsettled = t
-    transition = scipy.linalg.expm(system.A * t)
+    transition = _transition(system, t)
     while t < _LATEST / np.abs(poles.real).min():
         remaining = (system.C @ transition @ final_state)[0, 0]
         if abs(remaining) > _SETTLED * abs(gain):
@@ -242,6 +286,11 @@ def _test_duration(system: Linear, final_state: Array, gain: float) -> float:
 
 def _linear_step_response(system: Linear, times: Array) -> Array:
     """Return the output after a unit step, exactly, at evenly spaced times from zero."""
+    if system.dt:
+        final_state = -np.linalg.solve(_change_matrix(system), system.B)
+        transition, gain = _transition(system, times[1]), system.C @ final_state + system.D
+        to_go = itertools.accumulate(times[1:], lambda x, _: transition @ x, initial=final_state)
+        return np.array([(gain - system.C @ x)[0, 0] for x in to_go])
     hold = hold_integral(system.A, times[1])
     x = np.zeros_like(system.B)
     outputs = []
@@ -254,10 +303,14 @@ def _linear_step_response(system: Linear, times: Array) -> Array:
 def _nonlinear_step_response(point: OperatingPoint, step: float, times: Array) -> Array:
     """Return the point's one output after a step in its one input."""
     (u,), (y,) = point.inputs, point.outputs
-    model = point.model.with_parameters({u: point[u] + step})
-    code = program(model.internal.equations, (), None)
+    model = point.model
+    require_within_bounds(model, [(u, point[u] + step)])
+    sampling = Sampling(discrete_plant=True) if model.dt else None
+    code = program(model.internal.equations, (u,), sampling)
     values = np.array([[*model.inputs.values(), *model.parameters.values()]])
-    task = Task(code, 0.0, times, rtol=_RTOL, bounds=model.bounds)
+    # As a signal, so that a dead time still holds the input from before the step.
+    stepped = Series(np.zeros(1), np.array([point[u] + step]), holds=True, relative=False)
+    task = Task(code, 0.0, times, [stepped], dt=model.dt, rtol=_RTOL, bounds=model.bounds)
     outcome = next(integrate(task, np.array([[point[k] for k in code.states]]), values))
     if outcome.error:
         raise outcome.error

@@ -1,109 +1,165 @@
 """A plant and its controller, linearised as they will really run: continuously or in samples."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from ...codegen.expression import evaluate
-from ...codegen.graph.autodiff import derive, unit_seeds
-from ...codegen.graph.hold import hold_integral
-from ...codegen.graph.lowering import Lowering
-from ...codegen.graph.operations import Graph, Level
-from ...codegen.graph.sampled_step import SampledStep, StepJacobians, sampled_step
-from ...codegen.kernels import jacobian_function
-from ...codegen.numeric import KINK_TOLERANCE
+from ...codegen.graph.sampled_delay import weights_for
+from ...codegen.graph.sampled_step import SAMPLE_TIME, SampledStep, sampled_step
 from ...symbolic.closed_loop import Loop
-from ...symbolic.equations import Equations
 from ...symbolic.model import Model, replaced, values_of
 from ...symbolic.names import Array
 from ...symbolic.roles import Role
 from ...symbolic.support.errors import DesignError
+from ..linalg.delta_system import DeltaSystem, continuous_poles
 from ..linalg.eigenvalues import EPS
+from ..linalg.system_poles import periodic_poles
+from ..linalg.zero_order_hold import sampled
 from ..steady_state.equilibrium import equilibrium
+from ..steady_state.linearization import (
+    as_it_runs,
+    dead_time,
+    moving_states,
+    phases,
+    slopes,
+    system_of,
+    value_at_rest,
+    without_unknowns,
+)
 from ..steady_state.operating_point import OperatingPoint
 from ..steady_state.unread import unread_states, with_states_held
 
-_LOG_OF_ROUNDING = float(np.log(EPS))  # no |z| below this can be told from zero
-_NEAR_ONE = 0.5  # within this of z = 1, log|z| is taken by log1p, which keeps a slow pole's digits
 _ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
 
 
-class DeltaSystem(NamedTuple):
-    """``δx = A x + B u`` and ``y = C x + D u``, where δx is ``x'`` or, sampled, ``(x⁺ - x) / dt``.
+def linear_controller(
+    step: SampledStep,
+    values: Mapping[str, float],
+    dt: float | None,
+    saturated: Collection[str] = (),
+) -> DeltaSystem:
+    """Return a controller from all its inputs to all its outputs. Without dt, it is continuous.
 
-    Unlike the matrix of ``x⁺``, this A loses no digits when dt is short. It is the delta operator
-    form of Middleton and Goodwin, *Digital Control and Estimation* (1990).
+    Its states see the ``saturated`` outputs stand still.
     """
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-
-
-def continuous_poles(delta_poles: Array, dt: float | None) -> Array:
-    """Return ``log(z) / dt`` for each ``z = 1 + dt δ``: stable if left of zero, sampled or not."""
-    poles = np.asarray(delta_poles, dtype=complex)
-    if not dt:
-        return poles
-    w = dt * poles  # z - 1, so that |z|² = 1 + 2 Re w + |w|²
-    with np.errstate(divide="ignore"):  # a pole at z = 0 is infinitely fast
-        near_one = 0.5 * np.log1p(np.maximum(2 * w.real + np.abs(w) ** 2, -1))
-        growth = np.where(np.abs(w) < _NEAR_ONE, near_one, np.log(np.abs(1 + w)))
-    return np.maximum(growth, _LOG_OF_ROUNDING) / dt + 1j * np.angle(1 + w) / dt
-
-
-def sampled_controller(step: SampledStep, J: StepJacobians, dt: float | None) -> DeltaSystem:
-    """Return a controller from all its inputs to all its outputs. Without dt, it is continuous."""
-    A, B = J.A + J.E @ J.C, J.B + J.E @ J.D
+    eq = step.equations
+    lengths = [dead_time(eq, values, delay) for delay in step.delays]
+    # At this sample time no dead time is less than a sample, so the step shows each one whole.
+    spacing = dt or min((length for length in lengths if length), default=1.0)
+    values = {**values, SAMPLE_TIME: spacing}
+    for delay, length in zip(step.delays, lengths):
+        lag, older = weights_for(length, spacing)
+        values[str(delay)] = (1.0 if lag else older) * value_at_rest(eq, values, delay.source)
+    A, B, E, C, D = step.jacobians(values)
+    _require_finite(A, B, E, C, D)
+    E[:, [eq.outputs.index(name) for name in saturated]] = 0.0
+    if eq.algebraic or eq.counters:
+        n, m = len(moving_states(eq)), B.shape[1]
+        M = without_unknowns(eq, np.block([[A, B, E], [C, D, np.zeros((len(C), len(C)))]]))
+        A, B, E, C, D = M[:n, :n], M[:n, n : n + m], M[:n, n + m :], M[n:, :n], M[n:, n : n + m]
+    system = DeltaSystem(A + E @ C, B + E @ D, C, D, dt, tuple(lengths))
     if dt:
-        hold = step.hold(J.A, dt) / dt
-        A, B = hold @ A, hold @ B
-    return DeltaSystem(A, B, J.C, J.D)
+        hold = step.hold(A, dt) / dt
+        system = system._replace(A=hold @ system.A, B=hold @ system.B)
+    return as_it_runs(system, with_present=False)
 
 
 @dataclass(frozen=True)
 class LinearLoop:
-    """A linearised plant and controller, which can be closed at any sample time.
+    """A loop and the values at which it is linearised. It can be closed at any sample time."""
 
-    The ``plant`` goes from the loop's commands to the signals that the controller reads.
-    """
+    loop: Loop
+    values: dict[str, float]
+    reads: tuple[str, ...]  # the controller's inputs that the plant or a command gives
 
-    plant: DeltaSystem
-    step: SampledStep
-    controller: StepJacobians
-    reads: list[int]  # the index of each of those signals among the controller's inputs
-    commands: list[int]  # the index of each command among the controller's outputs
+    def plant(self, dt: float | None, counts: Mapping[str, float]) -> DeltaSystem:
+        """Return the plant from the loop's commands to the signals that the controller reads."""
+        plant, values = self.loop.plant, {**self.values, **counts}
+        eq = plant.internal.equations
+        found = slopes(eq, values, self.loop.commands, self.reads)
+        _require_finite(found.J)
+        system = system_of(eq, values, found, plant.dt)
+        if dt and self.loop.late:
+            system = _read_late(system, [self.reads.index(name) for name, _ in self.loop.late], dt)
+        return sampled(system, dt) if dt and not plant.dt else system
 
-    def closed(self, dt: float | None) -> DeltaSystem:
-        """Return the loop from a disturbance added to each command, to the command itself."""
-        plant = self.plant
-        controller = sampled_controller(self.step, self.controller, dt)
-        if dt:
-            hold = hold_integral(plant.A, dt) / dt
-            plant = plant._replace(A=hold @ plant.A, B=hold @ plant.B)
-        B_c = controller.B[:, self.reads]
-        C_c = controller.C[self.commands]
-        D_c = controller.D[np.ix_(self.commands, self.reads)]
+    def controller(
+        self, dt: float | None, counts: Mapping[str, float], saturated: Collection[str] = ()
+    ) -> DeltaSystem:
+        """Return the controller from the signals that it reads to the loop's commands."""
+        assert self.loop.controller
+        eq = self.loop.controller.internal.equations
+        step = sampled_step(eq, bool(self.loop.controller.dt))
+        return linear_controller(step, {**self.values, **counts}, dt, saturated).part(
+            outputs=[eq.outputs.index(name) for name in self.loop.commands],
+            inputs=[eq.inputs.index(name) for name in self.reads],
+        )
 
-        # The open loop: the plant, then the controller, in series.
-        zeros = np.zeros((len(plant.A), len(controller.A)))
-        A = np.block([[plant.A, zeros], [B_c @ plant.C, controller.A]])
-        B = np.r_[plant.B, B_c @ plant.D]
-        C = np.c_[D_c @ plant.C, C_c]
-        D = D_c @ plant.D
+    def closed(self, dt: float | None) -> list[DeltaSystem]:
+        """Return the loop from a disturbance added to each command, to the command itself.
 
-        # The feedback is positive, since the controller holds the sign.
-        inverse = np.linalg.inv(np.eye(len(D)) - D)  # it exists: there is no algebraic loop
-        return DeltaSystem(A=A + B @ inverse @ C, B=B @ inverse, C=inverse @ C, D=inverse @ D)
+        With several sample times, there is one system for each sample of their common period.
+        """
+        return [
+            _closed(self.plant(dt, counts), self.controller(dt, counts))
+            for counts in phases(self.loop.model.internal.equations)
+        ]
 
     def poles(self, dt: float | None) -> Array:
         """Return the loop's poles as in continuous time, fastest first."""
-        return np.sort_complex(continuous_poles(np.linalg.eigvals(self.closed(dt).A), dt))
+        return np.sort_complex(continuous_poles(periodic_poles(self.closed(dt)), dt))
+
+
+def _require_finite(*matrices: Array) -> None:
+    if not all(np.isfinite(M).all() for M in matrices):
+        raise DesignError("the loop has no finite slopes where it comes to rest.")
+
+
+def _read_late(plant: DeltaSystem, late: list[int], dt: float) -> DeltaSystem:
+    """Return the plant with what some outputs take straight from the inputs one sample older."""
+    n, m = len(plant.A), plant.free_inputs
+    M = np.pad(plant.matrix, (0, m))
+    rows = [n + i for i in late]
+    M[rows, -m:], M[rows, n : n + m] = M[rows, n : n + m], 0.0
+    M[-m:, n : n + m] = np.eye(m)
+    return DeltaSystem.of(M, n, plant.dt, (*plant.lengths, *[dt] * m))
+
+
+def _closed(plant: DeltaSystem, controller: DeltaSystem) -> DeltaSystem:
+    """Return the loop. Its dead times are the plant's, then the controller's."""
+    m, lengths = plant.free_inputs, (*plant.lengths, *controller.lengths)
+    if lengths:  # each part passes on the signals of the other's dead times unchanged
+        plant = _passing_on(plant, len(controller.lengths), *plant.D.shape)
+        controller = _passing_on(
+            controller, len(lengths) - len(controller.lengths), m, controller.free_inputs
+        )
+
+    # The open loop: the plant, then the controller, in series.
+    zeros = np.zeros((len(plant.A), len(controller.A)))
+    A = np.block([[plant.A, zeros], [controller.B @ plant.C, controller.A]])
+    B = np.r_[plant.B, controller.B @ plant.D]
+    C = np.c_[controller.D @ plant.C, controller.C]
+    D = controller.D @ plant.D
+
+    # The commands are fed back. The feedback is positive, since the controller holds the sign.
+    try:
+        inverse = np.linalg.inv(np.eye(m) - D[:m, :m])
+    except np.linalg.LinAlgError:
+        raise DesignError("the loop's algebraic equations are singular where it rests.") from None
+    M = np.block([[A, B], [C, D]])
+    commands = slice(len(A), len(A) + m)
+    M = M + M[:, commands] @ inverse @ M[commands]
+    return DeltaSystem.of(M, len(A), controller.dt, lengths)
+
+
+def _passing_on(system: DeltaSystem, count: int, row: int, column: int) -> DeltaSystem:
+    """Return the system with more outputs and inputs at these places, each equal to the other."""
+    B, C = np.insert(system.B, [column] * count, 0, 1), np.insert(system.C, [row] * count, 0, 0)
+    D = np.insert(np.insert(system.D, [column] * count, 0, 1), [row] * count, 0, 0)
+    D[row : row + count, column : column + count] = np.eye(count)
+    return DeltaSystem(system.A, B, C, D, system.dt)
 
 
 def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) -> OperatingPoint:
@@ -113,8 +169,11 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     move an equilibrium, so it is left out: the ``poles`` are those of the continuous loop.
     """
     model = loop.model_at(start or {})
-    unread = unread_states(model.internal.equations, loop.commands)
-    return equilibrium(replaced(with_states_held(model, unread), dt=None))
+    model = with_states_held(model, unread_states(model.internal.equations, loop.commands))
+    equations = model.internal.equations
+    if loop.sample_time(None):  # then those poles mean nothing, and need not be found
+        equations = equations.at_rest
+    return equilibrium(replaced(model, equations=equations, dt=None))
 
 
 def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
@@ -124,11 +183,12 @@ def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
     """
     rest = loop_at_rest(loop)
     dt = loop.sample_time(None)
-    poles = rest.poles
     at_zero = rest.internal.conserved
     if dt:
         poles = linearize_loop(loop, rest.model).poles(dt)
         at_zero += len(loop.model.initial) - len(rest.model.initial)  # the states that were held
+    else:
+        poles = rest.poles
     poles = poles[np.argsort(np.abs(poles))][at_zero:]
     slowest = float(poles.real.max(initial=-np.inf))
     if not dt:
@@ -138,56 +198,17 @@ def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
 
 
 def linearize_loop(loop: Loop, at: Model) -> LinearLoop:
-    """Linearise at the initial states, inputs and parameters of ``at``, a model of the whole loop.
-
-    Raises
-    ------
-    DesignError
-        If a derivative is not finite there.
-    """
+    """Return the loop at the initial states, inputs and parameters of ``at``, a model of it all."""
     assert loop.controller
     plant = loop.plant.internal.equations
     controller = loop.controller.internal.equations
     known = values_of(at)
-
-    def value(name: str) -> float:
-        if name in known:
-            return known[name]
-        return float(evaluate(at.internal.equations, sp.Symbol(name), lambda k: known.get(k, 0.0)))
-
+    values = {
+        name: known[name]
+        if name in known
+        else value_at_rest(at.internal.equations, known, sp.Symbol(name))
+        for eq in (plant, controller)
+        for name in (*eq.states, *eq.inputs, *eq.parameters)
+    }
     reads = tuple(k for k in controller.inputs if k in plant.uses or k in loop.commands)
-    plant_values = [value(k) for k in (*plant.states, *plant.inputs, *plant.parameters)]
-    time = 0.0
-    J = _plant_jacobian(plant, loop.commands, reads)([*plant_values, time])
-
-    step = sampled_step(controller, loop.controller.dt is not None)
-    controller_names = (*controller.states, *controller.inputs, *controller.parameters)
-    controller_jacobians = step.jacobians({k: value(k) for k in controller_names})
-    if not all(np.isfinite(M).all() for M in (J, *controller_jacobians)):
-        raise DesignError("the loop has no finite slopes where it comes to rest.")
-    n = len(plant.states)
-    return LinearLoop(
-        plant=DeltaSystem(A=J[:n, :n], B=J[:n, n:], C=J[n:, :n], D=J[n:, n:]),
-        step=step,
-        controller=controller_jacobians,
-        reads=[controller.inputs.index(name) for name in reads],
-        commands=[controller.outputs.index(name) for name in loop.commands],
-    )
-
-
-@lru_cache(maxsize=32)
-def _plant_jacobian(
-    eq: Equations, commands: tuple[str, ...], reads: tuple[str, ...]
-) -> Callable[[list[float]], Array]:
-    """Return the Jacobian as a function of the states, inputs, parameters and time, in one list.
-
-    Its rows are the rates, then ``reads``. Its columns are the states, then ``commands``.
-    """
-    g = Graph()
-    names = (*eq.states, *eq.inputs, *eq.parameters, eq.time or "")
-    variables: Mapping[str, int] = {name: g.variable(name, Level.STATE) for name in names}
-    lowering = Lowering(g, eq, variables)
-    rows = [lowering.rate(name) for name in eq.states] + [lowering.named[name] for name in reads]
-    columns = [variables[name] for name in (*eq.states, *commands)]
-    tangents = derive(g, rows, unit_seeds(columns), g.constant(KINK_TOLERANCE))
-    return jacobian_function(g, tangents, len(columns), list(variables.values()))
+    return LinearLoop(loop, values, reads)

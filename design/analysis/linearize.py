@@ -10,16 +10,21 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from ...codegen.graph.hold import hold_integral
+from ...symbolic.equations import DEAD_TIME, SAMPLE_TIMES
 from ...symbolic.model import Model, bounds_of, replaced
 from ...symbolic.names import Array, listing, positive
+from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError, ModelError, warn
+from ..steady_state.equilibrium import as_point
+from ..steady_state.linearization import moving_states
 from ..steady_state.operating_point import OperatingPoint, kink_note, matrices_of, refuse_running
 from ..steady_state.solution import Solution
+from .finite_model import MOST_ORDER, exact_system, finite_model
 
 if TYPE_CHECKING:
     import control
 
-System: TypeAlias = "OperatingPoint | control.StateSpace"  # text, since python-control loads slowly
+System: TypeAlias = "OperatingPoint | control.LTI"  # text, since python-control loads slowly
 
 _SAME_SAMPLE_TIME = 1e-9  # relative; 0.3 and 3 * 0.1 are one sample time
 _SMALLEST_POLE = 1e-300  # keeps the logarithm of a pole at z = 0 finite
@@ -40,10 +45,18 @@ class Linear:
     dt: float | None = None
     # Where the inputs and outputs deviate from, if the states are no longer the plant's.
     reduced_from: OperatingPoint | None = None
+    delay_states: tuple[str, ...] = ()  # the last states, which stand for the plant's dead times
+    pade_order: int | None = None  # if the user chose one
+    pade_checks: tuple[Check, ...] = ()
+
+    @property
+    def plant_states(self) -> tuple[str, ...]:
+        """The states that do not stand for dead times."""
+        return tuple(name for name in self.states if name not in self.delay_states)
 
     def nominal(self, names: Sequence[str]) -> Array:
         """Return the variables' values at the operating point, or zeros if there is none."""
-        return np.array([self.point.values[k] if self.point else 0.0 for k in names])
+        return np.array([self.point.values.get(k, 0.0) if self.point else 0.0 for k in names])
 
     def limits(self, name: str) -> tuple[float, float]:
         """Return a variable's declared bounds, which are infinite if there are none."""
@@ -96,6 +109,23 @@ class Linear:
             raise DesignError(f"{method} needs a continuous system; this one is sampled.")
         return self
 
+    def undelayed(self, method: str) -> "Linear":
+        """Return the system, or refuse ``method``, whose promise a Padé model would not keep."""
+        if self.delay_states and self.point:
+            advice = "Use lqr or place with kalman or observer, or use pi."
+            self.point.model.internal.equations.refuse(method, DEAD_TIME, advice=advice)
+        return self
+
+    def without_modes(self) -> "Linear":
+        """Return the system without the states that only events change, which no input can."""
+        modes = self.point.model.internal.equations.modes if self.point else ()
+        if not modes:
+            return self
+        kept = [i for i, name in enumerate(self.states) if name not in modes]
+        states = tuple(self.states[i] for i in kept)
+        A = self.A[np.ix_(kept, kept)]
+        return replace(self, A=A, B=self.B[kept], C=self.C[:, kept], states=states)
+
     @cached_property
     def plant(self) -> Model:
         """The nonlinear plant at the point or, failing that, the matrices as a Model."""
@@ -117,7 +147,10 @@ class Linear:
             else:
                 outputs[name] = rest[name] + deviation
         inputs = {name: rest[name] for name in self.inputs}
-        return Model(dict(zip(self.states, rates)), inputs, outputs=outputs)
+        equations = dict(zip(self.states, rates))
+        if self.dt:
+            return Model(updates=equations, inputs=inputs, outputs=outputs, dt=self.dt)
+        return Model(equations, inputs, outputs=outputs)
 
     @cached_property
     def with_own_point(self) -> "Linear":
@@ -146,7 +179,9 @@ class Linear:
         if self.point:
             taken |= set(self.point.model.internal.equations.names)
         states = tuple(_unused(f"z{i + 1}", taken) for i in range(len(A)))
-        return replace(self, A=A, B=B, C=C, states=states, point=None, reduced_from=self.point)
+        return Linear(
+            A, B, C, self.D, states, self.inputs, self.outputs, dt=self.dt, reduced_from=self.point
+        )
 
     def _labels(self) -> dict[str, str]:
         """Return a distinct label for each name. python-control allows no dot in one."""
@@ -193,35 +228,73 @@ def _unused(name: str, taken: Container[str]) -> str:
 
 
 def as_linear(system: System) -> Linear:
-    """Return the matrices and names of whatever a user may pass to a design function."""
+    """Return the matrices and names of whatever a user may pass to a design function.
+
+    Dead times become Padé models. A design then refuses them by ``undelayed``, or checks its
+    controller on them by ``dead_time_checks``.
+    """
     if isinstance(system, Linear):
         return system
-    if isinstance(system, OperatingPoint):
-        return _from_point(system)
-    if not hasattr(system, "state_labels") or not hasattr(system, "A"):
+    if hasattr(system, "state_labels") and hasattr(system, "A"):
+        return _from_state_space(system).without_modes()
+    point = as_point(system)
+    if not isinstance(point, OperatingPoint):
         hint = " Pass equilibrium(model)." if isinstance(system, Model) else ""
         raise ModelError(
-            "a system is an operating point or a control.StateSpace, "
+            "a system is an operating point, a control.StateSpace or a control.TransferFunction, "
             f"not a {type(system).__name__}.{hint}"
         )
-    return _from_state_space(system)
+    return linear_at(point).without_modes()
 
 
-def _from_point(point: OperatingPoint) -> Linear:
-    if point.model.dt:
-        raise DesignError("a discrete Model is a controller. Pass dt to the design instead.")
+def linear_at(point: OperatingPoint, pade_order: int | None = None) -> Linear:
+    """Return the linearisation at a point, with all its states."""
+    eq, dt = point.model.internal.equations, point.model.dt
+    if eq.counters:
+        eq.refuse("a linear model", SAMPLE_TIMES, advice="Linearise each part by itself.")
     if point.kinks:
         warn(kink_note(point))
-    A, B, C, D = matrices_of(point)
-    states = point.model.internal.equations.states
-    return Linear(A, B, C, D, states, point.inputs, point.outputs, point=point)
+    added: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
+    if eq.delays:
+        (A, B, C, D, *_), added, checks = finite_model(exact_system(point), pade_order)
+        added = tuple(_unused(name, eq.names) for name in added)
+    else:
+        A, B, C, D = matrices_of(point)
+    if dt:
+        A, B = np.eye(len(A)) + dt * A, dt * B
+    return Linear(
+        *(A, B, C, D),
+        states=(*moving_states(eq), *added),
+        inputs=point.inputs,
+        outputs=point.outputs,
+        point=point,
+        dt=dt,
+        delay_states=added,
+        pade_order=pade_order,
+        pade_checks=checks,
+    )
+
+
+def with_pade_stated(system: System) -> Linear:
+    """Return ``as_linear(system)``, with a warning if that approximates a dead time unasked."""
+    linear = as_linear(system)
+    if isinstance(system, OperatingPoint):
+        _warn_of_pade(linear)
+    return linear
+
+
+def _warn_of_pade(linear: Linear) -> None:
+    if linear.pade_checks and not linear.pade_order:
+        stated = "; ".join(f"{check.name} is {check.value:.1g}" for check in linear.pade_checks)
+        warn(f"the model is approximate ({stated}). linearize(point, pade=...) sets the order.")
 
 
 def _from_state_space(system: "control.StateSpace") -> Linear:
     A, B, C, D = (matrix(getattr(system, name), name) for name in "ABCD")
     # A system from linearize or a reduction knows its point, unless it has been changed since.
     source: Linear | None = getattr(system, "symloop_source", None)
-    if source and not system.dt:
+    if source and (system.dt or None) == source.dt:
         is_unchanged = all(np.array_equal(getattr(source, k), getattr(system, k)) for k in "ABCD")
         if is_unchanged:
             return source.with_own_point
@@ -245,18 +318,23 @@ def _names(system: "control.StateSpace", role: str, size: int) -> tuple[str, ...
     return tuple(names.get(label, label) for label in labels)
 
 
-def linearize(point: OperatingPoint) -> "control.StateSpace":
+def linearize(point: OperatingPoint, *, pade: int | None = None) -> "control.StateSpace":
     """Return the linearisation at an operating point, as a python-control ``StateSpace``.
 
     The system is ``x' = A x + B u``, ``y = C x + D u``, in deviations from the point. The
     Jacobians are exact derivatives of the equations, not finite differences. On a kink, such as
     that of ``abs(x)`` at 0, a derivative is the mean of the two sides, and a warning says so.
 
+    A discrete model gives a discrete system. Algebraic unknowns are eliminated, and events are left
+    out. Each dead time becomes a Padé approximation, whose states come last.
+
     Parameters
     ----------
     point : OperatingPoint
-        An equilibrium of a continuous model. ``point.using(inputs, outputs)`` chooses the columns
-        of B and the rows of C.
+        An equilibrium. ``point.using(inputs, outputs)`` chooses the columns of B and the rows of C.
+    pade : int, optional
+        The order for every dead time, from 1 to 40. By default each gets the least order whose
+        phase is right to 0.001 rad as far as a loop is likely to act, and a warning states it.
 
     Returns
     -------
@@ -267,9 +345,9 @@ def linearize(point: OperatingPoint) -> "control.StateSpace":
     Raises
     ------
     ModelError
-        If ``point`` is not an operating point.
+        If ``point`` is not an operating point, or its model has several sample times.
     DesignError
-        If the model is discrete, or a derivative is not finite, as that of ``sqrt(h)`` at 0.
+        If a derivative is not finite, as that of ``sqrt(h)`` at 0.
 
     Examples
     --------
@@ -280,9 +358,14 @@ def linearize(point: OperatingPoint) -> "control.StateSpace":
     >>> print(f"{system.dcgain():.1f}")
     352.5
     """
+    point = as_point(point)
     if not isinstance(point, OperatingPoint):
         raise ModelError("linearize takes an operating point. Pass equilibrium(model).")
-    return as_linear(point).state_space()
+    if pade is not None and (isinstance(pade, bool) or pade not in range(1, MOST_ORDER + 1)):
+        raise ModelError(f"pade must be a whole number from 1 to {MOST_ORDER}, not {pade!r}.")
+    linear = linear_at(point, None if pade is None else int(pade))
+    _warn_of_pade(linear)
+    return linear.state_space()
 
 
 def matrix(given: ArrayLike, name: str, shape: tuple[int, int] | None = None) -> Array:

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...symbolic.closed_loop import Loop, close_loop
+from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
 from ...symbolic.names import Array, Named
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError, warn
+from ..linalg.delta_system import DeltaSystem, FrequencyResponse, continuous_poles, frequency_grid
 from ..linalg.eigenvalues import EPS, balanced
+from ..linalg.system_poles import poles_of
 from ..steady_state.operating_point import OperatingPoint
-from .linear_loop import DeltaSystem, continuous_poles, linearize_loop, loop_at_rest
+from .linear_loop import linearize_loop, loop_at_rest
 from .sampled_gain import warn_of_changed_gain
 
 _LARGEST_FACTOR = 1e6  # a gain margin beyond this is given as infinite
@@ -24,9 +27,11 @@ _GRID_POINTS = 1500  # a hundred to a decade, even if the poles span eight decad
 _BELOW_POLES = 1e-4  # times the slowest pole: where the grid starts
 _ABOVE_POLES = 1e3  # times the fastest pole: where it ends, in continuous time
 _BELOW_NYQUIST = 0.9999  # where it ends if sampled; the Nyquist frequency is treated apart
-_RESONANT = 5  # a pole with Im > 5 |Re|, a damping ratio below 0.2, gets points of its own
-_BESIDE_RESONANCE = np.geomspace(0.1, 1e3, 30)  # on either side, in half-widths of its peak
-_NARROWEST_PEAK = 1e-9  # of its frequency; it gives an undamped pole a width
+# A dead time turns the phase ever faster. Where that could limit a margin, the grid is made finer.
+_FINE_TURN = np.pi / 8  # radians from one point to the next
+_MOST_FINE_POINTS = 64  # in one interval; their four turns show all that the rest of it can
+_MOST_CROSSINGS = 30  # of each kind are located: those nearest to the critical point
+_ZERO_DELAYED_POLE = 1e-11  # as _ZERO_POLE, for poles that are found with large Padé models
 
 _CROSSING_TOLERANCE = 1e-12  # relative, in frequency: fine enough for the narrowest peak
 # Where |T| or |1 - T| is below this, L is next to zero or infinite and its phase is rounding. A
@@ -93,17 +98,19 @@ class Margins(Result):
         return [Table("Margins, with one loop broken at a time", columns, rows, digits=4)]
 
 
-def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None = None) -> Margins:
+def margins(
+    plant: "ModelLike | OperatingPoint", controller: ModelLike, dt: float | None = None
+) -> Margins:
     """Return the gain, phase, disk and delay margins at each input of the plant.
 
     The loop is linearised at its own equilibrium. It is broken at one input at a time, while the
     other loops stay closed. If an input is saturated there, its loop is open, and a warning says
-    that its margins mean nothing.
+    that its margins mean nothing. Dead times are exact, and events are left out.
 
     Parameters
     ----------
     plant : Model or OperatingPoint
-        The continuous plant. The search for the loop's equilibrium starts at its initial state.
+        The plant. The search for the loop's equilibrium starts at its initial state.
     controller : Model
         The controller, such as a design's ``.controller``. It is joined to the plant by names.
     dt : float, optional
@@ -119,9 +126,9 @@ def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None =
     ------
     DesignError
         If the controller does not set inputs of the plant, no equilibrium of the loop is found,
-        or a derivative is not finite there.
+        a derivative is not finite there, or the loop has several sample times.
     ModelError
-        If the two cannot be joined, the plant is discrete, or ``dt`` differs from the sample time
+        If the two cannot be joined, or ``dt`` differs from the sample time
         of a discrete controller.
 
     References
@@ -141,28 +148,34 @@ def margins(plant: Model | OperatingPoint, controller: Model, dt: float | None =
     >>> round(sl.margins(point, controller, dt=0.1).phase)
     103
     """
-    return margins_and_saturation(plant, controller, dt)[0]
+    controller = converted_part(controller, "a controller")
+    return margins_and_saturation(converted(plant), controller, dt)[0]
 
 
 def margins_and_saturation(
     plant: Model | OperatingPoint, controller: Model, dt: float | None
 ) -> tuple[Margins, bool]:
     """Return the margins, and whether every input is saturated, so that they mean nothing."""
-    loop = close_loop(plant.model if isinstance(plant, OperatingPoint) else plant, controller)
+    plant = plant.model if isinstance(plant, OperatingPoint) else plant
+    loop = close_loop(plant, controller, sampled=dt is not None)
     sets_inputs = loop.commands and set(loop.commands) <= set(loop.plant.inputs)
     if loop.controller is None or not sets_inputs:
         raise DesignError("margins need a controller that sets inputs of the plant.")
     dt = loop.sample_time(dt)
+    if loop.model.internal.equations.counters:
+        raise DesignError(
+            "a loop with several sample times changes from sample to sample, so it has no margins."
+        )
     if dt:
         warn_of_changed_gain(controller, dt)
-    closed = linearize_loop(loop, loop_at_rest(loop).model).closed(dt)
+    (closed,) = linearize_loop(loop, loop_at_rest(loop).model).closed(dt)
     saturated = _saturated_inputs(loop, closed)
     for name in saturated:
         warn(
             f"{name!r} does not respond where the loop comes to rest, as in saturation. "
             "Its loop is open there, so its margins say nothing."
         )
-    each = _margins_by_input(closed, dt)
+    each = _margins_by_input(closed)
     least = Margins(
         gain=min(margin.gain for margin in each),
         phase=min(margin.phase for margin in each),
@@ -182,85 +195,126 @@ def _saturated_inputs(loop: Loop, closed: DeltaSystem) -> list[str]:
     ]
 
 
-def _margins_by_input(closed: DeltaSystem, dt: float | None) -> list[Margin]:
+def _margins_by_input(closed: DeltaSystem) -> list[Margin]:
     """Return the margins at each input of the plant, with the other loops closed."""
-    A, scales = balanced(closed.A)
-    poles = _nonzero_poles(A, dt)
-    all_at_zero = len(A) > 0 and len(poles) == 0
+    closed = _balanced(closed)
+    poles = _nonzero_poles(closed)
+    all_at_zero = len(closed.A) > 0 and len(poles) == 0 and not closed.lengths
     if all_at_zero or poles.real.max(initial=-1) >= 0:
-        return [Margin(gain=1.0, phase=0.0, disk=0.0, delay=0.0)] * len(closed.D)
+        return [Margin(gain=1.0, phase=0.0, disk=0.0, delay=0.0)] * closed.free_inputs
     found = []
-    for i in range(len(closed.D)):
-        b = closed.B[:, [i]] / scales[:, None]
-        c = closed.C[[i]] * scales
-        d = closed.D[i, i]
-        open_loop_poles = _nonzero_poles(A - b @ c / (1 + d), dt)
-        omega = _frequency_grid(np.r_[poles, open_loop_poles], dt)
-        found.append(_single_loop_margin(DeltaSystem(A, b, c, d), omega, dt))
+    for i in range(closed.free_inputs):
+        loop = closed.part(outputs=[i], inputs=[i])
+        opened = loop.A - loop.B[:, :1] @ loop.C[:1] / (1 + loop.D[0, 0])
+        open_loop_poles = _nonzero_poles(loop._replace(A=opened, lengths=()))
+        response = _Response(loop, _frequency_grid(np.r_[poles, open_loop_poles], loop))
+        margin = _single_loop_margin(response)
+        if loop.lengths and response.refine(margin):
+            margin = _single_loop_margin(response)
+        found.append(margin)
     return found
 
 
-def _nonzero_poles(A: Array, dt: float | None) -> Array:
+def _balanced(system: DeltaSystem) -> DeltaSystem:
+    A, scales = balanced(system.A)
+    return system._replace(A=A, B=system.B / scales[:, None], C=system.C * scales)
+
+
+def _nonzero_poles(system: DeltaSystem) -> Array:
     """Return the poles in continuous time, without those that are zero but for rounding."""
-    poles = np.linalg.eigvals(A)
-    rounding = _ZERO_POLE * np.abs(poles).max(initial=0.0)
-    return continuous_poles(poles[np.abs(poles) > rounding], dt)
+    poles = poles_of(system)
+    share = _ZERO_DELAYED_POLE if system.lengths else _ZERO_POLE
+    rounding = share * np.abs(poles).max(initial=0.0)
+    return continuous_poles(poles[np.abs(poles) > rounding], system.dt)
 
 
-def _frequency_grid(poles: Array, dt: float | None) -> Array:
+def _frequency_grid(poles: Array, system: DeltaSystem) -> Array:
     """Return rising angular frequencies that cover the poles' range, and each resonance closely."""
-    if dt:
-        sizes = np.r_[np.abs(poles), 1 / dt]
-        highest = _BELOW_NYQUIST * np.pi / dt
+    sizes = np.r_[np.abs(poles), 1 / np.array(system.lengths)]
+    if system.dt:
+        sizes = np.r_[sizes, 1 / system.dt]
+        highest = _BELOW_NYQUIST * np.pi / system.dt
     else:
-        sizes = np.abs(poles) if len(poles) else np.ones(1)
+        sizes = sizes if len(sizes) else np.ones(1)
         highest = _ABOVE_POLES * sizes.max()
-    resonant = poles[poles.imag > _RESONANT * np.abs(poles.real)]
-    half_widths = np.abs(resonant.real) + _NARROWEST_PEAK * resonant.imag
-    offsets = _BESIDE_RESONANCE[:, None] * half_widths
-    omega = np.r_[
-        np.geomspace(_BELOW_POLES * sizes.min(), highest, _GRID_POINTS),
-        np.ravel(resonant.imag + np.r_[offsets, -offsets]),
-    ]
-    return np.unique(omega[(omega > 0) & (omega <= highest)])
+    return frequency_grid(poles, _BELOW_POLES * sizes.min(), highest, _GRID_POINTS)
 
 
 class _Response:
     """One loop's complementary sensitivity ``T = L / (1 + L)``: on a grid, and at any frequency."""
 
-    def __init__(self, closed: DeltaSystem, omega: Array, dt: float | None) -> None:
-        import control
-
-        self.system = control.ss(closed.A, closed.B, closed.C, closed.D) if len(closed.A) else None
-        self.D = closed.D
-        self.dt = dt
+    def __init__(self, closed: DeltaSystem, omega: Array) -> None:
+        self.system = closed
+        self._gains = FrequencyResponse(closed)
         self.omega = omega
-        self.on_grid = self.at(omega)
+        self.on_grid = -self._gains(omega).ravel()  # the system gives the command, which is -T
 
-    def at(self, omega: float | Array) -> Array:
-        """Return T at angular frequencies. The system gives the command, which is ``-T``."""
-        delta = np.expm1(1j * omega * self.dt) / self.dt if self.dt else 1j * omega
-        if self.system is None:  # a loop without states
-            return 0 * delta - self.D
-        return -self.system(delta, warn_infinite=False)
+    def at(self, omega: float) -> complex:
+        """Return T at an angular frequency."""
+        return -complex(self._gains(np.array([omega])).item())
 
-    def crossings(self, function: Callable[[Array], Array], trusted: Array) -> Array:
-        """Return the frequencies where ``function(T)`` changes sign between trusted grid points."""
+    def refine(self, so_far: Margin) -> bool:
+        """Add points where dead times could hide a lower margin. Return whether there are any."""
+        # |T| is at least this where the loop has a lower gain or disk margin, or a gain of one.
+        level = min(1 / (so_far.gain - 1 or EPS), 1 / so_far.disk - 0.5, 0.5)
+        bound = self._gains.bounds(self.omega)[1].ravel()
+        matters = np.maximum(bound[:-1], bound[1:]) > max(level, _SIGNIFICANT)
+        spacing = _FINE_TURN / sum(self.system.lengths)
+        counts = np.minimum(np.diff(self.omega) // spacing, _MOST_FINE_POINTS) * matters
+        added = [low + spacing * np.arange(1, n + 1) for low, n in zip(self.omega, counts) if n]
+        if added:
+            self.omega = np.unique(np.concatenate([self.omega, *added]))
+            self.on_grid = -self._gains(self.omega).ravel()
+        return bool(added)
+
+    def crossings(
+        self, function: Callable[[Array], Array], trusted: Array, distance: Array
+    ) -> Array:
+        """Return the frequencies where ``function(T)`` changes sign between trusted grid points.
+
+        Of many, only those with the least ``distance`` on the grid are returned.
+        """
         from scipy.optimize import brentq
 
         values = function(self.on_grid)
-        changes = (values[:-1] * values[1:] < 0) & trusted[:-1] & trusted[1:]
+        changes = np.flatnonzero((values[:-1] * values[1:] < 0) & trusted[:-1] & trusted[1:])
+        nearest = np.argsort(np.minimum(distance[changes], distance[changes + 1]), kind="stable")
         found = []
-        for k in np.flatnonzero(changes):
+        for k in changes[nearest[:_MOST_CROSSINGS]]:
             low, high = self.omega[k], self.omega[k + 1]
-            tolerance = _CROSSING_TOLERANCE * low
-            found.append(brentq(lambda w: function(self.at(w)), low, high, xtol=tolerance))
+            try:
+                found.append(
+                    brentq(
+                        lambda w: function(np.array(self.at(w))),
+                        low,
+                        high,
+                        xtol=_CROSSING_TOLERANCE * low,
+                    )
+                )
+            except ValueError:  # the crossing is on a grid point, where rounding sets the sign
+                found.append(low if abs(values[k]) < abs(values[k + 1]) else high)
         return np.array(found)
+
+    def peak(self, size: Callable[[Array], Array]) -> float:
+        """Return the largest ``size(T)``. Beside the grid's best point, it is sought exactly."""
+        from scipy.optimize import minimize_scalar
+
+        values = size(self.on_grid)
+        k = int(values.argmax())
+        low, high = self.omega[max(k - 1, 0)], self.omega[min(k + 1, len(values) - 1)]
+        best = minimize_scalar(
+            lambda share: -size(np.array(self.at(low + share * (high - low)))), bounds=(0, 1)
+        )
+        return float(max(values[k], -best.fun, *size(np.array(self.ends()))))
 
     def ends(self) -> list[float]:
         """Return T at the ends of the Nyquist curve, where it is real."""
-        highest = self.at(np.pi / self.dt).real if self.dt else -self.D
-        ends = [float(highest)]
+        dt, D = self.system.dt, self.system.D
+        ends = []
+        if dt:
+            ends.append(self.at(np.pi / dt).real)
+        elif not (D[0, 1:].any() and D[1:, 0].any()):  # else the curve circles without end
+            ends.append(-float(D[0, 0]))
         # T cannot be evaluated at zero frequency if the loop has a hidden pole there. The start of
         # the grid stands in for it, if L has levelled off; with an integrator it never does.
         lowest = self.on_grid[0]
@@ -270,28 +324,30 @@ class _Response:
         return ends
 
 
-def _single_loop_margin(closed: DeltaSystem, omega: Array, dt: float | None) -> Margin:
+@np.errstate(divide="ignore")
+def _single_loop_margin(response: _Response) -> Margin:
     """Return one loop's margins, from its complementary sensitivity ``T = L / (1 + L)``.
 
     The loop is stable, so T is finite even where the loop gain L has a pole on the axis. Crossings
     are sought on the exact response: python-control's own search goes through polynomials or
     splines, which invent some.
     """
-    response = _Response(closed, omega, dt)
     T = response.on_grid
     ends = response.ends()
 
     # Phase crossovers: L is real where T is, and negative where T is outside [0, 1].
     significant = np.minimum(np.abs(T), np.abs(1 - T)) > _SIGNIFICANT
-    on_real_axis = [float(response.at(w).real) for w in response.crossings(np.imag, significant)]
+    from_one = np.abs(np.log(np.abs(T)) - np.log(np.abs(1 - T)))  # of |L|, as a factor
+    distance = np.where((T.real < 0) | (T.real > 1), from_one, np.inf)
+    on_real_axis = [response.at(w).real for w in response.crossings(np.imag, significant, distance)]
     factors = [(t - 1) / t for t in (*on_real_axis, *ends) if t < 0 or t > 1]  # -1 / L
     gain = min((max(k, 1 / k) for k in factors), default=np.inf)
 
     # Gain crossovers: |L| is one where the real part of T is a half.
-    crossovers = response.crossings(lambda t: t.real - 0.5, np.isfinite(T))
+    crossovers = response.crossings(lambda t: t.real - 0.5, np.isfinite(T), distance=-np.abs(T))
     lags = np.angle([t / (t - 1) for t in map(response.at, crossovers)])  # the angle of -L
 
-    peak = np.abs(np.r_[T, ends] - 0.5).max()  # of |T - 1/2|, which is |S - 1/2|
+    peak = response.peak(lambda t: np.abs(t - 0.5))  # which is |S - 1/2|
     return Margin(
         gain=float(gain if gain < _LARGEST_FACTOR else np.inf),
         phase=float(np.degrees(np.abs(lags).min(initial=np.inf))),

@@ -7,9 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ...codegen.graph.sampled_step import sampled_step
 from ...symbolic.model import Model, values_of
-from ...symbolic.names import Array
 from ...symbolic.support.errors import DesignError, warn
-from .linear_loop import DeltaSystem, sampled_controller
+from ..linalg.delta_system import FrequencyResponse
+from .linear_loop import linear_controller
 
 # In radians a sample. Up to 0.2, the delay of a hold changes a gain by a tenth at the most.
 _ANGLES = np.geomspace(0.2 / 64, 0.2, 13)
@@ -40,16 +40,17 @@ def warn_of_changed_gain(controller: Model, dt: float) -> None:
 def _changed_gain(controller: Model, dt: float) -> str | None:
     """Return the text of the warning, or None if sampling changes no gain notably."""
     eq = controller.internal.equations
-    step = sampled_step(eq, False)
-    J = step.jacobians(values_of(controller))
+    step, values = sampled_step(eq, False), values_of(controller)
     # An output with a role, such as an estimate, is there to be watched and is not a command.
     rows = [i for i, name in enumerate(eq.outputs) if name not in controller.internal.roles]
-    if not rows or not eq.inputs or not all(np.isfinite(M).all() for M in J):
+    if not rows or not eq.inputs:
         return None
 
     # These are indexed by frequency, output and input.
-    designed = _gains(sampled_controller(step, J, None), 1j * _ANGLES / dt)[:, rows]
-    sampled = _gains(sampled_controller(step, J, dt), np.expm1(1j * _ANGLES) / dt)[:, rows]
+    designed, sampled = (
+        np.abs(FrequencyResponse(linear_controller(step, values, each))(_ANGLES / dt))[:, rows]
+        for each in (None, dt)
+    )
     typical = np.sqrt(designed.max(axis=1, keepdims=True) * designed.max(axis=2, keepdims=True))
     change = np.where(designed > _NEGLIGIBLE * typical, np.abs(np.log(sampled / designed)), 0.0)
     lasting = sliding_window_view(change, _IN_A_ROW, axis=0).min(axis=-1)
@@ -63,9 +64,3 @@ def _changed_gain(controller: Model, dt: float) -> str | None:
         f"{sampled[k, i, j]:.3g}, not {designed[k, i, j]:.3g}. The usual cause is a state that is "
         "faster than the samples, such as a derivative filter. Slow that down, or shorten dt."
     )
-
-
-def _gains(system: DeltaSystem, points: Array) -> Array:
-    """Return ``|C (δI - A)⁻¹ B + D|`` at each point δ."""
-    A, B, C, D = system
-    return np.abs(C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B) + D)

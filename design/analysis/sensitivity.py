@@ -12,17 +12,20 @@ from ...codegen.graph.autodiff import derive
 from ...codegen.graph.operations import Level
 from ...codegen.kernels import Kernel
 from ...codegen.numeric import KINK_TOLERANCE, Evaluator, pack
-from ...symbolic.equations import Equations
+from ...symbolic.calculus import symbol_names
+from ...symbolic.delay import delays_in
+from ...symbolic.equations import DEAD_TIME, SAMPLE_TIMES, Equations
 from ...symbolic.names import Array, listing
 from ...symbolic.support.display import Block, Result, Table, figure, label
 from ...symbolic.support.errors import DesignError, warn
 from ..control.lqr import Regulator, augmented
 from ..linalg.eigenvalues import lyapunov, pole_error_bounds
+from ..steady_state.equilibrium import as_point
 from ..steady_state.operating_point import (
     OperatingPoint,
     kink_note,
+    matrices_change,
     matrices_of,
-    split_jacobian,
     z_figure,
 )
 from ..steady_state.unread import states_read, unread_states
@@ -160,10 +163,11 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
     import pandas as pd
 
     design = subject if isinstance(subject, Regulator) else None
-    point = design.point if design else subject
+    point = design.point if design else as_point(subject)
     if not isinstance(point, OperatingPoint) or (design and design.internal.system.dt):
         raise DesignError("sensitivities take an operating point, or a continuous lqr made at one.")
     eq, dt = point.model.internal.equations, point.model.dt
+    _refuse_delayed_poles(eq, of_design=bool(design))
     A = matrices_of(point)[0]
     if point.kinks:
         warn(kink_note(point))
@@ -200,13 +204,23 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
     )
 
 
+def _refuse_delayed_poles(eq: Equations, of_design: bool) -> None:
+    """Refuse dead times, unless the poles are as they would be without them."""
+    in_rates = eq.behind([name for state in eq.states for name in eq.uses[state]])
+    sides = [*eq.rates.values(), *(eq.definitions[k] for k in in_rates if k in eq.definitions)]
+    delayed = eq.behind([k for delay in delays_in(sides) for k in symbol_names(delay.source)])
+    if of_design or not delayed.isdisjoint(eq.states):
+        eq.refuse("finding sensitivities of poles or gains", DEAD_TIME, advice="Use sweep.")
+    eq.refuse("finding sensitivities", SAMPLE_TIMES)
+
+
 def _differentiate(
     point: OperatingPoint, parameters: list[str]
 ) -> tuple[dict[str, Array], list[_Change]]:
     """Return the derivatives in the ``parameters``: of each variable, and of the linearisation."""
     eq = point.model.internal.equations
     n = len(eq.states)
-    evaluator, jacobian_change = _derivatives(eq)
+    evaluator, jacobian_change = _derivatives(eq.at_rest)
     p = pack(point.model, tie=KINK_TOLERANCE)
     if not n:
         raise DesignError("sensitivities need a model with states.")
@@ -221,7 +235,7 @@ def _differentiate(
     jacobian_change(np.r_[states, directions], p, dJ)
     changes = []
     for one in dJ.T.reshape(-1, *J.shape):
-        dA, dB, dC, dD = split_jacobian(point, one, 0.0)
+        dA, dB, dC, dD = matrices_change(point, one)
         changes.append(_Change(dA, dB, dC, dD))
     dvalues = dict(zip(eq.outputs, J[n:] @ directions)) | dict(zip(_variables(eq), directions))
     return dvalues, changes

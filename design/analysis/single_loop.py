@@ -12,8 +12,10 @@ from ...symbolic.roles import Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError, ModelError
 from ..linalg.eigenvalues import EPS
+from ..steady_state.equilibrium import as_point
 from ..steady_state.operating_point import OperatingPoint, refuse_running
 from .decompose import decompose
+from .linear_loop import linearize_loop
 from .linearize import Linear, as_linear
 
 # Sizes of a pole, as shares of the largest.
@@ -40,12 +42,32 @@ def closed_loop_matrices(
     return matrices
 
 
-def slowest_real_part(A: Array, idle: int = 0) -> float:
+def closed_loop_poles(
+    plant: Model, controller: Model, points: Iterable[Mapping[str | Role, float]] = ({},)
+) -> list[Array]:
+    """Return the loop's poles at each of the ``points``, as in continuous time.
+
+    Dead times are exact. The poles at zero of states that only events change are left out.
+    """
+    loop = close_loop(plant, controller)
+    dt = loop.sample_time(None)
+    if has_closed_loop_matrix(plant, controller):
+        return [np.linalg.eigvals(A) for A in closed_loop_matrices(plant, controller, points)]
+    found = [linearize_loop(loop, loop.model_at(point)).poles(dt) for point in points]
+    modes = len(loop.model.internal.equations.modes)
+    return [poles[np.argsort(np.abs(poles))][modes:] for poles in found]
+
+
+def has_closed_loop_matrix(*parts: Model) -> bool:
+    """Whether these make an ordinary differential equation, as ``closed_loop_matrices`` needs."""
+    return not any(part.dt or part.internal.equations.features for part in parts)
+
+
+def slowest_real_part(poles: Array, idle: int = 0) -> float:
     """Return the largest real part of a pole, but for the ``idle`` ones nearest to zero.
 
     A pole that is zero but for rounding counts as zero.
     """
-    poles = np.linalg.eigvals(A)
     real = poles[np.argsort(np.abs(poles))][idle:].real.max(initial=-np.inf)
     rounding = _ON_THE_AXIS * np.abs(poles).max(initial=0.0)
     return float(real) if abs(real) > rounding else 0.0
@@ -53,12 +75,13 @@ def slowest_real_part(A: Array, idle: int = 0) -> float:
 
 def hidden_poles_at_zero(system: Linear) -> int:
     """Count the poles at zero that the loop cannot reach or see, such as a conserved quantity's."""
-    sizes = np.abs(np.linalg.eigvals(system.A))
+    at_rest = 1 if system.dt else 0
+    sizes = np.abs(np.linalg.eigvals(system.A) - at_rest)
     if not len(sizes) or sizes.min() > _MAYBE_ZERO * sizes.max():
         return 0  # the usual case, which needs no decomposition
     parts = decompose(system)
     minimal = parts.blocks["controllable, observable"]
-    minimal_sizes = np.abs(np.linalg.eigvals(parts.A[minimal, minimal]))
+    minimal_sizes = np.abs(np.linalg.eigvals(parts.A[minimal, minimal]) - at_rest)
     zero = _ZERO * sizes.max()
     return int(np.count_nonzero(sizes <= zero) - np.count_nonzero(minimal_sizes <= zero))
 
@@ -69,13 +92,14 @@ def loop_stability_check(point: OperatingPoint, controller: Model, idle: int = 0
     Poles at zero that the loop cannot reach or see do not count. Nor do ``idle`` more, such as that
     of an integral whose gain is zero.
     """
-    (closed,) = closed_loop_matrices(point.model, controller)
+    (poles,) = closed_loop_poles(point.model, controller)
     idle += hidden_poles_at_zero(as_linear(point))
-    return Check.below("slowest pole of the loop", slowest_real_part(closed, idle), 0)
+    return Check.below("slowest pole of the loop", slowest_real_part(poles, idle), 0)
 
 
 def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) -> OperatingPoint:
     """Return the point with one input and one output, which need no naming if there is only one."""
+    point = as_point(point)
     if not isinstance(point, OperatingPoint):
         raise ModelError("this design needs an operating point. Pass equilibrium(model).")
     eq = point.model.internal.equations

@@ -16,7 +16,7 @@ from ..linalg.eigenvalues import balanced, poles_by_block
 from ..linalg.overflow import refuses_overflow
 from ..linalg.scaling import Scaling, scalings
 from .frequency_response import resolvent, speeds
-from .linearize import Linear, System, as_linear
+from .linearize import Linear, System, with_pade_stated
 from .modes import first_to_pass
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) 
     >>> print(f"{reduced.nstates} state, gain {reduced.dcgain():.2f} of {lags.dcgain():.2f}")
     1 state, gain 1.00 of 1.01
     """
-    full = as_linear(system).continuous("truncate")
+    full = with_pade_stated(system).continuous("truncate")
     n = len(full.A)
     if not (n and full.inputs and full.outputs):
         raise DesignError("truncate needs a system with states, inputs and outputs.")

@@ -292,7 +292,9 @@ def _inherit(template: Model, system: Linear, signals: Collection[str]) -> _Inhe
         if role and role.kind in (LOWER_LIMIT, UPPER_LIMIT):
             low, high = system.limits(source)
             found.values[name] = low if role.kind == LOWER_LIMIT else high
-        elif system.point and name not in equations.definitions:
+        elif (
+            system.point and name not in equations.definitions and source not in system.delay_states
+        ):
             found.values[name] = system.point[source]
 
         meaning = plant.descriptions.get(source) if plant else None

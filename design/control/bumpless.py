@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import sympy as sp
 
-from ...codegen.numeric import numeric
+from ...codegen.numeric import Numeric
 from ...symbolic.model import Model
 from ...symbolic.names import Array
 from ...symbolic.roles import DEMAND, SETPOINT, Role
@@ -37,10 +37,15 @@ def bumpless(
     inputs, unknown_inputs = _inputs_at(controller, point, driven)
     values = np.array([*controller.initial.values(), *inputs])
     z, u = values[:n], values[n:]  # views, which follow each step
-    free = [*range(n), *(n + i for i in unknown_inputs)]
+    eq = controller.internal.equations
+    unknowns = [eq.states.index(name) for name in eq.algebraic]
+    movable = [i for i, name in enumerate(eq.states) if name not in eq.modes]
+    free = [*movable, *(n + i for i in unknown_inputs)]
+    if not free:
+        return {}
     scale = np.where(values == 0, 1.0, np.abs(values))[free]
 
-    functions = numeric(controller)
+    functions = Numeric(controller, "c")  # of its equations at rest
     for _ in range(_MOST_STEPS):
         A, B, C, D = functions.jacobians(z, u)
         if not all(np.isfinite(M).all() for M in (A, B, C, D)):
@@ -48,8 +53,10 @@ def bumpless(
         rate_jacobian = np.hstack([A, B])[:, free] * scale
         command_jacobian = np.hstack([C, D])[np.ix_(rows, free)] * scale
 
-        # First meet the commands.
-        step = np.linalg.pinv(command_jacobian) @ (target - functions.outputs(z, u)[rows])
+        # First meet the commands, and any algebraic equations.
+        command_jacobian = np.r_[command_jacobian, rate_jacobian[unknowns]]
+        errors = np.r_[target - functions.outputs(z, u)[rows], -functions.rhs(z, u)[unknowns]]
+        step = np.linalg.pinv(command_jacobian) @ errors
 
         # Then use what freedom is left to bring the rates to zero. Each rate is weighed against
         # the size of its terms, so that a derivative which is mere rounding counts as none.

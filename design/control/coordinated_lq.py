@@ -174,7 +174,12 @@ def coordinated_lq(
     local 1.21
     structured optimum 1.05
     """
-    plant = as_linear(system).continuous("coordinated_lq").for_feedback("coordinated_lq")
+    plant = (
+        as_linear(system)
+        .continuous("coordinated_lq")
+        .undelayed("coordinated_lq")
+        .for_feedback("coordinated_lq")
+    )
     degree = degree_of_stability(stability_degree)
     parts = _partition(plant, subsystems)
     relative = flag(relative, "relative")

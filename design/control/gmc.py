@@ -11,6 +11,7 @@ import sympy as sp
 
 from ...symbolic.affine import Split
 from ...symbolic.calculus import differentiate, substitute
+from ...symbolic.equations import ALGEBRAIC, DEAD_TIME
 from ...symbolic.model import Model, mathematics_of, replaced
 from ...symbolic.names import Array, Name, names_of, number, positive, resolve
 from ...symbolic.plain import plain
@@ -21,13 +22,13 @@ from ...symbolic.support.errors import DesignError, warn
 from ...symbolic.taylor import Taylor, taylor
 from ..analysis.linearize import Linear, as_linear
 from ..analysis.single_loop import (
-    closed_loop_matrices,
+    closed_loop_poles,
     hidden_poles_at_zero,
     single_loop,
     slowest_real_part,
 )
 from ..linalg.eigenvalues import sorted_poles
-from ..steady_state.operating_point import OperatingPoint, moved_to
+from ..steady_state.operating_point import OperatingPoint, moved_to, without_modes
 from .builder import CACHED_TEMPLATES, Key, limits_of, with_gains
 from .design import Design, DesignRecord, Gain, origin_of, verified
 from .gmc_law import derive_law, descriptions_of, units_of
@@ -325,8 +326,10 @@ def gmc(
     >>> list(design.controller.inputs)
     ['S', 'S_setpoint']
     """
-    point = single_loop(point, input, output)
-    system, equations = as_linear(point), point.model.internal.equations
+    point = without_modes(single_loop(point, input, output))
+    equations = point.model.internal.equations
+    equations.refuse("gmc, which inverts the model,", DEAD_TIME, ALGEBRAIC, advice="Use pi or lqr.")
+    system = as_linear(point).continuous("gmc")
     (u,), (y,) = point.inputs, point.outputs
     terms = _unknown_terms(unknown, point.model)
     states = frozenset(resolve(name, equations.states, "state") for name in names_of(measured))
@@ -398,11 +401,13 @@ def _verify(
     """Return the checks that the remaining states and the loop are stable, but for idle modes."""
     (y,) = point.outputs
     remaining = Check.below(
-        "slowest pole of the remaining states", slowest_real_part(zero_dynamics, idle), 0
+        "slowest pole of the remaining states",
+        slowest_real_part(np.linalg.eigvals(zero_dynamics), idle),
+        0,
     )
     verified(remaining, advice=f"Holding {y} lets them run away; choose another output or point.")
     if idle:
         warn(f"with {y} held, a remaining state has a pole at 0, and may drift.")
-    (closed,) = closed_loop_matrices(point.model, controller)
-    loop = Check.below("slowest pole of the loop", slowest_real_part(closed, idle), 0)
+    (poles,) = closed_loop_poles(point.model, controller)
+    loop = Check.below("slowest pole of the loop", slowest_real_part(poles, idle), 0)
     return verified(remaining, loop, advice="Raise tau, so that the estimate keeps up with η.")

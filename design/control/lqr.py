@@ -12,7 +12,7 @@ from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .builder import Names
 from .design import degree_of_stability, origin_of, stability_check, verified
-from .state_feedback import FeedbackRecord, StateFeedback, integral_names
+from .state_feedback import FeedbackRecord, StateFeedback, checked_on_dead_time, integral_names
 
 # The integrals unwind this many times faster than they settle in the unsaturated loop, so that
 # an input leaves its limit before the loop's own transient is over.
@@ -168,7 +168,9 @@ def lqr(
         integral_weights=integral_weights,
         stability_degree=degree,
     )
-    return Regulator(K=riccati.K, P=riccati.P, poles=riccati.poles, checks=checks, internal=record)
+    return checked_on_dead_time(
+        Regulator(K=riccati.K, P=riccati.P, poles=riccati.poles, checks=checks, internal=record)
+    )
 
 
 def augmented(plant: Linear, Q: Weights, integral: dict[str, float]) -> tuple[Linear, Array]:

@@ -15,7 +15,13 @@ from ...symbolic.support.display import Block, Table, figure
 from ...symbolic.support.errors import DesignError
 from ..analysis.first_order import FirstOrder, first_order
 from ..analysis.linearize import as_linear
-from ..analysis.single_loop import closed_loop_matrices, single_loop, slowest_real_part
+from ..analysis.single_loop import (
+    closed_loop_matrices,
+    closed_loop_poles,
+    has_closed_loop_matrix,
+    single_loop,
+    slowest_real_part,
+)
 from ..linalg.lyapunov import MOST_STATES, common_lyapunov
 from ..steady_state.continuation import Branch
 from ..steady_state.operating_point import OperatingPoint, without_unread
@@ -90,13 +96,14 @@ class MultiModelPI(Design):
         """A verified P for which ``xᵀ P x`` is a Lyapunov function at every checked point.
 
         x holds the plant's states and the integral. P is None if none was found, or the loop is
-        too large to seek one. That does not make the loop unstable.
+        too large to seek one or is no ordinary differential equation. That does not make the loop
+        unstable.
         """
         return common_lyapunov(self._loops) if self._lyapunov_is_sought else None
 
     @property
     def _lyapunov_is_sought(self) -> bool:
-        return len(self._loops[0]) <= MOST_STATES
+        return bool(self._loops) and len(self._loops[0]) <= MOST_STATES
 
     def __summary__(self) -> list[Block]:
         (u,), (y,) = self.internal.system.inputs, self.internal.system.outputs
@@ -219,8 +226,12 @@ def multi_model_pi(
     )
 
     resting = without_unread(point)
-    loops = closed_loop_matrices(resting.model, controller, rests)
-    poles = np.array([slowest_real_part(A, resting.internal.conserved) for A in loops])
+    if has_closed_loop_matrix(resting.model):
+        loops = closed_loop_matrices(resting.model, controller, rests)
+        all_poles = [np.linalg.eigvals(A) for A in loops]
+    else:
+        loops, all_poles = [], closed_loop_poles(resting.model, controller, rests)
+    poles = np.array([slowest_real_part(each, resting.internal.conserved) for each in all_poles])
     worst_input = checked[poles.argmax()]
     checks = verified(
         Check.below("slowest pole along the span", poles.max(), 0),

@@ -234,8 +234,10 @@ def _tracking_time(
     """Return the anti-windup's time constant: by default the shortest integral time."""
     if given is None:
         integral_times = [abs(r["k_p"] / r["k_i"]) for r in regions if r["k_p"] and r["k_i"]]
-        slowest_rate = min(np.abs(system.A.diagonal()), default=0.0)
+        own_rates = (system.A.diagonal() - 1) / system.dt if system.dt else system.A.diagonal()
+        slowest_rate = min(np.abs(own_rates), default=0.0)
         given = min(integral_times, default=1 / (slowest_rate or 1.0))
+        given = max(given, system.dt or 0.0)  # any shorter, and one sample would overshoot
     time = positive(given, "the tracking time")
     if not any(region["k_i"] for region in regions):
         return _NEVER  # anti-windup would charge an integral that nothing empties

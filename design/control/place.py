@@ -17,8 +17,9 @@ from ..analysis.modes import Scaled, each_scaled, uncontrollable_error, uncontro
 from ..linalg.eigenvalues import balanced, sorted_poles
 from ..linalg.overflow import refuses_overflow
 from ..linalg.scaling import as_given, by_response, unit_free
+from .dead_time import with_delay_poles
 from .design import origin_of, verified
-from .state_feedback import FeedbackRecord, StateFeedback
+from .state_feedback import FeedbackRecord, StateFeedback, checked_on_dead_time
 
 POLE_TOLERANCE = 1e-6  # the largest relative error in the poles that a design may have
 _SMALL_MISS = POLE_TOLERANCE / 100  # so far within the limit that no other gain need be tried
@@ -93,14 +94,16 @@ def place(system: System, poles: ArrayLike) -> StateFeedback:
     array([[4., 4.]])
     """
     plant = as_linear(system).for_feedback("place")
+    poles = with_delay_poles(plant, poles)
     placed = assign_poles(plant, poles)
     origin = origin_of("place", plant, poles=pole_list(poles, len(plant.A)))
-    return StateFeedback(
+    feedback = StateFeedback(
         K=placed.K,
         poles=placed.poles,
         checks=(placed.check,),
         internal=FeedbackRecord(system=plant, origin=origin),
     )
+    return checked_on_dead_time(feedback)
 
 
 def pole_list(given: ArrayLike, length: int, what: str = "poles") -> Array:

@@ -1,8 +1,10 @@
 """State feedback as a controller: saturated, with optional integral action and anti-windup."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import TypeVar
 
+import numpy as np
 import sympy as sp
 
 from ...symbolic.model import Model
@@ -10,7 +12,18 @@ from ...symbolic.names import Array
 from ...symbolic.roles import DEMAND, ESTIMATE, INTEGRAL, OPERATING_VALUE, SETPOINT, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
-from .builder import CACHED_TEMPLATES, Builder, Key, Limits, Names, limits_of, symbols, with_gains
+from .builder import (
+    CACHED_TEMPLATES,
+    Builder,
+    Key,
+    Limits,
+    Names,
+    add,
+    limits_of,
+    symbols,
+    with_gains,
+)
+from .dead_time import dead_time_checks
 from .design import Design, DesignRecord, Gain, slowest_first
 
 _ANTI_WINDUP = "unwind"  # the name of that gain in the controller, and so in exported code
@@ -77,6 +90,15 @@ class StateFeedback(Design):
         return [f"State feedback by {method}: {law}. Poles, slowest first: {poles}"]
 
 
+Feedback = TypeVar("Feedback", bound=StateFeedback)
+
+
+def checked_on_dead_time(feedback: Feedback) -> Feedback:
+    """Return the feedback, with further checks if its plant has a dead time."""
+    more = dead_time_checks(feedback.internal.system, lambda: feedback.controller)
+    return replace(feedback, checks=(*feedback.checks, *more)) if more else feedback
+
+
 def integral_names(regulated: Names) -> Names:
     """Return the labels of the states that integral action adds."""
     return tuple(Role(INTEGRAL, name).usual_name for name in regulated)
@@ -90,6 +112,7 @@ def control_law(feedback: StateFeedback, estimated: bool) -> Model:
     gain_name, gain = next(iter(feedback.gains.items()))
     template = _template(
         states=system.states,
+        modelled=() if estimated else system.delay_states,
         inputs=system.inputs,
         limits=tuple(limits_of(system, name) for name in system.inputs),
         regulated=record.integrals,
@@ -101,6 +124,13 @@ def control_law(feedback: StateFeedback, estimated: bool) -> Model:
     if record.anti_windup is not None:
         values[_ANTI_WINDUP] = record.anti_windup
     descriptions: dict[Key, str] = {gain_name: "feedback gain", _ANTI_WINDUP: "anti-windup gain"}
+    if system.delay_states and not estimated:
+        # No one can measure these states, so the controller runs their rows of the model.
+        n, A, B = len(system.plant_states), system.A, system.B
+        if system.dt:  # a sampled Model steps by x⁺ = x + dt x'
+            A, B = (A - np.eye(len(A))) / system.dt, B / system.dt
+        values |= {"A": A[n:], "B": B[n:]}
+        descriptions |= dict.fromkeys(("A", "B"), "model of the dead time")
     for name in record.integrals:
         descriptions[Role(INTEGRAL, name)] = f"integral of the error in {name}"
     return with_gains(template, system, record.origin, values, descriptions)
@@ -109,6 +139,7 @@ def control_law(feedback: StateFeedback, estimated: bool) -> Model:
 @lru_cache(maxsize=CACHED_TEMPLATES)
 def _template(
     states: Names,
+    modelled: Names,
     inputs: Names,
     limits: tuple[Limits, ...],
     regulated: Names,
@@ -121,12 +152,14 @@ def _template(
     u = sat(demand)
     z' = y - setpoint + unwind (u - demand)
     """
-    measured_states = () if estimated else states
+    measured_states = () if estimated else states[: len(states) - len(modelled)]
     build = Builder(shared=(*inputs, *regulated, *measured_states))
     integrals = build.each(INTEGRAL, regulated)
     setpoints = build.each(SETPOINT, regulated)
 
-    deviations = build.deviations(states, estimated)
+    internal = build.each(ESTIMATE, modelled)
+    known = states if estimated else measured_states
+    deviations = [*build.deviations(known, estimated), *internal]
     feedback = build.product(gain_name, len(inputs), [*deviations, *integrals])
     outputs: dict[sp.Symbol, sp.Expr] = {}
     for name, term, limit in zip(inputs, feedback, limits):
@@ -143,6 +176,9 @@ def _template(
         for integral, y, setpoint, correction in zip(integrals, measurements, setpoints, unwinding)
     }
 
-    fed_back = build.each(ESTIMATE, states) if estimated else symbols(states)
+    from_states = build.product("A", len(modelled), deviations)
+    from_inputs = build.product("B", len(modelled), build.deviations(inputs))
+    rates |= dict(zip(internal, add(from_states, from_inputs)))
+    fed_back = build.each(ESTIMATE, states) if estimated else symbols(measured_states)
     reads = [*fed_back, *measurements, *setpoints]
     return build.template(states=rates, inputs=reads, outputs=outputs)

@@ -10,10 +10,12 @@ from ...codegen.graph.hold import hold_integral
 from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.names import Array, names_of
 from ...symbolic.support.errors import DesignError
+from ..analysis.finite_model import exact_system, finite_model
 from ..analysis.linearize import Linear, System, as_linear
 from ..control.design import DesignRecord, degree_of_stability, origin_of, stability_check, verified
 from ..linalg.riccati import solve
-from ..linalg.weights import Weights, weights
+from ..linalg.weights import Weights, on_plant_states, weights
+from ..steady_state.linearization import moving_states
 from ..steady_state.operating_point import OperatingPoint
 from .observers import Observer
 
@@ -108,7 +110,9 @@ def kalman(
 
     riccati = solve(uncorrelated.dual, state_noise, output_noise, degree, dual=True)
     checks = verified(
-        *riccati.checks, stability_check("slowest pole", plant, riccati.poles, degree)
+        *riccati.checks,
+        stability_check("slowest pole", plant, riccati.poles, degree),
+        *plant.pade_checks,
     )
     origin = origin_of("kalman", plant, Q=Q, R=R, stability_degree=degree)
     return Observer(
@@ -123,13 +127,15 @@ def _process_noise(Q: Weights, given: Linear, sampled: Linear) -> _Noise:
     """Return the noise that Q stands for. ``given`` is the system before it was sampled."""
     n, p = len(given.states), len(given.outputs)
     if not isinstance(Q, Mapping):
-        return _Noise(G=np.eye(n), H=np.zeros((p, n)), W=weights(Q, "Q", given.states))
+        return _Noise(G=np.eye(n), H=np.zeros((p, n)), W=on_plant_states(Q, given))
 
     if given.point:
         model = given.point.model
         parameters = [name for name in names_of(Q) if name in model.parameters]
-        G, H = _disturbance_jacobians(given.point, parameters, given.outputs)
-        if sampled.dt:  # such noise is held over each sample, as an input is
+        G, H = _disturbance_jacobians(given, given.point, parameters)
+        if given.dt:
+            G = given.dt * G
+        elif sampled.dt:  # such noise is held over each sample, as an input is
             G = hold_integral(given.A, sampled.dt) @ G
         sources = [*given.states, *model.inputs, *parameters]
         # Listed only so that a misspelt name gets its nearest match.
@@ -152,10 +158,16 @@ def _process_noise(Q: Weights, given: Linear, sampled: Linear) -> _Noise:
 
 
 def _disturbance_jacobians(
-    point: OperatingPoint, parameters: list[str], outputs: tuple[str, ...]
+    system: Linear, point: OperatingPoint, parameters: list[str]
 ) -> tuple[Array, Array]:
     """Return the Jacobians of the rates and of ``outputs`` in all inputs, then ``parameters``."""
-    model, n = point.model, len(point.x)
+    model, n, outputs = point.model, len(point.x), system.outputs
+    if model.internal.equations.features:
+        exact = exact_system(point.using(inputs=model.inputs), more_inputs=tuple(parameters))
+        finite = finite_model(exact, system.pade_order).system
+        states = moving_states(model.internal.equations)
+        modes = [i for i, name in enumerate(states) if name not in system.states]
+        return np.delete(finite.B, modes, axis=0), finite.D
     jacobian = evaluator(model, parameters).jacobian(point.x, pack(model, tie=KINK_TOLERANCE))[
         :, n:
     ]

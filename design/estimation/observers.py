@@ -13,6 +13,7 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
 from ..analysis.linearize import System, as_linear
 from ..control.builder import CACHED_TEMPLATES, Builder, Key, Names, add, symbols, with_gains
+from ..control.dead_time import with_delay_poles
 from ..control.design import (
     Design,
     DesignRecord,
@@ -152,8 +153,10 @@ def observer(system: System, poles: ArrayLike) -> Observer:
            [20.]])
     """
     plant = as_linear(system)
-    placed = assign_poles(plant.dual, poles, dual=True)
-    checks = verified(placed.check, stability_check("slowest pole", plant, placed.poles))
+    placed = assign_poles(plant.dual, with_delay_poles(plant, poles), dual=True)
+    checks = verified(
+        placed.check, stability_check("slowest pole", plant, placed.poles), *plant.pade_checks
+    )
     origin = origin_of("observer", plant, poles=placed.poles)
     return Observer(
         L=placed.K.T,

@@ -12,6 +12,7 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
 from ...symbolic.support.errors import DesignError
 from ..analysis.linearize import Linear
+from ..control.dead_time import dead_time_checks
 from ..control.design import Design, DesignRecord, Gain, summary_of
 from ..control.state_feedback import StateFeedback, control_law
 from .observers import Observer
@@ -121,12 +122,17 @@ def output_feedback(feedback: StateFeedback, observer: Observer) -> OutputFeedba
             f"integral action needs {listing(unmeasured)} among the measured outputs."
         )
     observer_checks = [replace(check, name=f"observer: {check.name}") for check in observer.checks]
-    return OutputFeedback(
+    design = OutputFeedback(
         feedback=feedback,
         observer=observer,
         checks=(*feedback.checks, *observer_checks),
         internal=feedback.internal,
     )
+    on_dead_time = dead_time_checks(feedback.internal.system, lambda: design.controller)
+    if not on_dead_time:
+        return design
+    exact = replace(on_dead_time[-1], name=f"with the observer: {on_dead_time[-1].name}")
+    return replace(design, checks=(*design.checks, exact))
 
 
 def require_same_plant(feedback: StateFeedback, observer: Observer) -> None:

@@ -182,7 +182,7 @@ def reduced_observer(
     >>> design.T.round(6), design.D.round(6)
     (array([[-5.,  1.]]), array([[-5.]]))
     """
-    plant = as_linear(system).continuous("reduced_observer")
+    plant = as_linear(system).continuous("reduced_observer").undelayed("reduced_observer")
     A, B, C = plant.A, plant.B, plant.C
     n, p = len(plant.states), len(plant.outputs)
     if plant.D.any():

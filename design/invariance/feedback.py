@@ -123,7 +123,12 @@ def invariant_feedback(
     >>> feedback.moved.real.round(2).tolist(), feedback.poles.real.round(2).tolist()
     ([-1.18], [-20.7, -3.0, -0.7])
     """
-    plant = as_linear(system).continuous("invariant_feedback").for_feedback("invariant_feedback")
+    plant = (
+        as_linear(system)
+        .continuous("invariant_feedback")
+        .undelayed("invariant_feedback")
+        .for_feedback("invariant_feedback")
+    )
     spectrum = Spectrum(plant)
     H = _stable_matrix(H, len(plant.inputs))
     if move is not None:

@@ -141,7 +141,12 @@ def certified_control(
     >>> design.certificate.certified, design.certificate.contains({"S": 100})
     (True, True)
     """
-    plant = as_linear(system).continuous("certified_control").for_feedback("certified_control")
+    plant = (
+        as_linear(system)
+        .continuous("certified_control")
+        .undelayed("certified_control")
+        .for_feedback("certified_control")
+    )
     spectrum = Spectrum(plant)
     room = input_room(plant, None)
     degree = _default_degree(spectrum) if stability_degree is None else stability_degree

@@ -47,11 +47,19 @@ def weights(given: Weights, what: str, names: Sequence[str], strictly: bool = Fa
     return definite(M, what, names, strictly)
 
 
+def on_plant_states(Q: Weights, system: Linear) -> Array:
+    """Return Q on the states. Those that stand for dead times have no weight unless Q has room."""
+    added = len(system.delay_states)
+    if not added or isinstance(Q, Mapping) or matrix(Q, "Q").shape[1] == len(system.states) > 1:
+        return weights(Q, "Q", system.states)
+    return np.pad(weights(Q, "Q", system.plant_states), (0, added))
+
+
 def state_weights(Q: Weights, system: Linear) -> Array:
     """Return Q over the states. By name, it may also weigh outputs."""
     outputs = [i for i, name in enumerate(system.outputs) if name not in system.states]
     if not isinstance(Q, Mapping) or not outputs:
-        return weights(Q, "Q", system.states)
+        return on_plant_states(Q, system)
     names = [*system.states, *(system.outputs[i] for i in outputs)]
     diagonal = weights(Q, "Q", names).diagonal()
     for i, weight in zip(outputs, diagonal[len(system.states) :]):

@@ -193,6 +193,11 @@ class Balance:
             # Beyond a switch, such as an overflow, a law that holds here may not.
             if len(everywhere) == len(W) or not self.evaluator.switches:
                 W = everywhere
+        # A residual is zero throughout, so its unknown is no part of a total.
+        W = W * [
+            name not in self.evaluator.equations.algebraic for name in self.names[: W.shape[1]]
+        ]
+        W = W[W.any(axis=1)]
         return np.c_[W, np.zeros((len(W), len(self.free)))]
 
     def conserved_found(self) -> int:

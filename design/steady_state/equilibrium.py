@@ -1,22 +1,27 @@
 """Finding equilibria: one from a rough guess, or all within the bounds."""
 
 from collections.abc import Iterable
+from typing import TypeVar
 
 import numpy as np
 
+from ...symbolic.linear_systems import ModelLike, as_model, converted, is_linear_system
 from ...symbolic.model import Model, require_within_bounds, values_of, with_values
 from ...symbolic.names import Name, Values, names_of, numbers, resolve
 from ...symbolic.support.errors import ModelError
 from .all_roots import all_points
 from .balance import Balance
+from .caveats import with_caveats
 from .operating_point import OperatingPoint
 from .points import polished_point
 from .running_on import point_at_rest, point_with_unread_states
 from .unread import unread_states
 
+T = TypeVar("T")
+
 
 def equilibrium(
-    model: Model,
+    model: ModelLike,
     fix: Values | None = None,
     free: Iterable[Name] | None = None,
     guess: Values | OperatingPoint | None = None,
@@ -82,17 +87,17 @@ def equilibrium(
     0.5073
     """
     balance = _balance(model, fix, free, guess)
-    if point := polished_point(balance):  # first, since regenerating a design ends here
-        return point
-    guessed = guess is not None
-    with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
-        if unread_states(model.internal.equations):
-            return point_with_unread_states(balance, guessed)
-        return point_at_rest(balance, guessed)
+    point = polished_point(balance)  # first, since regenerating a design ends here
+    if point is None:
+        has_unread = unread_states(balance.model.internal.equations)
+        search = point_with_unread_states if has_unread else point_at_rest
+        with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
+            point = search(balance, guess is not None)
+    return with_caveats(balance, point)
 
 
 def equilibria(
-    model: Model, fix: Values | None = None, free: Iterable[Name] | None = None
+    model: ModelLike, fix: Values | None = None, free: Iterable[Name] | None = None
 ) -> list[OperatingPoint]:
     """Return the equilibria that a search from many starts finds within the model's bounds.
 
@@ -143,12 +148,13 @@ def equilibria(
 
 
 def _balance(
-    model: Model,
+    model: ModelLike,
     fix: Values | None,
     free: Iterable[Name] | None,
     guess: Values | OperatingPoint | None,
 ) -> Balance:
     """Check the user's arguments, and return the equations that they ask to solve."""
+    model = converted(model)
     if not isinstance(model, Model):
         raise ModelError(f"an equilibrium needs a Model, not a {type(model).__name__}.")
     if fix is None and free is None and guess is None:
@@ -168,3 +174,8 @@ def _balance(
     # A fixed input or parameter is now just the model's value, and needs no equation.
     targets = {name: value for name, value in fixed.items() if name not in settable}
     return Balance(model, targets, freed)
+
+
+def as_point(given: T) -> T | OperatingPoint:
+    """Return a python-control system as the point where all is zero, and anything else as it is."""
+    return equilibrium(as_model(given)) if is_linear_system(given) else given

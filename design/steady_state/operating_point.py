@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ...codegen.expression import evaluate
 from ...codegen.numeric import evaluator, pack
 from ...symbolic.closed_form import agrees, closed_forms
 from ...symbolic.model import Model, values_of, with_values
@@ -17,7 +16,8 @@ from ...symbolic.support.display import Block, Result, Table, count, figure, fig
 from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS, sorted_poles
 from .balance import TOLERANCE
-from .solution import ON_THE_EDGE, Solution, smooth_poles
+from .linearization import value_at_rest, without_unknowns
+from .solution import ON_THE_EDGE, Solution
 from .unread import unread_states, with_states_held
 
 _ROUNDING = 10 * EPS  # of a solved state, or of the terms of a rate
@@ -66,7 +66,7 @@ class OperatingPoint(Result):
 
     @cached_property
     def x(self) -> Array:
-        """The states, in the model's order."""
+        """The states, in the model's order, with any algebraic unknowns."""
         return np.array([*self.model.initial.values()])
 
     @cached_property
@@ -106,10 +106,7 @@ class OperatingPoint(Result):
         -------
         float
         """
-        values = values_of(self.model)
-        return float(
-            evaluate(self.model.internal.equations, expression, lambda k: values.get(k, 0.0))
-        )
+        return value_at_rest(self.model.internal.equations, values_of(self.model), expression)
 
     def using(
         self, inputs: Iterable[Name] | None = None, outputs: Iterable[Name] | None = None
@@ -169,10 +166,11 @@ class OperatingPoint(Result):
     def poles(self) -> Array:
         """The eigenvalues of A, fastest first. A state with an infinite slope is left out.
 
-        Those of a discrete model are in the z-plane: the eigenvalues of ``I + dt A``.
+        Those of a discrete model are in the z-plane: the eigenvalues of ``I + dt A``. A dead
+        time in a loop makes infinitely many: these are the slower ones.
         """
-        poles = smooth_poles(self.internal.jacobian[: len(self.x), : len(self.x)])
-        if self.model.dt is None:
+        poles = self.internal.poles()
+        if self.model.dt is None or np.isinf(poles).any():
             return poles
         return 1 + self.model.dt * poles[np.argsort(self.internal.growth(poles), kind="stable")]
 
@@ -196,6 +194,9 @@ class OperatingPoint(Result):
         if self.internal.conserved > self.internal.conserved_unread:
             return True
         beside = self.x * (1 + np.array([[_BESIDE], [-_BESIDE]]))
+        if not self.internal.is_ordinary:
+            moved = (moved_to(self, dict(zip(self.model.initial, x))) for x in beside)
+            return all(self._decays(point.internal.eigenvalues) for point in moved)
         jacobians = evaluator(self.model).jacobian(beside, np.tile(pack(self.model), (2, 1)))
         finite = (J[cells] for J in jacobians if np.isfinite(J[cells]).all())
         return all(self._decays(sorted_poles(A)) for A in finite)
@@ -218,7 +219,7 @@ class OperatingPoint(Result):
         eq, values = self.model.internal.equations, values_of(self.model)
         core = with_states_held(self.model, unread_states(eq))
         x = np.array([*core.initial.values()])
-        for root in closed_forms(core.internal.equations):
+        for root in closed_forms(core.internal.equations.at_rest):
             if agrees(root, values, x):
                 return Named(zip(core.initial, map(eq.as_written, root)), "state")
         return None
@@ -247,6 +248,8 @@ class OperatingPoint(Result):
             blocks.append(f"Poles in the z-plane (dt = {model.dt:g}), slowest first: {poles}")
         if self.kinks:
             blocks.append(f"Note: {kink_note(self)}")
+        if self.model.events:
+            blocks.append("Note: this holds between events.")
         return blocks
 
 
@@ -259,14 +262,34 @@ def z_figure(pole: complex) -> str:
 
 
 def matrices_of(point: OperatingPoint) -> tuple[Array, Array, Array, Array]:
-    """Return A, B, C and D for the point's inputs and outputs."""
-    return split_jacobian(point, point.internal.jacobian, own=1.0)
+    """Return A, B, C and D for the point's inputs and outputs, with any dead time taken as zero."""
+    return _split(point, without_unknowns(point.model.internal.equations, _chosen_jacobian(point)))
 
 
-def split_jacobian(
-    point: OperatingPoint, slopes: Array, own: float
-) -> tuple[Array, Array, Array, Array]:
-    """Return A, B, C and D out of a Jacobian, or out of its derivative in a parameter.
+def matrices_change(point: OperatingPoint, change: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the derivatives of A, B, C and D, given that of the model's whole Jacobian."""
+    eq, dJ = point.model.internal.equations, _chosen(point, change, own=0.0)
+    if not eq.algebraic:
+        return _split(point, dJ)
+    # Eliminating the unknowns gives L J R, whose derivative is L dJ R.
+    J = _chosen_jacobian(point)
+    rows, columns = J.shape
+    L = without_unknowns(eq, np.c_[J, np.eye(rows)])[:, -rows:]
+    R = without_unknowns(eq, np.r_[J, np.eye(columns)])[-columns:]
+    return _split(point, L @ dJ @ R)
+
+
+def _split(point: OperatingPoint, J: Array) -> tuple[Array, Array, Array, Array]:
+    n = len(J) - len(point.outputs)
+    return J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]
+
+
+def _chosen_jacobian(point: OperatingPoint) -> Array:
+    return _chosen(point, point.internal.jacobian, own=1.0)
+
+
+def _chosen(point: OperatingPoint, slopes: Array, own: float) -> Array:
+    """Return the rows and columns of the states, and of the point's outputs and inputs.
 
     ``own`` is the entry of C for a measured state: 1 in the Jacobian, and 0 in its derivative.
     """
@@ -284,7 +307,7 @@ def split_jacobian(
             f"the equation of {row!r} has no finite slope in {column!r} at {column} = "
             f"{point[column]:g}, so there is no linearisation. Choose another point."
         )
-    return J[:n, :n], J[:n, n:], J[n:, :n], J[n:, n:]
+    return J
 
 
 def moved_to(point: OperatingPoint, values: dict[str, float]) -> OperatingPoint:
@@ -304,22 +327,41 @@ def refuse_running(point: OperatingPoint, method: str, read: Iterable[str]) -> N
 
 
 def without_unread(point: OperatingPoint) -> OperatingPoint:
-    """Return this point with its unread states as parameters, so that A lacks their poles."""
+    """Return this point with its unread states and modes as parameters, so that A lacks them."""
+    point = without_modes(point)
     unread = unread_states(point.model.internal.equations)
-    if not unread:
-        return point
     for name in point.outputs:
         if name in unread:
             raise DesignError(
                 f"{name!r} only sums its rate, so it does not settle after a step. "
                 "Give gains=(k_p, k_i), or use lqr."
             )
+    return _holding(point, unread, point.internal.conserved_unread, still_unread=0)
+
+
+def without_modes(point: OperatingPoint) -> OperatingPoint:
+    """Return this point with the states that only events change as parameters."""
+    eq = point.model.internal.equations
+    read = [name for name in eq.modes if name not in unread_states(eq)]
+    held = tuple(name for name in read if name not in point.outputs)
+    # A fixed state is not solved for, so it is not counted as conserved.
+    conserved = len(set(held) - set(point.internal.fixed))
+    return _holding(point, held, conserved, point.internal.conserved_unread)
+
+
+def _holding(
+    point: OperatingPoint, states: tuple[str, ...], conserved: int, still_unread: int
+) -> OperatingPoint:
+    """Return the point with these states as parameters, less so many conserved quantities."""
+    if not states:
+        return point
     old = point.internal
     solution = Solution(
-        model=with_states_held(point.model, unread),
-        fixed=tuple(name for name in old.fixed if name not in unread),
+        model=with_states_held(point.model, states),
+        fixed=tuple(name for name in old.fixed if name not in states),
         free=old.free,
-        conserved=old.conserved - old.conserved_unread,
+        conserved=max(old.conserved - conserved, 0),
+        conserved_unread=still_unread,
     )
     return replace(point, internal=solution)
 

@@ -1,14 +1,19 @@
 """A root of the steady-state equations: how it was found, and the modes that it has."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
-from ...symbolic.model import Model
+from ...symbolic.equations import EVENTS
+from ...symbolic.model import Model, values_of
 from ...symbolic.names import Array
+from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import sorted_poles
+from ..linalg.system_poles import periodic_poles
+from .linearization import phases, slopes, system_of
 from .unread import unread_states
 
 ON_THE_EDGE = 1e-14  # of the largest pole: a growth rate that rounding alone can make
@@ -38,10 +43,37 @@ class Solution:
         unread = unread_states(eq)
         return np.array([i for i, name in enumerate(eq.states) if name not in unread], dtype=int)
 
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether the ``jacobian`` at rest is also that of the dynamics."""
+        return not self.model.internal.equations.features.keys() - {EVENTS}
+
+    def poles(self, left_out: Sequence[str] = ()) -> Array:
+        """Return the eigenvalues of A, or what stands for them, without some states.
+
+        A state in which some derivative is not finite is left out too.
+        """
+        eq, n = self.model.internal.equations, len(self.model.initial)
+        if self.is_ordinary:
+            kept = [i for i, name in enumerate(eq.states) if name not in left_out]
+            return smooth_poles(self.jacobian[np.ix_(kept, kept)])
+        steep = np.flatnonzero(~np.isfinite(self.jacobian[:n, :n]).all(axis=0))
+        left_out = (*left_out, *(eq.states[j] for j in steep))
+        systems = []
+        for counts in phases(eq):
+            values = values_of(self.model) | counts
+            found = slopes(eq, values, (), ())
+            found.J[~np.isfinite(found.J)] = 0.0
+            try:
+                systems.append(system_of(eq, values, found, self.model.dt, left_out))
+            except DesignError:  # where algebraic equations turn singular, a pole is infinite
+                return np.array([np.inf], dtype=complex)
+        return np.sort_complex(periodic_poles(systems))
+
     @cached_property
     def eigenvalues(self) -> Array:
         """The eigenvalues of A that decide stability: not those of unread or conserved states."""
-        values = smooth_poles(self.jacobian[np.ix_(self.resting, self.resting)])
+        values = self.poles(left_out=unread_states(self.model.internal.equations))
         at_zero = self.conserved - self.conserved_unread  # one for each conservation law
         return values[np.argsort(np.abs(values))][at_zero:]
 

@@ -1,10 +1,15 @@
 """States that feed nothing, such as an angle or a totaliser, and a model without them."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
+from typing import TypeVar
 
 from ...symbolic.equations import Equations
 from ...symbolic.model import Model, replaced
 from ...symbolic.names import Named
+
+T = TypeVar("T")
 
 
 @lru_cache(maxsize=128)
@@ -26,7 +31,7 @@ def unread_states(equations: Equations, outputs: tuple[str, ...] | None = None) 
     in for the model's own.
     """
     read = states_read(equations)
-    shown: set[str] = set()
+    shown = set(equations.algebraic)
     for name in equations.outputs if outputs is None else outputs:
         shown |= read[name] if name in equations.definitions else {name}
     kept = set(equations.states)
@@ -53,6 +58,15 @@ def with_states_held(model: Model, states: tuple[str, ...]) -> Model:
 
 @lru_cache(maxsize=128)
 def _held_equations(eq: Equations, states: tuple[str, ...]) -> Equations:
-    rates = {name: rate for name, rate in eq.rates.items() if name not in states}
-    parameters = (*eq.parameters, *states)
-    return Equations(rates, eq.inputs, parameters, eq.definitions, eq.outputs, eq.time, eq.symbols)
+
+    def kept(values: Mapping[str, T]) -> dict[str, T]:
+        return {name: value for name, value in values.items() if name not in states}
+
+    return replace(
+        eq,
+        rates=kept(eq.rates),
+        parameters=(*eq.parameters, *states),
+        outputs=tuple(name for name in eq.outputs if name not in states),
+        updates=kept(eq.updates),
+        events=tuple(event._replace(then=kept(event.then)) for event in eq.events),
+    )

@@ -42,6 +42,7 @@ _PUBLIC = {
     "symbolic.delay": ("delay",),
     "symbolic.events": ("Event",),
     "symbolic.join": ("join",),
+    "symbolic.linear_systems": ("as_model",),
     "symbolic.lookup": ("lookup",),
     "symbolic.model": ("Model",),
     "symbolic.process.flowsheet": ("Flowsheet",),
@@ -129,6 +130,7 @@ if _TYPE_CHECKING:
     from .symbolic.delay import delay as delay
     from .symbolic.events import Event as Event
     from .symbolic.join import join as join
+    from .symbolic.linear_systems import as_model as as_model
     from .symbolic.lookup import lookup as lookup
     from .symbolic.model import Model as Model
     from .symbolic.process.flowsheet import Flowsheet as Flowsheet

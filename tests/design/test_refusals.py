@@ -48,9 +48,9 @@ REFUSALS = {
     "whole number from 1 to 2": lambda: sl.truncate(PAIR, 3),
     "2 unstable modes": lambda: sl.truncate(system(np.diag([1, 2, -1]), np.ones(3)), 1),
     "linearize takes an operating point": lambda: sl.linearize(LAG),
-    "needs a Model": lambda: sl.equilibrium(PAIR),
+    "needs a Model": lambda: sl.equilibrium(PAIR.A),
     "both fixed and free": lambda: sl.equilibrium(LAG, {u: 2}, [u]),
-    "takes a Model or an operating point": lambda: sl.decompose_exactly(PAIR),
+    "takes a Model or an operating point": lambda: sl.decompose_exactly(PAIR.A),
     "starts at an operating point": lambda: sl.continuation(LAG, u, (0, 2)),
     "must hold u = 1": lambda: sl.continuation(lag(), u, (2, 3)),
     "a span is": lambda: sl.continuation(lag(), u, (0, 1, 2)),
@@ -60,7 +60,7 @@ REFUSALS = {
     "a model with states": lambda: sl.sensitivities(
         sl.equilibrium(sl.Model({}, {u: 1}, {k: 2}, {y: k * u}))
     ),
-    "needs an operating point": lambda: sl.pi(PAIR),
+    "needs an operating point": lambda: sl.pi(PAIR.A),
     "name the input": lambda: sl.pi(lag().using(inputs=[])),
     "give either gains": lambda: sl.pi(lag(), gains=(1, 1), closed_loop_time=2),
     "or a model": lambda: sl.pi(lag(), gains=(1, 1), model=sl.FirstOrder(1, 1)),

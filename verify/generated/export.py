@@ -8,19 +8,20 @@ from ...codegen.export.folder import locked, write_files
 from ...codegen.export.manifest import owned
 from ...design.analysis.sampled_gain import warn_of_changed_gain
 from ...design.steady_state.operating_point import OperatingPoint
+from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
 from ...symbolic.support.errors import warn
 from .sample_time import require_stable
 
 
 def export(
-    model: Model,
+    model: ModelLike,
     folder: str | os.PathLike,
     language: str = "c",
     dt: float | None = None,
     precision: str = "double",
     *,
-    plant: Model | OperatingPoint | None = None,
+    plant: "ModelLike | OperatingPoint | None" = None,
     prefix: str | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
@@ -85,11 +86,14 @@ def export(
 
 
 def checked_exporter(
-    model: Model, dt: float | None, plant: Model | OperatingPoint | None, prefix: str | None = None
+    model: ModelLike,
+    dt: float | None,
+    plant: "ModelLike | OperatingPoint | None",
+    prefix: str | None = None,
 ) -> Exporter:
     """Return the model's exporter, once its sample time has been checked against the plant."""
-    if isinstance(plant, OperatingPoint):
-        plant = plant.model
+    model = converted(model) if plant is None else converted_part(model, "a controller")
+    plant = plant.model if isinstance(plant, OperatingPoint) else converted(plant)
     origin = model.internal.origin if isinstance(model, Model) else None  # Exporter refuses others
     if plant is None and origin and origin.system:
         plant = origin.system.plant

@@ -1,6 +1,7 @@
 """Whether a loop stays stable when its controller is sampled."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
@@ -8,14 +9,16 @@ from ...design.analysis.linear_loop import (
     LinearLoop,
     linearize_loop,
     loop_at_rest,
-    sampled_controller,
 )
-from ...symbolic.closed_loop import Loop, close_loop
+from ...design.linalg.delta_system import TooLargeError
+from ...design.linalg.system_poles import periodic_poles
+from ...design.steady_state.linearization import phases
+from ...symbolic.closed_loop import close_loop
 from ...symbolic.model import Model
 from ...symbolic.names import Array
 from ...symbolic.support.errors import DesignError, ExportError, warn
 
-# Gives the A of a DeltaSystem, at a sample time or, for None, without sampling.
+# Gives the poles as values of δ, at a sample time or, for None, without sampling.
 Dynamics = Callable[[float | None], Array]
 
 _SURELY_SHORT = 1e-3  # of the shortest time constant; if this dt is unstable, so is the design
@@ -26,14 +29,14 @@ _ROUNDING = 1e-12  # of the largest change in a sample; a conserved mode may see
 
 def require_stable(plant: Model, controller: Model, dt: float) -> None:
     """Refuse a sample time at which the loop, or the saturated controller alone, is unstable."""
-    loop = close_loop(plant, controller)
-    if not loop.commands or not loop.model.initial:
+    loop = close_loop(plant, controller, sampled=True)
+    if not loop.commands or not (loop.model.initial or loop.model.internal.equations.delays):
         return
     origin = controller.internal.origin
     systems: list[Dynamics] = []
     for point in origin.points if origin else ({},):
         try:
-            systems += _dynamics(loop, linearize_loop(loop, loop_at_rest(loop, point).model))
+            systems += _dynamics(linearize_loop(loop, loop_at_rest(loop, point).model), dt)
         except DesignError as error:
             warn(f"the sample time could not be checked, since {error}")
     if _all_stable(systems, dt):
@@ -41,9 +44,9 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
 
     unstable = f"the loop of {controller.name!r} around {plant.name!r} is unstable"
     remedy = "Design the controller again for this plant."
-    if controller.dt:
+    if loop.sample_time(None):
         raise ExportError(f"{unstable}. {remedy}")
-    fastest = max(np.abs(np.linalg.eigvals(system(None))).max() for system in systems)
+    fastest = max(_fastest_pole(system) for system in systems)
     short = min(_SURELY_SHORT / (fastest or 1 / dt), dt / 2)
     if not _all_stable(systems, short):
         raise ExportError(f"{unstable} at any sample time. {remedy}")
@@ -52,6 +55,13 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
         f"the sampled loop is unstable at dt = {dt:g}. The largest sample time that works is "
         f"{_down_to_three_digits(longest):.3g}; stay well below it, or lower the gains."
     )
+
+
+def _fastest_pole(system: Dynamics) -> float:
+    try:
+        return float(np.abs(system(None)).max(initial=0.0))
+    except DesignError:  # a loop of direct paths may have no solution unless it is sampled
+        return 0.0
 
 
 def _longest_stable(systems: list[Dynamics], stable: float, unstable: float) -> float:
@@ -78,26 +88,39 @@ def _all_stable(systems: list[Dynamics], dt: float) -> bool:
 def _is_stable(system: Dynamics, dt: float) -> bool:
     """Whether every pole ``z = 1 + change`` of the sampled system lies in the unit disk."""
     try:
-        change = dt * np.linalg.eigvals(system(dt))
+        change = dt * system(dt)
     except DesignError:
         return False
     growth = 2 * change.real + np.abs(change) ** 2  # |z|² - 1, without losing a small change
-    return bool((growth <= _ROUNDING * np.abs(change).max()).all())
+    return bool((growth <= _ROUNDING * np.abs(change).max(initial=0.0)).all())
 
 
-def _dynamics(loop: Loop, linear: LinearLoop) -> list[Dynamics]:
-    """Return the loop's dynamics and, if they settle without sampling, those in saturation."""
+def _dynamics(linear: LinearLoop, dt: float) -> list[Dynamics]:
+    """Return the loop's dynamics and, if they settle without sampling, those in saturation.
+
+    Raises a DesignError if the loop cannot be looked at, as opposed to being unstable.
+    """
+    loop = linear.loop
+    assert loop.controller
+    counts = phases(loop.model.internal.equations)
     # In saturation a command stands still, and the anti-windup is left to work alone.
-    bounded = [i for i, name in zip(linear.commands, loop.commands) if name in loop.plant.bounds]
-    E = linear.controller.E.copy()
-    E[:, bounded] = 0.0
+    bounded = [name for name in loop.commands if name in loop.plant.bounds]
 
+    @cache
     def closed(dt: float | None) -> Array:
-        return linear.closed(dt).A
+        return periodic_poles(linear.closed(dt))
 
     def saturated(dt: float | None) -> Array:
-        return sampled_controller(linear.step, linear.controller._replace(E=E), dt).A
+        return periodic_poles([linear.controller(dt, each, bounded) for each in counts])
 
-    if bounded and len(E) and np.linalg.eigvals(saturated(None)).real.max() <= 0:
+    linear.plant(loop.plant.dt, counts[0])  # raises if a slope is not finite
+    alone = saturated(loop.controller.dt)
+    try:
+        closed(dt)
+    except TooLargeError:
+        raise
+    except DesignError:  # it grows beyond any number within a sample
+        return [closed]
+    if bounded and len(alone) and alone.real.max() <= 0:
         return [closed, saturated]
     return [closed]

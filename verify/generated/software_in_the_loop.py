@@ -18,6 +18,7 @@ from ...codegen.export import manifest
 from ...codegen.export.description import Description
 from ...codegen.export.rendering import render
 from ...design.steady_state.operating_point import OperatingPoint
+from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
 from ...symbolic.names import Named, Values, element
 from ...symbolic.support.checks import Check, check_table
@@ -87,8 +88,8 @@ class Verification(Result):
 
 def verify_export(
     folder: str | os.PathLike,
-    plant: Model,
-    controller: Model,
+    plant: ModelLike,
+    controller: ModelLike,
     *,
     t: ArrayLike,
     initial: Values | OperatingPoint | None = None,
@@ -136,6 +137,7 @@ def verify_export(
     >>> result.passed
     True
     """
+    plant, controller = converted(plant), converted_part(controller, "a controller")
     record = _manifest_of(controller, folder)
     dt = record["dt"]
     if not dt:

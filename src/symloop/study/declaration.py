@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 from ..design.steady_state.operating_point import OperatingPoint
+from ..symbolic.linear_systems import converted
 from ..symbolic.model import Model, headline_of
 from ..symbolic.names import Name, positive, resolve
 from ..symbolic.support.display import Block, Result, count
@@ -43,6 +44,7 @@ class Declaration(Result):
     description: str = ""
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "plant", converted(self.plant))
         if not isinstance(self.plant, Model):
             raise ModelError(f"a study's plant must be a Model, not a {type(self.plant).__name__}.")
         baseline_designs = [function for function in self.baselines.values() if function]

@@ -14,7 +14,7 @@ import numpy as np
 from .. import __version__
 from ..design.steady_state.operating_point import OperatingPoint, matrices_of
 from ..symbolic.model import Model, mathematics_of
-from ..symbolic.names import Array
+from ..symbolic.names import Array, listing
 from ..symbolic.support.checks import check_table
 from ..symbolic.support.display import Block, Table, as_html, blocks_of
 from ..symbolic.support.errors import DesignError
@@ -96,7 +96,10 @@ def _equations(plant: Model) -> list[Block]:
 
 def _matrices(point: OperatingPoint) -> list[Block]:
     """Return A, B, C and D of the linearised plant, or the reason why they are not shown."""
-    states = list(point.model.initial)
+    eq = point.model.internal.equations
+    if eq.delays or eq.counters:
+        return [f"With {listing(eq.features)}, four matrices do not describe the plant."]
+    states = list(point.model.states)
     if len(states) > _MOST_STATES_IN_MATRIX:
         return [
             f"With {len(states)} states the matrices are too large to show; "

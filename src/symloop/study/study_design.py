@@ -13,6 +13,7 @@ from ..design.steady_state.equilibrium import equilibrium
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop, close_loop
 from ..symbolic.join import join
+from ..symbolic.linear_systems import converted_part
 from ..symbolic.model import Model, Origin, replaced, with_values
 from ..symbolic.names import Array, Values, listing, name_of, pairs
 from ..symbolic.support.checks import Check
@@ -33,7 +34,9 @@ class StudyDesign:
     def __init__(self, returned: DesignOutput, plant: Model) -> None:
         self.returned = returned
         self.plant = plant
-        given = _as_list(returned)
+        given = [
+            converted_part(part, "a controller", own_states=True) for part in _as_list(returned)
+        ]
         self.parts = [part for part in given if isinstance(part, Design | Model)]
         if not given or len(self.parts) < len(given):
             raise ModelError(
@@ -101,7 +104,7 @@ class StudyDesign:
         """The closed-loop poles at the point. For a discrete controller, ``log(z) / dt``."""
         at_point = self.loop.model if self._design_point else self._loop_equilibrium.model
         try:
-            return linearize_loop(self.loop, at_point).poles(self.controller.dt)
+            return linearize_loop(self.loop, at_point).poles(self.loop.sample_time(None))
         except DesignError as error:
             warn(f"the loop's poles are not given, since {error}")
             return np.empty(0, dtype=complex)
@@ -110,8 +113,8 @@ class StudyDesign:
         """Return the given one, or the controller's own, or one chosen from the fastest pole."""
         if given:
             return given
-        if self.controller.dt:
-            return self.controller.dt
+        if own := self.loop.sample_time(None):
+            return own
         fastest = np.abs(self.poles).max(initial=0.0)
         if fastest == 0:
             return _FALLBACK_SAMPLE_TIME

@@ -1,0 +1,32 @@
+"""Warnings of what an equilibrium leaves out: events that would fire, and material in transit."""
+
+import sympy as sp
+
+from ...symbolic.delay import delays_in
+from ...symbolic.names import listing
+from ...symbolic.support.errors import warn
+from .balance import Balance
+from .operating_point import OperatingPoint
+
+
+def with_caveats(balance: Balance, point: OperatingPoint) -> OperatingPoint:
+    """Return the point, with a warning for each reason why a run may not end there."""
+    eq = point.model.internal.equations
+    for event in eq.events:
+        holds = point.evaluate(sp.Piecewise((1, event.when), (0, True)))
+        if holds and any(point.evaluate(value) != point[k] for k, value in event.then.items()):
+            warn(
+                f"the condition of the event {event.label!r} holds at this equilibrium, so the "
+                "event may fire before a run gets there."
+            )
+    if eq.delays and point.internal.conserved:
+        for name, weights in zip(balance.names, balance.conserved.T):
+            used = eq.behind(eq.uses.get(name, ())) & eq.definitions.keys()
+            sides = [eq.rates.get(name, sp.S.Zero), *(eq.definitions[k] for k in used)]
+            if weights.any() and (delays := delays_in(sides)):
+                warn(
+                    f"a conserved total with {name!r} in it is kept without what is in transit in "
+                    f"{listing(map(str, delays))}. A run may end at another equilibrium."
+                )
+                break
+    return point
