@@ -14,6 +14,7 @@ from ..graph.time_ties import ROUNDING_UNITS
 from ..printers.c import CPrinter, c_number
 from .description import OWNERS, Description
 from .rendering import WIDTH, render, whole_vector, wrapped
+from .sample_start import limits
 from .vectors import Vectors
 
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)
@@ -51,6 +52,8 @@ class _Printer(CPrinter):
         """Return a variable of the step as C: ``("p", "K", 0, 1)`` is ``p->K[0][1]``."""
         if owner == "time rounding":
             return self.literal(ROUNDING_UNITS * float(np.finfo(self.dtype).eps))
+        if owner == "dt":
+            return f"{self.description.prefix.upper()}_SAMPLE_TIME"
         if owner == "k":
             return f"({self.real})k"
         if owner in OWNERS:
@@ -101,7 +104,10 @@ class _Printer(CPrinter):
         lines = []
         # A stage of Runge-Kutta needs structs of its own, with other states and a later time.
         if list(arguments[:n]) != [self.place("x", f.identifier) for f in d.states]:
-            lines += _initialised(f"const {d.prefix}_variables v{number}", arguments[:n])
+            delayed = [self.place("x", f.identifier) for f in d.delayed]
+            lines += _initialised(
+                f"const {d.prefix}_variables v{number}", [*arguments[:n], *delayed]
+            )
             x = f"&v{number}"
         if d.clock and arguments[n] != self.place("in", d.clock):
             lines.append(f"{d.prefix}_inputs in{number} = *in;")
@@ -141,6 +147,7 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
         "real": printer.real,
         "bodies": bodies,
         "hold": hold,
+        "limits": limits(float(np.finfo(printer.dtype).eps)),
         "overhang": OVERHANG,
         "vectors": vectors,
         "tolerances": vectors.tolerances(d, single),
@@ -172,8 +179,13 @@ def _bodies(d: Description, printer: _Printer) -> dict[str, str]:
     bodies = {"output": body(["p", "x", "in"], outputs)}
     if d.states:
         arguments = ["p", "x", "in"] if d.is_plant else ["p", "x", "in", "held"]
-        bodies["rates"] = body(arguments, array("dx", d.step.rates))
+        bodies["rates"] = body(arguments, array("dx", d.rates))
         bodies["change"] = body([], array("change", d.step.change))
+    for function, nodes in d.hybrid_results().items():
+        arguments = {"weights": ["p"], "assign": ["p", "x", "in", "held"]}.get(
+            function, ["p", "x", "in"]
+        )
+        bodies[function] = body(arguments, [(f"out[{i}]", node) for i, node in nodes.items()])
     if d.scheme == "exact":
         bodies["slope"] = body(["p", "w"], array("dx", d.step.linear_part))
     if d.is_plant and d.jacobians:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from ... import __version__
 from ...symbolic.model import Model, bounds_of, values_of
@@ -17,10 +18,12 @@ from ...symbolic.units import convert
 from ..graph.autodiff import derive, unit_seeds
 from ..graph.hold import series_steps
 from ..graph.lowering import Lowering
-from ..graph.sampled_step import HOLD, SampledStep, sampled_step
-from ..numeric import numeric
+from ..graph.sampled_step import HOLD, SAMPLE_TIME, SampledStep, sampled_step
+from ..numeric import Numeric
 from ..printers.printer import Printer
+from ..solver.at_rest import values_at_rest
 from .identifiers import LOCALS, comment, identifiers
+from .sample_start import Ring, ring_for, sides
 
 # The structs in which the step's variables lie: states, inputs, held outputs and parameters.
 OWNERS = ("x", "in", "held", "p")
@@ -50,7 +53,11 @@ class Description:
         self.substeps = 1  # Runge-Kutta steps in a sample; make_vectors finds how many
         eq = model.internal.equations
         self.shapes = {k: s for k, s in matrices_among(eq.parameters).items() if k not in eq.names}
-        self.states = self._fields(model.initial)
+        unknowns = tuple(map(sp.Symbol, eq.algebraic))
+        solved = (
+            values_at_rest(eq, unknowns, values_of(model), {}, model.bounds) if unknowns else ()
+        )
+        self.initial = model.initial.by_name | dict(zip(eq.algebraic, solved))
         self.inputs = self._fields(model.inputs.by_name | ({eq.time: 0.0} if eq.time else {}))
         self.outputs = self._fields(dict.fromkeys(eq.outputs, 0.0))
         self.parameters = self._fields(self._parameter_values(), avoid="hold")
@@ -58,6 +65,15 @@ class Description:
             eq, discrete=model.dt is not None, is_plant=is_plant, matrices=self.shapes
         )
         self.graph, self.scheme = self.step.graph, self.step.scheme
+        # One struct holds the states and, for each delay, what earlier samples give to it.
+        self.variables = self._fields(self.initial | dict.fromkeys(map(str, self.step.delays), 0.0))
+        self.states, self.delayed = (
+            self.variables[: len(eq.states)],
+            self.variables[len(eq.states) :],
+        )
+        self.unknowns = [f for f in self.states if f.name in eq.algebraic]
+        self.events = eq.events
+        self.is_hybrid = bool(self.delayed or self.unknowns or self.events)
 
     @cached_property
     def places(self) -> dict[tuple, tuple]:
@@ -68,7 +84,64 @@ class Description:
                 for index in np.ndindex(np.shape(f.value)):
                     name = element(f.name, *index) if index else f.name
                     places[owner, name] = (owner, f.identifier, *index)
+        places |= {("delayed", k): ("x", f.identifier) for k, f in enumerate(self.delayed)}
         return places
+
+    @cached_property
+    def rings(self) -> list[Ring]:
+        """The memory of each delay."""
+        assert self.dt or not self.delayed
+        return [ring_for(self.model, delay, self.dt or 0.0) for delay in self.step.delays]
+
+    @cached_property
+    def sides(self) -> list[int]:
+        """The nodes whose signs Newton's method must keep."""
+        return sides(self.step, self.model)
+
+    @cached_property
+    def rates(self) -> list[int]:
+        """The rate of each state. One that is assigned needs none."""
+        assigned = self.step.following
+        return [
+            self.graph.zero if f.name in assigned else rate
+            for f, rate in zip(self.states, self.step.rates)
+        ]
+
+    def hybrid_results(self) -> dict[str, dict[int, int]]:
+        """Return, by function, the nodes that it writes to the entries of its array ``out``."""
+        step, index = self.step, {f.name: i for i, f in enumerate(self.states)}
+        delays, residuals, m = step.delays.values(), step.residuals, len(self.unknowns)
+        weights = [w for d in delays for w in (d.weights.lag, d.weights.newer, d.weights.older)]
+        jacobian = [residuals.jacobian.get(at, self.graph.zero) for at in np.ndindex(m, m)]
+        results = {
+            "weights": dict(enumerate(weights)),
+            "sources": dict(enumerate(delay.source for delay in delays)),
+            "residuals": dict(
+                enumerate([*residuals.values, *residuals.sizes, *jacobian, *self.sides])
+            ),
+            "conditions": dict(enumerate(step.conditions)),
+            "assign": {index[name]: node for name, node in step.following.items()},
+        }
+        for number, reset in enumerate(step.resets, start=1):
+            results[f"reset_{number}"] = {index[name]: node for name, node in reset.items()}
+        return {function: nodes for function, nodes in results.items() if nodes}
+
+    @property
+    def assigned(self) -> list[int]:
+        """The indices of the states that take their next values exactly."""
+        return [i for i, f in enumerate(self.states) if f.name in self.step.following]
+
+    @property
+    def reset_states(self) -> set[str]:
+        """The states that both move and are reset, so that rounding may be left from before."""
+        reset = {name for event in self.events for name in event.then}
+        return {
+            f.name for f, rate in zip(self.states, self.rates) if rate != self.graph.zero
+        } & reset
+
+    @property
+    def event_notes(self) -> list[str]:
+        return [comment(event.label) for event in self.events]
 
     def matrix(self, name: str) -> tuple[str, tuple[int, int]]:
         """Return the identifier and the shape of the matrix in a product."""
@@ -131,7 +204,7 @@ class Description:
     @cached_property
     def A(self) -> Array:
         """The Jacobian of the rates in the states, for the exact scheme."""
-        return self._plain_step.A(values_of(self.model))
+        return self._plain_step.A(values_of(self.model) | {SAMPLE_TIME: self.dt or 0.0})
 
     @cached_property
     def hold(self) -> Array:
@@ -145,15 +218,20 @@ class Description:
 
     def fastest_rate(self) -> float:
         """Return the largest size of an eigenvalue of the Jacobian, at the initial state."""
-        A = numeric(self.model, "numpy").jacobians([*self.model.initial.values()])[0]
+        A = Numeric(self.model, "numpy").jacobians([*self.initial.values()])[0]
         if not np.isfinite(A).all():
             raise ExportError(f"{self.model.name!r} has no finite slopes at its initial state.")
-        return float(np.abs(np.linalg.eigvals(A)).max())
+        if self.unknowns:
+            z = np.array([f in self.unknowns for f in self.states])
+            A = A[~z][:, ~z] - A[~z][:, z] @ np.linalg.pinv(A[z][:, z]) @ A[z][:, ~z]
+        return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
     @cached_property
     def jacobians(self) -> dict[str, dict[tuple[int, int], int]]:
         """The nodes of A, B, C and D by row and column, without those that are always zero."""
         eq, n = self.model.internal.equations, len(self.states)
+        if self.delayed or self.unknowns:  # four matrices of slopes would not describe it
+            return {}
         plain = Lowering(self.graph, eq, self.step.variables)
         roots = [*map(plain.rate, eq.states), *(plain.named[name] for name in eq.outputs)]
         columns = [self.step.variables[name] for name in (*eq.states, *eq.inputs)]
@@ -223,14 +301,15 @@ class Description:
                     _, (rows, columns) = self.matrix(data)
                     total += 2 * rows * columns
                 elif op == "rates":
-                    total += cost(self.step.rates)
+                    total += cost(self.rates)
                 elif args and op != "element":
                     total += 1
             return total
 
         stepping = self.substeps * cost(self.step.change) if self.states else 0
         compensation = _COMPENSATED_SUM_OPERATIONS * len(self.states)
-        return cost(self.step.outputs) + stepping + compensation
+        once = sum(cost([*nodes.values()]) for nodes in self.hybrid_results().values())
+        return cost(self.step.outputs) + stepping + compensation + once
 
     @property
     def facts(self) -> list[str]:
@@ -246,13 +325,14 @@ class Description:
         if self.dt and model.time_unit not in (None, "s"):
             sample += f" ({convert(self.dt, model.time_unit, 's'):.6g} s)"
         designed = f", designed by {origin.method}" if origin else ""
+        repeats = ", and more for each round of a search" if self.unknowns or self.events else ""
         fingerprint = model.internal.equations.fingerprint
         lines = [
             f"{model.name}{designed}",
             f"Generated by symloop {__version__} from the model {fingerprint}.",
             f"Sample time: {sample}",
             f"Discretisation: {how}",
-            f"Operations in a step: {self.operations}",
+            f"Operations in a step: {self.operations}{repeats}",
         ]
         return [comment(line) for line in lines]
 

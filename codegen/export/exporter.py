@@ -4,9 +4,10 @@ import sys
 
 import numpy as np
 
-from ...symbolic.model import Model
+from ...symbolic.model import Model, values_of
 from ...symbolic.names import positive
 from ...symbolic.support.errors import ExportError, warn
+from ..solver.at_rest import values_at_rest
 from .c_code import c_files
 from .description import Description
 from .manifest import manifest_text, sources
@@ -36,10 +37,18 @@ class Exporter:
         if prefix in sys.stdlib_module_names or prefix == "numpy":
             prefix += "_model"
         self.description = d = Description(model, self.dt, prefix, is_plant)
-        if d.states and self.dt is None:
+        if d.variables and self.dt is None:
             if not is_plant:
-                raise ExportError("the controller has states, so it needs a sample time: give dt.")
-            self.dt = d.dt = _default_dt(d.fastest_rate())
+                memory = "states" if d.states else "a dead time"
+                raise ExportError(
+                    f"the controller has {memory}, so it needs a sample time: give dt."
+                )
+            self.dt = d.dt = _default_dt(max(d.fastest_rate(), _delay_rate(model)))
+        if is_plant and (d.events or d.delayed):
+            seen = [
+                what for what, has in (("events", d.events), ("delayed values", d.delayed)) if has
+            ]
+            warn(f"the exported plant sees its {' and '.join(seen)} only at its samples.")
         if d.switches_in_time:
             warn("the exported code sees a switch in time only at its fixed steps, not exactly.")
         self.vectors = make_vectors(d)
@@ -70,3 +79,11 @@ def _default_dt(fastest_rate: float) -> float:
     if fastest_rate == 0:
         return 1.0
     return float(f"{_DEFAULT_DT_SHARE / fastest_rate:.1g}")
+
+
+def _delay_rate(model: Model) -> float:
+    """Return one over the longest dead time, or zero."""
+    eq = model.internal.equations
+    lengths = tuple(delay.length for delay in eq.delays)
+    longest = max(values_at_rest(eq, lengths, values_of(model), {}, {})) if lengths else 0.0
+    return 1 / longest if longest > 0 else 0.0

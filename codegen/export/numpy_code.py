@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from ...symbolic.names import Array
 from ..graph import hold
 from ..graph.time_ties import TIME_ROUNDING
 from ..printers.python import NUMPY_HELPERS, NumPyPrinter
 from .description import OWNERS, Description
 from .rendering import render, whole_vector, wrapped
+from .sample_start import limits
 
 # What a self-test allows, relative to an output's largest value. Another libm, or fused products,
 # change only the last digits.
@@ -29,6 +32,8 @@ class _Printer(NumPyPrinter):
         """Return a variable of the step as Python: ``("p", "K", 0, 1)`` is ``p.K[0][1]``."""
         if owner == "time rounding":
             return self.literal(TIME_ROUNDING)
+        if owner == "dt":
+            return "SAMPLE_TIME"
         if owner in OWNERS:
             record = "inputs" if owner == "in" else owner
             owner, path = f"{record}.{path[0]}", path[1:]
@@ -48,7 +53,8 @@ class _Printer(NumPyPrinter):
         d, n = self.description, len(self.description.states)
         x, inputs = "x", "inputs"
         if list(arguments[:n]) != [self.place("x", f.identifier) for f in d.states]:
-            x = f"Variables({', '.join(arguments[:n])})"
+            delayed = [self.place("x", f.identifier) for f in d.delayed]
+            x = f"Variables({', '.join([*arguments[:n], *delayed])})"
         if d.clock and arguments[n] != self.place("in", d.clock):
             inputs = f"dataclasses.replace(inputs, {d.clock}={arguments[n]})"
         call = f"rates(p, {x}, {inputs})" if d.is_plant else f"_rates(p, {x}, {inputs}, held)"
@@ -70,9 +76,11 @@ def numpy_module(d: Description) -> str:
 
     rates = [f"dx[{i}]" for i in range(len(d.states))]
     bodies = {"output": body([f"out.{f.identifier}" for f in d.outputs], d.step.outputs)}
-    bodies["rates"] = body(rates, d.step.rates)
+    bodies["rates"] = body(rates, d.rates)
     if d.states:
         bodies["change"] = body([f"change[{i}]" for i in range(len(d.states))], d.step.change)
+    for function, nodes in d.hybrid_results().items():
+        bodies[function] = body([f"out[{i}]" for i in nodes], [*nodes.values()])
     if d.scheme == "exact":
         bodies["slope"] = body(rates, d.step.linear_part)
     if d.is_plant and d.jacobians:
@@ -88,6 +96,7 @@ def numpy_module(d: Description) -> str:
         bodies=bodies,
         helpers=helpers,
         hold=hold,
+        limits=limits(float(np.finfo(float).eps)),
         tolerance=DOUBLE_TOLERANCE,
     )
 

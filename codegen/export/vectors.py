@@ -14,6 +14,7 @@ from .numpy_code import DOUBLE_TOLERANCE, loaded
 
 # The inputs: a sine about each nominal value, with these events in it.
 _SAMPLES = 40
+_MOST_WAITING = 200  # further samples, so that what goes into a dead time is seen to come out
 _SMALL_SWING = 0.02  # of the nominal value, in the first half: the actuators stay within limits
 _LARGE_SWING = 0.5  # in the second half, to reach the limits
 _FREQUENCY = 0.7  # radians a sample, so that no value repeats
@@ -97,12 +98,13 @@ def _agree(coarse: Vectors, fine: Vectors) -> bool:
 
 def _inputs(d: Description) -> Array:
     """Return a row of inputs for each sample. They are rounded to single precision."""
-    inputs = np.empty((_SAMPLES, len(d.inputs)))
+    waiting = min(max((ring.samples for ring in d.rings), default=0), _MOST_WAITING)
+    inputs = np.empty((_SAMPLES + waiting, len(d.inputs)))
     for j, field in enumerate(d.inputs):
         if field.name == d.model.internal.equations.time:
-            inputs[:, j] = (np.arange(_SAMPLES) + _TIME_OFFSET) * (d.dt or 1.0)
+            inputs[:, j] = (np.arange(len(inputs)) + _TIME_OFFSET) * (d.dt or 1.0)
         else:
-            inputs[:, j] = _swings(d, field, phase=_PHASE_STEP * j)
+            inputs[:, j] = np.resize(_swings(d, field, phase=_PHASE_STEP * j), len(inputs))
     with np.errstate(over="ignore"):
         rounded = inputs.astype(np.float32).astype(float)
     inputs = np.where(np.isfinite(rounded), rounded, inputs)

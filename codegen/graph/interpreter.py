@@ -19,7 +19,7 @@ def _gate(a: Array, b: Array) -> Array:
 
 
 def _entry(index: Array, *values: Array) -> Array:
-    chosen = values[0]
+    chosen, _ = np.broadcast_arrays(values[0], index)
     for i, value in enumerate(values[1:], start=1):
         chosen = np.where(index >= i, value, chosen)
     return chosen
@@ -27,10 +27,10 @@ def _entry(index: Array, *values: Array) -> Array:
 
 def position(a: Array, *points: Array) -> Array:
     """Return the operation of that name."""
-    before = points[0] - OVERHANG * (points[1] - points[0])
-    beyond = points[-1] + OVERHANG * (points[-1] - points[-2])
-    last = len(points) - 1
-    return np.interp(a, [before, *points, beyond], [-OVERHANG, *range(last + 1), last + OVERHANG])
+    axis = np.array(points)
+    i = np.searchsorted(axis[1:-1], a, "right")
+    found = i + (a - axis[i]) / (axis[i + 1] - axis[i])
+    return np.clip(found, -OVERHANG, len(axis) - 1 + OVERHANG)
 
 
 erf, erfc = (np.vectorize(function, otypes=[float]) for function in (math.erf, math.erfc))

@@ -76,16 +76,21 @@ static int is_all_rounding(const State *s, int l)
     return 1;
 }
 
-/* Whether the point just tried is nearer to the solution than the base, and on its side of poles.
- */
-static int is_better(State *s, int l, const Newton *newton)
+static int has_passed_a_pole(const State *s, int l, const Newton *newton)
 {
     const int64_t m = s->job->unknowns;
     for (int64_t i = 0; i < s->job->poles; i++) {
         if (newton->poles[i] * LANE(s->residuals[(2 + m) * m + i], l) < 0) {
-            return 0;
+            return 1;
         }
     }
+    return 0;
+}
+
+/* Whether the point just tried is nearer to the solution than the base. */
+static int is_better(State *s, int l, const Newton *newton)
+{
+    const int64_t m = s->job->unknowns;
     newton_step(s, l, newton, newton->spare);
     double before = 0;
     double after = 0;
@@ -140,11 +145,12 @@ static void iterate(State *s, int l, Newton *newton, int round)
 {
     const int64_t m = s->job->unknowns;
     real *const z = s->p + s->job->unknowns_at;
-    if (is_all_rounding(s, l)) {
+    const int has_leapt = newton->damping > 0 && has_passed_a_pole(s, l, newton);
+    if (!has_leapt && is_all_rounding(s, l)) {
         newton->running = 0;
         return;
     }
-    if (newton->damping > 0 && !is_better(s, l, newton)) {
+    if (has_leapt || (newton->damping > 0 && !is_better(s, l, newton))) {
         newton->damping /= 2;
     } else if (take_as_base(s, l, newton)) {
         newton->damping = newton->damping > 0 ? fmin(DAMPING_RECOVERY * newton->damping, 1) : 1;

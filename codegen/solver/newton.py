@@ -37,11 +37,11 @@ class Search:
         damping = 0.0
         for count in range(settings.MOST_NEWTON_ROUNDS):
             residual, size, jacobian, divisors = self.parts(z)
-            if ((np.abs(residual) <= settings.RESIDUAL_ROUNDING * size) & (size < np.inf)).all():
+            has_leapt = damping and (poles * divisors < 0).any()  # perhaps onto another root
+            is_rounding = (np.abs(residual) <= settings.RESIDUAL_ROUNDING * size) & (size < np.inf)
+            if is_rounding.all() and not has_leapt:
                 return z
-            if damping and (
-                (poles * divisors < 0).any() or not _is_shorter(inverse @ residual, step, base)
-            ):
+            if has_leapt or (damping and not _is_shorter(inverse @ residual, step, base)):
                 damping /= 2
             else:
                 base, inverse, poles = z, _inverse(jacobian), divisors

@@ -1,15 +1,16 @@
 """A plant and its controller, linearised as they will really run: continuously or in samples."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
 
 from ...codegen.graph.sampled_delay import weights_for
 from ...codegen.graph.sampled_step import SAMPLE_TIME, SampledStep, sampled_step
+from ...symbolic.calculus import symbol_names
 from ...symbolic.closed_loop import Loop
-from ...symbolic.model import Model, replaced, values_of
+from ...symbolic.model import Model, replaced, values_of, with_values
 from ...symbolic.names import Array
 from ...symbolic.roles import Role
 from ...symbolic.support.errors import DesignError
@@ -17,7 +18,9 @@ from ..linalg.delta_system import DeltaSystem, continuous_poles
 from ..linalg.eigenvalues import EPS
 from ..linalg.system_poles import periodic_poles
 from ..linalg.zero_order_hold import sampled
-from ..steady_state.equilibrium import equilibrium
+from ..steady_state.balance import Balance
+from ..steady_state.caveats import pending_events
+from ..steady_state.equilibrium import point_of
 from ..steady_state.linearization import (
     as_it_runs,
     dead_time,
@@ -29,6 +32,7 @@ from ..steady_state.linearization import (
     without_unknowns,
 )
 from ..steady_state.operating_point import OperatingPoint
+from ..steady_state.solution import Solution
 from ..steady_state.unread import unread_states, with_states_held
 
 _ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
@@ -169,11 +173,18 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     move an equilibrium, so it is left out: the ``poles`` are those of the continuous loop.
     """
     model = loop.model_at(start or {})
-    model = with_states_held(model, unread_states(model.internal.equations, loop.commands))
-    equations = model.internal.equations
+    watched = sorted({k for event in model.events for k in symbol_names(event.when)})
+    unread = unread_states(model.internal.equations, (*loop.commands, *watched))
+    model = with_states_held(model, unread)
+    searched = replaced(model, dt=None)
     if loop.sample_time(None):  # then those poles mean nothing, and need not be found
-        equations = equations.at_rest
-    return equilibrium(replaced(model, equations=equations, dt=None))
+        searched = replaced(searched, equations=model.internal.equations.at_rest)
+    point = point_of(Balance(searched, {}, ()))
+    if model.events:
+        with_events = Solution(with_values(model, point.model.initial))
+        for label in pending_events(replace(point, internal=with_events)):
+            raise DesignError(f"the event {label!r} keeps the loop from coming to rest.")
+    return point
 
 
 def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:

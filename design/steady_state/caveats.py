@@ -9,16 +9,24 @@ from .balance import Balance
 from .operating_point import OperatingPoint
 
 
+def pending_events(point: OperatingPoint) -> list[str]:
+    """Return the events whose conditions hold at the point, and which would change a state."""
+    return [
+        event.label
+        for event in point.model.internal.equations.events
+        if point.evaluate(sp.Piecewise((1, event.when), (0, True)))
+        and any(point.evaluate(value) != point[name] for name, value in event.then.items())
+    ]
+
+
 def with_caveats(balance: Balance, point: OperatingPoint) -> OperatingPoint:
     """Return the point, with a warning for each reason why a run may not end there."""
     eq = point.model.internal.equations
-    for event in eq.events:
-        holds = point.evaluate(sp.Piecewise((1, event.when), (0, True)))
-        if holds and any(point.evaluate(value) != point[k] for k, value in event.then.items()):
-            warn(
-                f"the condition of the event {event.label!r} holds at this equilibrium, so the "
-                "event may fire before a run gets there."
-            )
+    for label in pending_events(point) if eq.events else ():
+        warn(
+            f"the condition of the event {label!r} holds at this equilibrium, so the event may "
+            "fire before a run gets there."
+        )
     if eq.delays and point.internal.conserved:
         for name, weights in zip(balance.names, balance.conserved.T):
             used = eq.behind(eq.uses.get(name, ())) & eq.definitions.keys()

@@ -87,13 +87,17 @@ def equilibrium(
     0.5073
     """
     balance = _balance(model, fix, free, guess)
-    point = polished_point(balance)  # first, since regenerating a design ends here
-    if point is None:
-        has_unread = unread_states(balance.model.internal.equations)
-        search = point_with_unread_states if has_unread else point_at_rest
-        with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
-            point = search(balance, guess is not None)
-    return with_caveats(balance, point)
+    return with_caveats(balance, point_of(balance, guessed=guess is not None))
+
+
+def point_of(balance: Balance, guessed: bool = False) -> OperatingPoint:
+    """Return the equilibrium that solves a balance."""
+    if point := polished_point(balance):  # first, since regenerating a design ends here
+        return point
+    with np.errstate(all="ignore"):  # a trial point may overflow; every root is checked
+        if unread_states(balance.model.internal.equations):
+            return point_with_unread_states(balance, guessed)
+        return point_at_rest(balance, guessed)
 
 
 def equilibria(

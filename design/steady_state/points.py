@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...symbolic.model import with_values
+from ...symbolic.model import Model, with_values
 from ...symbolic.names import Array, listing
 from ...symbolic.support.errors import DesignError
 from .balance import Balance
@@ -29,6 +29,12 @@ def point_at(balance: Balance, z: Array) -> OperatingPoint:
     """Return the root z as an operating point."""
     residual = float(balance.residuals(z).max(initial=0.0))
     return _point(balance, balance.named(z), residual)
+
+
+def declared_point(model: Model) -> OperatingPoint:
+    """Return the model's own values as a point. Its residual says how far that is from rest."""
+    balance = Balance(model, {}, ())
+    return point_at(balance, balance.guess)
 
 
 def checked_point(balance: Balance, z: Array) -> OperatingPoint:

@@ -8,6 +8,7 @@ SHIPPED = {
     "coordinated": "decentralised LQ control of a basin and its settler",
     "bsm1": "the IWA benchmark BSM1 under its default PI loops",
     "bsm1-ammonium": "BSM1 with an ammonium cascade over the oxygen loops",
+    "column": "Wood and Berry's distillation column: two PI loops and four dead times",
     "cart-pole": "an inverted pendulum, from sympy.physics.mechanics",
 }
 

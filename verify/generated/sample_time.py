@@ -44,6 +44,9 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
 
     unstable = f"the loop of {controller.name!r} around {plant.name!r} is unstable"
     remedy = "Design the controller again for this plant."
+    if loop.model.events:
+        warn(f"at dt = {dt:g}, {unstable} between its events. Simulate it to see if they hold it.")
+        return
     if loop.sample_time(None):
         raise ExportError(f"{unstable}. {remedy}")
     fastest = max(_fastest_pole(system) for system in systems)

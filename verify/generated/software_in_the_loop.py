@@ -11,13 +11,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from ...codegen import compiler
 from ...codegen.export import manifest
 from ...codegen.export.description import Description
 from ...codegen.export.rendering import render
+from ...codegen.solver.past import before_start
 from ...design.steady_state.operating_point import OperatingPoint
+from ...symbolic.calculus import substitute
 from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
 from ...symbolic.names import Named, Values, element
@@ -185,6 +188,7 @@ def in_the_loop(
     library = _compiled(folder, description.prefix, harness)
 
     start = [setup.start[name] for name in in_loop.initial]
+    start += _delayed_before_start(description, in_loop, sampled)
     library.start((ctypes.c_double * len(start))(*start))
     hook = ctypes.cast(library.hook, ctypes.c_void_p).value
     run = replace(setup, task=replace(setup.task, hook=hook)).run()
@@ -195,6 +199,16 @@ def in_the_loop(
     return Verification(
         run=run, designed=designed, deviations=Named(shares, "output"), checks=checks
     )
+
+
+def _delayed_before_start(description: Description, in_loop: Model, setup: Setup) -> list[float]:
+    """Return what each of the exported delays has seen before the run."""
+    exported = description.model.internal.equations
+    renaming = dict(zip(exported.names, map(sp.Symbol, in_loop.internal.equations.names)))
+    if exported.time:
+        renaming[exported.time] = sp.S.Zero
+    sources = tuple(substitute(delay.source, renaming) for delay in description.step.delays)
+    return before_start(setup.task, setup.x0, setup.values, sources) if sources else []
 
 
 def _deviation_check(label: str, shares: Mapping[str, float]) -> Check:

@@ -25,7 +25,7 @@ def record_of(findings: Findings, files: Mapping[str, str]) -> dict[str, Any]:
         "passed": findings.passed,
         "parameters": plant.parameters,
         "inputs": plant.inputs,
-        "equilibrium": findings.point.values,
+        "equilibrium": findings.point.values if findings.internal.designed.rests else {},
         "poles": _poles(findings),
         "gains": {name: gain.values for name, gain in gains.items()},
         "gain_names": {
@@ -51,7 +51,8 @@ def record_of(findings: Findings, files: Mapping[str, str]) -> dict[str, Any]:
 
 
 def _poles(findings: Findings) -> dict[str, Array]:
-    poles = {"plant": findings.point.poles, "loop": findings.internal.designed.poles}
-    if dt := findings.controller.dt:
+    designed = findings.internal.designed
+    poles = {"plant": designed.plant_poles, "loop": designed.poles}
+    if dt := designed.loop.sample_time(None):
         poles["loop_z"] = np.exp(dt * poles["loop"])
     return poles

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # These keep the page readable, and the file small, for a plant with hundreds of states.
+_NO_REST = "Events keep this loop from rest, so its runs start from the plant's initial state."
 _MOST_STATES_IN_MATRIX = 18
 _MOST_POLES = 30
 _MOST_TABLE_ROWS = 400
@@ -71,9 +72,9 @@ def report(results: Findings) -> str:
         "Verdicts": _verdicts(results),
         "Against the earlier run": blocks_of(results.comparison) if results.comparison else [],
         "Equations": _equations(designed.plant),
-        "Equilibrium": blocks_of(point),
-        "Matrices": _matrices(point),
-        "Poles": _poles(point.poles, designed.poles, designed.controller.dt),
+        "Equilibrium": blocks_of(point) if designed.rests else [_NO_REST],
+        "Matrices": _matrices(point) if designed.rests else [],
+        "Poles": _poles(designed.plant_poles, designed.poles, designed.loop.sample_time(None)),
         "Design and gains": _designs(designed),
         "Plots": _plots(results),
     }

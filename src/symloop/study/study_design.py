@@ -9,8 +9,10 @@ import numpy as np
 
 from ..design.analysis.linear_loop import linearize_loop, loop_at_rest
 from ..design.control.design import Design, Gain
+from ..design.linalg.delta_system import continuous_poles
 from ..design.steady_state.equilibrium import equilibrium
 from ..design.steady_state.operating_point import OperatingPoint
+from ..design.steady_state.points import declared_point
 from ..symbolic.closed_loop import Loop, close_loop
 from ..symbolic.join import join
 from ..symbolic.linear_systems import converted_part
@@ -56,14 +58,28 @@ class StudyDesign:
         return join(*models, name=models[0].name)
 
     @cached_property
-    def _loop_equilibrium(self) -> OperatingPoint:
-        return loop_at_rest(close_loop(self.plant, self.controller))
+    def _loop_equilibrium(self) -> OperatingPoint | None:
+        """It is None for a loop with events that does not come to rest, as a relay's does not."""
+        loop = close_loop(self.plant, self.controller)
+        try:
+            return loop_at_rest(loop)
+        except DesignError:
+            if loop.model.events:
+                return None
+            raise
+
+    @property
+    def rests(self) -> bool:
+        """Whether ``point`` is an equilibrium. If not, it is the plant as it is declared."""
+        return bool(self._design_point or self._loop_equilibrium)
 
     @cached_property
     def point(self) -> OperatingPoint:
         """The first design's point on this plant, or else the closed loop's equilibrium."""
         if self._design_point:
             return self._design_point
+        if self._loop_equilibrium is None:
+            return declared_point(self.plant)
         names = (*self.plant.initial, *self.plant.inputs)
         values = {name: self._loop_equilibrium[name] for name in names}
         return equilibrium(with_values(self.plant, values))
@@ -94,7 +110,7 @@ class StudyDesign:
     @property
     def checks(self) -> tuple[Check, ...]:
         """Those of the operating point, then those of each design."""
-        checks = list(self.point.checks)
+        checks = list(self.point.checks if self.rests else ())
         for design in self.designs:
             checks += [replace(c, name=self._label(design, c.name)) for c in design.checks]
         return tuple(checks)
@@ -102,12 +118,23 @@ class StudyDesign:
     @cached_property
     def poles(self) -> Array:
         """The closed-loop poles at the point. For a discrete controller, ``log(z) / dt``."""
-        at_point = self.loop.model if self._design_point else self._loop_equilibrium.model
+        rest = None if self._design_point else self._loop_equilibrium
+        if not self.rests:
+            return np.empty(0, dtype=complex)
+        at_point = rest.model if rest else self.loop.model
         try:
             return linearize_loop(self.loop, at_point).poles(self.loop.sample_time(None))
         except DesignError as error:
             warn(f"the loop's poles are not given, since {error}")
             return np.empty(0, dtype=complex)
+
+    @property
+    def plant_poles(self) -> Array:
+        """The plant's poles at the point, as in continuous time."""
+        if not self.rests:
+            return np.empty(0, dtype=complex)
+        dt = self.plant.dt
+        return continuous_poles((self.point.poles - 1) / dt, dt) if dt else self.point.poles
 
     def sample_time(self, given: float | None) -> float:
         """Return the given one, or the controller's own, or one chosen from the fastest pole."""
