@@ -9,6 +9,7 @@ from pathlib import Path
 
 JOBS = [
     "simulation",
+    "dead_time",
     "regeneration",
     "riccati",
     "sweeps",
