@@ -12,6 +12,7 @@ from ..kernel_check import first_wrong_kernel, in_lanes, places_of
 from ..kernels import Kernel, runtime_source
 from .layout import BLOCK, header
 from .program import Program
+from .program_kernels import kernels_of, start_slots
 from .runner import Runner
 from .runtime_check import hybrid_problem_fault, known_problem_fault
 from .task import Start
@@ -75,10 +76,10 @@ class _Build:
         program = self.program
         with ThreadPoolExecutor(3) as pool:
             runtime = pool.submit(_runtime, self.lanes, program.is_hybrid, *self.environment)
-            kernels = dict(program.kernels)
+            kernels = dict(kernels_of(program))
             if program.plan.unrolled:
                 kernels |= {"factor": program.plan.factor(), "solve": program.plan.solve()}
-            p = program.start_slots(typical.x0, typical.values, typical.walls)
+            p = start_slots(program, typical.x0, typical.values, typical.walls)
             values = places_of(typical.x0[: len(program.x)], p[: program.slots.held])
             # The stiff method's kernels are large, and gain little from more optimisation.
             stiff = {name: kernels.pop(name) for name in _STIFF_KERNELS if name in kernels}

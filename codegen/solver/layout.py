@@ -69,7 +69,7 @@ INTEGER_BY_LANE = Kind(f"int64_t {{}}[{BLOCK}]", ctypes.c_int64 * BLOCK)
 NUMBER_BY_LANE = Kind(f"double {{}}[{BLOCK}]", ctypes.c_double * BLOCK)
 
 FIELDS: dict[str, Kind] = {
-    # The program's kernels; see Program.kernels.
+    # The program's kernels; see program_kernels.py.
     "prepare": KERNEL,
     "hold": KERNEL,
     "sample": KERNEL,

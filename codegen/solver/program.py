@@ -1,8 +1,8 @@
 """Everything that a time loop needs of a model, as kernels."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, lru_cache, reduce
-from typing import NamedTuple, cast
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -21,13 +21,13 @@ from ..graph.time_ties import TIME_ROUNDING, with_exact_ties
 from ..kernels import Kernel
 from .delay_lines import DelayLines
 from .guards import Guard, arguments_in, guards_of
-from .layout import SEGMENT_START, TIME, Slots, padded
+from .layout import SEGMENT_START, TIME, Slots
 from .linear_part import LinearPart
 from .sampling import SampledController, Sampling, Times
 from .slots import SlotNodes
 from .sparse_lu import Plan
 from .time_switches import TimeSwitches
-from .triggers import PlantEvents, reset_results
+from .triggers import PlantEvents
 from .unknowns import Unknowns
 
 Formulas = tuple[tuple[str, sp.Expr], ...]  # signals that are expressions of their one symbol, time
@@ -124,17 +124,6 @@ class Program:
     def slot_of(self, name: str) -> int:
         """Return where an input or a parameter lies in ``p``."""
         return self.slots.values + self.names.index(name)
-
-    def start_slots(self, x0: Array, values: Array, walls: Sequence[float] | None = None) -> Array:
-        """Return ``p`` at the start of a run. Without ``walls``, each is out of the way."""
-        _ = self.kernels  # which add the slots for their own use
-        if walls is None:
-            walls = [np.inf if wall.upper else -np.inf for wall in self.walls]
-        at, p = self.slots, np.zeros(self.size)
-        p[at.values : at.walls] = values
-        p[at.walls : at.slopes] = walls
-        p[at.carried : at.held] = x0[len(self.x) :]
-        return p
 
     def update(self, p: Array, dt: float) -> Array:
         """Return G, such that a sample adds G times the kernel ``drive`` to the carried states."""
@@ -272,14 +261,14 @@ class Program:
         return Unknowns(self.p, nodes, self.residuals, seeds)
 
     @cached_property
-    def _jacobian(self) -> list[Tangents]:
+    def jacobian(self) -> list[Tangents]:
         """A row for each rate: column i is for state i, and the one after those for time."""
         return derive(self.graph, self.rates, self.unknowns.tangents)
 
     @cached_property
     def plan(self) -> Plan:
         n = len(self.x)
-        return Plan([[j for j in range(n) if j in row] for row in self._jacobian])
+        return Plan([[j for j in range(n) if j in row] for row in self.jacobian])
 
     @cached_property
     def rate_sizes(self) -> Callable[[Array, Array, Array], None]:
@@ -296,7 +285,7 @@ class Program:
     def may_recover(self) -> Array:
         """Whether each state is a population whose rate of growth can change."""
         g = self.graph
-        growth = [row.get(i, g.zero) for i, row in enumerate(self._jacobian)]
+        growth = [row.get(i, g.zero) for i, row in enumerate(self.jacobian)]
         varies = [g[node].level > Level.PARAMETER for node in growth]
         return self.is_population & self._for_all_states(varies)
 
@@ -332,88 +321,6 @@ class Program:
     def divisors(self) -> list[int]:
         return divisors_in(self.graph, self.rates)
 
-    def _guard_results(self) -> list[int]:
-        """Return each guard's value, slope in time and scale, as Guard in runtime/state.h."""
-        g, guards = self.graph, [*self.guards, *self.arguments]
-        places = range(padded(len(self.x)), padded(len(self.x)) + len(self.x))  # after the states
-        speeds = [*(g.variable(f"x[{place}]", Level.STATE) for place in places), g.one]
-        seeds: dict[int, Tangents] = {}
-        for node, tangents in self.unknowns.tangents.items():
-            terms = (g.mul(slope, speeds[cast(int, j)]) for j, slope in tangents.items())
-            seeds[node] = {0: reduce(g.add, terms, g.zero)}
-        results = []
-        for guard, slope in zip(guards, derive(g, [guard.value for guard in guards], seeds)):
-            results += [guard.value, slope.get(0, g.zero), guard.scale]
-        return results
-
-    def _jacobian_results(self) -> dict[int, int]:
-        """Return the entries in the pattern of the LU, and after those the slopes in time."""
-        n, place, rows = len(self.x), self.plan.place, self._jacobian
-        entries = {k: rows[i][j] for (i, j), k in place.items() if j in rows[i]}
-        return entries | {len(place) + i: row[n] for i, row in enumerate(rows) if n in row}
-
-    @cached_property
-    def kernels(self) -> dict[str, Kernel]:
-        """The kernels by name.
-
-        prepare     once a run: what depends on parameters alone, into p
-        read        at a sample: what the controller reads before its outputs change, into p
-        sample      at a sample: the new held values
-        hold        at a sample: what depends on those, into p
-        drive       at a sample: what moves the carried states
-        assign      at a sample: the next values of those that are assigned
-        rates       in each stage of a step
-        residuals   before any other, in Newton's method on the unknowns
-        couplings   for the slopes of the unknowns
-        jacobian    in each stiff step
-        switches    after a step: the guards
-        divide      after a step: the divisors
-        sources     after a step: what goes into the delays
-        conditions  at a restart: whether each event's holds
-        reset       there too: the states after one event
-        observe     at each output time
-        """
-        g, controller, jacobian = self.graph, self.controller, self._jacobian_results()
-        results = {
-            "rates": dict(enumerate(self.rates)),
-            "observe": dict(enumerate(self.outputs)),
-            "drive": dict(enumerate([*self.linear.drives, g.one])),
-            "switches": dict(enumerate(self._guard_results())),
-            "divide": dict(enumerate(self.divisors)),
-            "jacobian": jacobian,
-        }
-        # These run while what is held is changing, so they read nothing that comes from it.
-        early = {"sample": dict(enumerate(controller.sampled))}
-        if controller.read or self.is_hybrid:
-            early["read"] = controller.read
-        if self.following:
-            results["assign"] = self.following
-        if self.is_hybrid:
-            results |= self._hybrid_results()
-        roots = [node for result in results.values() for node in result.values()]
-        hold = self._hoisted(roots, Level.HELD)
-        roots += [node for result in early.values() for node in result.values()]
-        prepare = self._hoisted(roots, Level.PARAMETER)
-        constants = {node: f"p[{slot}]" for slot, node in prepare.items()}
-        held = {node: f"p[{slot}]" for slot, node in hold.items()}
-        return {
-            "prepare": Kernel(g, prepare),
-            "hold": Kernel(g, hold, constants),
-            **{name: Kernel(g, result, constants) for name, result in early.items()},
-            **{name: Kernel(g, result, constants | held) for name, result in results.items()},
-        }
-
-    def _hybrid_results(self) -> dict[str, dict[int, int]]:
-        _ = self.sign_slots  # which count towards the size of p
-        states = {k: node for k, node in self.state_nodes.items() if k not in self.algebraic}
-        return {
-            "residuals": self.unknowns.residuals.flat(),
-            "couplings": self.unknowns.couplings,
-            "sources": self.delays.results(),
-            "conditions": dict(enumerate(self.conditions)),
-            "reset": reset_results(self.graph, self.firing, states, self.resets),
-        }
-
     @cached_property
     def sign_slots(self) -> list[int]:
         """Where each trigger's sign is kept. No condition reads those of mere jumps."""
@@ -425,16 +332,6 @@ class Program:
     def firing(self) -> int:
         """The node of the slot that says which event the kernel ``reset`` is for."""
         return self.p.new(Level.STATE)
-
-    def _hoisted(self, roots: list[int], level: Level) -> dict[int, int]:
-        """Give a slot to each node of this level that faster work needs. Returns them by slot."""
-        g = self.graph
-        faster = (node for node in g.needed(roots) if g[node].level > level)
-        wanted = {*roots, *(arg for node in faster for arg in g[node].args)}
-        nodes = sorted(node for node in wanted if g[node].args and g[node].level == level)
-        first = self.size
-        self.p.size += len(nodes)
-        return dict(enumerate(nodes, first))
 
 
 def _refuse_driven_dead_times(eq: Equations, driven: tuple[str, ...]) -> None:

@@ -11,6 +11,7 @@ from ...symbolic.names import Array
 from ..cancellation import raise_if_cancelled
 from .layout import FIELDS, Job, Method, Status, padded
 from .program import Program
+from .program_kernels import kernels_of
 from .settings import NODES, PIECE_HEAD
 from .task import Failure, Outcome, Start, Statistics, Task, explained
 
@@ -61,7 +62,7 @@ class Runner:
             reads=len(program.controller.reads),
             late=len(program.controller.read),
             assigned=len(program.following),
-            drives=len(program.kernels["drive"].results),
+            drives=len(kernels_of(program)["drive"].results),
             stiff_cost=stiff_work / explicit_work,
         )
         tables = program.plan.tables()
@@ -177,7 +178,7 @@ def _hybrid_arrays(task: Task, starts: list[Start]) -> dict[str, ArrayLike]:
 
 def _work_of_steps(program: Program) -> tuple[float, float]:
     """Estimate the operations in an explicit step, of six stages, and in a stiff one, of eight."""
-    plan, kernels = program.plan, program.kernels
+    plan, kernels = program.plan, kernels_of(program)
     sums, control = 15 * len(program.x), 200  # what the loop itself does
     explicit = 6 * kernels["rates"].cost + sums + control
     algebra = 2 * plan.cost + 8 * 2 * len(plan.place)  # one factorisation, and a solve a stage

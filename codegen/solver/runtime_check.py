@@ -18,6 +18,7 @@ from ..kernels import Kernel, KernelPointer
 from .layout import padded
 from .past import with_past
 from .program import Program, program
+from .program_kernels import kernels_of
 from .runner import Runner
 from .sampling import Sampling
 from .task import Series, Start, Task
@@ -74,7 +75,7 @@ def _callback(kernel: Kernel, code: Program, lanes: int, in_place: bool) -> Any:
 def _runner(runtime: ctypes.CDLL, lanes: int, code: Program) -> Runner:
     functions = {
         name: _callback(kernel, code, lanes, in_place=name in ("prepare", "hold", "read"))
-        for name, kernel in code.kernels.items()
+        for name, kernel in kernels_of(code).items()
     }
     return Runner(runtime, lanes, code, functions)
 

@@ -16,6 +16,7 @@ from ..cancellation import raise_if_cancelled
 from . import settings
 from .layout import SEGMENT_START, TIME, Status
 from .program import Program
+from .program_kernels import kernels_of
 from .scipy_stepper import Stepper, Stuck
 from .switch_search import SwitchSearch, guard_kernel
 from .task import Failure, Outcome, Start, Statistics, Task, explained
@@ -31,9 +32,9 @@ _STEPS_A_CROSSING = 20  # fewer than this are chatter
 
 @lru_cache(maxsize=16)
 def _functions(program: Program) -> dict[str, Callable]:
-    kernels = {**program.kernels, "switches": guard_kernel(program)}
+    kernels = {**kernels_of(program), "switches": guard_kernel(program)}
     if program.is_hybrid:
-        kernels["sloped"] = program.kernels["switches"]
+        kernels["sloped"] = kernels_of(program)["switches"]
     return {name: kernel.scalar() for name, kernel in kernels.items()}
 
 

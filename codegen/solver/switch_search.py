@@ -8,6 +8,7 @@ import numpy as np
 from ...symbolic.names import Array
 from ..kernels import Kernel
 from .program import Program
+from .program_kernels import kernels_of
 from .settings import DEEPEST_BISECTION, MOST_MIDPOINTS, NUDGE_PERIOD, NUDGE_STEP
 
 DenseOutput = Callable[[float], Array]
@@ -25,7 +26,7 @@ def guard_kernel(program: Program) -> Kernel:
     """Return the kernel of all values and then all scales. The search needs no slopes."""
     guards = [*program.guards, *program.arguments]
     nodes = [guard.value for guard in guards] + [guard.scale for guard in guards]
-    return Kernel(program.graph, dict(enumerate(nodes)), program.kernels["switches"].given)
+    return Kernel(program.graph, dict(enumerate(nodes)), kernels_of(program)["switches"].given)
 
 
 class SwitchSearch:

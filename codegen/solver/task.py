@@ -11,6 +11,7 @@ from ...symbolic.names import Array
 from ...symbolic.support.errors import SimulationError
 from .layout import Status
 from .program import Program
+from .program_kernels import start_slots
 from .settings import NOT_YET_SEEN
 
 METHODS = ("auto", "explicit", "stiff", "scipy")
@@ -70,7 +71,7 @@ class Task:
     def start_slots(self, start: Start) -> Array:
         """Return ``p`` at the start of one run."""
         code = self.program
-        p = code.start_slots(start.x0, start.values, start.walls)
+        p = start_slots(code, start.x0, start.values, start.walls)
         p[code.p.slot_of(code.times.dt)] = self.dt or 0.0
         if code.is_hybrid or code.controller.late:  # else nothing reads them before they are set
             before = {**self.hidden, **dict(zip(code.states, start.x0)), **self.resting}

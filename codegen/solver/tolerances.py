@@ -4,6 +4,7 @@ import numpy as np
 
 from ...symbolic.names import Array
 from .layout import SEGMENT_START, TIME
+from .program_kernels import start_slots
 from .task import Outcome, Start, Task
 
 _SHARE_OF_RTOL = 1e-3  # a state is followed down to a thousandth of its size
@@ -51,7 +52,7 @@ def _rounding(task: Task, x0: Array, values: Array, table: Array | None) -> Arra
         rows = np.arange(_ROWS_LOOKED_AT) * (len(table) - 1) // (_ROWS_LOOKED_AT - 1)
         states = np.concatenate([states, table[rows, : len(x0)].T], axis=1)
         times = np.concatenate([times, task.times[rows]])
-    p = np.repeat(code.start_slots(x0, values)[:, None], len(times), axis=1)
+    p = np.repeat(start_slots(code, x0, values)[:, None], len(times), axis=1)
     p[TIME] = p[SEGMENT_START] = times
     terms = np.zeros(states.shape)
     code.rate_sizes(states, p, terms)

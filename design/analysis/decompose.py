@@ -14,7 +14,8 @@ from ...symbolic.support.errors import DesignError, ModelError, warn
 from ..linalg.overflow import refuses_overflow
 from ..linalg.staircase import ControllablePart, controllable_part
 from .frequency_response import response_error
-from .linearize import Linear, System, with_pade_stated
+from .linear import Linear
+from .linearize import System, with_pade_stated
 from .modes import Mode, Scaled, as_sum, each_scaled, first_to_pass
 
 if TYPE_CHECKING:

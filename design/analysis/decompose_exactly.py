@@ -16,7 +16,7 @@ from ...symbolic.support.deadline import within
 from ...symbolic.support.display import Block, Math, Result
 from ...symbolic.support.errors import DesignError, ModelError
 from ..steady_state.operating_point import OperatingPoint
-from .linearize import Linear
+from .linear import Linear
 from .modes import uncontrollable_modes
 
 _LONGEST = 1e6  # seconds; the operating system cannot wait for much longer

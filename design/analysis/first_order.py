@@ -1,19 +1,11 @@
 """First-order models with dead time, from a linearisation or from a step test."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
-from ...codegen.graph.hold import hold_integral
-from ...codegen.solver.driver import integrate
-from ...codegen.solver.program import program
-from ...codegen.solver.sampling import Sampling
-from ...codegen.solver.task import Series, Task
-from ...symbolic.model import require_within_bounds
 from ...symbolic.names import Array, Name, number, positive
 from ...symbolic.support.display import Block, Result, figure
 from ...symbolic.support.errors import DataError, DesignError, ModelError, warn
@@ -21,22 +13,23 @@ from ..linalg.delta_system import FrequencyResponse
 from ..linalg.overflow import refuses_overflow
 from ..steady_state.operating_point import OperatingPoint, without_unread
 from .finite_model import MOST_ORDER, exact_system
-from .linearize import Linear, linear_at, matrix
+from .linear import Linear
+from .linearize import linear_at, matrix
 from .single_loop import single_loop
+from .step_test import (
+    change_matrix,
+    linear_step_response,
+    nonlinear_step_response,
+    settled_by,
+    times_of_test,
+)
 
 _NO_GAIN = 1e-10  # of the size of its terms; a static gain this small is their rounding
 _SAME_RESPONSE = 1e-8  # relative; a plant that agrees this well is of first order but for rounding
 _FREQUENCIES = 8  # at least this many poles' speeds are compared, if there are as many
-
-# A simulated step test.
-_SAMPLES = 601  # 600 intervals, so that a dead time of 1 % of the test spans several
-_RTOL = 1e-9  # a small step changes only the later digits of the output
 _NONLINEAR_MARGIN = 3  # times as long a test, since the plant may be slower where the step leads
-_SETTLED = 0.01  # of the whole step
-_EARLIEST = 0.1  # fastest time constants: the first time at which settling is tested
-_LATEST = 40  # slowest time constants: exp(-40) is below rounding
 
-# A measured one.
+# A measured step test.
 _FEWEST_SAMPLES = 6  # four unknowns are fitted, and some samples must be left over
 _FEWEST_AFTER_STEP = 4  # three of the unknowns show only there
 _INPUT_NOISE = 0.1  # of the step; an input that scatters more about its two levels is no step
@@ -188,7 +181,7 @@ def first_order(
         raise DesignError(
             "a step test needs a stable plant with states. Give gains=(k_p, k_i), or use lqr."
         )
-    final_state = -np.linalg.solve(_change_matrix(system), system.B)  # after a unit step
+    final_state = -np.linalg.solve(change_matrix(system), system.B)  # after a unit step
     gain = float((system.C @ final_state + system.D)[0, 0])
     terms = (np.abs(system.C) @ np.abs(final_state) + np.abs(system.D))[0, 0]
     if abs(gain) <= _NO_GAIN * terms:
@@ -198,16 +191,16 @@ def first_order(
         if exact is not None:
             return exact
 
-    end = _test_duration(system, final_state, gain) if t is None else positive(t, "t")
+    end = settled_by(system, final_state, gain) if t is None else positive(t, "t")
     if step is not None and t is None:
         end *= _NONLINEAR_MARGIN
-    times = _test_times(end, system.dt)
+    times = times_of_test(end, system.dt)
     if step is None:
-        response = _linear_step_response(system, times)
+        response = linear_step_response(system, times)
         return _fit(times, response, step_time=0.0, step=1.0, from_zero=True)
     if number(step, "the step") == 0:
         raise DesignError("the step cannot be zero.")
-    response = _nonlinear_step_response(point, step, times) - point[y]
+    response = nonlinear_step_response(point, step, times) - point[y]
     return _fit(times, response, step_time=0.0, step=step, from_zero=True)
 
 
@@ -244,77 +237,6 @@ def _exact_delayed_model(point: OperatingPoint, gain: float) -> FirstOrder | Non
         if np.allclose(without_lag, np.exp(-1j * omega * dead_time), rtol=_SAME_RESPONSE, atol=0):
             return FirstOrder(gain, float(time_constant), dead_time)
     return None
-
-
-def _change_matrix(system: Linear) -> Array:
-    """Return the matrix that is zero times a state at rest without input: A, or sampled A - I."""
-    return system.A - np.eye(len(system.A)) if system.dt else system.A
-
-
-def _test_times(end: float, dt: float | None) -> Array:
-    """Return evenly spaced times from zero, which are among a discrete plant's samples."""
-    if not dt:
-        return np.linspace(0, end, _SAMPLES)
-    samples = max(int(np.ceil(end / dt)), _FEWEST_SAMPLES)
-    return dt * np.arange(0, samples + 1, 1 + samples // _SAMPLES)
-
-
-def _transition(system: Linear, t: float) -> Array:
-    if system.dt:
-        return np.linalg.matrix_power(system.A, round(t / system.dt))
-    return scipy.linalg.expm(system.A * t)
-
-
-def _test_duration(system: Linear, final_state: Array, gain: float) -> float:
-    """Return a time by which the step response has settled.
-
-    The response is tested at times that double, so it settles within twice the last one at which
-    it has not. Half as much again shows the fit the final value.
-    """
-    poles = np.linalg.eigvals(_change_matrix(system)) / (system.dt or 1)
-    t = system.dt or _EARLIEST / np.abs(poles).max()
-    last_unsettled = t
-    transition = _transition(system, t)
-    while t < _LATEST / np.abs(poles.real).min():
-        remaining = (system.C @ transition @ final_state)[0, 0]
-        if abs(remaining) > _SETTLED * abs(gain):
-            last_unsettled = t
-        t = 2 * t
-        transition = transition @ transition
-    return 3 * last_unsettled
-
-
-def _linear_step_response(system: Linear, times: Array) -> Array:
-    """Return the output after a unit step, exactly, at evenly spaced times from zero."""
-    if system.dt:
-        final_state = -np.linalg.solve(_change_matrix(system), system.B)
-        transition, gain = _transition(system, times[1]), system.C @ final_state + system.D
-        to_go = itertools.accumulate(times[1:], lambda x, _: transition @ x, initial=final_state)
-        return np.array([(gain - system.C @ x)[0, 0] for x in to_go])
-    hold = hold_integral(system.A, times[1])
-    x = np.zeros_like(system.B)
-    outputs = []
-    for _ in times:
-        outputs.append((system.C @ x + system.D)[0, 0])
-        x = x + hold @ (system.A @ x + system.B)
-    return np.array(outputs)
-
-
-def _nonlinear_step_response(point: OperatingPoint, step: float, times: Array) -> Array:
-    """Return the point's one output after a step in its one input."""
-    (u,), (y,) = point.inputs, point.outputs
-    model = point.model
-    require_within_bounds(model, [(u, point[u] + step)])
-    sampling = Sampling(discrete_plant=True) if model.dt else None
-    code = program(model.internal.equations, (u,), sampling)
-    values = np.array([[*model.inputs.values(), *model.parameters.values()]])
-    # As a signal, so that a dead time still holds the input from before the step.
-    stepped = Series(np.zeros(1), np.array([point[u] + step]), holds=True, relative=False)
-    task = Task(code, 0.0, times, [stepped], dt=model.dt, rtol=_RTOL, bounds=model.bounds)
-    outcome = next(integrate(task, np.array([[point[k] for k in code.states]]), values))
-    if outcome.error:
-        raise outcome.error
-    return outcome.table[:, code.columns.index(y)]
 
 
 @refuses_overflow

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from ...symbolic.names import Array
 from ..linalg.eigenvalues import balanced, poles_by_block
-from .linearize import Linear
+from .linear import Linear
 
 _SLOWEST = 1e-10  # of the fastest pole; a slower one is taken for an integrator
 _DAMPING = 1e-3  # points lie this far right of the axis, so that none is on an undamped pole

@@ -12,7 +12,7 @@ from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS, poles_by_block
 from ..linalg.scaling import METHODS, Method, Scaling, scalings
 from ..linalg.staircase import ControllablePart, controllable_part, tolerance_for
-from .linearize import Linear
+from .linear import Linear
 
 S = TypeVar("S")
 R = TypeVar("R")

@@ -29,7 +29,7 @@ from ..steady_state.operating_point import (
     z_figure,
 )
 from ..steady_state.unread import states_read, unread_states
-from .linearize import Linear
+from .linear import Linear
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,8 +15,9 @@ from ..linalg.eigenvalues import EPS
 from ..steady_state.equilibrium import as_point
 from ..steady_state.operating_point import OperatingPoint, refuse_running
 from .decompose import decompose
+from .linear import Linear
 from .linear_loop import linearize_loop
-from .linearize import Linear, as_linear
+from .linearize import as_linear
 
 # Sizes of a pole, as shares of the largest.
 _ON_THE_AXIS = 4 * EPS  # a real part this small is rounding

@@ -16,7 +16,8 @@ from ..linalg.eigenvalues import balanced, poles_by_block
 from ..linalg.overflow import refuses_overflow
 from ..linalg.scaling import Scaling, scalings
 from .frequency_response import resolvent, speeds
-from .linearize import Linear, System, with_pade_stated
+from .linear import Linear
+from .linearize import System, with_pade_stated
 from .modes import first_to_pass
 
 if TYPE_CHECKING:

@@ -43,7 +43,7 @@ from ...symbolic.roles import (
     Role,
     free_name,
 )
-from ..analysis.linearize import Linear
+from ..analysis.linear import Linear
 
 CACHED_TEMPLATES = 64  # for each method; a sweep uses one, and a study a few
 

@@ -11,7 +11,8 @@ from ...symbolic.names import Array, Name, Named, listing, names_of, resolve
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Table
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear, System, as_linear, flag
+from ..analysis.linear import Linear
+from ..analysis.linearize import System, as_linear, flag
 from ..linalg.eigenvalues import sorted_poles
 from ..linalg.overflow import refuses_overflow
 from ..linalg.riccati import solve

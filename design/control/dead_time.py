@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ...symbolic.model import Model
 from ...symbolic.support.checks import Check
-from ..analysis.linearize import Linear
+from ..analysis.linear import Linear
 from ..analysis.single_loop import loop_stability_check
 from .design import verified
 

@@ -23,7 +23,7 @@ from ...symbolic.names import Array, number
 from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear
+from ..analysis.linear import Linear
 from ..steady_state.operating_point import OperatingPoint
 
 # A pole this near the edge of stability is on it, since rounding alone moves it as far.

@@ -20,7 +20,8 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Math, Rate, figure, figures
 from ...symbolic.support.errors import DesignError, warn
 from ...symbolic.taylor import Taylor, taylor
-from ..analysis.linearize import Linear, as_linear
+from ..analysis.linear import Linear
+from ..analysis.linearize import as_linear
 from ..analysis.single_loop import (
     closed_loop_poles,
     hidden_poles_at_zero,

@@ -7,7 +7,8 @@ import scipy.linalg
 
 from ...symbolic.names import Array, Values, numbers, pairs
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear, System, as_linear
+from ..analysis.linear import Linear
+from ..analysis.linearize import System, as_linear
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .builder import Names

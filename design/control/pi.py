@@ -15,7 +15,8 @@ from ...symbolic.support.display import Block, blocks_of
 from ...symbolic.support.errors import DesignError
 from ...symbolic.units import composed
 from ..analysis.first_order import FirstOrder, first_order
-from ..analysis.linearize import Linear, as_linear
+from ..analysis.linear import Linear
+from ..analysis.linearize import as_linear
 from ..analysis.single_loop import (
     loop_stability_check,
     single_loop,

@@ -12,7 +12,8 @@ from ...symbolic.names import Array
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import figure
 from ...symbolic.support.errors import DesignError, ModelError, warn
-from ..analysis.linearize import Linear, System, as_linear
+from ..analysis.linear import Linear
+from ..analysis.linearize import System, as_linear
 from ..analysis.modes import Scaled, each_scaled, uncontrollable_error, uncontrollable_modes
 from ..linalg.eigenvalues import balanced, sorted_poles
 from ..linalg.overflow import refuses_overflow

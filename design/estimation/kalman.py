@@ -11,7 +11,8 @@ from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.names import Array, names_of
 from ...symbolic.support.errors import DesignError
 from ..analysis.finite_model import exact_system, finite_model
-from ..analysis.linearize import Linear, System, as_linear
+from ..analysis.linear import Linear
+from ..analysis.linearize import System, as_linear
 from ..control.design import DesignRecord, degree_of_stability, origin_of, stability_check, verified
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, on_plant_states, weights

@@ -11,7 +11,7 @@ from ...symbolic.names import Array, listing
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear
+from ..analysis.linear import Linear
 from ..control.dead_time import dead_time_checks
 from ..control.design import Design, DesignRecord, Gain, summary_of
 from ..control.state_feedback import StateFeedback, control_law

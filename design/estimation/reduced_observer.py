@@ -13,7 +13,8 @@ from ...symbolic.names import Array, listing
 from ...symbolic.roles import ESTIMATE, OPERATING_VALUE, free_name
 from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear, System, as_linear, matrix
+from ..analysis.linear import Linear
+from ..analysis.linearize import System, as_linear, matrix
 from ..control.builder import CACHED_TEMPLATES, Builder, Key, Names, add, symbols, with_gains
 from ..control.design import DesignRecord, Gain, origin_of, stability_check, verified
 from ..control.place import assign_poles

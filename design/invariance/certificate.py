@@ -14,7 +14,8 @@ from ...symbolic.names import Array, Named, Values, numbers, pairs, resolve
 from ...symbolic.support.checks import Check, verdict
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError, ModelError
-from ..analysis.linearize import Linear, matrix
+from ..analysis.linear import Linear
+from ..analysis.linearize import matrix
 from ..estimation.observers import Observer
 from ..estimation.output_feedback import require_same_plant
 from ..estimation.reduced_observer import ReducedObserver, typical_sizes

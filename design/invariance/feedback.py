@@ -13,7 +13,8 @@ from ...symbolic.names import Array
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import count, figure, figures
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear, System, as_linear, matrix
+from ..analysis.linear import Linear
+from ..analysis.linearize import System, as_linear, matrix
 from ..analysis.modes import first_to_pass, named, uncontrollable_error, uncontrollable_modes
 from ..control.design import Gain, origin_of, stability_check, verified
 from ..control.place import POLE_TOLERANCE, pole_error, pole_list

@@ -13,7 +13,8 @@ from ...symbolic.names import Array, Values, positive
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, blocks_of, figure
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear, System, as_linear
+from ..analysis.linear import Linear
+from ..analysis.linearize import System, as_linear
 from ..analysis.modes import uncontrollable_error, uncontrollable_modes
 from ..control.design import Design, DesignRecord, Gain, summary_of
 from ..estimation.output_feedback import output_feedback

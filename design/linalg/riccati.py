@@ -27,7 +27,8 @@ from ...symbolic.names import Array
 from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table, figure, figures
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear, flag, matrix
+from ..analysis.linear import Linear
+from ..analysis.linearize import flag, matrix
 from ..analysis.modes import uncontrollable_error, uncontrollable_modes
 from .overflow import refuses_overflow
 from .riccati_equation import (

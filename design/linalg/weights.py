@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from ...symbolic.names import Array, Values, listing, numbers
 from ...symbolic.support.errors import DesignError
-from ..analysis.linearize import Linear, matrix
+from ..analysis.linear import Linear
+from ..analysis.linearize import matrix
 
 Weights: TypeAlias = ArrayLike | Values  # a number, a diagonal, a matrix, or {name: weight}
 
