@@ -84,7 +84,9 @@ def delays_in(expressions: Iterable[sp.Basic]) -> tuple[Delay, ...]:
 
 def without_delays(expression: sp.Basic) -> sp.Basic:
     """Return the expression at rest, where the past is like the present."""
-    return expression.replace(Delay, lambda source, length: source)
+    while expression.has(Delay):  # one pass can leave a delay of a delay
+        expression = expression.xreplace({each: each.source for each in expression.atoms(Delay)})
+    return expression
 
 
 def present_names(expression: sp.Basic) -> set[str]:

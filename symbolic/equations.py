@@ -119,6 +119,12 @@ class Equations:
         return delays_in((*self._right_sides().values(), *in_events))
 
     @cached_property
+    def in_dead_times(self) -> set[str]:
+        """The parameters that the length of some delay is made of."""
+        used = self.behind([name for delay in self.delays for name in symbol_names(delay.length)])
+        return used.intersection(self.parameters)
+
+    @cached_property
     def modes(self) -> tuple[str, ...]:
         """The states that only events change."""
         reset = {name for event in self.events for name in event.then}

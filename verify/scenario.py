@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..codegen.solver.driver import integrate
-from ..codegen.solver.program import Program
 from ..codegen.solver.task import Task
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import close_loop
@@ -26,6 +25,8 @@ _MOST_OUTPUTS = 200_001  # 1.6 MB for each variable
 
 # Data may stop one sample short of the run, as 14 days end at 13.99. The rest is for rounded times.
 _SAMPLES_SHORT = 1.01
+
+_WHOLE_SAMPLE = 1e-3  # a length this near a whole number of samples is one
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,8 +159,10 @@ class Candidate:
     point: OperatingPoint
     is_baseline: bool = False  # a baseline, which may lack some states of the designed controller
 
-    def setups(self, scenario: Scenario, stages: Sequence[Stage]) -> list[Setup]:
-        """Return a simulation of this controller for each stage."""
+    def setups(
+        self, scenario: Scenario, stages: Sequence[Stage], dt: float | None = None
+    ) -> list[Setup]:
+        """Return a simulation of this controller for each stage, sampled if ``dt`` is given."""
         plant = self.point.model
         loop = close_loop(plant, self.controller).model
         start = scenario.initial(self.point) if callable(scenario.initial) else scenario.initial
@@ -168,8 +171,15 @@ class Candidate:
         setups = []
         for stage in stages:
             driving, others = _split_signals(stage.signals, loop)
-            setup = prepare(plant, self.controller, stage.times, start, driving)
+            setup = prepare(plant, self.controller, stage.times, start, driving, dt)
             setups.append(replace(setup, signals=setup.signals | others))
+        for setup in setups[:-1]:
+            samples = setup.task.times[-1] / setup.task.dt if setup.task.dt and not dt else 0.0
+            if abs(samples - round(samples)) > _WHOLE_SAMPLE:
+                warn(
+                    f"a set of the scenario's data lasts {samples:.6g} samples. The next starts "
+                    "with a sample, and drops the one under way. Make each a whole number."
+                )
         return setups
 
 
@@ -199,14 +209,18 @@ def run_stages(runs: Sequence[Sequence[Setup]], lanes: int = 1) -> list[Run | Sy
     states = {i: stages[0].x0 for i, stages in enumerate(runs)}  # of the runs that have not failed
     results: dict[int, Run | SymloopError] = {}
     pasts: dict[int, Array] = {}  # what their delays hold, in the next stage's time
-    for number, setups in enumerate(zip(*runs)):
+    truths: dict[int, tuple[float, ...]] = {}  # of their events' conditions
+    for number, given in enumerate(zip(*runs)):
+        setups = [
+            replace(setup, task=replace(setup.task, truths=truths[i])) if truths.get(i) else setup
+            for i, setup in enumerate(given)
+        ]
         for batch in _batches(setups, states):
             x0 = np.array([states[i] for i in batch])
             values = np.array([setups[i].values for i in batch])
             task = setups[batch[0]].task
             if number:
-                _require_same_delays(runs[batch[0]][number - 1].task.program, task.program)
-                task = replace(task, goes_on=True)
+                _require_same_delays(runs[batch[0]][number - 1], setups[batch[0]])
             outcomes = integrate(task, x0, values, lanes, [pasts.get(i) for i in batch])
             for i, outcome in zip(batch, outcomes):
                 if outcome.error:
@@ -215,15 +229,23 @@ def run_stages(runs: Sequence[Sequence[Setup]], lanes: int = 1) -> list[Run | Sy
                 else:
                     results[i] = setups[i].finish(outcome)
                     states[i] = outcome.table[-1, : x0.shape[1]]
+                    truths[i] = outcome.truths
                     if outcome.past is not None and task.program.delays.lines:
                         pasts[i] = outcome.past.copy()
                         pasts[i][:, 0] -= task.times[-1]
     return [results[i] for i in range(len(runs))]
 
 
-def _require_same_delays(earlier: Program, later: Program) -> None:
-    if [k.delay for k in earlier.delays.lines] != [k.delay for k in later.delays.lines]:
-        raise ModelError("with dead time, each set of a scenario's data must drive the same names.")
+def _require_same_delays(earlier: Setup, later: Setup) -> None:
+    """Refuse a stage whose delays need another history than the one before it has kept."""
+    before, after = earlier.loop.model, later.loop.model
+    lines = [[line.delay for line in setup.task.program.delays.lines] for setup in (earlier, later)]
+    lengths = after.internal.equations.in_dead_times
+    if lines[0] != lines[1] or any(before.parameters[k] != after.parameters[k] for k in lengths):
+        raise ModelError(
+            "with dead time, each set of a scenario's data must drive the same names, and leave "
+            "each dead time the same."
+        )
 
 
 def _batches(setups: Sequence[Setup], indices: Iterable[int]) -> list[list[int]]:
@@ -244,5 +266,5 @@ def _batches(setups: Sequence[Setup], indices: Iterable[int]) -> list[list[int]]
 
 
 def _can_share(a: Task, b: Task) -> bool:
-    same_values = (a.dt, a.bounds, a.resting) == (b.dt, b.bounds, b.resting)
+    same_values = (a.dt, a.bounds, a.resting, a.truths) == (b.dt, b.bounds, b.resting, b.truths)
     return a is b or (a.program is b.program and same_values)

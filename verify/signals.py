@@ -247,6 +247,8 @@ def _as_formula(value: sp.Expr, name: str, model: Model) -> Formula:
 def _as_signal(value: Signal | sp.Expr | float, name: str, model: Model) -> Signal:
     if isinstance(value, Signal):
         return value
+    if isinstance(value, sp.Expr) and value.has(sp.Sum, sp.Product, sp.Derivative):
+        value = value.doit()
     if isinstance(value, sp.Expr) and value.free_symbols:
         return _as_formula(value, name, model)
     if callable(value) or np.ndim(np.asarray(value, dtype=object)) > 0:

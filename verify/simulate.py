@@ -170,6 +170,8 @@ class Setup:
         if not changes:
             return self
         code = self.task.program
+        for name in changes.keys() & self.signals.keys() & code.equations.in_dead_times:
+            changes = {**changes, name: _constant(self.signals[name], changes[name])}
         x0, values = self.x0.copy(), self.values.copy()
         for name, value in changes.items():
             if name in code.states:
@@ -214,14 +216,18 @@ def prepare(
         raise ModelError(f"dt = {dt:g} would take {end / dt:.3g} samples to reach t = {end:g}.")
 
     bound = bind(signals, model)
+    constant: set[str] = set()
+    if bound.keys() & model.internal.equations.in_dead_times:
+        loop, constant = _with_dead_times_set(loop, bound)
+        model = loop.model
     if dt and loop.plant.dt:
         bound = {name: at_samples(signal, dt, end) for name, signal in bound.items()}
-    driven = tuple(sorted(bound))
+    driven = tuple(sorted(bound.keys() - constant))
     formulas = tuple((k, s.expression) for k in driven if isinstance(s := bound[k], Formula))
     sampling = _sampling(loop, external) if dt else None
     code = program(model.internal.equations, driven, sampling, formulas=formulas)
 
-    resting = _commands_before_start(loop, initial) if code.is_hybrid or loop.late else {}
+    resting = _before_start(loop, initial) if code.is_hybrid or loop.late else {}
     if isinstance(initial, OperatingPoint):
         initial = _bumpless_start(initial, loop, bound)
     start = model.initial.by_name | numbers(initial, model.initial, "state")
@@ -260,14 +266,38 @@ def _sampling(loop: Loop, external: bool) -> Sampling:
     )
 
 
-def _commands_before_start(loop: Loop, initial: Values | OperatingPoint | None) -> dict[str, float]:
-    """Return what the plant was given before the controller took over: its nominal inputs, or
-    those of the operating point. A command that is a state is at its initial value instead."""
+def _before_start(loop: Loop, initial: Values | OperatingPoint | None) -> dict[str, float]:
+    """Return the commands before a run and, if it starts at a point, the inputs and set points."""
     nominal = values_of(loop.plant)
+    held = {}
     if isinstance(initial, OperatingPoint):
         nominal |= values_of(initial.model)
+        held = {name: nominal[name] for name in loop.plant.inputs if name in loop.model.inputs}
+        known = initial.model.internal.equations.names
+        for output, setpoint in loop.setpoints.items():
+            if output in known and setpoint in loop.model.inputs:
+                held[setpoint] = initial[output]
     states = loop.controller.states if loop.controller else ()
-    return {name: nominal[name] for name in loop.commands if name not in states}
+    return held | {name: nominal[name] for name in loop.commands if name not in states}
+
+
+def _with_dead_times_set(loop: Loop, signals: Mapping[str, Signal]) -> tuple[Loop, set[str]]:
+    """Return the loop with each constant signal for a dead time as a value, and their names."""
+    eq = loop.model.internal.equations
+    values = {
+        name: _constant(signal, loop.model.parameters[name])
+        for name, signal in signals.items()
+        if name in eq.in_dead_times
+        and not isinstance(signal, Formula)
+        and not np.ptp(signal.values)
+    }
+    controller = loop.controller and with_values(loop.controller, values)
+    model, plant = with_values(loop.model, values), with_values(loop.plant, values)
+    return replace(loop, model=model, plant=plant, controller=controller), set(values)
+
+
+def _constant(signal: Signal, nominal: float) -> float:
+    return float(signal.values[0]) * (nominal if signal.relative else 1.0)
 
 
 def output_times(t: ArrayLike) -> Array:
@@ -365,6 +395,13 @@ def warn_of_bad_outputs(run: Run) -> None:
         not_finite = ~np.isfinite(run[name])
         if not_finite.any():
             warn(f"the output {name!r} is not finite at t = {run.t[not_finite][0]:g}.")
+    for name in loop.model.bounds.keys() & set(loop.model.internal.equations.algebraic):
+        low, high = loop.model.bounds[name]
+        values = run.internal.columns.get(name, np.zeros(0))
+        slack = _BOUND_SLACK * np.abs(values).max(initial=0.0)
+        outside = np.flatnonzero((values < low - slack) | (values > high + slack))
+        if len(outside):
+            warn(f"the unknown {name!r} leaves its bounds at t = {run.t[outside[0]]:g}.")
     for name in loop.commands:
         low, high = bounds_of(loop.plant, name)
         least, most = run[name].min(), run[name].max()

@@ -48,7 +48,7 @@ class Exporter:
             seen = [
                 what for what, has in (("events", d.events), ("delayed values", d.delayed)) if has
             ]
-            warn(f"the exported plant sees its {' and '.join(seen)} only at its samples.")
+            warn(f"the exported code sees {' and '.join(seen)} only at its samples.")
         if d.switches_in_time:
             warn("the exported code sees a switch in time only at its fixed steps, not exactly.")
         self.vectors = make_vectors(d)

@@ -125,7 +125,7 @@ class Lowering:
             return self._piecewise(e)
         if isinstance(e, Delay):
             if self._delayed is None:
-                raise ModelError(f"{self._owner!r} needs {e}, and this cannot work with dead time.")
+                raise ModelError(f"{e} cannot be worked out here. Make it an output of the model.")
             return self._delayed(e, self._node(e.source), self._node(e.length))
         if isinstance(e, Lookup):
             return self._table(e)

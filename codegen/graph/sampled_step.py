@@ -19,7 +19,7 @@ from .lowering import Lowering
 from .operations import Graph, Level
 from .residuals import Residuals
 from .sampled_delay import Weights, weights_of, with_present
-from .time_ties import TIME_ROUNDING, with_exact_ties
+from .time_ties import TIME_ROUNDING, with_exact_ties, with_summed_tie
 
 HOLD = ""  # stands for the hold matrix in a product, since no variable can have this name
 SAMPLE_TIME = ""  # and for dt among values by name
@@ -106,7 +106,9 @@ class SampledStep:
         if discrete:
             self.rates = self._at_sample_time(self.rates)
         self.following = self._new_values(self.between, eq.updates)
-        self.conditions = self._at_sample_time([condition_of(now, event) for event in eq.events])
+        self.conditions = self._at_sample_time(
+            [condition_of(now, event, self._side) for event in eq.events]
+        )
         self.resets = [self._new_values(now, event.then) for event in eq.events]
         unknowns = [self.variables[name] for name in eq.algebraic]
         self.residuals = Residuals.of(g, [now.rate(name) for name in eq.algebraic], unknowns)
@@ -121,6 +123,9 @@ class SampledStep:
                 past, remembered, length, weights_of(g, length, self.dt)
             )
         return with_present(g, self.delays[delay].past, self.delays[delay].weights, source)
+
+    def _side(self, difference: int, _relation: sp.Rel) -> int:
+        return with_summed_tie(self.graph, difference, self.states, self.time_rounding)
 
     def _new_values(self, lowering: Lowering, values: Mapping[str, sp.Expr]) -> dict[str, int]:
         nodes = [lowering.lower(value, name) for name, value in values.items()]

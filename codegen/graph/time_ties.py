@@ -3,6 +3,8 @@
 The third sample of 0.3 is at 0.8999999999999999, so ``t >= 0.9`` would act a whole sample late.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from .autodiff import derive
@@ -11,6 +13,8 @@ from .operations import Graph
 # The sample time, its product with the count, and the threshold each round by half a unit.
 ROUNDING_UNITS = 4
 TIME_ROUNDING = ROUNDING_UNITS * float(np.finfo(float).eps)
+# A simulation sums a state's changes without compensation: this allows for ten million of them.
+_SUM_ROUNDING = 1e-9
 
 # Through these, an error in the time has a finite effect that its slope describes.
 _BOUNDED_SLOPE = {"add", "sub", "neg", "mul", "div", "mod", "floor", "pick"}
@@ -44,6 +48,17 @@ def with_exact_ties(graph: Graph, roots: list[int], time: int, rounding: int) ->
             error = g.mul(rounding, g.abs(g.mul(slope, time)))
             new[node] = _with_tie(g, op, new_args, error)
     return [new.get(root, root) for root in roots]
+
+
+def with_summed_tie(g: Graph, difference: int, states: Collection[int], rounding: int) -> int:
+    """Return an event's trigger, made zero if it is no more than the rounding of summed states.
+
+    Ten samples of 0.1 add up to 0.9999999999999999, so a timer would run a whole sample late.
+    """
+    if set(states).isdisjoint(g.needed([difference])):
+        return difference
+    share = g.apply("max", rounding, g.constant(_SUM_ROUNDING))
+    return _zero_near(g, difference, difference, g.mul(share, g.size(difference)))
 
 
 def _with_tie(g: Graph, op: str, args: list[int], error: int) -> int:

@@ -168,6 +168,15 @@ int64_t copy_log(State *s, int l, double *out)
     return s->lane[l].logged;
 }
 
+/* Copy whether each event's condition held when it was last looked at, likewise. */
+int64_t copy_truths(State *s, int l, double *out)
+{
+    for (int64_t e = 0; out && e < s->job->events; e++) {
+        out[e] = LANE(s->was_true[e], l);
+    }
+    return s->job->events;
+}
+
 /* Put into scratch what event e would make of the states: those integrated, then those carried. */
 static void work_out_reset(State *s, int64_t e)
 {

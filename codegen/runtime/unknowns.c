@@ -87,6 +87,22 @@ static int has_passed_a_pole(const State *s, int l, const Newton *newton)
     return 0;
 }
 
+/* Whether some residual no longer depends on any unknown, as beyond the end of a table. */
+static int is_flat(const State *s, int l)
+{
+    const int64_t m = s->job->unknowns;
+    for (int64_t i = 0; i < m; i++) {
+        int moves = 0;
+        for (int64_t j = 0; j < m; j++) {
+            moves |= LANE(s->residuals[(2 + i) * m + j], l) != 0;
+        }
+        if (!moves) {
+            return 1;
+        }
+    }
+    return 0;
+}
+
 /* Whether the point just tried is nearer to the solution than the base. */
 static int is_better(State *s, int l, const Newton *newton)
 {
@@ -150,7 +166,7 @@ static void iterate(State *s, int l, Newton *newton, int round)
         newton->running = 0;
         return;
     }
-    if (has_leapt || (newton->damping > 0 && !is_better(s, l, newton))) {
+    if (has_leapt || (newton->damping > 0 && (is_flat(s, l) || !is_better(s, l, newton)))) {
         newton->damping /= 2;
     } else if (take_as_base(s, l, newton)) {
         newton->damping = newton->damping > 0 ? fmin(DAMPING_RECOVERY * newton->damping, 1) : 1;

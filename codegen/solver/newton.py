@@ -41,7 +41,10 @@ class Search:
             is_rounding = (np.abs(residual) <= settings.RESIDUAL_ROUNDING * size) & (size < np.inf)
             if is_rounding.all() and not has_leapt:
                 return z
-            if has_leapt or (damping and not _is_shorter(inverse @ residual, step, base)):
+            is_flat = not jacobian.any(axis=1).all()  # as beyond the end of a table
+            if has_leapt or (
+                damping and (is_flat or not _is_shorter(inverse @ residual, step, base))
+            ):
                 damping /= 2
             else:
                 base, inverse, poles = z, _inverse(jacobian), divisors

@@ -43,7 +43,7 @@ def with_past(task: Task, start: Start) -> Start:
     for delay, length in zip(eq.delays, results[count:]):
         if not 0 <= length < np.inf:
             raise SimulationError(
-                f"the dead time in {delay} is {length:g}, but cannot be negative."
+                f"the dead time in {delay} is {length:g}, but cannot be negative or infinite."
             )
 
     lengths = [0.0] * count

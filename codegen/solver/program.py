@@ -17,7 +17,7 @@ from ..graph.lowering import Lowering
 from ..graph.operations import Graph, Level, Switch
 from ..graph.poles import divisors_in
 from ..graph.sampled_step import SAMPLE_TIME
-from ..graph.time_ties import TIME_ROUNDING, with_exact_ties
+from ..graph.time_ties import TIME_ROUNDING, with_exact_ties, with_summed_tie
 from ..kernels import Kernel
 from .delay_lines import DelayLines
 from .guards import Guard, arguments_in, guards_of
@@ -196,7 +196,10 @@ class Program:
         flows |= {node: {} for node in signals}
 
         def rounded(trigger: int) -> int:
-            return self._at_sample([g.step(trigger, 1, 0, -1)])[0] if self.is_discrete else trigger
+            if not self.is_discrete:
+                return trigger
+            tied = with_summed_tie(g, trigger, self.state_nodes.values(), g.zero)
+            return self._at_sample([g.step(tied, 1, 0, -1)])[0]
 
         self.plant_events = PlantEvents(self.p, plant, plants, rounded, flows)
         self.conditions = [*self.plant_events.conditions, *controller.conditions]
@@ -337,7 +340,9 @@ class Program:
 def _refuse_driven_dead_times(eq: Equations, driven: tuple[str, ...]) -> None:
     for delay in eq.delays:
         for name in sorted(eq.behind(symbol_names(delay.length)).intersection(driven)):
-            raise ModelError(f"{name!r} sets the dead time in {delay}, so it can have no signal.")
+            raise ModelError(
+                f"{name!r} sets the dead time in {delay}, so its signal must be constant."
+            )
 
 
 def _has_factor(graph: Graph, root: int, factor: int) -> bool:

@@ -36,7 +36,7 @@ class Runner:
         runtime.begin.restype = ctypes.c_void_p
         runtime.advance.argtypes = [ctypes.c_void_p, ctypes.c_int64]
         runtime.release.argtypes = [ctypes.c_void_p]
-        for copy in (runtime.copy_log, runtime.copy_history):
+        for copy in (runtime.copy_log, runtime.copy_history, runtime.copy_truths):
             copy.argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p]
             copy.restype = ctypes.c_int64
 
@@ -116,7 +116,8 @@ class Runner:
             return rows
 
         past = copied(self.runtime.copy_history, PIECE_HEAD + job.delays * (NODES + 1))
-        return outcome._replace(log=copied(self.runtime.copy_log, 2), past=past)
+        truths = tuple(copied(self.runtime.copy_truths, 1).ravel().tolist())
+        return outcome._replace(log=copied(self.runtime.copy_log, 2), past=past, truths=truths)
 
     def _arrays(self, task: Task, starts: list[Start], stops: Array) -> dict[str, ArrayLike]:
         """Return what the job points to. Where lanes differ, they lie along the last axis."""

@@ -22,7 +22,10 @@ from .scipy_loop import GivenUp, Pace, PlainRun
 from .scipy_stepper import solver_tolerances
 from .settings import NO_BREAK
 from .task import Outcome, Start, Task
+from .walls import is_on_a_bound
 
+_CRAWL_EVERY = 200  # steps; by then the short first ones are over
+_CRAWLING_STEPS = 1e4  # still to go; each takes Newton's method many rounds in Python
 _STIFFNESS_EVERY = 20  # steps between two looks at the Jacobian's eigenvalues
 _STIFF = 2.0  # a step times the fastest rate, near RK45's limit of 3.3
 _SHRINKING = 0.2  # of a step that fails outright
@@ -70,7 +73,11 @@ class _HybridRun(PlainRun):
 
     def outcome(self) -> Outcome:
         outcome = super().outcome()
-        return outcome._replace(log=np.reshape(self.log, (-1, 2)), past=self.history.rows())
+        return outcome._replace(
+            truths=tuple(self.conditions.was_true.tolist()),
+            log=np.reshape(self.log, (-1, 2)),
+            past=self.history.rows(),
+        )
 
     # The equations
 
@@ -226,11 +233,20 @@ class _HybridRun(PlainRun):
             rejections = 0
             crosses = self.accept(attempt, last_output)
             if self.t < end and (
-                pace.is_hopeless(self.t, crosses) or 0 < self.task.most_steps <= self.steps
+                pace.is_hopeless(self.t, crosses)
+                or self.crawls_on_a_bound(end)
+                or 0 < self.task.most_steps <= self.steps
             ):
                 if crosses and len(self.log) > logged and attempt.stops:
                     raise self.given_up(Status.PILE_UP, self.last_fired)
                 raise self.stalled(Status.TOO_MANY_STEPS)
+
+    def crawls_on_a_bound(self, end: float) -> bool:
+        """Whether unknowns hold the steps back where a wall would help, as in an empty tank."""
+        if not self.program.algebraic or self.steps % _CRAWL_EVERY or not self.step:
+            return False
+        is_slow = end - self.t > _CRAWLING_STEPS * self.step
+        return is_slow and is_on_a_bound(self.program, self.task.bounds, self.start.x0, self.x)
 
     def attempt(self) -> _Attempt | None:
         """Take a step, again and again if it reads its own piece. Returns None if that fails."""

@@ -66,7 +66,7 @@ class Task:
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the model's
     resting: Mapping[str, float] = field(default_factory=dict)  # the commands before the start
     hidden: Mapping[str, float] = field(default_factory=dict)  # initial states that are not in x0
-    goes_on: bool = False  # from an earlier run, so that its start is no start to an event
+    truths: tuple[float, ...] = ()  # of the events' conditions, if it goes on from an earlier run
 
     def start_slots(self, start: Start) -> Array:
         """Return ``p`` at the start of one run."""
@@ -87,7 +87,7 @@ class Task:
     def was_true(self) -> list[float]:
         """What each event's condition counts as before the start."""
         by_choice = {None: NOT_YET_SEEN, True: 0.0, False: 1.0}
-        return [1.0 if self.goes_on else by_choice[e.at_start] for e in self.program.events]
+        return [*self.truths] or [by_choice[event.at_start] for event in self.program.events]
 
     def factors(self, values: Array) -> list[float]:
         """Return what each signal is multiplied by in one run."""
@@ -148,6 +148,7 @@ class Outcome(NamedTuple):
     # have changed a state, has -1 less its index.
     log: Array = np.empty((0, 2))
     past: Array | None = None  # the history at the end, as in Start
+    truths: tuple[float, ...] = ()  # whether each event's condition held at the end
 
 
 def explained(failure: Failure, program: Program, start: Start) -> SimulationError:

@@ -46,11 +46,25 @@ def find_walls(
             is_reached = t == max(visited) and (limit - state[i]) / outwards < 1
             x[:, k] = (state if is_reached else aside)[:, None]
             x[i, k] = limit - outwards, limit, limit + outwards
+            # The rates here do not show what the unknowns do, so a failure on the bound must tell.
+            if code.algebraic and is_reached and abs(limit - state[i]) < abs(outwards):
+                found.setdefault(trials[k].wall, limit)
         for trial, (inside, on, beyond) in zip(trials, _finite_rates(code, t, x, values)):
             if (inside & ~beyond).any():
                 is_open = (inside & ~on).any()
                 found.setdefault(trial.wall, _just_inside(trial) if is_open else trial.limit)
     return found
+
+
+def is_on_a_bound(
+    code: Program, bounds: Mapping[str, tuple[float, float]], start: Array, state: Array
+) -> bool:
+    """Whether a state that has no wall yet lies on one of its bounds."""
+    low, high = np.reshape([bounds.get(k, (-np.inf, np.inf)) for k in code.states], (-1, 2)).T
+    return any(
+        trial.wall not in code.walls and abs(trial.limit - state[trial.row]) < abs(trial.outwards)
+        for trial in _trials(code, low, high, start)
+    )
 
 
 class _Trial(NamedTuple):

@@ -18,6 +18,7 @@ _PHASE_TOLERANCE = 1e-3  # radians
 _LAG = 5.0  # radians
 _SPEED = 10  # times the fastest pole
 _LEAST_ORDER = 2  # the first is poor as soon as a loop is faster than was foreseen
+_NEGLIGIBLE_LAG = 1e-4  # radians; states for such a dead time would only make a design stiff
 MOST_ORDER = 40
 _FEW_SAMPLES = 20  # a discrete plant's dead time of no more is written out exactly
 
@@ -48,6 +49,7 @@ def finite_model(exact: DeltaSystem, order: int | None) -> FiniteModel:
         omega = max(omega, min(reach.get(length, 0.0), MOST_ORDER / length))
         needed = max(least_order(length, dt, omega, _PHASE_TOLERANCE, MOST_ORDER), _LEAST_ORDER)
         is_short = samples_in(length, dt) <= _FEW_SAMPLES
+        needed = 0 if omega * length <= _NEGLIGIBLE_LAG else needed
         orders[length] = order or (_FEW_SAMPLES if is_short else needed)
         if orders[length] < samples_in(length, dt):
             name = (

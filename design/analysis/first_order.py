@@ -1,7 +1,7 @@
 """First-order models with dead time, from a linearisation or from a step test."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,24 +9,23 @@ from numpy.typing import ArrayLike
 from ...symbolic.names import Array, Name, number, positive
 from ...symbolic.support.display import Block, Result, figure
 from ...symbolic.support.errors import DataError, DesignError, ModelError, warn
-from ..linalg.delta_system import FrequencyResponse
+from ..linalg.delta_system import DeltaSystem
 from ..linalg.overflow import refuses_overflow
 from ..steady_state.operating_point import OperatingPoint, without_unread
-from .finite_model import MOST_ORDER, exact_system
-from .linear import Linear
-from .linearize import linear_at, matrix
+from .linearize import as_linear, matrix
 from .single_loop import single_loop
 from .step_test import (
-    change_matrix,
     linear_step_response,
     nonlinear_step_response,
     settled_by,
     times_of_test,
+    without_transport,
 )
 
 _NO_GAIN = 1e-10  # of the size of its terms; a static gain this small is their rounding
 _SAME_RESPONSE = 1e-8  # relative; a plant that agrees this well is of first order but for rounding
 _FREQUENCIES = 8  # at least this many poles' speeds are compared, if there are as many
+_LONG_DEAD_TIME = 30  # time constants; a test's samples are then too few to show the rise
 _NONLINEAR_MARGIN = 3  # times as long a test, since the plant may be slower where the step leads
 
 # A measured step test.
@@ -175,39 +174,45 @@ def first_order(
     (352.5, 0.848, 0.0)
     """
     point = without_unread(single_loop(point, input, output))
-    system = linear_at(point, pade_order=MOST_ORDER)  # so high that the fit does not feel it
+    as_linear(point)  # warns of a kink, and refuses what has no linear model
+    system, transport = without_transport(point)
     (u,), (y,) = point.inputs, point.outputs
-    if not len(point.x) or not point.stable or point.internal.conserved:
+    if not len(system.A) or not point.stable or point.internal.conserved:
         raise DesignError(
             "a step test needs a stable plant with states. Give gains=(k_p, k_i), or use lqr."
         )
-    final_state = -np.linalg.solve(change_matrix(system), system.B)  # after a unit step
+    final_state = -np.linalg.solve(system.A, system.B)  # after a unit step
     gain = float((system.C @ final_state + system.D)[0, 0])
     terms = (np.abs(system.C) @ np.abs(final_state) + np.abs(system.D))[0, 0]
     if abs(gain) <= _NO_GAIN * terms:
         raise DesignError(f"{u!r} has no lasting effect on {y!r} at {u} = {point[u]:g}.")
     if step is None and t is None:
-        exact = _exact_model(system, gain) or _exact_delayed_model(point, gain)
+        exact = _exact_model(system, gain)
         if exact is not None:
-            return exact
+            return replace(exact, dead_time=transport)
 
-    end = settled_by(system, final_state, gain) if t is None else positive(t, "t")
+    end = settled_by(system, final_state, gain) if t is None else positive(t, "t") - transport
+    if end <= 0:
+        raise DesignError(f"a test of t = {t:g} ends within the dead time of {transport:g}.")
     if step is not None and t is None:
         end *= _NONLINEAR_MARGIN
     times = times_of_test(end, system.dt)
     if step is None:
         response = linear_step_response(system, times)
-        return _fit(times, response, step_time=0.0, step=1.0, from_zero=True)
-    if number(step, "the step") == 0:
+    elif number(step, "the step") == 0:
         raise DesignError("the step cannot be zero.")
-    response = nonlinear_step_response(point, step, times) - point[y]
-    return _fit(times, response, step_time=0.0, step=step, from_zero=True)
+    else:
+        response = nonlinear_step_response(point, step, transport + times) - point[y]
+    model = _fit(times, response, step_time=0.0, step=step or 1.0, from_zero=True)
+    if model.dead_time > _LONG_DEAD_TIME * model.time_constant and not system.dt:
+        warn("the dead time is so long beside the lag that the time constant is only rough.")
+    return replace(model, dead_time=model.dead_time + transport)
 
 
-def _exact_model(system: Linear, gain: float) -> FirstOrder | None:
+def _exact_model(system: DeltaSystem, gain: float) -> FirstOrder | None:
     """Return the first-order model if it has the system's response, at its poles' speeds."""
     initial_slope = float((system.C @ system.B)[0, 0])
-    if system.dt or system.delay_states or system.D.any() or initial_slope * gain <= 0:
+    if system.dt or system.D.any() or initial_slope * gain <= 0:
         return None
     time_constant = gain / initial_slope
     n = len(system.A)
@@ -216,26 +221,6 @@ def _exact_model(system: Linear, gain: float) -> FirstOrder | None:
     response = system.C @ np.linalg.solve(s[:, None, None] * np.eye(n) - system.A, system.B)
     if np.allclose(response.ravel(), gain / (time_constant * s + 1), rtol=_SAME_RESPONSE, atol=0):
         return FirstOrder(gain, time_constant)
-    return None
-
-
-def _exact_delayed_model(point: OperatingPoint, gain: float) -> FirstOrder | None:
-    """Return the model with dead time if it has the plant's response."""
-    if point.model.dt or not point.model.internal.equations.delays:
-        return None
-    exact = exact_system(point)
-    speeds = np.abs(np.linalg.eigvals(exact.A))
-    if not (exact.lengths and len(speeds) and speeds.all()):
-        return None
-    # At the first frequency the lag is under half a turn, so it tells the dead time.
-    omega = np.r_[1 / (sum(exact.lengths) + 1 / speeds.min()), speeds, *(1 / np.r_[exact.lengths],)]
-    response = FrequencyResponse(exact)(omega).ravel() / gain
-    for time_constant in 1 / speeds:
-        without_lag = response * (1j * omega * time_constant + 1)
-        dead_time = max(-float(np.angle(without_lag[0]) / omega[0]), 0.0)
-        dead_time = next((k for k in exact.lengths if np.isclose(k, dead_time, atol=0)), dead_time)
-        if np.allclose(without_lag, np.exp(-1j * omega * dead_time), rtol=_SAME_RESPONSE, atol=0):
-            return FirstOrder(gain, float(time_constant), dead_time)
     return None
 
 

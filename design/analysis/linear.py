@@ -106,7 +106,7 @@ class Linear:
 
     def undelayed(self, method: str) -> "Linear":
         """Return the system, or refuse ``method``, whose promise a Padé model would not keep."""
-        if self.delay_states and self.point:
+        if self.point and (self.delay_states or self.pade_checks):
             advice = "Use lqr or place with kalman or observer, or use pi."
             self.point.model.internal.equations.refuse(method, DEAD_TIME, advice=advice)
         return self

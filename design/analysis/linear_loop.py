@@ -169,16 +169,16 @@ def _passing_on(system: DeltaSystem, count: int, row: int, column: int) -> Delta
 def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) -> OperatingPoint:
     """Return the closed loop's equilibrium, searched for from ``start``.
 
-    States that nothing reads, such as a totaliser, are held at their values. Sampling does not
-    move an equilibrium, so it is left out: the ``poles`` are those of the continuous loop.
+    States that nothing reads, such as a totaliser, and modes are held at their values. Sampling
+    does not move an equilibrium, so the ``poles`` are those of the continuous loop.
     """
     model = loop.model_at(start or {})
     watched = sorted({k for event in model.events for k in symbol_names(event.when)})
     unread = unread_states(model.internal.equations, (*loop.commands, *watched))
-    model = with_states_held(model, unread)
-    searched = replaced(model, dt=None)
+    held = tuple(dict.fromkeys((*unread, *model.internal.equations.modes)))
+    searched = replaced(with_states_held(model, held), dt=None)
     if loop.sample_time(None):  # then those poles mean nothing, and need not be found
-        searched = replaced(searched, equations=model.internal.equations.at_rest)
+        searched = replaced(searched, equations=searched.internal.equations.at_rest)
     point = point_of(Balance(searched, {}, ()))
     if model.events:
         with_events = Solution(with_values(model, point.model.initial))

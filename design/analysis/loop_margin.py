@@ -22,6 +22,7 @@ _BELOW_NYQUIST = 0.9999  # where it ends if sampled; the Nyquist frequency is tr
 _FINE_TURN = np.pi / 8  # radians from one point to the next
 _MOST_FINE_POINTS = 64  # in one interval; their four turns show all that the rest of it can
 _MOST_CROSSINGS = 30  # of each kind are located: those nearest to the critical point
+_MOST_PEAKS = 3  # phase crossovers beside which a peak, narrower than the grid, is sought
 _ZERO_DELAYED_POLE = 1e-11  # as _ZERO_POLE, for poles that are found with large Padé models
 
 _CROSSING_TOLERANCE = 1e-12  # relative, in frequency: fine enough for the narrowest peak
@@ -142,17 +143,23 @@ class _Response:
                 found.append(low if abs(values[k]) < abs(values[k + 1]) else high)
         return np.array(found)
 
-    def peak(self, size: Callable[[Array], Array]) -> float:
-        """Return the largest ``size(T)``. Beside the grid's best point, it is sought exactly."""
+    def peak(self, size: Callable[[Array], Array], likely: Array) -> float:
+        """Return the largest ``size(T)``: beside the grid's best, or a ``likely`` frequency."""
         from scipy.optimize import minimize_scalar
 
         values = size(self.on_grid)
-        k = int(values.argmax())
-        low, high = self.omega[max(k - 1, 0)], self.omega[min(k + 1, len(values) - 1)]
-        best = minimize_scalar(
-            lambda share: -size(np.array(self.at(low + share * (high - low)))), bounds=(0, 1)
-        )
-        return float(max(values[k], -best.fun, *size(np.array(self.ends()))))
+        best = sorted(likely, key=lambda omega: -size(np.array(self.at(omega))))[:_MOST_PEAKS]
+        peaks = [values.max(), *size(np.array(self.ends()))]
+        for omega in (self.omega[values.argmax()], *best):
+            k = int(np.searchsorted(self.omega, omega))
+            low, high = self.omega[np.clip([k - 1, k + 1], 0, len(values) - 1)]
+            found = minimize_scalar(
+                lambda share, low, high: -size(np.array(self.at(low + share * (high - low)))),
+                bounds=(0, 1),
+                args=(low, high),
+            )
+            peaks += [-found.fun, size(np.array(self.at(omega)))]
+        return float(max(peaks))
 
     def ends(self) -> list[float]:
         """Return T at the ends of the Nyquist curve, where it is real."""
@@ -186,7 +193,8 @@ def _single_loop_margin(response: _Response) -> Margin:
     significant = np.minimum(np.abs(T), np.abs(1 - T)) > _SIGNIFICANT
     from_one = np.abs(np.log(np.abs(T)) - np.log(np.abs(1 - T)))  # of |L|, as a factor
     distance = np.where((T.real < 0) | (T.real > 1), from_one, np.inf)
-    on_real_axis = [response.at(w).real for w in response.crossings(np.imag, significant, distance)]
+    phase_crossovers = response.crossings(np.imag, significant, distance)
+    on_real_axis = [response.at(w).real for w in phase_crossovers]
     factors = [(t - 1) / t for t in (*on_real_axis, *ends) if t < 0 or t > 1]  # -1 / L
     gain = min((max(k, 1 / k) for k in factors), default=np.inf)
 
@@ -194,7 +202,7 @@ def _single_loop_margin(response: _Response) -> Margin:
     crossovers = response.crossings(lambda t: t.real - 0.5, np.isfinite(T), distance=-np.abs(T))
     lags = np.angle([t / (t - 1) for t in map(response.at, crossovers)])  # the angle of -L
 
-    peak = response.peak(lambda t: np.abs(t - 0.5))  # which is |S - 1/2|
+    peak = response.peak(lambda t: np.abs(t - 0.5), phase_crossovers)  # which is |S - 1/2|
     return Margin(
         gain=float(gain if gain < _LARGEST_FACTOR else np.inf),
         phase=float(np.degrees(np.abs(lags).min(initial=np.inf))),

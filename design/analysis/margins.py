@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ...symbolic.closed_loop import Loop, close_loop
 from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
-from ...symbolic.names import Named
+from ...symbolic.names import Named, listing
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError, warn
 from ..linalg.delta_system import DeltaSystem
@@ -129,6 +129,11 @@ def margins_and_saturation(
     if loop.model.internal.equations.counters:
         raise DesignError(
             "a loop with several sample times changes from sample to sample, so it has no margins."
+        )
+    if not any(name in loop.plant.internal.equations.uses for name in loop.controller.inputs):
+        warn(
+            f"the controller reads {listing(loop.controller.inputs)}, and the plant gives none. "
+            "So there is no loop, and the margins say nothing."
         )
     if dt:
         warn_of_changed_gain(controller, dt)

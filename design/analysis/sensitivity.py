@@ -21,6 +21,7 @@ from ...symbolic.support.errors import DesignError, warn
 from ..control.lqr import Regulator, augmented
 from ..linalg.eigenvalues import lyapunov, pole_error_bounds
 from ..steady_state.equilibrium import as_point
+from ..steady_state.linearization import moving_states
 from ..steady_state.operating_point import (
     OperatingPoint,
     kink_note,
@@ -178,6 +179,8 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
 
     dK = None
     if design:
+        kept = [moving_states(eq).index(name) for name in design.internal.system.states]  # no mode
+        changes = [_Change(A[np.ix_(kept, kept)], B[kept], C[:, kept], D) for A, B, C, D in changes]
         A, dA, dK = _regulator_derivatives(design, changes)
     else:
         dA = [change.A for change in changes]
@@ -193,7 +196,7 @@ def sensitivities(subject: OperatingPoint | Regulator) -> Sensitivities:
         "poles": _largest_relative(dpoles, poles),
     }
     if design and dK is not None:
-        relative["gain"] = _relative_gain_change(design, point, dK)
+        relative["gain"] = _relative_gain_change(design, dK)
     sizes = np.abs([point[name] for name in parameters])
     ranking = pd.DataFrame(relative, index=parameters).mul(sizes, axis=0)
     return Sensitivities(
@@ -277,7 +280,7 @@ class _Conditions(NamedTuple):
 def _conditions(point: OperatingPoint) -> _Conditions:
     eq, solution = point.model.internal.equations, point.internal
     read = states_read(eq)
-    resting = [name for name in eq.states if name not in solution.running]
+    resting = [name for name in eq.states if name not in (*solution.running, *eq.modes)]
     read_by_resting = {name for state in resting for name in read[state]}
     unread = [k for k in unread_states(eq) if k in resting and k not in read_by_resting]
     unknowns = [k for k in (*resting, *solution.free) if k not in (*solution.fixed, *unread)]
@@ -389,12 +392,13 @@ def _pole_derivatives(A: Array, changes: list[Array]) -> tuple[Array, Array]:
     return poles[order], derivatives[order]
 
 
-def _relative_gain_change(design: Regulator, point: OperatingPoint, dK: Array) -> Array:
+def _relative_gain_change(design: Regulator, dK: Array) -> Array:
     """Return the largest relative derivative of a row of K, for each parameter.
 
     Each gain is weighted by the size of its state, so that the states' units drop out.
     """
-    sizes = np.r_[np.where(point.x == 0, 1, point.x), np.ones(len(design.internal.integrals))]
+    x = design.internal.system.nominal(design.internal.system.states)
+    sizes = np.r_[np.where(x == 0, 1, x), np.ones(len(design.internal.integrals))]
     changes = np.linalg.norm(dK * sizes[:, None], axis=1)
     return _largest_relative(changes, np.linalg.norm(design.K * sizes, axis=1))
 

@@ -12,8 +12,9 @@ from ...codegen.solver.sampling import Sampling
 from ...codegen.solver.task import Series, Task
 from ...symbolic.model import require_within_bounds
 from ...symbolic.names import Array
-from ..steady_state.operating_point import OperatingPoint
-from .linear import Linear
+from ..linalg.delta_system import DeltaSystem, reachable, static
+from ..steady_state.operating_point import OperatingPoint, matrices_of
+from .finite_model import MOST_ORDER, exact_system, finite_model
 
 _SAMPLES = 601  # 600 intervals, so that a dead time of 1 % of the test spans several
 _FEWEST_STEPS = 6  # of a discrete plant, so that a fit has more samples than unknowns
@@ -23,9 +24,33 @@ _EARLIEST = 0.1  # fastest time constants: the first time at which settling is t
 _LATEST = 40  # slowest time constants: exp(-40) is below rounding
 
 
-def change_matrix(system: Linear) -> Array:
-    """Return the matrix that is zero times a state at rest without input: A, or sampled A - I."""
-    return system.A - np.eye(len(system.A)) if system.dt else system.A
+def without_transport(point: OperatingPoint) -> tuple[DeltaSystem, float]:
+    """Return a finite model of the point's one loop, less the dead time that all its paths share.
+
+    That is returned beside it. Other dead times get Padé models too good for a fit to feel.
+    """
+    if not point.model.internal.equations.delays:
+        return DeltaSystem(*matrices_of(point), point.model.dt), 0.0
+    system = exact_system(point)
+    feeds, n = (system.matrix != 0).T, len(system.A)  # place n is both the input and the output
+    inputs, outputs = feeds[n].copy(), feeds[:, n].copy()
+    feeds[n] = feeds[:, n] = False
+
+    def is_connected(without: int) -> bool:
+        others = np.arange(len(feeds)) != without
+        reaches = reachable(feeds * others * others[:, None])
+        others[n] = False
+        return bool(system.D[0, 0] or (inputs & others) @ reaches @ (outputs & others))
+
+    reaches = reachable(feeds)
+    shared, parts = 0.0, {}
+    for k, length in enumerate(system.lengths):
+        place = n + 1 + k
+        if not (inputs @ reaches[:, place] and reaches[place] @ outputs):
+            parts[k] = static([[0]], system.dt)  # it plays no part
+        elif not feeds[place] @ reaches[:, place] and not is_connected(without=place):
+            shared, parts[k] = shared + length, static([[1]], system.dt)
+    return finite_model(system.replacing(parts), MOST_ORDER).system, shared
 
 
 def times_of_test(end: float, dt: float | None) -> Array:
@@ -36,19 +61,20 @@ def times_of_test(end: float, dt: float | None) -> Array:
     return dt * np.arange(0, samples + 1, 1 + samples // _SAMPLES)
 
 
-def _transition(system: Linear, t: float) -> Array:
+def _transition(system: DeltaSystem, t: float) -> Array:
     if system.dt:
-        return np.linalg.matrix_power(system.A, round(t / system.dt))
+        sample = np.eye(len(system.A)) + system.dt * system.A
+        return np.linalg.matrix_power(sample, round(t / system.dt))
     return scipy.linalg.expm(system.A * t)
 
 
-def settled_by(system: Linear, final_state: Array, gain: float) -> float:
+def settled_by(system: DeltaSystem, final_state: Array, gain: float) -> float:
     """Return a time by which the step response has settled.
 
     The response is tested at times that double, so it settles within twice the last one at which
     it has not. Half as much again shows the fit the final value.
     """
-    poles = np.linalg.eigvals(change_matrix(system)) / (system.dt or 1)
+    poles = np.linalg.eigvals(system.A)
     t = system.dt or _EARLIEST / np.abs(poles).max()
     last_unsettled = t
     transition = _transition(system, t)
@@ -61,10 +87,10 @@ def settled_by(system: Linear, final_state: Array, gain: float) -> float:
     return 3 * last_unsettled
 
 
-def linear_step_response(system: Linear, times: Array) -> Array:
+def linear_step_response(system: DeltaSystem, times: Array) -> Array:
     """Return the output after a unit step, exactly, at evenly spaced times from zero."""
     if system.dt:
-        final_state = -np.linalg.solve(change_matrix(system), system.B)
+        final_state = -np.linalg.solve(system.A, system.B)
         transition, gain = _transition(system, times[1]), system.C @ final_state + system.D
         to_go = itertools.accumulate(times[1:], lambda x, _: transition @ x, initial=final_state)
         return np.array([(gain - system.C @ x)[0, 0] for x in to_go])

@@ -1,13 +1,13 @@
 """What a design on a Padé model must show: the order, and stability with the exact dead time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...symbolic.model import Model
 from ...symbolic.support.checks import Check
+from ...symbolic.support.errors import DesignError
 from ..analysis.linear import Linear
 from ..analysis.single_loop import loop_stability_check
 from .design import verified
@@ -15,11 +15,15 @@ from .design import verified
 _EXACT_CHECK = "slowest pole with the exact dead time"
 
 
-def dead_time_checks(system: Linear, controller: Callable[[], Model]) -> tuple[Check, ...]:
+def dead_time_checks(
+    system: Linear, controller: Callable[[], Model], degree: float = 0.0
+) -> tuple[Check, ...]:
     """Return the checks of a controller, which is built only if the plant has a dead time."""
-    if not (system.delay_states and system.point):
+    if not (system.point and system.point.model.internal.equations.delays):
         return ()
-    exact = replace(loop_stability_check(system.point, controller()), name=_EXACT_CHECK)
+    exact = Check.below(
+        _EXACT_CHECK, loop_stability_check(system.point, controller()).value, 0 - degree
+    )
     advice = "Ask for a slower loop, or design on linearize(point, pade=...) of a higher order."
     return verified(*system.pade_checks, exact, advice=advice)
 
@@ -31,6 +35,11 @@ def with_delay_poles(system: Linear, poles: ArrayLike) -> ArrayLike:
         given = np.array(poles, dtype=complex).ravel()
     except (TypeError, ValueError, OverflowError):
         return poles  # pole_list says what is wrong
-    if not system.delay_states or len(given) != n:
+    if not system.delay_states or len(given) == len(system.states):
         return poles
+    if len(given) != n:
+        raise DesignError(
+            f"{len(given)} poles are given. Give {n} for the plant's own states, or "
+            f"{len(system.states)} with those of its dead times."
+        )
     return np.r_[given, np.linalg.eigvals(system.A[n:, n:])]

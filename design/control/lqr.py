@@ -170,7 +170,8 @@ def lqr(
         stability_degree=degree,
     )
     return checked_on_dead_time(
-        Regulator(K=riccati.K, P=riccati.P, poles=riccati.poles, checks=checks, internal=record)
+        Regulator(K=riccati.K, P=riccati.P, poles=riccati.poles, checks=checks, internal=record),
+        degree,
     )
 
 

@@ -26,7 +26,7 @@ from ..linalg.lyapunov import MOST_STATES, common_lyapunov
 from ..steady_state.continuation import Branch
 from ..steady_state.operating_point import OperatingPoint, without_unread
 from .design import Design, DesignRecord, Gain, origin_of, verified
-from .pi import pi_controller
+from .pi import pi_controller, tuned_by_imc
 from .steady_state_map import SteadyStateMap
 
 _CHECKED_POINTS = 41  # one every 2.5 % of the span; the regions' centres are checked too
@@ -285,7 +285,7 @@ def _tune(
 
     regions = []
     for level, centre, width, model in zip(levels, centres.tolist(), widths, models):
-        k_p, k_i = model.imc(closed_loop_time)
+        k_p, k_i = tuned_by_imc(model, closed_loop_time, points[0].model.dt)
         regions.append(
             Region(input=level, centre=centre, width=width, model=model, k_p=k_p, k_i=k_i)
         )

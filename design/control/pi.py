@@ -1,7 +1,7 @@
 """PI control with anti-windup. Its equations serve the multi-model PI too."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -163,7 +163,7 @@ def pi(
         raise DesignError(f"the model to tune on is a FirstOrder, not a {type(model).__name__}.")
     if gains is None:
         model = model or first_order(point)
-        gains = model.imc(closed_loop_time)
+        gains = tuned_by_imc(model, closed_loop_time, point.model.dt)
     elif model or closed_loop_time is not None or np.shape(gains) != (2,):
         raise DesignError(
             "give either gains=(k_p, k_i), or a model and closed_loop_time to tune by."
@@ -189,6 +189,13 @@ def pi(
         _controller=controller,
         internal=DesignRecord(system=system, origin=origin),
     )
+
+
+def tuned_by_imc(
+    model: FirstOrder, closed_loop_time: float | None, dt: float | None
+) -> tuple[float, float]:
+    """Return the gains. On a discrete plant, the hold and the summed integral lag by a sample."""
+    return replace(model, dead_time=model.dead_time + (dt or 0.0)).imc(closed_loop_time)
 
 
 def pi_controller(

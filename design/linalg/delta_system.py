@@ -139,10 +139,16 @@ def _inverse_pattern(M: Array) -> Array:
     from scipy.sparse import csgraph, csr_array
 
     row_of = csgraph.maximum_bipartite_matching(csr_array(M != 0))  # of each column's pivot
-    steps = csgraph.shortest_path(csr_array(M[row_of] != 0), unweighted=True)
     pattern = np.empty(M.shape, dtype=bool)
-    pattern[:, row_of] = np.isfinite(steps)
+    pattern[:, row_of] = reachable(M[row_of] != 0)
     return pattern
+
+
+def reachable(links: Array) -> Array:
+    """Return whether a chain of no or more links leads from each row's place to each column's."""
+    from scipy.sparse import csgraph, csr_array
+
+    return np.isfinite(csgraph.shortest_path(csr_array(links), "D", unweighted=True))
 
 
 def _block_diagonal(blocks: Sequence[Array]) -> Array:

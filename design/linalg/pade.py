@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ...symbolic.names import Array
-from .delta_system import DeltaSystem, continuous_poles, delta_of
+from .delta_system import DeltaSystem, continuous_poles, delta_of, static
 
 
 def samples_in(length: float, dt: float | None) -> float:
@@ -22,6 +22,8 @@ def pade(length: float, order: int, dt: float | None) -> DeltaSystem:
     samples = samples_in(length, dt)
     if dt and order >= samples:
         return _shift_register(int(samples), dt)
+    if not order:
+        return static([[1]], dt)
     # X is the first entry of (2 / (s τ) + S)⁻¹, where S is tridiagonal and skew-symmetric.
     k = np.arange(1, order)
     links = np.sqrt((1 - (k / samples) ** 2) / (4 * k**2 - 1))
@@ -62,6 +64,8 @@ def phase_error(length: float, order: int, dt: float | None, omega: float) -> fl
     """Return the model's largest error of phase up to an angular frequency, or 2 if it is large."""
     if order >= samples_in(length, dt):
         return 0.0
+    if not order:
+        return min(omega * length, 2.0)
     if omega * length >= np.pi * order or (dt and omega * dt >= np.pi):  # beyond the model's reach
         return 2.0
     up_to = np.linspace(0.5, 1, 6) * omega  # since a whole turn of error looks like none

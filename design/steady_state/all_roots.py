@@ -11,7 +11,7 @@ from .points import checked_point, unknowns_at
 from .root_checks import is_on_continuum, is_same_root
 from .roots import roots_from
 from .running_on import can_rest, core_without, determined_core, has_finite_rates, in_whole_model
-from .starts import random_starts, simulated_starts
+from .starts import random_starts, simulated_starts, table_starts
 from .unread import unread_states
 
 _STARTS = 300  # a root whose basin takes a hundredth of them is then missed once in twenty
@@ -49,6 +49,7 @@ def _points_at_rest(balance: Balance) -> list[OperatingPoint]:
     """Return each distinct root, and of a continuum one for each number of unstable poles."""
     guess = balance.guess
     starts = [guess, *simulated_starts(balance, guess), *random_starts(balance, _STARTS)]
+    starts += table_starts(balance, guess)
     wrapped = map(_angle_wrapper(balance), roots_from(balance, starts))
     roots: list[Array] = []
     points: list[OperatingPoint] = []

@@ -11,7 +11,8 @@ import numpy as np
 from ...symbolic.names import Array
 from ...symbolic.support.errors import DesignError
 from .balance import TIGHT_TOLERANCE, TINY, Balance
-from .operating_point import OperatingPoint
+from .linearization import phases
+from .operating_point import OperatingPoint, moved_to
 from .points import point_at
 from .root_checks import INFINITELY_FAR
 from .running_on import core_without, in_whole_model
@@ -78,6 +79,7 @@ class Tracer:
     def __init__(self, point: OperatingPoint, variable: str, low: float, high: float) -> None:
         self.variable = variable
         self.whole = Balance(point.model, {}, [variable])
+        self._has_delays = bool(point.model.internal.equations.delays)
         held = unread_states(point.model.internal.equations)
         if point.internal.conserved_unread:  # a state that takes up a conserved total moves with it
             running = point.internal.running
@@ -85,6 +87,7 @@ class Tracer:
         self.balance = core_without(self.whole, held)
         self.low = np.r_[self.balance.low[:-1], low]
         self.high = np.r_[self.balance.high[:-1], high]
+        self._is_algebraic = np.isin(self.balance.names, point.model.internal.equations.algebraic)
         self.scale = np.r_[self.balance.typical[:-1], high - low]  # grows with the states
         if point.internal.conserved:
             self.laws = self.balance.conserved
@@ -93,7 +96,9 @@ class Tracer:
 
     def trace(self, direction: float) -> Arc:
         """Return the curve one way: where the variable first rises for 1, and falls for -1."""
-        first = here = self._node(self.balance.guess, direction * self._first_tangent())
+        first = here = self._node(
+            self.balance.guess, direction * self._tangent_at(self.balance.guess)
+        )
         points: list[OperatingPoint] = []
         events: list[Event] = []
         length = _LONGEST
@@ -101,13 +106,19 @@ class Tracer:
             self.scale[:-1] = np.maximum(self.scale[:-1], np.abs(here.z[:-1]))
             here = here._replace(tangent=here.tangent / self._norm(here.tangent))
             there = self._step(here, length)
+            if there is None and length / 2 <= _SHORTEST and (turned := self._past_corner(here)):
+                if turned.regime != here.regime and (kind := self._kind_of_event(here, turned)):
+                    events.append(Event(kind, here.point))
+                here, length = turned, _BESIDE
+                continue
             if there is None or (length > _BESIDE and self._may_hide_events(here, there, length)):
                 length /= 2
                 continue
 
             if there.regime != here.regime:
                 before = self._last_before_event(here, length)
-                there = self._step(before, _BESIDE) or there  # far enough for every change to show
+                # Far enough for every change to show.
+                there = self._step(before, _BESIDE) or self._past_corner(before) or there
                 if before is not first:
                     points.append(before.point)
                 if kind := self._kind_of_event(before, there):
@@ -155,9 +166,9 @@ class Tracer:
         right = np.r_[change, np.zeros(len(self.laws)), advance]
         return self.scale * np.linalg.lstsq(M / rows[:, None], right / rows, rcond=_FLAT)[0]
 
-    def _first_tangent(self) -> Array:
-        """Return the direction of the curve at the start, also if that is a fold."""
-        M = self._scaled_jacobian(self.balance.guess)
+    def _tangent_at(self, z: Array) -> Array:
+        """Return the direction of the curve in which the variable rises, also at a fold."""
+        M = self._scaled_jacobian(z)
         M /= np.maximum(np.abs(M).max(axis=1, keepdims=True), TINY)
         _, singular, directions = np.linalg.svd(M)
         along = directions[-1]
@@ -174,6 +185,9 @@ class Tracer:
         point = in_whole_model(self.whole, point_at(self.balance, z))
         # To a user of the point, the variable was given and not solved for.
         point = replace(point, internal=replace(point.internal, free=()))
+        if self._has_delays and not self.low[-1] <= z[-1] <= self.high[-1]:
+            # Such a node only marks the end, and a dead time may be negative there.
+            point = moved_to(point, {self.variable: np.clip(z[-1], self.low[-1], self.high[-1])})
         regime = _Regime(
             inside=bool(((z >= self.low) & (z <= self.high)).all()),
             rising=bool(tangent[-1] > 0),
@@ -195,10 +209,23 @@ class Tracer:
             z[(start.z == 0) & (np.abs(z) < _ZERO * self.scale)] = 0.0
         return None
 
+    def _past_corner(self, here: _Node) -> _Node | None:
+        """Return a node just beyond a sharp turn of the curve, such as a table's point makes."""
+        if not self.balance.evaluator.switches:
+            return None
+        onward = self._tangent_at(here.z + _BESIDE * here.tangent)
+        for tangent in (onward, -onward):  # the wrong way leaves the curve, and so fails
+            if (there := self._step(here._replace(tangent=tangent), _BESIDE)) is not None:
+                is_back = (there.tangent / self.scale) @ (here.tangent / self.scale) < _BESIDE - 1
+                return None if is_back or not there.regime.inside else there
+        return None
+
     def _may_hide_events(self, here: _Node, there: _Node, length: float) -> bool:
         """Whether an unknown or a pole moved so far in a step that two events could cancel."""
         slopes = np.maximum(np.abs(here.tangent), np.abs(there.tangent))
         if (np.abs(there.z - here.z) > _MOST_OVERRUN * length * slopes + _SLACK * self.scale).any():
+            return True
+        if (here.z * there.z < 0)[self._is_algebraic].any():  # perhaps across a pole, as of 1 / h
             return True
         a, b = _growth_rates(here.point), _growth_rates(there.point)
         if len(a) != len(b) or not len(a):
@@ -255,6 +282,11 @@ def _bifurcation(node: _Node) -> str:
     solution, dt = node.point.internal, node.point.model.dt
     by_growth = solution.eigenvalues[np.argsort(solution.growth(solution.eigenvalues))]
     crossing = by_growth[-node.regime.unstable_poles]
+    period = len(phases(node.point.model.internal.equations))
+    if dt and period > 1:  # what counts is the change over a whole period
+        multiplier = (1 + dt * crossing) ** period
+        is_real = abs(multiplier.imag) <= _SLACK * abs(multiplier)
+        crossing = ((multiplier.real if is_real else multiplier) - 1) / dt
     if crossing.imag:
         return "Neimark-Sacker" if dt else "Hopf"
     if dt and 1 + dt * crossing.real < 0:

@@ -71,7 +71,8 @@ class Balance:
         self.fix = fix
         self.free = tuple(free)
         self.evaluator = evaluator(model, [name for name in free if name in model.parameters])
-        self._layout = layout = _cached_layout(self.evaluator, tuple(fix), self.free)
+        held = (*fix, *model.internal.equations.modes)  # only an event can change a mode
+        self._layout = layout = _cached_layout(self.evaluator, held, self.free)
         self.moving = layout.moving  # the indices of the states that are not fixed
         self.names = layout.names  # of the entries of z
         self.equations = layout.equations  # the state or output that each row of F belongs to

@@ -10,6 +10,7 @@ from ...symbolic.names import Array, Name, names_of, number, resolve
 from ...symbolic.support.display import Block, Result, Table, count, label
 from ...symbolic.support.errors import ModelError
 from .arclength import Arc, Event, Tracer
+from .equilibrium import as_point
 from .operating_point import OperatingPoint
 
 if TYPE_CHECKING:
@@ -154,6 +155,7 @@ def continuation(point: OperatingPoint, variable: Name, span: tuple[float, float
     >>> [(event.kind, round(event.point["D"], 4)) for event in branch.events]
     [('exchange of stability', 0.9781)]
     """
+    point = as_point(point)
     if not isinstance(point, OperatingPoint):
         raise ModelError("a branch starts at an operating point, from equilibrium(model).")
     model = point.model

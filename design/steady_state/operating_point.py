@@ -178,8 +178,8 @@ class OperatingPoint(Result):
     def stable(self) -> bool:
         """Whether every pole is clearly left of 0 or, if discrete, inside the unit circle.
 
-        The poles of conserved quantities do not count, nor do those of states that may run on. On
-        a kink, the poles are those of the mean slopes, which do not settle the matter.
+        The poles of conserved quantities and modes do not count, nor do those of states that may
+        run on. On a kink, the poles are those of the mean slopes, which do not settle the matter.
         """
         cells = np.ix_(self.internal.resting, self.internal.resting)
         diagonal = self.internal.jacobian[cells].diagonal()
@@ -217,7 +217,7 @@ class OperatingPoint(Result):
         States that may run on have no such value, and are left out.
         """
         eq, values = self.model.internal.equations, values_of(self.model)
-        core = with_states_held(self.model, unread_states(eq))
+        core = with_states_held(self.model, tuple(dict.fromkeys((*unread_states(eq), *eq.modes))))
         x = np.array([*core.initial.values()])
         for root in closed_forms(core.internal.equations.at_rest):
             if agrees(root, values, x):
@@ -336,23 +336,20 @@ def without_unread(point: OperatingPoint) -> OperatingPoint:
                 f"{name!r} only sums its rate, so it does not settle after a step. "
                 "Give gains=(k_p, k_i), or use lqr."
             )
-    return _holding(point, unread, point.internal.conserved_unread, still_unread=0)
+    return _holding(point, unread, conserved_unread=0)
 
 
 def without_modes(point: OperatingPoint) -> OperatingPoint:
     """Return this point with the states that only events change as parameters."""
     eq = point.model.internal.equations
-    read = [name for name in eq.modes if name not in unread_states(eq)]
-    held = tuple(name for name in read if name not in point.outputs)
-    # A fixed state is not solved for, so it is not counted as conserved.
-    conserved = len(set(held) - set(point.internal.fixed))
-    return _holding(point, held, conserved, point.internal.conserved_unread)
+    held = tuple(k for k in eq.modes if k not in (*unread_states(eq), *point.outputs))
+    return _holding(point, held, point.internal.conserved_unread)
 
 
 def _holding(
-    point: OperatingPoint, states: tuple[str, ...], conserved: int, still_unread: int
+    point: OperatingPoint, states: tuple[str, ...], conserved_unread: int
 ) -> OperatingPoint:
-    """Return the point with these states as parameters, less so many conserved quantities."""
+    """Return the point with these states as parameters, and so many unread conserved totals."""
     if not states:
         return point
     old = point.internal
@@ -360,8 +357,8 @@ def _holding(
         model=with_states_held(point.model, states),
         fixed=tuple(name for name in old.fixed if name not in states),
         free=old.free,
-        conserved=max(old.conserved - conserved, 0),
-        conserved_unread=still_unread,
+        conserved=old.conserved - old.conserved_unread + conserved_unread,
+        conserved_unread=conserved_unread,
     )
     return replace(point, internal=solution)
 

@@ -16,7 +16,14 @@ from .balance import TINY, Balance
 from .newton import newton
 from .points import point_at, unknowns_at
 from .root_checks import is_underdetermined
-from .starts import LARGE, iterated_start, least_imbalance, random_starts, simulated_starts
+from .starts import (
+    LARGE,
+    iterated_start,
+    least_imbalance,
+    random_starts,
+    simulated_starts,
+    table_starts,
+)
 from .unread import unread_states
 
 _NEAR = 0.05  # a root within this relative distance of the guess is the one that was meant
@@ -138,7 +145,7 @@ def _died_out(balance: Balance, z: Array) -> bool:
     # Look for more poles at zero than the conservation laws and the unread states explain.
     sinks = unread_states(balance.model.internal.equations, outputs=())
     others = [i for i, name in enumerate(balance.names) if name not in sinks]
-    sizes = np.abs(np.linalg.eigvals(balance.jacobian(z)[np.ix_(others, others)]))
+    sizes = np.abs(np.linalg.eigvals(balance.jacobian(z)[balance.moving][np.ix_(others, others)]))
     at_zero = np.count_nonzero(sizes <= _GROWING * sizes.max(initial=0.0))
     return bool(at_zero > len(balance.conserved) - balance.conserved_through(sinks))
 
@@ -153,6 +160,7 @@ def _starts(balance: Balance, start: Array) -> Iterator[Array]:
         if reached is not None:
             yield reached
     yield least_imbalance(balance, start)
+    yield from table_starts(balance, balance.guess)
     yield from random_starts(balance)
 
 

@@ -38,10 +38,14 @@ class Solution:
 
     @cached_property
     def resting(self) -> Array:
-        """The indices of the states that must rest: all but the unread ones."""
+        """The indices of the states that must rest: all but unread ones and modes."""
+        states = self.model.internal.equations.states
+        return np.array([i for i, name in enumerate(states) if name not in self._idle], dtype=int)
+
+    @cached_property
+    def _idle(self) -> tuple[str, ...]:
         eq = self.model.internal.equations
-        unread = unread_states(eq)
-        return np.array([i for i, name in enumerate(eq.states) if name not in unread], dtype=int)
+        return (*unread_states(eq), *eq.modes)
 
     @property
     def is_ordinary(self) -> bool:
@@ -72,8 +76,8 @@ class Solution:
 
     @cached_property
     def eigenvalues(self) -> Array:
-        """The eigenvalues of A that decide stability: not those of unread or conserved states."""
-        values = self.poles(left_out=unread_states(self.model.internal.equations))
+        """The eigenvalues of A that decide stability: not those of idle or conserved states."""
+        values = self.poles(left_out=self._idle)
         at_zero = self.conserved - self.conserved_unread  # one for each conservation law
         return values[np.argsort(np.abs(values))][at_zero:]
 

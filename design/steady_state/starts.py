@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+import sympy as sp
 
 from ...codegen.solver.driver import integrate
 from ...codegen.solver.program import program
 from ...codegen.solver.task import Task
+from ...symbolic.lookup import Lookup
 from ...symbolic.names import Array
 from .balance import Balance
 
@@ -40,16 +42,17 @@ def simulated_starts(balance: Balance, z: Array) -> Iterator[Array]:
     if not n:
         return
     code = program(balance.model.internal.equations.at_rest, (), None)
+    order = [code.equations.states.index(name) for name in code.states]  # unknowns come last
     values = p[:-2]  # the inputs and parameters, without the time and the tie
     free_values = z[len(balance.moving) :]
     fastest = np.abs(balance.jacobian(z)[balance.moving].diagonal()).max(initial=0)
     horizon = _FIRST_RUN / (fastest or 1.0)
     for _ in range(_MOST_RUNS):
         task = Task(code, 0.0, np.array([horizon]), rtol=_RTOL, frozen=True, most_steps=_MOST_STEPS)
-        table, _, error, *_ = next(integrate(task, x[None], values[None]))
+        table, _, error, *_ = next(integrate(task, x[None, order], values[None]))
         if error or np.abs(table[0, :n]).max() > _DIVERGED * balance.typical.max(initial=1.0):
             break
-        before, x = x, table[0, :n]
+        before, x = x, table[0, np.argsort(order)]
         z = np.clip(np.r_[x[balance.moving], free_values], balance.low, balance.high)
         rate = balance.evaluator.values(x, p).value[:n]
         allowed = _AT_REST * np.maximum(np.abs(x), _REST_FLOOR * np.abs(before))
@@ -70,6 +73,19 @@ def iterated_start(balance: Balance, z: Array) -> Array:
             break
         z = np.clip(following, balance.low, balance.high)
     return z
+
+
+def table_starts(balance: Balance, z: Array) -> Iterator[Array]:
+    """Yield z with one unknown at a time in each interval of a table that is read at it."""
+    eq = balance.evaluator.equations
+    tables = sp.Tuple(*eq.rates.values(), *eq.definitions.values()).atoms(Lookup)
+    for table in sorted(tables, key=sp.default_sort_key):
+        for place, axis in zip(*table.args[:2]):
+            if place.is_Symbol and place.name in balance.names:
+                points = np.array(axis, dtype=float)
+                for middle in (points[:-1] + points[1:]) / 2:
+                    start = np.where(np.array(balance.names) == place.name, middle, z)
+                    yield np.clip(start, balance.low, balance.high)
 
 
 def random_starts(balance: Balance, number: int = RANDOM_STARTS) -> Iterator[Array]:

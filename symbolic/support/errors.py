@@ -125,11 +125,15 @@ class SymloopWarning(UserWarning):
     """
 
 
+# The last two stand between our own frames, for a with statement and a cached property.
+_NOT_THE_USERS = ("symloop.", "contextlib", "functools")
+
+
 def warn(message: str) -> None:
     """Issue a SymloopWarning that points at the first line outside symloop, the user's own."""
     frame: FrameType | None = inspect.currentframe()
     stack_level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("symloop."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame = frame.f_back
         stack_level += 1
     warnings.warn(message, SymloopWarning, stacklevel=stack_level)

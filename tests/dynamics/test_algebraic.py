@@ -89,7 +89,9 @@ def test_the_linearisation_is_that_of_the_solved_form():
     for name in "ABCD":
         assert getattr(sl.linearize(one), name) == pytest.approx(getattr(sl.linearize(other), name))
     assert one.poles == pytest.approx(other.poles)
-    found, expected = (sl.sensitivities(sl.lqr(point, {x: 1}, 1)) for point in (one, other))
+    found, expected = (
+        sl.sensitivities(sl.lqr(point, {x: 1}, 1, integral={x: 1})) for point in (one, other)
+    )
     assert found.gain == pytest.approx(expected.gain)
 
 
@@ -110,3 +112,29 @@ def test_a_step_that_lands_on_the_root_beyond_a_pole_is_not_taken(method):
         meter, t=[2], signals={w: sl.Signal([0, 1], [1e9, -1e9], "hold")}, method=method
     )
     assert run[h] == pytest.approx([1e-9], rel=1e-9, abs=0)
+
+
+def test_a_tank_empties_through_an_implicit_valve(method):
+    tank = sl.Model(
+        {h: -z}, algebraic={z: z * abs(z) - h}, initial={h: 1, z: 1}, bounds={h: (0, None)}
+    )
+    assert sl.simulate(tank, t=[1, 3], method=method)[h] == pytest.approx([0.25, 0], abs=1e-6)
+
+
+def test_a_table_is_inverted_after_a_step(method):
+    inverse = sl.Model(algebraic={z: sl.lookup(z, [0, 1, 2, 3], [0, 1, 3, 4]) - u}, inputs={u: 0.1})
+    step = sl.Signal([0, 1], [0.1, 3.9], "hold")
+    assert sl.simulate(inverse, t=[2], signals={u: step}, method=method)[z] == pytest.approx([2.9])
+
+
+def test_an_unknown_that_leaves_its_bounds_is_reported():
+    model = sl.Model({x: -1}, algebraic={z: z - x}, initial={x: 1}, bounds={z: (0, None)})
+    with pytest.warns(sl.SymloopWarning, match="'z' leaves its bounds at t = 2"):
+        sl.simulate(model, t=[0.5, 2])
+
+
+def test_a_branch_does_not_leap_a_pole():
+    tank = sl.Model({w: u - w}, {u: 1e-3}, algebraic=TANK.algebraic, initial={h: 1e-3})
+    assert sl.continuation(sl.equilibrium(tank), u, (-0.01, 0.01))[h].min() == pytest.approx(
+        1e-12, abs=1e-14
+    )

@@ -124,3 +124,18 @@ for end in (1e4, 2e6):
 def test_a_bad_dead_time_is_refused(call, message):
     with pytest.raises(sl.SymloopError, match=message):
         call()
+
+
+def test_a_start_at_a_point_fills_every_dead_time():
+    setpoint = sp.Symbol("y_setpoint")
+    plant = sl.Model({y: 2 * sl.delay(u, 1) - y}, inputs={u: 1})
+    law = sl.Model({x: sl.delay(setpoint, 1) - y}, {y: 2, setpoint: 2}, outputs={u: x / 10})
+    point = sl.equilibrium(plant, fix={y: 6}, free=[u])
+    assert sl.simulate(plant, law, t=5, initial=point, signals={setpoint: 6})[y] == pytest.approx(6)
+    assert sl.simulate(plant, t=5, initial=point, signals={u: 3})[y] == pytest.approx(6)
+
+
+def test_a_constant_signal_sets_a_dead_time():
+    assert sl.simulate(DECAY, t=[3], signals={tau: 2})[x] == pytest.approx(by_steps(3, 2))
+    with pytest.raises(sl.ModelError, match="must be constant"):
+        sl.simulate(DECAY, t=3, signals={tau: 1 + t})

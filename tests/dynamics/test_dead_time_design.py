@@ -33,7 +33,7 @@ def test_stability_ends_at_a_delay_of_half_pi():
     lengths = (0, 1e-9, 1, np.pi / 2 - 1e-7, np.pi / 2 + 1e-7, 50)
     assert [point(k).stable for k in lengths] == [True, True, True, True, False, False]
     assert point(1).poles[-1] == pytest.approx(lambertw(-1), rel=1e-9)
-    branch = sl.continuation(point(1), tau, (1, 2))
+    branch = sl.continuation(point(1), tau, (0, 2))
     ((kind, where),) = branch.events
     assert (kind, where[tau]) == ("Hopf", pytest.approx(np.pi / 2, rel=1e-6))
 
@@ -172,3 +172,49 @@ def test_a_total_without_what_is_in_transit_is_doubted():
     pipe = sl.Model({x: sl.delay(y, 1) - x, y: x - y}, initial={y: 1})
     with pytest.warns(sl.SymloopWarning, match="in transit in delay.y, 1"):
         assert sl.equilibrium(pipe).stable
+
+
+@pytest.mark.parametrize("gain, rightmost", [(0.019, -1), (0.021, 1)])
+def test_a_resonance_too_high_for_any_pade_model(gain, rightmost):
+    M = np.array([[0, 1000, 0], [-1000, -0.02, gain], [0, 1, 0]])
+    poles = poles_of(DeltaSystem.of(M, 2, None, [2 * np.pi]))
+    pole = poles[poles.real.argmax()]
+    assert np.sign(pole.real) == rightmost
+    assert abs(pole**2 + 0.02 * pole + 1e6 - gain * pole * np.exp(-2 * np.pi * pole)) < 1e-5
+
+
+def test_no_pole_is_invented_where_stability_is_not_certain():
+    echo = sl.Model(
+        outputs={y: 0.6 * (sl.delay(y, 1) - sl.delay(sl.delay(y, 1), 1)) + u}, inputs={u: 1}
+    )
+    with pytest.warns(sl.SymloopWarning, match="not certain"):
+        assert sl.equilibrium(echo).poles.real == pytest.approx(np.log(0.6) / 2, rel=1e-5)
+
+
+def test_a_long_dead_time_does_not_blur_the_first_order_model():
+    def model_of(length):
+        return sl.first_order(
+            sl.equilibrium(sl.as_model(control.tf(1, [0.5, 1.5, 1]), delay=length))
+        )
+
+    near, far = model_of(0), model_of(1e4)
+    assert far.time_constant == pytest.approx(near.time_constant)
+    assert far.dead_time == pytest.approx(near.dead_time + 1e4, abs=1e-6)
+
+
+def test_a_stability_degree_must_hold_with_the_exact_dead_time():
+    with pytest.raises(sl.DesignError, match=r"exact dead time .* must be < -3"):
+        sl.lqr(sl.equilibrium(LAG), 1, 1, 3)
+
+
+def test_margins_of_a_controller_that_reads_nothing_are_doubted():
+    with pytest.warns(sl.SymloopWarning, match="there is no loop"):
+        sl.margins(LAG, control.tf(100, 1, inputs="e", outputs="u"))
+
+
+def test_the_old_controller_runs_although_its_pade_order_differs():
+    def design(plant):
+        return sl.lqr(sl.equilibrium(plant), 1, 1)
+
+    study = sl.Study(LAG, design, sl.Scenario("upset", 9, initial={y: 1}), baselines={})
+    assert study.run({tau: 3}, against=study.run()).comparison.checks

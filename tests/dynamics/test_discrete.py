@@ -81,3 +81,14 @@ def test_parts_that_cannot_share_a_clock_are_refused():
         sl.join(PLANT, sl.Model(updates={z: x}, inputs={x: 0}, dt=np.pi))
     with pytest.raises(sl.ModelError, match="dt"):
         sl.Model(updates={n: n + 1})
+
+
+def test_period_doubling_with_two_sample_times():
+    slow = sl.Model(outputs={u: -n * x}, inputs={x: 0}, parameters={n: 1}, dt=1.0)
+    ((kind, point),) = sl.continuation(sl.equilibrium(sl.join(PLANT, slow)), n, (0, 6)).events
+    assert (kind, point[n]) == ("period doubling", pytest.approx(1.81 / 0.38))
+
+
+def test_pi_for_a_plant_that_settles_in_a_sample():
+    quick = sl.Model(updates={x: 0.1 * x + u}, inputs={u: 0}, dt=1)
+    assert sl.margins(quick, sl.pi(sl.equilibrium(quick)).controller).gain > 2

@@ -116,3 +116,66 @@ def test_a_study_of_a_relay_starts_from_the_plant_as_it_is_declared(quiet, tmp_p
 def test_a_bad_event_is_refused(call, message):
     with pytest.raises(sl.ModelError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dt, period", [(0.1, 1), (1 / 1440, 0.25), (0.3, 0.9)])
+def test_a_sampled_timer_is_not_made_late_by_rounding(dt, period, method, quiet, tmp_path):
+    events = [sl.Event(x >= period, {x: 0, on: 1 - on})]
+    timer = sl.Model({x: 1, on: 0}, outputs={u: on}, events=events, dt=dt)
+    lag = sl.Model({y: u - y}, {u: 0})
+    for run in (
+        sl.simulate(*parts, t=3.5 * period, method=method) for parts in ([lag, timer], [timer])
+    ):
+        assert times_of(run) == pytest.approx(period * np.array([1, 2, 3]))
+    if method == "auto":
+        sl.export(timer, tmp_path, precision="single")
+        assert sl.verify_export(tmp_path, lag, timer, t=3.5 * period).passed
+
+
+def test_a_mode_keeps_its_value_in_an_equilibrium():
+    model = sl.Model(
+        {x: on * u - x, on: 0}, {u: 1}, initial={on: 1}, events=[sl.Event(x > 9, {on: 0})]
+    )
+    with pytest.raises(sl.DesignError, match="name as many inputs in free"):
+        sl.equilibrium(model, fix={x: 0.5})
+    point = sl.equilibrium(model, fix={x: 0.5}, free=[u])
+    assert (point[u], point[on], point.stable) == (0.5, 1, True)
+    assert sl.equilibrium(model, fix={on: 1}).stable
+    assert sl.equilibrium(model).closed_form[x] == on * u
+
+
+def test_events_and_dead_times_go_on_from_one_set_of_data_to_the_next(quiet):
+    rain, tau = sp.symbols("rain tau")
+    plant = sl.Model(
+        {y: sl.delay(u, tau) + rain * (1 - on) - y, on: 0},
+        inputs={u: 0},
+        parameters={rain: 0, tau: 0.2},
+        outputs=[y],
+        events=[sl.Event(rain > 1, {on: 1})],
+    )
+    law = sl.Model({x: 1 - y}, inputs={y: 0}, outputs={u: x / 2})
+
+    def study_of(scenario):
+        def metrics(run, _):
+            return {"y": run[y][-1], "on": run[on][-1]}
+
+        return sl.Study(plant, lambda _: law, scenario, metrics=metrics, baselines={}, dt=0.01)
+
+    data = [{rain: 0, tau: 1}, {rain: 2, tau: 1}]
+    found = study_of(sl.Scenario("storm", 2, initial={y: 0, x: 0}, data=data)).run().metrics
+    signals = {rain: sl.Signal([0, 2], [0, 2], "hold")}
+    longer = plant.with_parameters({tau: 1, u: 1})  # the study's point, which fills the dead time
+    for label, dt in (("", None), ("sampled/", 0.01)):
+        whole = sl.simulate(longer, law, t=4, signals=signals, dt=dt, initial={y: 0})
+        assert found[label + "on"] == 1
+        assert found[label + "y"] == pytest.approx(whole[y][-1], rel=1e-5)
+
+
+def test_a_sweep_fails_a_sample_whose_event_held_from_the_start():
+    trip = sl.Event(y > e, {on: 1})
+    plant = sl.Model({y: u - y, on: 0}, {u: 1}, {e: 3}, outputs=[y], events=[trip])
+    study = sl.Study(
+        plant, lambda p: sl.pi(sl.equilibrium(p)), sl.Scenario("rest", 1), baselines={}
+    )
+    table = sl.sweep(study, {e: [0.5, 2]}, workers=1, progress=False).table
+    assert table["passed"].tolist() == [False, True]

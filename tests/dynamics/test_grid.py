@@ -150,10 +150,10 @@ def decompose_exactly(case, _):
 
 def sensitivities(case, _):
     point = sl.equilibrium(case.plant)
-    if "T" in point.model.parameters and not point.model.dt and not point.model.events:
-        assert sl.sensitivities(point).poles["T"].tolist() == pytest.approx([0.25])
-    elif not point.model.events:  # a mode is conserved, and so has no derivative
-        assert len(sl.sensitivities(point).poles) == 1
+    poles = sl.sensitivities(point).poles
+    if "T" in poles and not point.model.dt:
+        assert poles["T"].iloc[0] == pytest.approx(0.25)
+    assert len(poles) == len(point.model.states)
 
 
 def margins(case, _):

@@ -75,3 +75,11 @@ def test_a_signal_may_be_an_expression_of_time(method):
 def test_a_bad_table_or_sum_is_refused(call, message):
     with pytest.raises(sl.ModelError, match=message):
         call()
+
+
+def test_the_equilibria_on_a_table_and_the_branch_round_its_corners():
+    model = sl.Model({x: u - sl.lookup(x, [300, 310, 320, 330], [0, 2, 1, 3])}, inputs={u: 1.5})
+    points = sl.equilibria(model)
+    assert sorted(point[x] for point in points) == pytest.approx([307.5, 315, 322.5])
+    events = sl.continuation(points[0], u, (0.2, 2.8)).events
+    assert [(kind, round(point[u], 5)) for kind, point in events] == [("fold", 2), ("fold", 1)]

@@ -23,6 +23,7 @@ Dynamics = Callable[[float | None], Array]
 
 _SURELY_SHORT = 1e-3  # of the shortest time constant; if this dt is unstable, so is the design
 _FIRST_FACTOR = 1.2  # by which the search lengthens dt; a larger one may leap an unstable range
+_NEARER_START = 4.0  # by which a search for a stable dt shortens it
 _LAST_FACTOR = 1.0005  # fine enough for the three digits that the message gives
 _ROUNDING = 1e-12  # of the largest change in a sample; a conserved mode may seem to grow by this
 
@@ -51,6 +52,9 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
         raise ExportError(f"{unstable}. {remedy}")
     fastest = max(_fastest_pole(system) for system in systems)
     short = min(_SURELY_SHORT / (fastest or 1 / dt), dt / 2)
+    if loop.model.internal.equations.delays:  # they make each trial slow, so start near the edge
+        trials = dt / _NEARER_START ** np.arange(1, np.log(dt / short) / np.log(_NEARER_START))
+        short = next((k for k in trials if _all_stable(systems, k)), short)
     if not _all_stable(systems, short):
         raise ExportError(f"{unstable} at any sample time. {remedy}")
     longest = _longest_stable(systems, stable=short, unstable=dt)

@@ -67,10 +67,21 @@ class EarlierRun:
         self.record = record
         self.path = path
 
+    def has_equations_of(self, new: Model) -> bool:
+        """Whether the old controller has the new one's equations."""
+        fingerprint = self.record["controller"].get("fingerprint")
+        return bool(fingerprint == new.internal.equations.fingerprint)
+
+    def plant_values(self, plant: Model) -> dict[str, float]:
+        """Return the old values of those parameters and inputs that this plant has."""
+        old = {**self.record["parameters"], **self.record.get("inputs", {})}
+        known = values_of(plant)
+        return numbers({name: old[name] for name in old if name in known}, known, "variable")
+
     def controller(self, new: Model) -> Model | None:
         """Return the new controller's equations with the old one's numbers, if those fit."""
         old = self.record["controller"]
-        if old.get("fingerprint") != new.internal.equations.fingerprint:
+        if not self.has_equations_of(new):
             warn("the old controller has other equations, so it cannot be run. Only gains compare.")
             return None
         try:

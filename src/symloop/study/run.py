@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from ..symbolic.model import Model, with_values
 from ..symbolic.names import Values, names_of, positive
 from ..symbolic.support.checks import Check
 from ..symbolic.support.errors import ModelError, SymloopError, SymloopWarning, warn
@@ -67,7 +68,9 @@ def run_study(
         }
 
         controllers = candidates(study, designed, study.baselines)
-        if earlier and (old_controller := earlier.controller(designed.controller)):
+        if earlier and (
+            old_controller := earlier.controller(_like_the_old(study, designed, earlier))
+        ):
             controllers[OLD] = Candidate(old_controller, designed.point)
         runs = {s.name: _simulate(s, stages[s.name], controllers) for s in study.scenarios}
         metrics = {
@@ -80,7 +83,7 @@ def run_study(
         if OLD in controllers:
             old_checks = _requirement_checks(study, designed, runs, metrics, OLD)
         checks += designed.checks
-        checks += sampled_checks(study, designed, runs, metrics, code, exporter.dt or 0.0)
+        checks += sampled_checks(study, designed, stages, runs, metrics, code, exporter.dt or 0.0)
         comparison = None
         if earlier:
             comparison = earlier.compare(designed, controllers.get(OLD), old_checks)
@@ -185,3 +188,18 @@ def _requirement_checks(
         by_label[label] = with_margins(by_label[label], requirements, run, designed.point)
         checks += judge(requirements, run, by_label[label], by_label)
     return checks
+
+
+def _like_the_old(study: Declaration, designed: StudyDesign, earlier: EarlierRun) -> Model:
+    """Return a controller that is likely to have the old one's equations.
+
+    The order of a Padé model follows the plant's values, so that is one designed for the old ones.
+    """
+    plant = designed.plant
+    if earlier.has_equations_of(designed.controller) or not plant.internal.equations.delays:
+        return designed.controller
+    try:
+        old_plant = with_values(plant, earlier.plant_values(plant))
+        return StudyDesign(study.design(old_plant), old_plant).controller
+    except SymloopError:
+        return designed.controller

@@ -1,7 +1,7 @@
 """Running a study's controller sampled: as exported C in the loop, and against the requirements."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,6 +13,7 @@ from ..symbolic.support.errors import SimulationError, warn
 from ..verify.generated.software_in_the_loop import RTOL, in_the_loop
 from ..verify.requirements import MARGINS
 from ..verify.run import Run
+from ..verify.scenario import Stage, run_stages
 from ..verify.simulate import Setup, output_times, prepare
 from .declaration import Declaration
 from .evaluation import (
@@ -38,6 +39,7 @@ _NOT_RUN = "the exported C has not been run in the loop on this machine."
 def sampled_checks(
     study: Declaration,
     designed: StudyDesign,
+    stages: Mapping[str, Sequence[Stage]],
     runs: AllRuns,
     metrics: AllMetrics,
     code: Code,
@@ -64,10 +66,18 @@ def sampled_checks(
         elif is_first:
             sampled, code_checks = _software_in_the_loop(designed, continuous, code, dt)
             checks += code_checks
-        elif requirements and is_compiled and is_short_enough:
+        # What dead times and events remember of earlier stages is not among the states.
+        own_stages = stages[scenario.name]
+        remembers = len(own_stages) > 1 and bool(continuous.model.internal.equations.features)
+        is_wanted = remembers if is_first else bool(requirements)
+        if is_wanted and is_compiled and is_short_enough:
             try:
-                sampled = _sampled_setup(designed, continuous, continuous.t, dt).run()
+                if remembers:
+                    sampled = _through_stages(designed.candidate.setups(scenario, own_stages, dt))
+                else:
+                    sampled = _sampled_setup(designed, continuous, continuous.t, dt).run()
             except SimulationError as error:
+                sampled = None
                 warn(f"with sampling, in the scenario {scenario.name!r}, {error}")
                 checks.append(unfinished(f"{scenario.name} with sampling"))
 
@@ -84,6 +94,13 @@ def sampled_checks(
     if with_sampling:
         checks.append(_none_lost(without_sampling, with_sampling))
     return checks
+
+
+def _through_stages(setups: Sequence[Setup]) -> Run:
+    (run,) = run_stages([setups])
+    if not isinstance(run, Run):
+        raise run
+    return run
 
 
 def _none_lost(without_sampling: list[Check], with_sampling: list[Check]) -> Check:

@@ -11,12 +11,13 @@ from ..design.analysis.linear_loop import linearize_loop, loop_at_rest
 from ..design.control.design import Design, Gain
 from ..design.linalg.delta_system import continuous_poles
 from ..design.steady_state.equilibrium import equilibrium
+from ..design.steady_state.linearization import dead_time
 from ..design.steady_state.operating_point import OperatingPoint
 from ..design.steady_state.points import declared_point
 from ..symbolic.closed_loop import Loop, close_loop
 from ..symbolic.join import join
 from ..symbolic.linear_systems import converted_part
-from ..symbolic.model import Model, Origin, replaced, with_values
+from ..symbolic.model import Model, Origin, replaced, values_of, with_values
 from ..symbolic.names import Array, Values, listing, name_of, pairs
 from ..symbolic.support.checks import Check
 from ..symbolic.support.errors import DesignError, ModelError, warn
@@ -143,6 +144,12 @@ class StudyDesign:
         if own := self.loop.sample_time(None):
             return own
         fastest = np.abs(self.poles).max(initial=0.0)
+        if not self.rests:
+            warn("the loop has no poles to choose a sample time by, so it is guessed. Give dt.")
+            eq, values = self.loop.model.internal.equations, values_of(self.loop.model)
+            lengths = filter(None, (dead_time(eq, values, delay) for delay in eq.delays))
+            speeds = np.r_[np.abs(self.point.poles), [1 / length for length in lengths]]
+            fastest = speeds[np.isfinite(speeds)].max(initial=0.0) / _SAMPLE_TIME_RATIO
         if fastest == 0:
             return _FALLBACK_SAMPLE_TIME
         return float(f"{_SAMPLE_TIME_RATIO / fastest:.1g}")  # rounded to one significant digit

@@ -250,6 +250,11 @@ class Job:
         checks = judge(self.requirements, run, metrics, by_label)
         slacks = [r.slack(check.value) for r, check in zip(self.requirements, checks)]
         failures = [f"{c.name} is {c.value:.4g}, not {c.limit}" for c in checks if not c.passed]
+        for label in run.internal.missed:  # a warning would be lost among the samples
+            failures.append(
+                f"the event {label!r} held at the start, and so did not fire: set at_start"
+            )
+            slacks.append(-np.inf)
         return _Verdict(metrics, slack=min(slacks, default=np.inf), reason="; ".join(failures))
 
 
