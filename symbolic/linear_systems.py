@@ -1,7 +1,8 @@
 """python-control's transfer functions and state spaces as models."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from collections.abc import Hashable, Iterable
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import sympy as sp
@@ -162,8 +163,13 @@ def _dead_times(given: ArrayLike, outputs: int, inputs: int) -> Array:
 
 def is_linear_system(given: object) -> bool:
     """Whether this is a TransferFunction or StateSpace, without importing python-control."""
-    kinds = [kind for kind in type(given).__mro__ if kind.__module__.startswith("control.")]
-    return any(kind.__name__ in ("TransferFunction", "StateSpace") for kind in kinds)
+    return _is_linear_kind(cast(Hashable, type(given)))
+
+
+@cache
+def _is_linear_kind(kind: type) -> bool:
+    bases = [base for base in kind.__mro__ if base.__module__.startswith("control.")]
+    return any(base.__name__ in ("TransferFunction", "StateSpace") for base in bases)
 
 
 def has_default_labels(system: Any, role: str) -> bool:

@@ -46,6 +46,8 @@ def dead_time(eq: Equations, values: Mapping[str, float], delay: Delay) -> float
 
 def moving_states(eq: Equations) -> tuple[str, ...]:
     """Return the states of the linearisation: all but algebraic unknowns and counts of samples."""
+    if not (eq.algebraic or eq.counters):
+        return eq.states
     return tuple(k for k in eq.states if k not in eq.algebraic and k not in eq.counters)
 
 
@@ -92,6 +94,8 @@ def _jacobian(
 
 def without_unknowns(eq: Equations, J: Array, left_out: Sequence[str] = ()) -> Array:
     """Return a Jacobian whose states are the ``moving_states``, but for those ``left_out``."""
+    if not (eq.algebraic or eq.counters or left_out):
+        return J
     index = {name: i for i, name in enumerate(eq.states)}
     kept = [index[name] for name in moving_states(eq) if name not in left_out]
     unknowns, n = [index[name] for name in eq.algebraic], len(index)
