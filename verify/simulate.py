@@ -95,7 +95,7 @@ def simulate(
     ModelError
         If a name is unknown, an argument is out of range, or the controller is not connected.
     DataError
-        If a signal is neither a ``Signal`` nor a number, or its unit does not fit.
+        If a signal is no ``Signal``, number or expression of time, or its unit does not fit.
 
     References
     ----------

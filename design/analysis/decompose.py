@@ -134,7 +134,7 @@ def decompose(system: System, tolerance: float | None = None) -> Decomposition:
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         The system, continuous or sampled.
     tolerance : float, optional
         A coupling below this share of the norm counts as none. The default is a little above

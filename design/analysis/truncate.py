@@ -88,7 +88,7 @@ def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) 
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         A continuous system.
     order : int, optional
         The number of states to keep. Fewer are kept if the others have no effect at all.

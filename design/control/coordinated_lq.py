@@ -129,7 +129,7 @@ def coordinated_lq(
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         A continuous plant.
     subsystems : sequence of (states, inputs)
         The names in each subsystem. Every state and input belongs to exactly one.

@@ -79,7 +79,7 @@ def lqr(
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         The plant. ``point.using(inputs=...)`` chooses which inputs the design may move.
     Q : float, array_like or dict
         The weight on the states, positive semidefinite: a number for all, a diagonal, a matrix, or

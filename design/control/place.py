@@ -57,7 +57,7 @@ def place(system: System, poles: ArrayLike) -> StateFeedback:
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         The plant, continuous or discrete.
     poles : array_like
         One for each state, with complex ones in conjugate pairs; in the z-plane for a discrete

@@ -44,7 +44,7 @@ def kalman(
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         The plant. ``point.using(outputs=...)`` chooses what is measured.
     Q : float, array_like or dict
         The intensity of the noise on the states, positive semidefinite: a number for all, a

@@ -121,7 +121,7 @@ def observer(system: System, poles: ArrayLike) -> Observer:
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         The plant, continuous or discrete. ``point.using(outputs=...)`` chooses what is measured.
     poles : array_like
         One stable pole for each state, with complex ones in conjugate pairs; in the z-plane for a

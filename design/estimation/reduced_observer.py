@@ -143,7 +143,7 @@ def reduced_observer(
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         A continuous plant with n states and p independent outputs, none of which depends directly
         on an input.
     poles : array_like, optional

@@ -91,7 +91,7 @@ def invariant_feedback(
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         A continuous system, with no more inputs than states.
     H : array_like
         A real, stable matrix, with a row and a column for each input. A flat list is its diagonal.

@@ -106,7 +106,7 @@ def certified_control(
 
     Parameters
     ----------
-    system : OperatingPoint or control.StateSpace
+    system : OperatingPoint, control.StateSpace or control.TransferFunction
         A continuous system. The inputs' limits are the model's bounds, so a StateSpace must come
         from ``linearize`` or from a reduction of an operating point.
     stability_degree : float, optional
