@@ -12,8 +12,8 @@ import numpy as np
 
 from ..symbolic.names import Array
 from . import compiler
+from .evaluator import Evaluator
 from .kernels import KernelPointer, runtime_source, view
-from .numeric import Evaluator
 
 LARGEST_ORDER = 32  # unknowns, states or inputs: the order of a Matrix in runtime/matrix.c
 

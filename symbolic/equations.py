@@ -25,7 +25,6 @@ DEAD_TIME = "dead time"
 EVENTS = "events"
 ALGEBRAIC = "algebraic equations"
 SAMPLE_TIMES = "several sample times"
-FEATURES = (DEAD_TIME, EVENTS, ALGEBRAIC, SAMPLE_TIMES)
 
 _COMMUTATIVE = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
 _HASH_DIGITS = 24  # 96 bits. Exported folders store these hashes, so they must never change.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .delay import Delay
 from .model import Model
-from .names import Array, Name, listing, names_of
+from .names import Array, Name, listing, names_of, unused_name
 from .realization import Realization, realization
 from .support.errors import ModelError
 
@@ -91,9 +91,7 @@ def _model(
     def delayed(value: sp.Expr, length: float, path: str) -> sp.Expr:
         if not length:
             return value
-        parameter = f"{path}_delay"
-        while parameter in (*lengths, *states, *us, *ys):
-            parameter += "_"
+        parameter = unused_name(f"{path}_delay", (*lengths, *states, *us, *ys))
         lengths[parameter] = length
         return Delay(value, sp.Symbol(parameter))
 

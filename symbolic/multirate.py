@@ -15,7 +15,7 @@ import sympy as sp
 
 from .equations import ALGEBRAIC, CACHE_SIZE, Equations
 from .model import Model, replaced
-from .names import Named, listing
+from .names import Named, listing, unused_name
 from .support.errors import ModelError
 
 _MOST_SUBDIVISIONS = 100  # of the shortest sample time; finer would waste nearly every sample
@@ -71,9 +71,7 @@ def sampled_faster(model: Model, dt: float, taken: Collection[str]) -> Model:
 @lru_cache(maxsize=CACHE_SIZE)
 def _counting(eq: Equations, dt: float, period: int, taken: frozenset[str]) -> Equations:
     def new_symbol(name: str) -> sp.Symbol:
-        while name in taken or name in eq.names:
-            name += "_"
-        return sp.Symbol(name)
+        return sp.Symbol(unused_name(name, {*taken, *eq.names}))
 
     counter = new_symbol(f"count_to_{period}")
     is_first, is_last = sp.Eq(counter, 0), sp.Eq(counter, period - 1)

@@ -7,7 +7,15 @@ error message, such as ``"state"`` or ``"the value of 'k'"``.
 import difflib
 import math
 import re
-from collections.abc import Collection, ItemsView, Iterable, Iterator, Mapping, ValuesView
+from collections.abc import (
+    Collection,
+    Container,
+    ItemsView,
+    Iterable,
+    Iterator,
+    Mapping,
+    ValuesView,
+)
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -214,3 +222,10 @@ class Named(Mapping[str, V]):
 
     def __repr__(self) -> str:
         return repr(self.by_name)
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """Return the name, with as many underscores after it as make it new."""
+    while name in taken:
+        name += "_"
+    return name

@@ -16,8 +16,8 @@ from ..symbolic.model import Model
 from ..symbolic.names import Array, Values, pairs, positive
 from ..symbolic.support.errors import ModelError, SymloopError, warn
 from .run import Run
+from .setup import Setup, output_times, prepare
 from .signals import Signal, bind
-from .simulate import Setup, output_times, prepare
 
 # The outputs of a scenario that is run for another length than its own.
 _FEWEST_OUTPUTS = 201  # enough for a smooth plot

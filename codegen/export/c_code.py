@@ -13,8 +13,8 @@ from ..graph.operations import HELPERS, OVERHANG
 from ..graph.time_ties import ROUNDING_UNITS
 from ..printers.c import CPrinter, c_number
 from .description import OWNERS, Description
+from .hybrid import limits
 from .rendering import WIDTH, render, whole_vector, wrapped
-from .sample_start import limits
 from .vectors import Vectors
 
 _LARGEST_SINGLE = float(np.finfo(np.float32).max)

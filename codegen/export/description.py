@@ -22,8 +22,8 @@ from ..graph.sampled_step import HOLD, SAMPLE_TIME, SampledStep, sampled_step
 from ..numeric import Numeric
 from ..printers.printer import Printer
 from ..solver.at_rest import values_at_rest
+from .hybrid import Ring, ring_for, sides
 from .identifiers import LOCALS, comment, identifiers
-from .sample_start import Ring, ring_for, sides
 
 # The structs in which the step's variables lie: states, inputs, held outputs and parameters.
 OWNERS = ("x", "in", "held", "p")
@@ -127,9 +127,9 @@ class Description:
         return {function: nodes for function, nodes in results.items() if nodes}
 
     @property
-    def assigned(self) -> list[int]:
-        """The indices of the states that take their next values exactly."""
-        return [i for i, f in enumerate(self.states) if f.name in self.step.following]
+    def assigns(self) -> bool:
+        """Whether any state takes its next value exactly."""
+        return any(f.name in self.step.following for f in self.states)
 
     @property
     def reset_states(self) -> set[str]:

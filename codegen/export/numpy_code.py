@@ -12,8 +12,8 @@ from ..graph import hold
 from ..graph.time_ties import TIME_ROUNDING
 from ..printers.python import NUMPY_HELPERS, NumPyPrinter
 from .description import OWNERS, Description
+from .hybrid import limits
 from .rendering import render, whole_vector, wrapped
-from .sample_start import limits
 
 # What a self-test allows, relative to an output's largest value. Another libm, or fused products,
 # change only the last digits.

@@ -11,8 +11,8 @@ from ...symbolic.delay import Delay
 from ...symbolic.equations import Equations
 from ...symbolic.events import Rule
 from ...symbolic.names import Array
+from ..evaluator import KINK_TOLERANCE
 from ..kernels import Kernel, jacobian_function
-from ..numeric import KINK_TOLERANCE
 from .autodiff import Tangents, derive, unit_seeds
 from .hold import hold_integral
 from .lowering import Lowering
@@ -270,9 +270,7 @@ class SampledStep:
         return StepJacobians(A=J[:n, :n], B=J[:n, n : n + m], E=E, C=J[n:, :n], D=J[n:, n : n + m])
 
 
-def condition_of(
-    lowering: Lowering, event: Rule, side: Callable[[int, sp.Rel], int] | None = None
-) -> int:
+def condition_of(lowering: Lowering, event: Rule, side: Callable[[int, sp.Rel], int]) -> int:
     """Return the node of an event's condition: 1, 0, or -1 while it is not looked at."""
     g, truth = lowering.graph, lowering.truth(event.when, event.label, side)
     if event.due is sp.true:

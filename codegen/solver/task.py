@@ -64,7 +64,7 @@ class Task:
     most_steps: int = 0
     hook: int | None = None  # the address of an external controller
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # the model's
-    resting: Mapping[str, float] = field(default_factory=dict)  # the commands before the start
+    resting: Mapping[str, float] = field(default_factory=dict)  # inputs and commands before t = 0
     hidden: Mapping[str, float] = field(default_factory=dict)  # initial states that are not in x0
     truths: tuple[float, ...] = ()  # of the events' conditions, if it goes on from an earlier run
 

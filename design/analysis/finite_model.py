@@ -28,7 +28,7 @@ class FiniteModel(NamedTuple):
 
     system: DeltaSystem
     added: tuple[str, ...]  # names for those states
-    checks: tuple[Check, ...]  # one for each length of dead time that is not exact
+    checks: tuple[Check, ...]  # one for each length of dead time whose order was chosen here
 
 
 def exact_system(point: OperatingPoint, more_inputs: tuple[str, ...] = ()) -> DeltaSystem:
@@ -51,14 +51,13 @@ def finite_model(exact: DeltaSystem, order: int | None) -> FiniteModel:
         is_short = samples_in(length, dt) <= _FEW_SAMPLES
         needed = 0 if omega * length <= _NEGLIGIBLE_LAG else needed
         orders[length] = order or (_FEW_SAMPLES if is_short else needed)
-        if orders[length] < samples_in(length, dt):
+        if not order and orders[length] < samples_in(length, dt):
             name = (
                 f"dead time {length:g} by Padé of order {orders[length]}: "
                 f"phase error up to the frequency {omega:.3g}"
             )
             error = phase_error(length, orders[length], dt, omega)
-            # An order that the user chose is only reported. No error of phase exceeds 2.
-            checks.append(Check.at_most(name, error, 2.0 if order else _PHASE_TOLERANCE))
+            checks.append(Check.at_most(name, error, _PHASE_TOLERANCE))
     models = [pade(length, orders[length], dt) for length in exact.lengths]
     added = [f"delay{i}_{k + 1}" for i, one in enumerate(models, 1) for k in range(len(one.A))]
     return FiniteModel(exact.replacing(dict(enumerate(models))), tuple(added), tuple(checks))

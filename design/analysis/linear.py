@@ -1,6 +1,6 @@
 """The linear system that a design works on: matrices, names, and the point that they belong to."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ import sympy as sp
 from ...codegen.graph.hold import hold_integral
 from ...symbolic.equations import DEAD_TIME
 from ...symbolic.model import Model, bounds_of, replaced
-from ...symbolic.names import Array, positive
+from ...symbolic.names import Array, positive, unused_name
 from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError
 from ..steady_state.operating_point import OperatingPoint, refuse_running
@@ -213,10 +213,3 @@ class Linear:
         if self.point or self.reduced_from:
             system.symloop_source = self
         return system
-
-
-def unused_name(name: str, taken: Container[str]) -> str:
-    """Return the name, with as many underscores after it as make it new."""
-    while name in taken:
-        name += "_"
-    return name

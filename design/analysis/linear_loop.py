@@ -182,8 +182,9 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     point = point_of(Balance(searched, {}, ()))
     if model.events:
         with_events = Solution(with_values(model, point.model.initial))
-        for label in pending_events(replace(point, internal=with_events)):
-            raise DesignError(f"the event {label!r} keeps the loop from coming to rest.")
+        pending = pending_events(replace(point, internal=with_events))
+        if pending:
+            raise DesignError(f"the event {pending[0]!r} keeps the loop from coming to rest.")
     return point
 
 

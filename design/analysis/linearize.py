@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 
 from ...symbolic.equations import SAMPLE_TIMES
 from ...symbolic.model import Model
-from ...symbolic.names import Array, listing
+from ...symbolic.names import Array, listing, unused_name
 from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError, ModelError, warn
 from ..steady_state.equilibrium import as_point
 from ..steady_state.linearization import moving_states
 from ..steady_state.operating_point import OperatingPoint, kink_note, matrices_of
 from .finite_model import MOST_ORDER, exact_system, finite_model
-from .linear import Linear, unused_name
+from .linear import Linear
 
 if TYPE_CHECKING:
     import control
@@ -45,8 +45,7 @@ def as_linear(system: System) -> Linear:
 def linear_at(point: OperatingPoint, pade_order: int | None = None) -> Linear:
     """Return the linearisation at a point, with all its states."""
     eq, dt = point.model.internal.equations, point.model.dt
-    if eq.counters:
-        eq.refuse("a linear model", SAMPLE_TIMES, advice="Linearise each part by itself.")
+    eq.refuse("a linear model", SAMPLE_TIMES, advice="Linearise each part by itself.")
     if point.kinks:
         warn(kink_note(point))
     added: tuple[str, ...] = ()
@@ -80,7 +79,7 @@ def with_pade_stated(system: System) -> Linear:
 
 
 def _warn_of_pade(linear: Linear) -> None:
-    if linear.pade_checks and not linear.pade_order:
+    if linear.pade_checks:
         stated = "; ".join(f"{check.name} is {check.value:.1g}" for check in linear.pade_checks)
         warn(f"the model is approximate ({stated}). linearize(point, pade=...) sets the order.")
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ...codegen.evaluator import KINK_TOLERANCE, Evaluator, pack
 from ...codegen.graph.autodiff import derive
 from ...codegen.graph.operations import Level
 from ...codegen.kernels import Kernel
-from ...codegen.numeric import KINK_TOLERANCE, Evaluator, pack
 from ...symbolic.calculus import symbol_names
 from ...symbolic.delay import delays_in
 from ...symbolic.equations import DEAD_TIME, SAMPLE_TIMES, Equations

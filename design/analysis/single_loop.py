@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
+from ...codegen.evaluator import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.closed_loop import close_loop
 from ...symbolic.model import Model
 from ...symbolic.names import Array, Name, listing, resolve

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...codegen.evaluator import KINK_TOLERANCE, evaluator, pack
 from ...codegen.graph.hold import hold_integral
-from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.names import Array, names_of
 from ...symbolic.support.errors import DesignError
 from ..analysis.finite_model import exact_system, finite_model

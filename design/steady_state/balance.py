@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...codegen.evaluator import Evaluator, evaluator
 from ...codegen.fast_path import FastNewton
-from ...codegen.numeric import Evaluator, evaluator
 from ...symbolic.model import Model, bounds_of, values_of
 from ...symbolic.names import Array
 from .conservation import conservation_laws, far_points, has_drift, near_points

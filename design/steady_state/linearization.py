@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from ...codegen.evaluator import KINK_TOLERANCE
 from ...codegen.expression import evaluate
 from ...codegen.graph.autodiff import derive, unit_seeds
 from ...codegen.graph.lowering import Lowering
 from ...codegen.graph.operations import Graph, Level
 from ...codegen.graph.sampled_delay import weights_for
 from ...codegen.kernels import jacobian_function
-from ...codegen.numeric import KINK_TOLERANCE
 from ...symbolic.delay import Delay, without_delays
 from ...symbolic.equations import Equations
 from ...symbolic.names import Array, listing

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ...codegen.numeric import evaluator, pack
+from ...codegen.evaluator import evaluator, pack
 from ...symbolic.closed_form import agrees, closed_forms
 from ...symbolic.model import Model, values_of, with_values
 from ...symbolic.names import Array, Name, Named, listing, names_of, resolve

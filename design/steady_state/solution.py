@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...codegen.numeric import KINK_TOLERANCE, evaluator, pack
+from ...codegen.evaluator import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.equations import EVENTS
 from ...symbolic.model import Model, values_of
 from ...symbolic.names import Array

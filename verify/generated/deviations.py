@@ -8,7 +8,7 @@ from ...symbolic.model import Model, bounds_of
 from ...symbolic.roles import DEMAND
 from ...symbolic.support.errors import SimulationError
 from ..run import Run
-from ..simulate import Setup
+from ..setup import Setup
 
 DEVIATION = 1e-4  # of an output's range; single precision stays some hundred times below it
 _NUDGE = 1e-6  # far above the integration's error, and small enough for a linear response

@@ -28,7 +28,7 @@ from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import ExportError, warn
 from ..run import Run
-from ..simulate import Setup, prepare
+from ..setup import Setup, prepare
 from .deviations import DEVIATION, deviations
 
 RTOL = 1e-8  # so that the two integrations differ by far less than is tested for

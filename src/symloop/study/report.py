@@ -25,8 +25,9 @@ from .study_design import StudyDesign
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# These keep the page readable, and the file small, for a plant with hundreds of states.
 _NO_REST = "Events keep this loop from rest, so its runs start from the plant's initial state."
+
+# These keep the page readable, and the file small, for a plant with hundreds of states.
 _MOST_STATES_IN_MATRIX = 18
 _MOST_POLES = 30
 _MOST_TABLE_ROWS = 400

@@ -12,8 +12,8 @@ from ..symbolic.support.checks import Check
 from ..symbolic.support.errors import ModelError, SymloopError, SymloopWarning, warn
 from ..verify.generated.export import checked_exporter
 from ..verify.run import Run
+from ..verify.run_warnings import warn_of_bad_outputs
 from ..verify.scenario import Candidate, Scenario, Stage, run_stages
-from ..verify.simulate import warn_of_bad_outputs
 from .comparison import OLD, EarlierRun
 from .declaration import Declaration
 from .evaluation import (

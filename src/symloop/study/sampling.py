@@ -14,7 +14,7 @@ from ..verify.generated.software_in_the_loop import RTOL, in_the_loop
 from ..verify.requirements import MARGINS
 from ..verify.run import Run
 from ..verify.scenario import Stage, run_stages
-from ..verify.simulate import Setup, output_times, prepare
+from ..verify.setup import Setup, output_times, prepare
 from .declaration import Declaration
 from .evaluation import (
     DESIGNED,

@@ -26,8 +26,8 @@ from ..symbolic.names import Array, Values
 from ..symbolic.support.errors import ModelError, SymloopError
 from ..verify.run import Run
 from ..verify.scenario import Scenario, Stage, run_stages
+from ..verify.setup import Setup
 from ..verify.signals import Formula
-from ..verify.simulate import Setup
 from .checkpoint import Chunk
 from .digest import digest, digests_of_parts
 
