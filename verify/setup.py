@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -127,7 +127,7 @@ def prepare(
     sampling = _sampling(loop, external) if dt else None
     code = program(model.internal.equations, driven, sampling, formulas=formulas)
 
-    resting = _before_start(loop, initial) if code.is_hybrid or loop.late else {}
+    resting = _before_start(loop, initial, bound) if code.is_hybrid or loop.late else {}
     if isinstance(initial, OperatingPoint):
         initial = _bumpless_start(initial, loop, bound)
     start = model.initial.by_name | numbers(initial, model.initial, "state")
@@ -166,13 +166,16 @@ def _sampling(loop: Loop, external: bool) -> Sampling:
     )
 
 
-def _before_start(loop: Loop, initial: Values | OperatingPoint | None) -> dict[str, float]:
-    """Return the commands before a run and, if it starts at a point, the inputs and set points."""
+def _before_start(
+    loop: Loop, initial: Values | OperatingPoint | None, driven: Collection[str]
+) -> dict[str, float]:
+    """Return the commands before a run and, if it starts at a point, what signals were there."""
     nominal = values_of(loop.plant)
     held = {}
     if isinstance(initial, OperatingPoint):
         nominal |= values_of(initial.model)
         held = {name: nominal[name] for name in loop.plant.inputs if name in loop.model.inputs}
+        held |= {name: nominal[name] for name in loop.plant.parameters if name in driven}
         known = initial.model.internal.equations.names
         for output, setpoint in loop.setpoints.items():
             if output in known and setpoint in loop.model.inputs:

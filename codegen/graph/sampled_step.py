@@ -125,7 +125,10 @@ class SampledStep:
         return with_present(g, self.delays[delay].past, self.delays[delay].weights, source)
 
     def _side(self, difference: int, _relation: sp.Rel) -> int:
-        return with_summed_tie(self.graph, difference, self.states, self.time_rounding)
+        states = {name: self.variables[name] for name in self.equations.states}
+        return with_summed_tie(
+            self.at_sample, self.equations, difference, states, self.time_rounding
+        )
 
     def _new_values(self, lowering: Lowering, values: Mapping[str, sp.Expr]) -> dict[str, int]:
         nodes = [lowering.lower(value, name) for name, value in values.items()]

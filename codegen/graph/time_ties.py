@@ -3,11 +3,15 @@
 The third sample of 0.3 is at 0.8999999999999999, so ``t >= 0.9`` would act a whole sample late.
 """
 
-from collections.abc import Collection
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
+import sympy as sp
 
+from ...symbolic.calculus import symbol_names
+from ...symbolic.equations import Equations
 from .autodiff import derive
+from .lowering import Lowering
 from .operations import Graph
 
 # The sample time, its product with the count, and the threshold each round by half a unit.
@@ -50,15 +54,39 @@ def with_exact_ties(graph: Graph, roots: list[int], time: int, rounding: int) ->
     return [new.get(root, root) for root in roots]
 
 
-def with_summed_tie(g: Graph, difference: int, states: Collection[int], rounding: int) -> int:
+def with_summed_tie(
+    lowering: Lowering,
+    eq: Equations,
+    difference: int,
+    states: Mapping[str, int],
+    rounding: int,
+) -> int:
     """Return an event's trigger, made zero if it is no more than the rounding of summed states.
 
-    Ten samples of 0.1 add up to 0.9999999999999999, so a timer would run a whole sample late.
+    Ten samples of 0.1 add up to 0.9999999999999999, so a timer would run a whole sample late. One
+    that counts down to zero ends with the rounding of the value that it was set to.
     """
-    if set(states).isdisjoint(g.needed([difference])):
+    g = lowering.graph
+    needed = set(g.needed([difference]))
+    read = {name: node for name, node in states.items() if node in needed}
+    if not read:
         return difference
+    size = g.size(difference)
+    for name, preset in _presets(eq, read):
+        [slopes] = derive(g, [difference], {read[name]: {0: g.one}})
+        size = g.add(size, g.abs(g.mul(slopes.get(0, g.zero), lowering.lower(preset, name))))
     share = g.apply("max", rounding, g.constant(_SUM_ROUNDING))
-    return _zero_near(g, difference, difference, g.mul(share, g.size(difference)))
+    return _zero_near(g, difference, difference, g.mul(share, size))
+
+
+def _presets(eq: Equations, names: Iterable[str]) -> Iterator[tuple[str, sp.Expr]]:
+    """Yield each fixed value that an event gives to one of these states, if it is a plain sum."""
+    steady = {*eq.parameters, *eq.modes}
+    for name in names:
+        if name in eq.rates and symbol_names(eq.rates[name]) <= steady:
+            for value in (event.then[name] for event in eq.events if name in event.then):
+                if symbol_names(value) <= set(eq.parameters):
+                    yield name, value
 
 
 def _with_tie(g: Graph, op: str, args: list[int], error: int) -> int:

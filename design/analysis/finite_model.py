@@ -42,11 +42,13 @@ def exact_system(point: OperatingPoint, more_inputs: tuple[str, ...] = ()) -> De
 def finite_model(exact: DeltaSystem, order: int | None) -> FiniteModel:
     """Return the system with a Padé model for each dead time, by default of the order it needs."""
     dt, reach = exact.dt, loop_reach(exact)
-    speed = np.abs(continuous_poles(np.linalg.eigvals(exact.A), dt)).max(initial=0.0)
+    poles = continuous_poles(np.linalg.eigvals(exact.A), dt)
+    speed = np.abs(poles).max(initial=0.0)
+    resonance = np.abs(poles[np.abs(poles.imag) > np.abs(poles.real)]).max(initial=0.0)
     orders, checks = {}, []
     for length in sorted(set(exact.lengths)):
         omega = min(_LAG / length, _SPEED * speed or np.inf)
-        omega = max(omega, min(reach.get(length, 0.0), MOST_ORDER / length))
+        omega = max(omega, min(max(reach.get(length, 0.0), resonance), MOST_ORDER / length))
         needed = max(least_order(length, dt, omega, _PHASE_TOLERANCE, MOST_ORDER), _LEAST_ORDER)
         is_short = samples_in(length, dt) <= _FEW_SAMPLES
         needed = 0 if omega * length <= _NEGLIGIBLE_LAG else needed

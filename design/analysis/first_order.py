@@ -206,6 +206,11 @@ def first_order(
     model = _fit(times, response, step_time=0.0, step=step or 1.0, from_zero=True)
     if model.dead_time > _LONG_DEAD_TIME * model.time_constant and not system.dt:
         warn("the dead time is so long beside the lag that the time constant is only rough.")
+    elif model.time_constant < times[1] and times[1] > (system.dt or 0):
+        warn(
+            f"the test runs to t = {end:.3g}, so its samples are too far apart to show the lag and "
+            "the dead time. Give a shorter t."
+        )
     return replace(model, dead_time=model.dead_time + transport)
 
 

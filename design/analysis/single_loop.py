@@ -102,7 +102,10 @@ def single_loop(point: OperatingPoint, input: Name | None, output: Name | None) 
     """Return the point with one input and one output, which need no naming if there is only one."""
     point = as_point(point)
     if not isinstance(point, OperatingPoint):
-        raise ModelError("this design needs an operating point. Pass equilibrium(model).")
+        raise ModelError(
+            f"this design needs an operating point, not a {type(point).__name__}. Pass "
+            "equilibrium(model), a TransferFunction or a StateSpace."
+        )
     eq = point.model.internal.equations
     moved = _choose(input, point.inputs, eq.inputs, "input")
     measured = _choose(output, point.outputs, (*eq.outputs, *eq.states), "output")

@@ -95,7 +95,9 @@ Feedback = TypeVar("Feedback", bound=StateFeedback)
 
 def checked_on_dead_time(feedback: Feedback, degree: float = 0.0) -> Feedback:
     """Return the feedback, with further checks if its plant has a dead time."""
-    more = dead_time_checks(feedback.internal.system, lambda: feedback.controller, degree)
+    more = dead_time_checks(
+        feedback.internal.system, lambda: feedback.controller, feedback.poles, degree
+    )
     return replace(feedback, checks=(*feedback.checks, *more)) if more else feedback
 
 

@@ -128,7 +128,8 @@ def output_feedback(feedback: StateFeedback, observer: Observer) -> OutputFeedba
         checks=(*feedback.checks, *observer_checks),
         internal=feedback.internal,
     )
-    on_dead_time = dead_time_checks(feedback.internal.system, lambda: design.controller)
+    poles = np.r_[feedback.poles, observer.poles]
+    on_dead_time = dead_time_checks(feedback.internal.system, lambda: design.controller, poles)
     if not on_dead_time:
         return design
     exact = replace(on_dead_time[-1], name=f"with the observer: {on_dead_time[-1].name}")

@@ -84,7 +84,8 @@ class Tracer:
         if point.internal.conserved_unread:  # a state that takes up a conserved total moves with it
             running = point.internal.running
             held = tuple(k for k in held if k in running or not self.whole.conserved_through([k]))
-        self.balance = core_without(self.whole, held)
+        modes = point.model.internal.equations.modes
+        self.balance = core_without(self.whole, tuple(dict.fromkeys((*held, *modes))))
         self.low = np.r_[self.balance.low[:-1], low]
         self.high = np.r_[self.balance.high[:-1], high]
         self._is_algebraic = np.isin(self.balance.names, point.model.internal.equations.algebraic)

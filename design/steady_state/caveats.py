@@ -2,6 +2,7 @@
 
 import sympy as sp
 
+from ...symbolic.calculus import symbol_names
 from ...symbolic.delay import delays_in
 from ...symbolic.names import listing
 from ...symbolic.support.errors import warn
@@ -27,6 +28,14 @@ def with_caveats(balance: Balance, point: OperatingPoint) -> OperatingPoint:
             f"the condition of the event {label!r} holds at this equilibrium, so the event may "
             "fire before a run gets there."
         )
+    running = set(point.internal.running)
+    for event in eq.events:
+        timers = sorted(running.intersection(symbol_names(event.when)))
+        if timers and not running.issuperset(event.then):
+            warn(
+                f"the event {event.label!r} waits for {timers[0]!r}, which runs on. This "
+                "equilibrium and its stability hold only until it fires."
+            )
     if eq.delays and point.internal.conserved:
         for name, weights in zip(balance.names, balance.conserved.T):
             used = eq.behind(eq.uses.get(name, ())) & eq.definitions.keys()

@@ -76,7 +76,8 @@ def core_without(balance: Balance, states: tuple[str, ...]) -> Balance:
 def in_whole_model(balance: Balance, point: OperatingPoint) -> OperatingPoint:
     """Return a point of a core as a point of the balance's whole model."""
     model = with_values(balance.model, values_of(point.model))
-    running = tuple(name for name in model.initial if name not in point.model.initial)
+    resting = {*point.model.initial, *model.internal.equations.modes}
+    running = tuple(name for name in model.initial if name not in resting)
     solution = replace(point.internal, model=model, fixed=tuple(balance.fix), running=running)
     return replace(point, internal=solution)
 

@@ -218,3 +218,25 @@ def test_the_old_controller_runs_although_its_pade_order_differs():
 
     study = sl.Study(LAG, design, sl.Scenario("upset", 9, initial={y: 1}), baselines={})
     assert study.run({tau: 3}, against=study.run()).comparison.checks
+
+
+def test_the_pade_model_covers_a_resonance():
+    point = sl.equilibrium(sl.Model({x: y, y: sl.delay(u, 10) - 0.1 * y - 4 * x}, {u: 0}))
+    design = sl.lqr(point, {x: 1}, 1)
+    assert design.checks[-1].value < 4 * -0.05  # the open loop's is -0.05, and -0.25 was designed
+    with pytest.warns(sl.SymloopWarning, match="slowest pole is at -0.001.*not at -0.25"):
+        sl.lqr(sl.linearize(point, pade=6), {x: 1}, 1)
+
+
+def test_a_step_test_too_long_to_show_the_lag_says_so():
+    echo = sl.Model({x: sl.delay(u, 1) + 0.02 * sl.delay(u, 2000) - x}, {u: 0})
+    with pytest.warns(sl.SymloopWarning, match="too far apart"):
+        sl.first_order(sl.equilibrium(echo))
+    model = sl.first_order(sl.equilibrium(echo), t=10)
+    assert (model.time_constant, model.dead_time) == pytest.approx((1, 1), rel=0.05)
+
+
+def test_a_driven_parameter_was_at_the_points_value_before_the_start():
+    model = sl.Model({x: sl.delay(a * u, 2) - x}, {u: 1}, parameters={a: 1})
+    point = sl.equilibrium(model, fix={x: 3}, free=[a])
+    assert sl.simulate(model, t=[1, 2, 5], initial=point, signals={a: 3})[x] == pytest.approx(3)

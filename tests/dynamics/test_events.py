@@ -179,3 +179,32 @@ def test_a_sweep_fails_a_sample_whose_event_held_from_the_start():
     )
     table = sl.sweep(study, {e: [0.5, 2]}, workers=1, progress=False).table
     assert table["passed"].tolist() == [False, True]
+
+
+@pytest.mark.parametrize("period", [0.5, 1])
+def test_a_sampled_timer_that_counts_down_is_not_late_either(period, quiet, tmp_path):
+    events = [sl.Event(x <= 0, {x: period, on: 1 - on})]
+    timer = sl.Model({x: -1, on: 0}, outputs={u: on}, initial={x: period}, events=events, dt=0.1)
+    lag = sl.Model({y: u - y}, {u: 0})
+    for parts in ([lag, timer], [timer]):
+        run = sl.simulate(*parts, t=3.5 * period)
+        assert times_of(run) == pytest.approx(period * np.array([1, 2, 3]))
+    if period == 1:
+        sl.export(timer, tmp_path, precision="single")
+        assert sl.verify_export(tmp_path, lag, timer, t=3.5).passed
+
+
+def test_a_branch_keeps_each_mode_at_its_value():
+    events = [sl.Event(x > 10, {on: 1})]
+    model = sl.Model({x: u - x + on, on: 0}, {u: 1}, outputs=[x], initial={on: 0.5}, events=events)
+    point = sl.equilibrium(model)
+    branch = sl.continuation(point, u, (0, 3))
+    assert [p[x] - p[u] for p in branch.points] == pytest.approx([0.5] * len(branch.points))
+    assert all(p.stable and p[on] == 0.5 for p in branch.points)
+    assert len(sl.multi_model_pi(point, regions=[0, 1, 2]).regions) == 3
+
+
+def test_a_timer_that_keeps_a_plant_from_rest_is_named():
+    events = [sl.Event(y >= 1, {y: 0, x: 5 * x}, name="kick")]
+    with pytest.warns(sl.SymloopWarning, match="'kick' waits for 'y', which runs on"):
+        sl.equilibrium(sl.Model({y: 1, x: -x}, outputs=[x], events=events))
