@@ -1,13 +1,16 @@
 # Each target makes its own virtual environment, so none needs any set-up.
 PYTHON ?= python3
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test test-long lint bench notebooks
 
 demo: .venv-demo/ready
 	.venv-demo/bin/symloop run nitrogen-lqr --out out
 
 test: .venv-test/ready
-	.venv-test/bin/pytest -n auto
+	.venv-test/bin/pytest -n auto --dist worksteal -m "not long"
+
+test-long: .venv-test/ready
+	.venv-test/bin/pytest -n auto --dist worksteal -m long
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

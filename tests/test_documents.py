@@ -52,6 +52,7 @@ def test_the_reference_has_every_public_name():
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.long
 def test_the_notebook(path, tmp_path, monkeypatch):
     def pictures(notebook):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

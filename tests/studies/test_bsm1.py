@@ -80,6 +80,7 @@ def test_the_steady_state_from_the_rough_start(steady):
         sl.linearize(steady)
 
 
+@pytest.mark.long
 def test_the_closed_loop_steady_state():
     point = bsm1.design(bsm1.plant)[0].point
     assert (point["Q_a"], point["KLa_5"]) == pytest.approx((16485.6074, 131.651), rel=1e-5)
@@ -105,6 +106,7 @@ def after_dry_weather(plant, controller, signals, name):
     return bsm1.indices(run, None)
 
 
+@pytest.mark.long
 def test_the_open_loop_in_dry_weather(steady, published):
     found, table = after_dry_weather(steady.model, None, {}, "dry"), published["open_loop"]["dry"]
     names = found.keys() & table.keys()
@@ -115,6 +117,7 @@ def test_the_open_loop_in_dry_weather(steady, published):
 
 
 @pytest.mark.parametrize("name", ["dry", "rain", "storm"])
+@pytest.mark.long
 def test_the_closed_loops_in_each_weather(published, name):
     found = {}
     for label in ("bsm1", "bsm1-ammonium"):
@@ -128,6 +131,7 @@ def test_the_closed_loops_in_each_weather(published, name):
     assert all(cascade[k] < default[k] for k in ("AE", "EQI", "SNH_violation_days"))
 
 
+@pytest.mark.long
 def test_the_protocol_on_headerless_files(tmp_path):
     """Files run one after another, so a first one that starves the plant shows in the second."""
     row = [69.5, 28.17, 202.32, 51.2, 31.56, 30, 6.95, 10.59]

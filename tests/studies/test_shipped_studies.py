@@ -18,7 +18,9 @@ BOARD = ROOT / "tests" / "cortex_m4"
 TARGET = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -Os"
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=pytest.mark.long) if "bsm1" in k else k for k in SHIPPED]
+)
 def test_the_study_and_its_code(name, tmp_path):
     assert main(["run", name, "--out", str(tmp_path)]) == 0
     checks = {c["name"]: c for c in json.loads((tmp_path / "results.json").read_text())["checks"]}
