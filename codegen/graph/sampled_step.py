@@ -126,9 +126,7 @@ class SampledStep:
 
     def _side(self, difference: int, _relation: sp.Rel) -> int:
         states = {name: self.variables[name] for name in self.equations.states}
-        return with_summed_tie(
-            self.at_sample, self.equations, difference, states, self.time_rounding
-        )
+        return with_summed_tie(self.at_sample, difference, states, self.time_rounding)
 
     def _new_values(self, lowering: Lowering, values: Mapping[str, sp.Expr]) -> dict[str, int]:
         nodes = [lowering.lower(value, name) for name, value in values.items()]

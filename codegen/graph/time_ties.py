@@ -55,11 +55,7 @@ def with_exact_ties(graph: Graph, roots: list[int], time: int, rounding: int) ->
 
 
 def with_summed_tie(
-    lowering: Lowering,
-    eq: Equations,
-    difference: int,
-    states: Mapping[str, int],
-    rounding: int,
+    lowering: Lowering, difference: int, states: Mapping[str, int], rounding: int
 ) -> int:
     """Return an event's trigger, made zero if it is no more than the rounding of summed states.
 
@@ -72,7 +68,7 @@ def with_summed_tie(
     if not read:
         return difference
     size = g.size(difference)
-    for name, preset in _presets(eq, read):
+    for name, preset in _presets(lowering.equations, read):
         [slopes] = derive(g, [difference], {read[name]: {0: g.one}})
         size = g.add(size, g.abs(g.mul(slopes.get(0, g.zero), lowering.lower(preset, name))))
     share = g.apply("max", rounding, g.constant(_SUM_ROUNDING))

@@ -198,7 +198,7 @@ class Program:
         def rounded(trigger: int) -> int:
             if not self.is_discrete:
                 return trigger
-            tied = with_summed_tie(plant, self.equations, trigger, self.state_nodes, g.zero)
+            tied = with_summed_tie(plant, trigger, self.state_nodes, g.zero)
             return self._at_sample([g.step(tied, 1, 0, -1)])[0]
 
         self.plant_events = PlantEvents(self.p, plant, plants, rounded, flows)

@@ -31,8 +31,7 @@ def dead_time_checks(
     )
     advice = "Ask for a slower loop, or design on linearize(point, pade=...) of a higher order."
     checks = verified(*system.pade_checks, exact, advice=advice)
-    with np.errstate(divide="ignore"):  # a deadbeat pole is infinitely fast
-        designed = (np.log(np.abs(poles)) / system.dt if system.dt else poles.real).max()
+    designed = system.growth(poles).max()
     is_approximate = system.pade_checks or system.pade_order
     if is_approximate and exact.value > _LEAST_SHARE * designed:
         warn(
