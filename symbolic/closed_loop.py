@@ -3,7 +3,7 @@
 import graphlib
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -12,10 +12,10 @@ import sympy as sp
 from .equations import CACHE_SIZE, SAMPLE_TIMES, Equations
 from .join import join_as_they_are, set_apart
 from .linear_systems import ModelLike, converted, converted_part
-from .model import Model, renamed, replaced, with_values
+from .model import Model, at_sample_time, renamed, replaced, with_values
 from .multirate import at_common_sample_time
 from .names import listing, nearest, positive
-from .roles import DEMAND, OPERATING_VALUE, SETPOINT, Role
+from .roles import DEMAND, OPERATING_VALUE, READING, SETPOINT, Role
 from .support.errors import ModelError, warn
 
 # How alike two names must be for a warning. It is stricter than for the hint in an error, since an
@@ -52,12 +52,28 @@ class Loop:
             raise ModelError(f"the controller was designed for dt = {own:g}, not for {dt:g}.")
         return dt
 
+    def sampled_at(self, dt: float | None) -> "Loop":
+        """Return the loop with a continuous controller told the time at which it is sampled."""
+        if self.controller is None:
+            return self
+        controller = at_sample_time(self.controller, dt)
+        if controller is self.controller:
+            return self
+        model = with_values(self.model, controller.parameters.by_name)
+        return replace(self, model=model, controller=controller)
+
     def model_at(self, values: Mapping[str | Role, float]) -> Model:
         """Return the loop with other values: by name, or the controller's own by role."""
         roles = self.controller.internal.roles if self.controller else {}
         by_name = {key: value for key, value in values.items() if isinstance(key, str)}
         by_role = {name: values[role] for name, role in roles.items() if role in values}
         return with_values(self.model, by_name | by_role)
+
+    @cached_property
+    def readings(self) -> dict[str, str]:
+        """The name of the reading of each of the plant's variables that a run gave a sensor."""
+        roles = self.plant.internal.roles.items()
+        return {role.of: name for name, role in roles if role.kind == READING and role.of}
 
     @cached_property
     def setpoints(self) -> dict[str, str]:

@@ -7,21 +7,21 @@ that was derived or compiled.
 The public class comes first. After it come the records and functions that the other layers use.
 """
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import sympy as sp
 
+from .bounds import UNBOUNDED, Bounds, nearest_to_zero, parse_bounds, parse_rate_limits
 from .declaration import declare_equations
 from .dimensions import check_units
 from .equations import Equations, renamed_equations
 from .events import Event
-from .names import Name, Named, Values, name_of, number, numbers, pairs, positive, resolve
+from .names import Name, Named, Values, name_of, numbers, pairs, positive, resolve
 from .plain import plain
 from .presentation import headline, mathematics
-from .roles import Role
+from .roles import FILTER_STEP, SAMPLE_TIME, Role
 from .support import display
 from .support.errors import ModelError
 
@@ -71,10 +71,13 @@ class Model:
         residuals must fix them once the states are given (index one).
     events : list of Event, optional
         Jumps of the states, each when a condition turns true.
+    rate_limits : dict, optional
+        By input, its fastest change per unit of time, or ``(low, high)`` if it falls and rises
+        at different rates. A designed controller keeps to them, as it does to the bounds.
 
     Attributes
     ----------
-    inputs, parameters, initial, bounds, units, descriptions : mapping
+    inputs, parameters, initial, bounds, rate_limits, units, descriptions : mapping
         As declared, read-only, and indexed by symbol or by string. A matrix ``K`` is held as its
         elements, ``"K[0,0]"`` and so on. A missing limit is infinite.
     name : str
@@ -136,6 +139,7 @@ class Model:
         updates: Values | None = None,
         algebraic: Values | None = None,
         events: Iterable[Event] | None = None,
+        rate_limits: Values | None = None,
     ) -> None:
         self.name = str(name)
         self.dt = None if dt is None else positive(dt, "dt")
@@ -159,8 +163,13 @@ class Model:
         self.internal = Structure(equations)
         self.parameters |= tables
 
-        self.bounds: Named[Bounds] = Named(parse_bounds(self, bounds), "bounded variable")
-        start = {state: _nearest_to_zero(bounds_of(self, state)) for state in equations.states}
+        self.bounds: Named[Bounds] = Named(
+            parse_bounds(equations.names, bounds), "bounded variable"
+        )
+        self.rate_limits = Named(
+            parse_rate_limits(self.inputs, rate_limits), "input with a rate limit"
+        )
+        start = {state: nearest_to_zero(bounds_of(self, state)) for state in equations.states}
         start |= numbers(initial, known=equations.states, what="state")
         self.initial = Named(start, "state")
 
@@ -286,9 +295,26 @@ class Model:
             ``(low, high)`` by variable, with None for no limit. The others keep theirs. The nominal
             inputs and the parameters must lie within the new bounds.
         """
-        model = replaced(self, bounds=self.bounds | parse_bounds(self, bounds))
+        model = replaced(
+            self, bounds=self.bounds | parse_bounds(self.internal.equations.names, bounds)
+        )
         require_within_bounds(model, self.inputs.items(), self.parameters.items())
         return model
+
+    def with_rate_limits(self, rate_limits: Values) -> "Model":
+        """Return a model with other rate limits. It shares the compiled code.
+
+        Parameters
+        ----------
+        rate_limits : dict
+            By input: a rate, ``(low, high)``, or None for no limit. The others keep theirs.
+        """
+        given = [
+            resolve(name, self.inputs, "input") for name, _ in pairs(rate_limits, "rate_limits")
+        ]
+        kept = {name: limits for name, limits in self.rate_limits.items() if name not in given}
+        limits = kept | parse_rate_limits(self.inputs, rate_limits)
+        return replaced(self, rate_limits=Named(limits, self.rate_limits.noun))
 
     def with_names(self, names: Mapping[Name, Name]) -> "Model":
         """Return a model with variables renamed, ready to be joined to others.
@@ -342,7 +368,7 @@ class Structure(NamedTuple):
 # Values and copies. These functions trust their arguments, which the caller has checked.
 
 _VALUE_GROUPS = ("initial", "inputs", "parameters")
-NAMED_GROUPS = (*_VALUE_GROUPS, "bounds", "units", "descriptions")  # the attributes held by name
+NAMED_GROUPS = (*_VALUE_GROUPS, "bounds", "rate_limits", "units", "descriptions")  # held by name
 
 
 def values_of(model: Model) -> dict[str, float]:
@@ -361,6 +387,20 @@ def with_values(model: Model, values: Mapping[str, float]) -> Model:
     return replaced(model, **groups)
 
 
+def with_values_by_kind(model: Model, values: Mapping[str, float]) -> Model:
+    """Return the model with a value for all its variables whose role is of each kind."""
+    roles = model.internal.roles
+    by_name = {name: values[role.kind] for name, role in roles.items() if role.kind in values}
+    return with_values(model, by_name) if by_name else model
+
+
+def at_sample_time(controller: Model, dt: float | None) -> Model:
+    """Return a continuous controller with dt in those of its parameters that stand for it."""
+    if dt and not controller.dt:
+        return with_values_by_kind(controller, {SAMPLE_TIME: dt, FILTER_STEP: dt})
+    return controller
+
+
 def replaced(model: Model, **changes: Any) -> Model:
     """Return a copy with other attributes, or with other fields of its Structure."""
     structural = {key: changes.pop(key) for key in Structure._fields if key in changes}
@@ -373,28 +413,10 @@ def replaced(model: Model, **changes: Any) -> Model:
 
 # Bounds.
 
-Bounds = tuple[float, float]
-_UNBOUNDED = (-math.inf, math.inf)
-
 
 def bounds_of(model: Model, name: str) -> Bounds:
     """Return a variable's ``(low, high)``, which are infinite if it has none."""
-    return model.bounds.by_name.get(name, _UNBOUNDED)
-
-
-def parse_bounds(model: Model, bounds: Values | None) -> dict[str, Bounds]:
-    """Check bounds as a user gave them, and return them by name, with infinity for None."""
-    result = {}
-    for variable, pair in pairs(bounds, "bounds"):
-        name = resolve(variable, model.internal.equations.names, "variable")
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ModelError(f"the bounds of {name!r} must be (low, high), not {pair!r}.")
-        low = _parse_limit(pair[0], name, no_limit=-math.inf)
-        high = _parse_limit(pair[1], name, no_limit=math.inf)
-        if low >= high:
-            raise ModelError(f"the bounds of {name!r} must rise, but are {low:g} to {high:g}.")
-        result[name] = (low, high)
-    return result
+    return model.bounds.by_name.get(name, UNBOUNDED)
 
 
 def require_within_bounds(model: Model, *groups: Iterable[tuple[str, float]]) -> None:
@@ -404,18 +426,6 @@ def require_within_bounds(model: Model, *groups: Iterable[tuple[str, float]]) ->
             low, high = bounds_of(model, name)
             if not low <= value <= high:
                 raise ModelError(f"{name} = {value:g} is outside its bounds, {low:g} to {high:g}.")
-
-
-def _parse_limit(limit: object, name: str, no_limit: float) -> float:
-    is_scalar = not hasattr(limit, "__len__")  # an array would compare element by element
-    if limit is None or (is_scalar and limit == no_limit):
-        return no_limit
-    return number(limit, f"a bound of {name!r}")
-
-
-def _nearest_to_zero(bounds: Bounds) -> float:
-    low, high = bounds
-    return min(max(0.0, low), high)
 
 
 # Units and descriptions. In both, the key "t" means time, unless another variable has that name.

@@ -14,6 +14,26 @@ OPERATING_VALUE = "op"  # the value at the operating point
 LOWER_LIMIT = "min"  # of an actuator
 UPPER_LIMIT = "max"
 INTEGRAL = "integral"  # the state of an integrator
+INTEGRAL_GAIN = "k_i"
+SAMPLE_TIME = "dt"  # a parameter that is zero in continuous time, and dt once sampled
+FILTER_STEP = (
+    "filter_dt"  # likewise, where it makes a backward difference; Tustin's rule needs none
+)
+RATE_LIMITS = ("min_rate", "max_rate")  # of an actuator
+POSITION = "position"  # the state of a rate limiter
+RATE = "rate"  # of that position
+SLOPE = "slope"  # a filtered derivative
+# Outputs only so that they are held. Each is a difference over dt, which magnifies rounding.
+DIFFERENCES = (RATE, SLOPE)
+
+# Of the sensors and loads that a run puts between the plant and its controller.
+APPLIED = "applied"  # a command with its load
+LOAD = "load"
+READING = "measured"
+NOISE = "noise"
+FAILS = "fails"  # one during a dropout
+RESOLUTION = "resolution"
+STARTED = "sensor_started"  # a state that turns one as the sensor's lag takes the first value
 
 
 class Role(NamedTuple):

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from ...symbolic.model import Model, values_of
+from ...symbolic.model import Model, at_sample_time, values_of
 from ...symbolic.names import positive
 from ...symbolic.support.errors import ExportError, warn
 from ..solver.at_rest import values_at_rest
@@ -36,7 +36,9 @@ class Exporter:
         # A module named "signal" or "numpy" would hide the real one.
         if prefix in sys.stdlib_module_names or prefix == "numpy":
             prefix += "_model"
-        self.description = d = Description(model, self.dt, prefix, is_plant)
+        self.description = d = Description(
+            at_sample_time(model, self.dt), self.dt, prefix, is_plant
+        )
         if d.variables and self.dt is None:
             if not is_plant:
                 memory = "states" if d.states else "a dead time"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...symbolic.model import bounds_of
 from ...symbolic.names import Array
-from ...symbolic.roles import ESTIMATE
+from ...symbolic.roles import DIFFERENCES, ESTIMATE
 from ...symbolic.support.errors import ExportError
 from .description import Description, Field
 from .numpy_code import DOUBLE_TOLERANCE, loaded
@@ -49,10 +49,11 @@ class Vectors:
         sizes = np.abs(self.outputs).max(axis=0, initial=0.0)
         if not single:
             return DOUBLE_TOLERANCE * sizes
-        # An estimate may be a small difference of large terms, so it is allowed for their rounding.
+        # An estimate or a rate may be a small difference of large terms, and bears their rounding.
         # A command is not: if single precision cannot give it, the self-test should say so.
         roles = [d.model.internal.roles.get(f.name) for f in d.outputs]
-        estimates = np.array([role is not None and role.kind == ESTIMATE for role in roles], bool)
+        kinds = (ESTIMATE, *DIFFERENCES)
+        estimates = np.array([role is not None and role.kind in kinds for role in roles], bool)
         rounding = np.zeros(len(sizes))
         if estimates.any():
             module = loaded(d)

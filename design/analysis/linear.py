@@ -57,6 +57,10 @@ class Linear:
         """Return a variable's declared bounds, which are infinite if there are none."""
         return bounds_of(self.point.model, name) if self.point else (-np.inf, np.inf)
 
+    def rate_limits(self, name: str) -> tuple[float, float] | None:
+        """Return an input's lowest and highest rate of change, if it has such limits."""
+        return self.point.model.rate_limits.by_name.get(name) if self.point else None
+
     @property
     def dual(self) -> "Linear":
         """The transposed system. An observer's gain is the transpose of a feedback gain for it."""
@@ -156,7 +160,7 @@ class Linear:
         signals = {*self.inputs, *self.outputs}
         model = self._as_model(self.reduced_from)
         inherited = {}
-        for group in ("bounds", "units", "descriptions"):
+        for group in ("bounds", "rate_limits", "units", "descriptions"):
             of_signals = {k: v for k, v in getattr(whole, group).items() if k in signals}
             inherited[group] = getattr(model, group) | of_signals
         model = replaced(model, name=whole.name, time_unit=whole.time_unit, **inherited)

@@ -10,9 +10,16 @@ from ...codegen.graph.sampled_delay import weights_for
 from ...codegen.graph.sampled_step import SAMPLE_TIME, SampledStep, sampled_step
 from ...symbolic.calculus import symbol_names
 from ...symbolic.closed_loop import Loop
-from ...symbolic.model import Model, replaced, values_of, with_values
+from ...symbolic.model import (
+    Model,
+    at_sample_time,
+    replaced,
+    values_of,
+    with_values,
+    with_values_by_kind,
+)
 from ...symbolic.names import Array
-from ...symbolic.roles import Role
+from ...symbolic.roles import RATE_LIMITS, Role
 from ...symbolic.support.errors import DesignError
 from ..linalg.delta_system import DeltaSystem, continuous_poles
 from ..linalg.eigenvalues import EPS
@@ -36,6 +43,7 @@ from ..steady_state.solution import Solution
 from ..steady_state.unread import unread_states, with_states_held
 
 _ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
+_NO_LIMIT = 1e100  # a parameter cannot be infinite
 
 
 def linear_controller(
@@ -96,7 +104,9 @@ class LinearLoop:
         assert self.loop.controller
         eq = self.loop.controller.internal.equations
         step = sampled_step(eq, bool(self.loop.controller.dt))
-        return linear_controller(step, {**self.values, **counts}, dt, saturated).part(
+        own = at_sample_time(with_values(self.loop.controller, self.values), dt)
+        values = {**self.values, **own.parameters.by_name, **counts}
+        return linear_controller(step, values, dt, saturated).part(
             outputs=[eq.outputs.index(name) for name in self.loop.commands],
             inputs=[eq.inputs.index(name) for name in self.reads],
         )
@@ -172,7 +182,9 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     States that nothing reads, such as a totaliser, and modes are held at their values. Sampling
     does not move an equilibrium, so the ``poles`` are those of the continuous loop.
     """
-    model = loop.model_at(start or {})
+    # No rate limit acts at rest, and the search would find no slope where one does.
+    lifted = dict(zip(RATE_LIMITS, (-_NO_LIMIT, _NO_LIMIT)))
+    model = with_values_by_kind(loop.model_at(start or {}), lifted)
     watched = sorted({k for event in model.events for k in symbol_names(event.when)})
     unread = unread_states(model.internal.equations, (*loop.commands, *watched))
     held = tuple(dict.fromkeys((*unread, *model.internal.equations.modes)))

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...codegen.graph.sampled_step import sampled_step
-from ...symbolic.model import Model, values_of
+from ...symbolic.model import Model, at_sample_time, values_of
+from ...symbolic.names import Array
 from ...symbolic.support.errors import DesignError, warn
 from ..linalg.delta_system import FrequencyResponse
 from .linear_loop import linear_controller
@@ -40,17 +41,19 @@ def warn_of_changed_gain(controller: Model, dt: float) -> None:
 def _changed_gain(controller: Model, dt: float) -> str | None:
     """Return the text of the warning, or None if sampling changes no gain notably."""
     eq = controller.internal.equations
-    step, values = sampled_step(eq, False), values_of(controller)
+    step = sampled_step(eq, False)
     # An output with a role, such as an estimate, is there to be watched and is not a command.
     rows = [i for i, name in enumerate(eq.outputs) if name not in controller.internal.roles]
     if not rows or not eq.inputs:
         return None
 
-    # These are indexed by frequency, output and input.
-    designed, sampled = (
-        np.abs(FrequencyResponse(linear_controller(step, values, each))(_ANGLES / dt))[:, rows]
-        for each in (None, dt)
-    )
+    def gains(sample_time: float | None) -> Array:
+        """Return them by frequency, output and input."""
+        values = values_of(at_sample_time(controller, sample_time))
+        response = FrequencyResponse(linear_controller(step, values, sample_time))
+        return np.abs(response(_ANGLES / dt))[:, rows]
+
+    designed, sampled = gains(None), gains(dt)
     typical = np.sqrt(designed.max(axis=1, keepdims=True) * designed.max(axis=2, keepdims=True))
     change = np.where(designed > _NEGLIGIBLE * typical, np.abs(np.log(sampled / designed)), 0.0)
     lasting = sliding_window_view(change, _IN_A_ROW, axis=0).min(axis=-1)

@@ -44,6 +44,8 @@ from ...symbolic.roles import (
     free_name,
 )
 from ..analysis.linear import Linear
+from .rate_limit import Limiter, clipped, limiter_variables
+from .variables import Variable
 
 CACHED_TEMPLATES = 64  # for each method; a sweep uses one, and a study a few
 
@@ -67,12 +69,15 @@ class Limits(NamedTuple):
 
     has_lower: bool
     has_upper: bool
+    has_rate: bool = False
 
 
 def limits_of(system: Linear, name: str) -> Limits:
     """Return which limits the input ``name`` has."""
     low, high = system.limits(name)
-    return Limits(has_lower=low > -np.inf, has_upper=high < np.inf)
+    return Limits(
+        has_lower=low > -np.inf, has_upper=high < np.inf, has_rate=bool(system.rate_limits(name))
+    )
 
 
 def symbols(names: Iterable[str]) -> list[sp.Symbol]:
@@ -100,6 +105,7 @@ class Builder:
     def __init__(self, shared: Iterable[str]) -> None:
         self._taken = set(shared)
         self._names: dict[Role, str] = {}
+        self._positions: dict[sp.Symbol, sp.Expr] = {}  # the rate limiters' states, with rates
 
     def own(self, kind: str, of: str | None = None) -> sp.Symbol:
         """Return the controller's variable with this role, which is made at the first call.
@@ -130,14 +136,27 @@ class Builder:
             for i in range(rows)
         ]
 
-    def saturated(self, name: str, demand: sp.Expr, limits: Limits) -> dict[sp.Symbol, sp.Expr]:
-        """Return two outputs: the command ``name`` within its limits, and ``<name>_demand``."""
-        command = self.own(DEMAND, name)
-        if limits.has_lower:
-            command = sp.Max(command, self.own(LOWER_LIMIT, name), evaluate=False)
-        if limits.has_upper:
-            command = sp.Min(command, self.own(UPPER_LIMIT, name), evaluate=False)
-        return {sp.Symbol(name): command, self.own(DEMAND, name): demand}
+    def saturated(
+        self, name: str, demand: sp.Expr, limits: Limits, wanted: sp.Expr | None = None
+    ) -> dict[sp.Symbol, sp.Expr]:
+        """Return the outputs: the command ``name`` within its limits, and ``<name>_demand``.
+
+        The command follows the demand or, if that is given, ``wanted``. A rate limit adds the
+        output ``<name>_rate`` and a state, as ``rate_limit.py`` explains.
+        """
+        target = self.own(DEMAND, name) if wanted is None else wanted
+        low = self.own(LOWER_LIMIT, name) if limits.has_lower else None
+        high = self.own(UPPER_LIMIT, name) if limits.has_upper else None
+        if not limits.has_rate:
+            return {sp.Symbol(name): clipped(target, low, high), self.own(DEMAND, name): demand}
+
+        limiter = Limiter(*(self.own(kind, name) for kind in Limiter.KINDS))
+        self._positions[limiter.position] = limiter.rate
+        return {
+            sp.Symbol(name): clipped(limiter.command, low, high),
+            self.own(DEMAND, name): demand,
+            limiter.rate: limiter.rate_towards(target, low, high),
+        }
 
     def template(
         self,
@@ -163,6 +182,7 @@ class Builder:
         time
             The name of time, if the equations use it.
         """
+        states = {**states, **self._positions}
         equations = {**outputs, **(definitions or {}), **states}
         used = {symbol.name for e in equations.values() for symbol in sp.sympify(e).free_symbols}
         declared = {symbol.name for symbol in (*equations, *inputs)}
@@ -196,6 +216,7 @@ def with_gains(
     descriptions: Mapping[Key, str] | None = None,
     units: Mapping[Key, str | None] | None = None,
     copied: Collection[str] = (),
+    speed: float = 0.0,
 ) -> Model:
     """Return the controller: the template with its numbers, descriptions and units.
 
@@ -215,11 +236,18 @@ def with_gains(
     copied
         Further variables of the plant that the template uses under their own names, such as
         parameters. They take their values at the operating point.
+    speed
+        The size of the loop's fastest pole, roughly, which a rate limiter must far outrun.
     """
     values, descriptions = _by_element(values, descriptions or {})
+    units = dict(units or {})
+    for key, (value, text, unit) in limiter_variables(system, speed).items():
+        descriptions[key], units[key] = text, unit
+        if value is not None:
+            values[key] = value
     numbers = {name: float(value) for name, value in _by_name(template, values).items()}
     texts = _by_name(template, descriptions)
-    known_units = {name: unit for name, unit in _by_name(template, units or {}).items() if unit}
+    known_units = {name: unit for name, unit in _by_name(template, units).items() if unit}
 
     for name in template.parameters:
         role = template.internal.roles.get(name)
@@ -241,6 +269,27 @@ def with_gains(
         origin=origin,
         # The template knew only the shared names. The plant may have a `K` of its own too.
         apart=frozenset(template.internal.roles).intersection(plant_names),
+    )
+
+
+def with_variables(
+    template: Model,
+    system: Linear,
+    origin: Origin,
+    variables: Mapping[Key, Variable],
+    copied: Collection[str] = (),
+    speed: float = 0.0,
+) -> Model:
+    """Return ``with_gains`` for scalars that each come with their description and unit."""
+    return with_gains(
+        template,
+        system,
+        origin,
+        values={key: each.value for key, each in variables.items() if each.value is not None},
+        descriptions={key: each.description for key, each in variables.items()},
+        units={key: each.unit for key, each in variables.items()},
+        copied=copied,
+        speed=speed,
     )
 
 

@@ -106,6 +106,17 @@ class Design(Result):
         return [*summary_of(self), *gains, check_table(self.checks)]
 
 
+class BuiltDesign(Design):
+    """A design whose controller was built for its checks, and is kept in a field."""
+
+    _controller: Model
+
+    @property
+    def controller(self) -> Model:
+        """The law as a Model, in the plant's own names and units."""
+        return self._controller
+
+
 def summary_of(design: Design) -> list[Block]:
     """Return what a design shows of itself above its gains and its checks."""
     return design.__summary__()

@@ -362,6 +362,7 @@ def gmc(
         descriptions=descriptions_of(law, y, u),
         units=units_of(point.model, y),
         copied=law.shared,
+        speed=constants["g_1"] + constants["g_2"] ** 0.5 + constants["tau"],
     )
     if sensor is not None:
         reading = resolve(sensor, equations.names, "variable")

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...symbolic.model import parse_bounds
+from ...symbolic.bounds import parse_bounds
 from ...symbolic.names import Array, Named, Values, numbers, pairs, resolve
 from ...symbolic.support.checks import Check, verdict
 from ...symbolic.support.display import Block, Result, Table
@@ -207,8 +207,14 @@ def certify(
 
 def input_room(system: Linear, limits: Values | None) -> Array:
     """Return how far each input may rise, in row 0, and fall, in row 1."""
+    for name in system.inputs:
+        if system.rate_limits(name):
+            raise DesignError(
+                f"a certificate does not cover the rate limit of {name!r}. Simulate the loop, or "
+                f"certify the plant without it: with_rate_limits({{{name!r}: None}})."
+            )
     given = {resolve(k, system.inputs, "input"): pair for k, pair in pairs(limits, "limits")}
-    ranges = parse_bounds(system.plant, given) if given else {}
+    ranges = parse_bounds(system.inputs, given) if given else {}
     low, high = np.array([ranges.get(k, system.limits(k)) for k in system.inputs]).T
     centre = system.nominal(system.inputs)
     room = np.array([high - centre, centre - low])

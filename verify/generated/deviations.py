@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...symbolic.model import Model, bounds_of
-from ...symbolic.roles import DEMAND
+from ...symbolic.roles import DEMAND, DIFFERENCES
 from ...symbolic.support.errors import SimulationError
 from ..run import Run
 from ..setup import Setup
@@ -25,6 +25,8 @@ def deviations(outputs: list[str], run: Run, designed: Run, setup: Setup) -> dic
     """
     loop = setup.loop
     assert loop.controller
+    roles = loop.controller.internal.roles  # a difference is judged by the command that it moves
+    outputs = [k for k in outputs if k not in roles or roles[k].kind not in DIFFERENCES]
     ranges = {name: _range_of(name, designed, loop.controller) for name in outputs}
     largest = {name: np.abs(run[name] - designed[name]).max() for name in outputs}
 

@@ -49,7 +49,7 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
         warn(f"at dt = {dt:g}, {unstable} between its events. Simulate it to see if they hold it.")
         return
     if loop.sample_time(None):
-        raise ExportError(f"{unstable}. {remedy}")
+        raise ExportError(f"{unstable}. {remedy} A shorter dt than {dt:g} may help.")
     fastest = max(_fastest_pole(system) for system in systems)
     short = min(_SURELY_SHORT / (fastest or 1 / dt), dt / 2)
     if loop.model.internal.equations.delays:  # they make each trial slow, so start near the edge
@@ -111,7 +111,7 @@ def _dynamics(linear: LinearLoop, dt: float) -> list[Dynamics]:
     assert loop.controller
     counts = phases(loop.model.internal.equations)
     # In saturation a command stands still, and the anti-windup is left to work alone.
-    bounded = [name for name in loop.commands if name in loop.plant.bounds]
+    bounded = [k for k in loop.commands if k in loop.plant.bounds or k in loop.plant.rate_limits]
 
     @cache
     def closed(dt: float | None) -> Array:
