@@ -9,7 +9,7 @@ from ..symbolic.support.checks import Check
 from ..symbolic.support.display import figure
 from ..symbolic.support.errors import ModelError
 
-MARGINS = ("gain_margin", "phase_margin", "disk_margin", "delay_margin")
+MARGINS = ("gain_margin", "phase_margin", "disk_margin", "delay_margin", "sensitivity_peak")
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,9 @@ class Requirement:
     ----------
     metric
         The name of one of the study's metrics, such as ``"IAE_S"``. It may also be
-        ``"gain_margin"``, ``"phase_margin"``, ``"disk_margin"`` or ``"delay_margin"``.
+        ``"gain_margin"``, ``"phase_margin"``, ``"disk_margin"``, ``"delay_margin"`` or
+        ``"sensitivity_peak"``. Where a set point steps, it may be ``"overshoot_<output>"`` or
+        ``"settling_time_<output>"``.
     at_most, at_least
         The limits, of which one or both must be given. A value on a limit passes.
     relative_to

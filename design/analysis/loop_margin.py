@@ -43,23 +43,37 @@ class Margin(NamedTuple):
     delay: float
 
 
-def margins_by_input(closed: DeltaSystem) -> list[Margin]:
+class Crossings(NamedTuple):
+    """One loop's margins and sensitivity peak, with the angular frequency that decides each.
+
+    A frequency is NaN if nothing limits that margin, or an end of the Nyquist curve does.
+    """
+
+    margin: Margin
+    sensitivity_peak: float
+    gain_frequency: float = np.nan
+    phase_frequency: float = np.nan
+    peak_frequency: float = np.nan
+
+
+def margins_by_input(closed: DeltaSystem) -> list[Crossings]:
     """Return the margins at each input of the plant, with the other loops closed."""
     closed = _balanced(closed)
     poles = _nonzero_poles(closed)
     all_at_zero = len(closed.A) > 0 and len(poles) == 0 and not closed.lengths
     if all_at_zero or poles.real.max(initial=-1) >= 0:
-        return [Margin(gain=1.0, phase=0.0, disk=0.0, delay=0.0)] * closed.free_inputs
+        none = Margin(gain=1.0, phase=0.0, disk=0.0, delay=0.0)
+        return [Crossings(none, sensitivity_peak=np.inf)] * closed.free_inputs
     found = []
     for i in range(closed.free_inputs):
         loop = closed.part(outputs=[i], inputs=[i])
         opened = loop.A - loop.B[:, :1] @ loop.C[:1] / (1 + loop.D[0, 0])
         open_loop_poles = _nonzero_poles(loop._replace(A=opened, lengths=()))
         response = _Response(loop, _frequency_grid(np.r_[poles, open_loop_poles], loop))
-        margin = _single_loop_margin(response)
-        if loop.lengths and response.refine(margin):
-            margin = _single_loop_margin(response)
-        found.append(margin)
+        crossings = _single_loop_margin(response)
+        if loop.lengths and response.refine(crossings):
+            crossings = _single_loop_margin(response)
+        found.append(crossings)
     return found
 
 
@@ -101,10 +115,11 @@ class _Response:
         """Return T at an angular frequency."""
         return -complex(self._gains(np.array([omega])).item())
 
-    def refine(self, so_far: Margin) -> bool:
+    def refine(self, so_far: Crossings) -> bool:
         """Add points where dead times could hide a lower margin. Return whether there are any."""
-        # |T| is at least this where the loop has a lower gain or disk margin, or a gain of one.
-        level = min(1 / (so_far.gain - 1 or EPS), 1 / so_far.disk - 0.5, 0.5)
+        # |T| is at least this where the loop has a lower margin, a higher peak, or a gain of one.
+        gain, _, disk, _ = so_far.margin
+        level = min(1 / (gain - 1 or EPS), 1 / disk - 0.5, so_far.sensitivity_peak - 1, 0.5)
         bound = self._gains.bounds(self.omega)[1].ravel()
         matters = np.maximum(bound[:-1], bound[1:]) > max(level, _SIGNIFICANT)
         spacing = _FINE_TURN / sum(self.system.lengths)
@@ -143,13 +158,13 @@ class _Response:
                 found.append(low if abs(values[k]) < abs(values[k + 1]) else high)
         return np.array(found)
 
-    def peak(self, size: Callable[[Array], Array], likely: Array) -> float:
-        """Return the largest ``size(T)``: beside the grid's best, or a ``likely`` frequency."""
+    def peak(self, size: Callable[[Array], Array], likely: Array) -> tuple[float, float]:
+        """Return the largest ``size(T)`` and where: near the grid's best or a likely frequency."""
         from scipy.optimize import minimize_scalar
 
         values = size(self.on_grid)
         best = sorted(likely, key=lambda omega: -size(np.array(self.at(omega))))[:_MOST_PEAKS]
-        peaks = [values.max(), *size(np.array(self.ends()))]
+        peaks = [(at_end, np.nan) for at_end in size(np.array(self.ends()))]
         for omega in (self.omega[values.argmax()], *best):
             k = int(np.searchsorted(self.omega, omega))
             low, high = self.omega[np.clip([k - 1, k + 1], 0, len(values) - 1)]
@@ -158,8 +173,10 @@ class _Response:
                 bounds=(0, 1),
                 args=(low, high),
             )
-            peaks += [-found.fun, size(np.array(self.at(omega)))]
-        return float(max(peaks))
+            peaks.append((-found.fun, low + found.x * (high - low)))
+            peaks.append((size(np.array(self.at(omega))), omega))
+        height, omega = max(peaks, key=lambda peak: peak[0])
+        return float(height), float(omega)
 
     def ends(self) -> list[float]:
         """Return T at the ends of the Nyquist curve, where it is real."""
@@ -179,7 +196,7 @@ class _Response:
 
 
 @np.errstate(divide="ignore")
-def _single_loop_margin(response: _Response) -> Margin:
+def _single_loop_margin(response: _Response) -> Crossings:
     """Return one loop's margins, from its complementary sensitivity ``T = L / (1 + L)``.
 
     The loop is stable, so T is finite even where the loop gain L has a pole on the axis. Crossings
@@ -194,18 +211,30 @@ def _single_loop_margin(response: _Response) -> Margin:
     from_one = np.abs(np.log(np.abs(T)) - np.log(np.abs(1 - T)))  # of |L|, as a factor
     distance = np.where((T.real < 0) | (T.real > 1), from_one, np.inf)
     phase_crossovers = response.crossings(np.imag, significant, distance)
-    on_real_axis = [response.at(w).real for w in phase_crossovers]
-    factors = [(t - 1) / t for t in (*on_real_axis, *ends) if t < 0 or t > 1]  # -1 / L
-    gain = min((max(k, 1 / k) for k in factors), default=np.inf)
+    on_real_axis = [(response.at(w).real, w) for w in phase_crossovers]
+    on_real_axis += [(t, np.nan) for t in ends]
+    factors = [((t - 1) / t, w) for t, w in on_real_axis if t < 0 or t > 1]  # -1 / L
+    gain, gain_frequency = min(((max(k, 1 / k), w) for k, w in factors), default=(np.inf, np.nan))
+    if gain >= _LARGEST_FACTOR:
+        gain, gain_frequency = np.inf, np.nan
 
     # Gain crossovers: |L| is one where the real part of T is a half.
     crossovers = response.crossings(lambda t: t.real - 0.5, np.isfinite(T), distance=-np.abs(T))
     lags = np.angle([t / (t - 1) for t in map(response.at, crossovers)])  # the angle of -L
 
-    peak = response.peak(lambda t: np.abs(t - 0.5), phase_crossovers)  # which is |S - 1/2|
-    return Margin(
-        gain=float(gain if gain < _LARGEST_FACTOR else np.inf),
+    peak, _ = response.peak(lambda t: np.abs(t - 0.5), phase_crossovers)  # which is |S - 1/2|
+    margin = Margin(
+        gain=float(gain),
         phase=float(np.degrees(np.abs(lags).min(initial=np.inf))),
         disk=float(1 / max(peak, 0.5)),
         delay=float((lags % (2 * np.pi) / crossovers).min(initial=np.inf)),
+    )
+    likely = np.r_[phase_crossovers, crossovers]
+    sensitivity_peak, peak_frequency = response.peak(lambda t: np.abs(1 - t), likely)
+    return Crossings(
+        margin=margin,
+        sensitivity_peak=sensitivity_peak,
+        gain_frequency=float(gain_frequency),
+        phase_frequency=float(crossovers[np.abs(lags).argmin()]) if len(lags) else np.nan,
+        peak_frequency=peak_frequency,
     )

@@ -1,18 +1,28 @@
 """Gain, phase, disk and delay margins of a loop."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from ...symbolic.closed_loop import Loop, close_loop
 from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
-from ...symbolic.names import Named, listing
+from ...symbolic.names import Name, Named, listing, resolve
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError, warn
 from ..linalg.delta_system import DeltaSystem
 from ..steady_state.operating_point import OperatingPoint
-from .linear_loop import linearize_loop, loop_at_rest
+from . import frequency_plots
+from .linear_loop import LinearLoop, linearize_loop, loop_at_rest
 from .loop_margin import Margin, margins_by_input
+from .loop_response import LoopResponse
 from .sampled_gain import warn_of_changed_gain
+
+if TYPE_CHECKING:
+    import control
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +46,9 @@ class Margins(Result):
         The shortest added delay that makes the loop unstable, in the model's unit of time.
     loops : mapping
         By input, a named tuple of that loop's ``gain``, ``phase``, ``disk`` and ``delay``.
+    sensitivity_peak : float
+        The largest ``|S|`` of any loop, which is one over the least distance of its Nyquist curve
+        from -1. Below 2 is the usual demand. It is infinite if the loop is unstable.
 
     Examples
     --------
@@ -53,19 +66,76 @@ class Margins(Result):
     disk: float
     delay: float
     loops: Named[Margin]
+    sensitivity_peak: float = math.nan
+    internal: LoopResponse | None = field(default=None, compare=False)
+
+    @property
+    def sensitivity_peaks(self) -> Named[float]:
+        """Each loop's sensitivity peak, by input."""
+        crossings = self._response.crossings
+        return Named({name: each.sensitivity_peak for name, each in crossings.items()}, "input")
+
+    @property
+    def responses(self) -> Named[control.FrequencyResponseData]:
+        """Each loop's gain L, by input, for negative feedback and with the other loops closed."""
+        response = self._response
+        gains = {name: response.as_data(response.loop_gain(name), name) for name in self.loops}
+        return Named(gains, "input")
+
+    def plot_bode(self, input: Name | None = None) -> Figure:
+        """Draw the gain and the phase of each loop, with its margins in red.
+
+        Parameters
+        ----------
+        input : str or Symbol, optional
+            The one loop to draw.
+        """
+        return frequency_plots.bode(self._response, self._chosen(input))
+
+    def plot_nyquist(self, input: Name | None = None) -> Figure:
+        """Draw each loop's Nyquist curve, its margins, and the circle of its sensitivity peak.
+
+        Parameters
+        ----------
+        input : str or Symbol, optional
+            The one loop to draw.
+        """
+        return frequency_plots.nyquist(self._response, self._chosen(input))
+
+    def plot_sensitivities(self, input: Name | None = None) -> Figure:
+        """Draw S, T, and the gains from a load to each reading and from its noise to the command.
+
+        Parameters
+        ----------
+        input : str or Symbol, optional
+            The one loop to draw.
+        """
+        return frequency_plots.gang_of_four(self._response, self._chosen(input))
+
+    @property
+    def _response(self) -> LoopResponse:
+        if self.internal is None:
+            raise DesignError("these margins have no loop behind them. Get them from margins().")
+        return self.internal
+
+    def _chosen(self, input: Name | None) -> list[str]:
+        return list(self.loops) if input is None else [resolve(input, self.loops, "input")]
 
     def __blocks__(self) -> list[Block]:
         if not self.disk:
             return ["The loop is not stable, so it has no margins."]
         columns = ["input", "gain (factor)", "phase (degrees)", "disk", "delay"]
         rows = [[name, *margin] for name, margin in self.loops.items()]
+        if self.internal:
+            columns.append("sensitivity peak")
+            rows = [[*row, peak] for row, peak in zip(rows, self.sensitivity_peaks.values())]
         return [Table("Margins, with one loop broken at a time", columns, rows, digits=4)]
 
 
 def margins(
-    plant: "ModelLike | OperatingPoint", controller: ModelLike, dt: float | None = None
+    plant: ModelLike | OperatingPoint, controller: ModelLike, dt: float | None = None
 ) -> Margins:
-    """Return the gain, phase, disk and delay margins at each input of the plant.
+    """Return the margins, sensitivity peak and frequency response at each input of the plant.
 
     The loop is linearised at its own equilibrium. It is broken at one input at a time, while the
     other loops stay closed. If an input is saturated there, its loop is open, and a warning says
@@ -137,22 +207,31 @@ def margins_and_saturation(
         )
     if dt:
         warn_of_changed_gain(controller, dt)
-    (closed,) = linearize_loop(loop, loop_at_rest(loop).model).closed(dt)
+    linear = linearize_loop(loop, loop_at_rest(loop).model)
+    (closed,) = linear.closed(dt)
     saturated = _saturated_inputs(loop, closed)
     for name in saturated:
         warn(
             f"{name!r} does not respond where the loop comes to rest, as in saturation. "
             "Its loop is open there, so its margins say nothing."
         )
-    each = margins_by_input(closed)
-    least = Margins(
-        gain=min(margin.gain for margin in each),
-        phase=min(margin.phase for margin in each),
-        disk=min(margin.disk for margin in each),
-        delay=min(margin.delay for margin in each),
-        loops=Named(zip(loop.commands, each), "input"),
+    return margins_of(linear, dt), len(saturated) == len(loop.commands)
+
+
+def margins_of(linear: LinearLoop, dt: float | None) -> Margins:
+    """Return the margins of a loop that is linearised already."""
+    (closed,) = linear.closed(dt)
+    crossings = dict(zip(linear.loop.commands, margins_by_input(closed)))
+    loops = {name: each.margin for name, each in crossings.items()}
+    return Margins(
+        gain=min(margin.gain for margin in loops.values()),
+        phase=min(margin.phase for margin in loops.values()),
+        disk=min(margin.disk for margin in loops.values()),
+        delay=min(margin.delay for margin in loops.values()),
+        loops=Named(loops, "input"),
+        sensitivity_peak=max(each.sensitivity_peak for each in crossings.values()),
+        internal=LoopResponse(linear, dt, crossings),
     )
-    return least, len(saturated) == len(each)
 
 
 def _saturated_inputs(loop: Loop, closed: DeltaSystem) -> list[str]:
