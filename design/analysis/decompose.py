@@ -90,12 +90,12 @@ class Decomposition(Result):
     hidden_modes: tuple[Mode, ...]
     decisions: tuple[Decision, ...]
     checks: tuple[Check, ...]
-    _minimal: Linear
+    internal: Linear  # the minimal model
 
     @cached_property
     def minimal(self) -> "control.StateSpace":
         """The controllable and observable part, which has the system's transfer function."""
-        return self._minimal.state_space()
+        return self.internal.state_space()
 
     @property
     def stabilizable(self) -> bool:
@@ -191,6 +191,15 @@ def decompose(system: System, tolerance: float | None = None) -> Decomposition:
     return found
 
 
+def minimal_part(linear: Linear) -> Linear:
+    """Return the minimal model, or the system as it is if that is minimal or cannot be told."""
+    try:
+        found = first_to_pass(_decomposition, each_scaled(linear, None)).internal
+    except DesignError:
+        return linear
+    return found if len(found.A) < len(linear.A) else linear
+
+
 def _decomposition(scaled: Scaled) -> Decomposition:
     """Return the decomposition under one scaling, or refuse it if it fails a check."""
     limit = max(_LARGEST_ERROR, _NEAR_TOLERANCE * scaled.tolerance)
@@ -236,7 +245,7 @@ def _decomposition(scaled: Scaled) -> Decomposition:
         hidden_modes=hidden,
         decisions=tuple(decisions),
         checks=(zeros_check, response_check),
-        _minimal=minimal,
+        internal=minimal,
     )
 
 

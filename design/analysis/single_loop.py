@@ -8,7 +8,7 @@ from ...codegen.evaluator import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.closed_loop import close_loop
 from ...symbolic.model import Model
 from ...symbolic.names import Array, Name, listing, resolve
-from ...symbolic.roles import Role
+from ...symbolic.roles import INTEGRAL_GAIN, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.errors import DesignError, ModelError
 from ..linalg.eigenvalues import EPS
@@ -87,13 +87,15 @@ def hidden_poles_at_zero(system: Linear) -> int:
     return int(np.count_nonzero(sizes <= zero) - np.count_nonzero(minimal_sizes <= zero))
 
 
-def loop_stability_check(point: OperatingPoint, controller: Model, idle: int = 0) -> Check:
+def loop_stability_check(point: OperatingPoint, controller: Model) -> Check:
     """Return the check that the controller makes the linearised plant stable at the point.
 
-    Poles at zero that the loop cannot reach or see do not count. Nor do ``idle`` more, such as that
-    of an integral whose gain is zero.
+    Poles at zero that the loop cannot reach or see do not count. Nor does that of an integral whose
+    gain is zero, which never moves.
     """
     (poles,) = closed_loop_poles(point.model, controller)
+    gains = [name for name, role in controller.internal.roles.items() if role.kind == INTEGRAL_GAIN]
+    idle = sum(controller.parameters.get(name) == 0 for name in gains)
     idle += hidden_poles_at_zero(as_linear(point))
     return Check.below("slowest pole of the loop", slowest_real_part(poles, idle), 0)
 

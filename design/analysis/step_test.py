@@ -24,10 +24,13 @@ _EARLIEST = 0.1  # fastest time constants: the first time at which settling is t
 _LATEST = 40  # slowest time constants: exp(-40) is below rounding
 
 
-def without_transport(point: OperatingPoint) -> tuple[DeltaSystem, float]:
+def without_transport(
+    point: OperatingPoint, order: int | None = MOST_ORDER
+) -> tuple[DeltaSystem, float]:
     """Return a finite model of the point's one loop, less the dead time that all its paths share.
 
-    That is returned beside it. Other dead times get Padé models too good for a fit to feel.
+    That is returned beside it. Other dead times get Padé models of this ``order``, by default too
+    good for a fit to feel.
     """
     if not point.model.internal.equations.delays:
         return DeltaSystem(*matrices_of(point), point.model.dt), 0.0
@@ -50,7 +53,7 @@ def without_transport(point: OperatingPoint) -> tuple[DeltaSystem, float]:
             parts[k] = static([[0]], system.dt)  # it plays no part
         elif not feeds[place] @ reaches[:, place] and not is_connected(without=place):
             shared, parts[k] = shared + length, static([[1]], system.dt)
-    return finite_model(system.replacing(parts), MOST_ORDER).system, shared
+    return finite_model(system.replacing(parts), order).system, shared
 
 
 def times_of_test(end: float, dt: float | None) -> Array:

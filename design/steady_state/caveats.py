@@ -40,7 +40,13 @@ def with_caveats(balance: Balance, point: OperatingPoint) -> OperatingPoint:
         for name, weights in zip(balance.names, balance.conserved.T):
             used = eq.behind(eq.uses.get(name, ())) & eq.definitions.keys()
             sides = [eq.rates.get(name, sp.S.Zero), *(eq.definitions[k] for k in used)]
-            if weights.any() and (delays := delays_in(sides)):
+            # What an input at rest has in transit never changes.
+            delays = [
+                delay
+                for delay in delays_in(sides)
+                if not eq.behind(symbol_names(delay.source)).isdisjoint(eq.states)
+            ]
+            if weights.any() and delays:
                 warn(
                     f"a conserved total with {name!r} in it is kept without what is in transit in "
                     f"{listing(map(str, delays))}. A run may end at another equilibrium."
