@@ -9,7 +9,7 @@ import numpy as np
 
 from ...symbolic.model import Model, with_values
 from ...symbolic.names import Array, Name, number, positive
-from ...symbolic.roles import INTEGRAL, SETPOINT, Role
+from ...symbolic.roles import INTEGRAL, POSITION, SETPOINT, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Table, figure
 from ...symbolic.support.errors import DesignError
@@ -25,9 +25,10 @@ from ..analysis.single_loop import (
 from ..linalg.lyapunov import MOST_STATES, common_lyapunov
 from ..steady_state.continuation import Branch
 from ..steady_state.operating_point import OperatingPoint, without_unread
-from .design import Design, DesignRecord, Gain, origin_of, verified
-from .pi import pi_controller, tuned_by_imc
+from .design import BuiltDesign, DesignRecord, Gain, origin_of, verified
+from .pi_law import pi_controller
 from .steady_state_map import SteadyStateMap
+from .tuning import tuned_by_imc
 
 _CHECKED_POINTS = 41  # one every 2.5 % of the span; the regions' centres are checked too
 
@@ -44,7 +45,7 @@ class Region(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MultiModelPI(Design):
+class MultiModelPI(BuiltDesign):
     """The result of ``multi_model_pi``: a PI whose gains are a blend of those of its regions.
 
     Attributes
@@ -78,11 +79,6 @@ class MultiModelPI(Design):
     _loops: list[Array]  # the closed loop's A at each checked point
     _controller: Model
     internal: DesignRecord
-
-    @property
-    def controller(self) -> Model:
-        """The law as a Model, which reads the output and its set point."""
-        return self._controller
 
     @property
     def gains(self) -> dict[str, Gain]:
@@ -329,4 +325,5 @@ def _loop_at_rest(
     values: dict[str | Role, float] = dict(there.model.initial.items())
     values[Role(INTEGRAL, u)] = there[u] - nominal
     values[Role(SETPOINT, y)] = there[y]
+    values[Role(POSITION, u)] = there[u]  # of a rate limiter, if there is one
     return values
