@@ -75,7 +75,8 @@ def lqr(
     state. If some are not measured, pass the result to ``output_feedback``.
 
     **The target is the operating point.** To hold another, design at another equilibrium. To move
-    it during a run, give ``integral``, which adds a set point. Both are shown below.
+    it during a run, give ``integral``, which adds a set point. Both are shown below. ``tracking``
+    adds one by feedforward.
 
     Parameters
     ----------

@@ -35,6 +35,8 @@ class FeedbackRecord(DesignRecord):
 
     integrals: Names = ()  # the variables whose errors are integrated
     anti_windup: Array | None = None  # from each input's excess over its limit to those integrals
+    tracked: Names = ()  # the variables whose set points are fed forward
+    N: Array | None = None  # from those set points to the inputs
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -118,6 +120,7 @@ def control_law(feedback: StateFeedback, estimated: bool) -> Model:
         inputs=system.inputs,
         limits=tuple(limits_of(system, name) for name in system.inputs),
         regulated=record.integrals,
+        tracked=record.tracked,
         estimated=estimated,
         gain_name=gain_name,
     )
@@ -126,6 +129,8 @@ def control_law(feedback: StateFeedback, estimated: bool) -> Model:
     if record.anti_windup is not None:
         values[_ANTI_WINDUP] = record.anti_windup
     descriptions: dict[Key, str] = {gain_name: "feedback gain", _ANTI_WINDUP: "anti-windup gain"}
+    if record.N is not None:
+        values["N"], descriptions["N"] = record.N, "feedforward gain from the set points"
     if system.delay_states and not estimated:
         # No one can measure these states, so the controller runs their rows of the model.
         n, A, B = len(system.plant_states), system.A, system.B
@@ -135,7 +140,8 @@ def control_law(feedback: StateFeedback, estimated: bool) -> Model:
         descriptions |= dict.fromkeys(("A", "B"), "model of the dead time")
     for name in record.integrals:
         descriptions[Role(INTEGRAL, name)] = f"integral of the error in {name}"
-    return with_gains(template, system, record.origin, values, descriptions)
+    speed = np.abs(feedback.poles).max(initial=0.0)
+    return with_gains(template, system, record.origin, values, descriptions, speed=speed)
 
 
 @lru_cache(maxsize=CACHED_TEMPLATES)
@@ -145,12 +151,13 @@ def _template(
     inputs: Names,
     limits: tuple[Limits, ...],
     regulated: Names,
+    tracked: Names,
     estimated: bool,
     gain_name: str,
 ) -> Model:
     """Return these equations, where z holds the integrals and y the regulated variables.
 
-    demand = u_op - K [x - x_op; z]
+    demand = u_op - K [x - x_op; z] + N (setpoint - y_op)
     u = sat(demand)
     z' = y - setpoint + unwind (u - demand)
     """
@@ -164,8 +171,10 @@ def _template(
     deviations = [*build.deviations(known, estimated), *internal]
     feedback = build.product(gain_name, len(inputs), [*deviations, *integrals])
     outputs: dict[sp.Symbol, sp.Expr] = {}
-    for name, term, limit in zip(inputs, feedback, limits):
-        nominal = build.own(OPERATING_VALUE, name)
+    moves = [build.own(SETPOINT, name) - build.own(OPERATING_VALUE, name) for name in tracked]
+    forward = build.product("N", len(inputs), moves)
+    for name, term, ahead, limit in zip(inputs, feedback, forward, limits):
+        nominal = build.own(OPERATING_VALUE, name) + ahead
         demand = nominal + term if gain_name == "F" else nominal - term
         outputs |= build.saturated(name, demand, limit)
 
@@ -182,5 +191,5 @@ def _template(
     from_inputs = build.product("B", len(modelled), build.deviations(inputs))
     rates |= dict(zip(internal, add(from_states, from_inputs)))
     fed_back = build.each(ESTIMATE, states) if estimated else symbols(measured_states)
-    reads = [*fed_back, *measurements, *setpoints]
+    reads = [*fed_back, *measurements, *setpoints, *build.each(SETPOINT, tracked)]
     return build.template(states=rates, inputs=reads, outputs=outputs)
