@@ -1,7 +1,9 @@
 """Export, once the sample time has been checked against the plant."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from ...codegen.export.exporter import Exporter
 from ...codegen.export.folder import locked, write_files
@@ -10,8 +12,11 @@ from ...design.analysis.sampled_gain import warn_of_changed_gain
 from ...design.steady_state.operating_point import OperatingPoint
 from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
-from ...symbolic.support.errors import warn
+from ...symbolic.support.errors import ExportError, warn
+from ...symbolic.tustin import tustin
 from .sample_time import require_stable
+
+TUSTIN = "tustin"
 
 
 def export(
@@ -24,6 +29,7 @@ def export(
     plant: "ModelLike | OperatingPoint | None" = None,
     prefix: str | None = None,
     overwrite: bool = False,
+    rule: str = "hold",
 ) -> list[Path]:
     """Write a controller or a plant as C or NumPy code that stands alone, and return the files.
 
@@ -55,6 +61,8 @@ def export(
         The start of every file's name and every name in the C. The default is the model's name.
     overwrite
         Allows replacing a file that was edited, or that symloop did not write.
+    rule
+        ``"hold"``, or ``"tustin"`` to export ``tustin(model, dt)``.
 
     Returns
     -------
@@ -80,7 +88,7 @@ def export(
     >>> print(*(file.name for file in files))
     feed.h feed.c feed_selftest.c feed_main.c CMakeLists.txt feed.c.manifest.json
     """
-    files = checked_exporter(model, dt, plant, prefix).files(language, precision)
+    files = checked_exporter(model, dt, plant, prefix, rule).files(language, precision)
     with locked(Path(folder)):
         return write_files(Path(folder), files, owned(Path(folder)), overwrite)
 
@@ -90,6 +98,7 @@ def checked_exporter(
     dt: float | None,
     plant: "ModelLike | OperatingPoint | None",
     prefix: str | None = None,
+    rule: str = "hold",
 ) -> Exporter:
     """Return the model's exporter, once its sample time has been checked against the plant."""
     model = converted(model) if plant is None else converted_part(model, "a controller")
@@ -97,7 +106,15 @@ def checked_exporter(
     origin = model.internal.origin if isinstance(model, Model) else None  # Exporter refuses others
     if plant is None and origin and origin.system:
         plant = origin.system.plant
+    if rule not in ("hold", TUSTIN):
+        raise ExportError(f"the rule is 'hold' or 'tustin', not {rule!r}.")
+    if rule == TUSTIN:
+        if dt is None:
+            raise ExportError("Tustin's rule needs a sample time: give dt.")
+        model = tustin(model, dt)
     exporter = Exporter(model, dt, plant, prefix)
+    if rule == TUSTIN:
+        exporter.sources["rule"] = rule
     if plant is not None and exporter.dt:
         require_stable(plant, model, exporter.dt)
     elif plant is None and origin:
@@ -105,3 +122,10 @@ def checked_exporter(
     if exporter.dt and not exporter.description.is_plant:
         warn_of_changed_gain(model, exporter.dt)
     return exporter
+
+
+def as_exported(controller: Model, record: Mapping[str, Any]) -> Model:
+    """Return the controller by the rule that the export of this manifest was asked to use."""
+    if record.get("rule") == TUSTIN and not controller.dt:
+        return tustin(controller, record["dt"])
+    return controller
