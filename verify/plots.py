@@ -14,7 +14,9 @@ import sympy as sp
 from ..symbolic.calculus import symbol_names
 from ..symbolic.model import bounds_of
 from ..symbolic.names import Array, Name, name_of
+from ..symbolic.roles import APPLIED, READING
 from ..symbolic.support.display import label
+from ..symbolic.support.figures import NARROW, WIDE, new_figure
 from .recording import Recording
 
 if TYPE_CHECKING:
@@ -25,8 +27,7 @@ if TYPE_CHECKING:
 Member: TypeAlias = Name | float  # a variable, an expression, or a number for a limit
 Panel: TypeAlias = Name | Sequence[Member] | Mapping[str, Member]  # a mapping gives the labels
 
-# Sizes in inches. The report's figures are all wide, so that they line up.
-_WIDE, _NARROW = 10, 7.5
+# Heights in inches.
 _ROW_HEIGHT = 1.8
 _MARGIN_HEIGHT = 0.9  # for the legend and the time axis
 _POLE_MAP_HEIGHT = 3.2
@@ -58,7 +59,9 @@ def _default_panels(run: Recording) -> list[Panel]:
     """Return the plant's outputs, each with its set point, and then the inputs that move."""
     plant, setpoints = run.loop.plant, run.loop.setpoints
     panels: list[Panel] = []
-    for name in list(plant.outputs)[:_MOST_DEFAULT_OUTPUTS]:
+    added = [name for name, role in plant.internal.roles.items() if role.kind in (READING, APPLIED)]
+    outputs = [name for name in plant.outputs if name not in added]
+    for name in outputs[:_MOST_DEFAULT_OUTPUTS]:
         panels.append((name, setpoints[name]) if name in setpoints else name)
     panels += run.loop.commands or [name for name in plant.inputs if name in run.signals]
     return panels
@@ -93,46 +96,47 @@ def _draw_panel(
         unit = first.model.units.get(str(main))
         if str(main) in first.loop.commands:
             limits += [bound for bound in bounds_of(first.model, str(main)) if np.isfinite(bound)]
+    reading = first.loop.readings.get(str(main))
+    if reading:
+        axis.plot(first.t, first[reading], color="0.75", linewidth=0.7, label="measured", zorder=1)
     for limit in limits:
         axis.axhline(limit, color="0.3", linestyle=":", linewidth=1.2)
 
     curves = [(name, member) for name, member in others if not isinstance(member, Real)]
     for (name, member), style in zip(curves, cycle(("k--", "k-.", "k:"))):
         axis.plot(first.t, first[member], style, linewidth=1, label=label(name), zorder=4)
-    if curves:
+    if curves or reading:
         axis.legend(fontsize=8, loc="best" if len(first.t) < _SLOW_LEGEND else "upper right")
     axis.set_title(label(title, unit), fontsize=10, loc="left")
     return lines
 
 
-def plot_poles(groups: Mapping[str, Array]) -> Figure:
-    """Return a map of one or two groups of poles, by label.
+def plot_poles(groups: Mapping[str, Array], zeros: Array) -> Figure:
+    """Return a map of groups of poles as crosses, by label, and of the plant's zeros as circles.
 
-    Poles may lie decades apart, so the real axis is logarithmic beyond the smallest of them.
+    They may lie decades apart, so the real axis is logarithmic beyond the smallest of them.
     """
-    figure = new_figure((_WIDE, _POLE_MAP_HEIGHT), detached=True)
+    figure = new_figure((WIDE, _POLE_MAP_HEIGHT), detached=True)
     axis = figure.subplots()
-    sizes = np.abs(np.concatenate(list(groups.values())))
+    sizes = np.abs(np.concatenate([*groups.values(), zeros]))
     smallest = sizes[sizes > _ZERO_POLE * sizes.max()].min(initial=sizes.max() or 1.0)
-    for (name, poles), marker in zip(groups.items(), "ox"):
-        axis.plot(poles.real, poles.imag, marker, label=name, fillstyle="none")
+    for (name, poles), size in zip(groups.items(), (9, 6)):  # so that neither hides the other
+        axis.plot(poles.real, poles.imag, "x", markersize=size, label=f"poles of the {name}")
+    if len(zeros):
+        axis.plot(
+            zeros.real,
+            zeros.imag,
+            "C2o",
+            markersize=9,
+            fillstyle="none",
+            label="zeros of the plant",
+        )
     axis.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(smallest)))
     axis.axvline(0, color="0.3", linewidth=1)
     axis.set(xlabel="real part", ylabel="imaginary part")
     axis.grid(alpha=0.3)
     axis.legend()
     return figure
-
-
-def new_figure(size: tuple[float, float], detached: bool) -> Figure:
-    """Return an empty figure. A ``detached`` one is unknown to pyplot, so it opens no window."""
-    if detached:
-        from matplotlib.figure import Figure
-
-        return Figure(size, layout="constrained")
-    import matplotlib.pyplot as plt
-
-    return plt.figure(figsize=size, layout="constrained")
 
 
 def new_panels(count: int, detached: bool = False) -> list[Any]:
@@ -144,7 +148,7 @@ def new_panels(count: int, detached: bool = False) -> list[Any]:
     else:
         columns = 3
     rows = math.ceil(count / columns)
-    width = _WIDE if columns > 1 or detached else _NARROW
+    width = WIDE if columns > 1 or detached else NARROW
     figure = new_figure((width, _MARGIN_HEIGHT + _ROW_HEIGHT * rows), detached)
     grid = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel().tolist()
     for spare in grid[count:]:

@@ -1,7 +1,7 @@
 """What a run recorded, and the value of any variable or expression from that."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,10 @@ class Recording:
     signals: Mapping[str, Signal]
     events: tuple[Firing, ...] = ()
     missed: tuple[str, ...] = ()  # the events whose conditions held from the start
+    dt: float | None = None  # the sample time
+    start: Mapping[str, float] = field(default_factory=dict)  # the states at time zero
+    # Each set point before time zero, where that is not its nominal value.
+    earlier_setpoints: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def model(self) -> Model:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_SETTLING_BAND = 0.02  # of the largest error: the textbook's 2 % criterion
+SETTLING_BAND = 0.02  # of the largest error: the textbook's 2 % criterion
 _COARSE_INTEGRAL = 0.1  # outputs are too few if half of them change the IAE by this share
 _NEGLIGIBLE_ERROR = 1e-4  # of the variable's size; a smaller error may be the integrator's noise
 
@@ -172,7 +172,7 @@ class Run(Result):
         """
         distance = np.abs(self._error(name, target))
         if band is None:
-            band = _SETTLING_BAND * distance.max()
+            band = SETTLING_BAND * distance.max()
         return metrics.settling_time(self.t, distance, band)
 
     def time_in_saturation(self, name: Name) -> float:

@@ -10,6 +10,7 @@ from .run import Run
 from .setup import Setup
 
 _BOUND_SLACK = 1e-6  # of a command's size, so that rounding at a bound gives no warning
+_RATE_SLACK = 1e-3  # likewise, for the integrator's error in a rate limiter's position
 
 # The second run that looks for the effect of rounding.
 _RTOL_NUDGE = 1e-5  # of rtol: enough to change each step's last digits, but not its accuracy
@@ -76,3 +77,24 @@ def warn_of_bad_outputs(run: Run) -> None:
                 f"the controller takes {name} to {least if least < low else most:g}, outside its "
                 f"bounds of {low:g} to {high:g}. Saturate it with Min and Max."
             )
+    for name in loop.plant.rate_limits:
+        if loop.controller and name in loop.model.internal.equations.uses:
+            _warn_if_too_fast(run, name)
+
+
+def _warn_if_too_fast(run: Run, name: str) -> None:
+    """Warn if a command breaks its rate limit. A sampled one may make a sample's move at once."""
+    low, high = run.internal.loop.plant.rate_limits[name]
+    values, t, dt = run[name], run.t, run.internal.dt or 0.0
+    slack = _RATE_SLACK * np.abs(values).max()
+    for rate in (low, high):
+        # How far the command is ahead of a ramp at this rate from any earlier output.
+        ahead = np.sign(rate) * (values - rate * t)
+        excess = ahead - np.minimum.accumulate(ahead) - abs(rate) * dt
+        if excess.max() > slack:
+            warn(
+                f"the controller moves {name} faster than its rate limit of {rate:g}, at t = "
+                f"{t[np.argmax(excess > slack)]:g}. Only a controller that was designed for this "
+                "very input keeps to it."
+            )
+            return

@@ -12,10 +12,11 @@ from ..codegen.solver.driver import integrate
 from ..codegen.solver.task import Task
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import close_loop
-from ..symbolic.model import Model
-from ..symbolic.names import Array, Values, pairs, positive
+from ..symbolic.model import Model, values_of
+from ..symbolic.names import Array, Name, Values, pairs, positive
 from ..symbolic.support.errors import ModelError, SymloopError, warn
 from .run import Run
+from .sensor import Sensor
 from .setup import Setup, output_times, prepare
 from .signals import Signal, bind
 
@@ -49,6 +50,8 @@ class Scenario:
         Further dicts of signals, run one after another, each for ``t`` and from where the last
         ended: a fortnight of dry weather, say, and then one with a storm. The metrics come from
         the last. Files given to the study take their place.
+    sensors, loads
+        As for ``simulate``, and the same for every controller, in each set of ``data``.
 
     Raises
     ------
@@ -72,6 +75,8 @@ class Scenario:
     signals: Values | None = None
     initial: Values | Callable[[OperatingPoint], Values | OperatingPoint] | None = None
     data: Sequence[Values] = ()
+    sensors: Mapping[Name, Sensor] | None = None
+    loads: Values | None = None
 
     def __post_init__(self) -> None:
         output_times(self.t)  # so that a bad t is refused where it is written
@@ -168,10 +173,21 @@ class Candidate:
         start = scenario.initial(self.point) if callable(scenario.initial) else scenario.initial
         if self.is_baseline and not isinstance(start, OperatingPoint):
             start = {name: value for name, value in pairs(start, "initial") if name in loop.initial}
-        setups = []
+        setups: list[Setup] = []
         for stage in stages:
             driving, others = _split_signals(stage.signals, loop)
-            setup = prepare(plant, self.controller, stage.times, start, driving, dt)
+            setup = prepare(
+                plant,
+                self.controller,
+                stage.times,
+                start,
+                driving,
+                dt,
+                sensors=scenario.sensors,
+                loads=scenario.loads,
+            )
+            if setups:  # the set points come from where the last stage left them
+                setup = replace(setup, earlier_setpoints=_last_setpoints(setups[-1]))
             setups.append(replace(setup, signals=setup.signals | others))
         for setup in setups[:-1]:
             samples = setup.task.times[-1] / setup.task.dt if setup.task.dt and not dt else 0.0
@@ -181,6 +197,16 @@ class Candidate:
                     "with a sample, and drops the one under way. Make each a whole number."
                 )
         return setups
+
+
+def _last_setpoints(setup: Setup) -> dict[str, float]:
+    nominal, found = values_of(setup.loop.model), {}
+    for name in setup.signals.keys() & setup.loop.setpoints.values() & nominal.keys():
+        signal = setup.signals[name]
+        found[name] = float(signal(setup.task.times[-1])) * (
+            nominal[name] if signal.relative else 1
+        )
+    return found
 
 
 def _split_signals(
@@ -227,7 +253,7 @@ def run_stages(runs: Sequence[Sequence[Setup]], lanes: int = 1) -> list[Run | Sy
                     results[i] = outcome.error
                     del states[i]
                 else:
-                    results[i] = setups[i].finish(outcome)
+                    results[i] = replace(setups[i], x0=states[i]).finish(outcome)
                     states[i] = outcome.table[-1, : x0.shape[1]]
                     truths[i] = outcome.truths
                     if outcome.past is not None and task.program.delays.lines:

@@ -17,10 +17,12 @@ from ..design.control.bumpless import bumpless
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop, close_loop
 from ..symbolic.model import Model, values_of, with_values
-from ..symbolic.names import Array, Values, numbers, positive
+from ..symbolic.names import Array, Name, Values, numbers, positive
 from ..symbolic.support.errors import ModelError
+from .instruments import START_EVENT, instrumented
 from .recording import Firing, Recording
 from .run import Run
+from .sensor import Sensor
 from .signals import Formula, Signal, at_samples, bind
 
 POINTS = 2001  # outputs of a run for which only the span of time is given
@@ -39,6 +41,7 @@ class Setup:
     x0: Array
     values: Array  # inputs, then parameters
     start: dict[str, float]  # every state, those of an external controller too
+    earlier_setpoints: Mapping[str, float]  # as in a Recording
 
     def run(self) -> Run:
         """Return the run, or raise the error that ended it."""
@@ -55,13 +58,17 @@ class Setup:
         columns = dict(zip(self.task.program.columns, outcome.table.T))
         labels = [event.label for event in self.task.program.events]
         log = [(t, int(index)) for t, index in outcome.log.tolist()]
+        fired = [(t, index) for t, index in log if index >= 0 and labels[index] != START_EVENT]
         recording = Recording(
             t=self.task.times,
             loop=self.loop,
             columns=columns,
             signals=self.signals,
-            events=tuple(Firing(t, labels[index]) for t, index in log if index >= 0),
+            events=tuple(Firing(t, labels[index]) for t, index in fired),
             missed=tuple(labels[-1 - index] for _, index in log if index < 0),
+            dt=self.task.dt,
+            start=dict(zip(self.task.program.states, self.x0.tolist())),
+            earlier_setpoints=self.earlier_setpoints,
         )
         return Run(internal=recording, statistics=outcome.statistics)
 
@@ -97,6 +104,8 @@ def prepare(
     atol: float | Values | None = None,
     method: str = "auto",
     external: bool = False,
+    sensors: Mapping[Name, Sensor] | None = None,
+    loads: Values | None = None,
 ) -> Setup:
     """Check the arguments of ``simulate``, and return the setup that they describe.
 
@@ -104,7 +113,6 @@ def prepare(
     through the task's ``hook``.
     """
     loop = close_loop(plant, controller, sampled=dt is not None)
-    model = loop.model
     times = output_times(t)
     if method not in METHODS:
         raise ModelError(f"the method is one of {', '.join(METHODS)}, not {method!r}.")
@@ -115,7 +123,10 @@ def prepare(
     if dt and end / dt > _MOST_SAMPLES:
         raise ModelError(f"dt = {dt:g} would take {end / dt:.3g} samples to reach t = {end:g}.")
 
-    bound = bind(signals, model)
+    plain = loop.sampled_at(dt)
+    loop, own_signals = instrumented(plain, sensors, loads, end, dt)
+    model = loop.model
+    bound = bind(own_signals, model) | bind(signals, model)
     constant: set[str] = set()
     if bound.keys() & model.internal.equations.in_dead_times:
         loop, constant = _with_dead_times_set(loop, bound)
@@ -128,8 +139,10 @@ def prepare(
     code = program(model.internal.equations, driven, sampling, formulas=formulas)
 
     resting = _before_start(loop, initial, bound) if code.is_hybrid or loop.late else {}
+    earlier_setpoints = {}
     if isinstance(initial, OperatingPoint):
-        initial = _bumpless_start(initial, loop, bound)
+        earlier_setpoints = _setpoints_at(initial, loop)
+        initial = _bumpless_start(initial, plain, bound)
     start = model.initial.by_name | numbers(initial, model.initial, "state")
     task = Task(
         program=code,
@@ -151,6 +164,7 @@ def prepare(
         x0=np.array([start[name] for name in code.states]),
         values=np.array([*model.inputs.values(), *model.parameters.values()]),
         start=start,
+        earlier_setpoints=earlier_setpoints,
     )
 
 
@@ -176,12 +190,19 @@ def _before_start(
         nominal |= values_of(initial.model)
         held = {name: nominal[name] for name in loop.plant.inputs if name in loop.model.inputs}
         held |= {name: nominal[name] for name in loop.plant.parameters if name in driven}
-        known = initial.model.internal.equations.names
-        for output, setpoint in loop.setpoints.items():
-            if output in known and setpoint in loop.model.inputs:
-                held[setpoint] = initial[output]
+        held |= _setpoints_at(initial, loop)
     states = loop.controller.states if loop.controller else ()
     return held | {name: nominal[name] for name in loop.commands if name not in states}
+
+
+def _setpoints_at(point: OperatingPoint, loop: Loop) -> dict[str, float]:
+    """Return the set points that hold the plant at this point."""
+    known = point.model.internal.equations.names
+    return {
+        setpoint: point[output]
+        for output, setpoint in loop.setpoints.items()
+        if output in known and setpoint in loop.model.inputs
+    }
 
 
 def _with_dead_times_set(loop: Loop, signals: Mapping[str, Signal]) -> tuple[Loop, set[str]]:

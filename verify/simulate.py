@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from numpy.typing import ArrayLike
 
 from ..codegen.solver.tolerances import is_below_rounding
 from ..design.analysis.sampled_gain import warn_of_changed_gain
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.linear_systems import ModelLike, converted, converted_part
-from ..symbolic.names import Values
+from ..symbolic.names import Name, Values
 from .run import Run
 from .run_warnings import warn_of_bad_outputs, warn_of_rounding
+from .sensor import Sensor
 from .setup import prepare
 
 
@@ -25,6 +28,8 @@ def simulate(
     rtol: float = 1e-6,
     atol: float | Values | None = None,
     method: str = "auto",
+    sensors: Mapping[Name, Sensor] | None = None,
+    loads: Values | None = None,
 ) -> Run:
     """Simulate the nonlinear plant from time zero, alone or in a loop with a controller.
 
@@ -58,6 +63,10 @@ def simulate(
     method
         ``"explicit"`` is Dormand-Prince 5(4) [1]_, ``"stiff"`` is Rodas5P [2]_, and ``"auto"``
         changes between them as it goes. ``"scipy"`` uses SciPy's integrators.
+    sensors
+        A ``Sensor`` by variable, through which the controller reads it.
+    loads
+        A ``Signal`` or a number by input, which is added to it on its way into the plant.
 
     Returns
     -------
@@ -95,7 +104,19 @@ def simulate(
     [2.0, 1.368, 1.135]
     """
     controller = converted_part(controller, "a controller")
-    setup = prepare(converted(plant), controller, t, initial, signals, dt, rtol, atol, method)
+    setup = prepare(
+        converted(plant),
+        controller,
+        t,
+        initial,
+        signals,
+        dt,
+        rtol,
+        atol,
+        method,
+        sensors=sensors,
+        loads=loads,
+    )
     if controller and setup.task.dt:
         warn_of_changed_gain(controller, setup.task.dt)
     run = setup.run()

@@ -7,6 +7,7 @@ import os
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +24,16 @@ from ...design.steady_state.operating_point import OperatingPoint
 from ...symbolic.calculus import substitute
 from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
-from ...symbolic.names import Named, Values, element
+from ...symbolic.names import Name, Named, Values, element
+from ...symbolic.roles import RESOLUTION
 from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import ExportError, warn
 from ..run import Run
+from ..sensor import Sensor
 from ..setup import Setup, prepare
 from .deviations import DEVIATION, deviations
+from .export import as_exported
 
 RTOL = 1e-8  # so that the two integrations differ by far less than is tested for
 _STILL = 1e-9  # of a command's size; one that moves less is within the integration's error
@@ -97,6 +101,8 @@ def verify_export(
     t: ArrayLike,
     initial: Values | OperatingPoint | None = None,
     signals: Values | None = None,
+    sensors: Mapping[Name, Sensor] | None = None,
+    loads: Values | None = None,
 ) -> Verification:
     """Run exported C against the nonlinear plant, and compare it with the designed controller.
 
@@ -112,7 +118,7 @@ def verify_export(
         The model to control.
     controller
         The model that was exported.
-    t, initial, signals
+    t, initial, signals, sensors, loads
         The run, as in ``simulate``. Choose one in which the controller's outputs move.
 
     Returns
@@ -142,25 +148,26 @@ def verify_export(
     """
     plant, controller = converted(plant), converted_part(controller, "a controller")
     record = _manifest_of(controller, folder)
-    dt = record["dt"]
+    controller, dt = as_exported(controller, record), record["dt"]
     if not dt:
         raise ExportError("the export has no sample time to run it at. Export it with dt.")
-    sampled = prepare(plant, controller, t, initial, signals, dt, RTOL)
+    setup = partial(
+        prepare, plant, controller, t, initial, signals, dt, RTOL, sensors=sensors, loads=loads
+    )
+    sampled = setup()
     designed = sampled.run()
     commands = (designed[name] for name in sampled.loop.commands)
     if all(np.ptp(values) <= _STILL * np.abs(values).max() for values in commands):
         warn("the controller's outputs never move in this run. Give initial or signals to test it.")
-    external = prepare(plant, controller, t, initial, signals, dt, RTOL, external=True)
+    external = setup(external=True)
     return in_the_loop(Path(folder), record, controller, external, sampled, designed)
 
 
 def _manifest_of(controller: Model, folder: str | os.PathLike) -> Mapping[str, Any]:
     """Return the manifest of the C in ``folder`` that has the controller's equations."""
     records = [manifest.read(path) for path in manifest.manifests_in(Path(folder))]
-    fingerprint = None
-    if isinstance(controller, Model):
-        fingerprint = controller.internal.equations.fingerprint
-    for record in records:
+    for record in records if isinstance(controller, Model) else ():
+        fingerprint = as_exported(controller, record).internal.equations.fingerprint
         if record["language"] == "c" and record["model"].get("fingerprint") == fingerprint:
             return record
     raise ExportError(f"{folder} holds no C export of a model with this controller's equations.")
@@ -189,12 +196,24 @@ def in_the_loop(
 
     start = [setup.start[name] for name in in_loop.initial]
     start += _delayed_before_start(description, in_loop, sampled)
-    library.start((ctypes.c_double * len(start))(*start))
     hook = ctypes.cast(library.hook, ctypes.c_void_p).value
-    run = replace(setup, task=replace(setup.task, hook=hook)).run()
+    setup = replace(setup, task=replace(setup.task, hook=hook))
 
+    def run_with_c(changes: Mapping[str, float]) -> Run:
+        library.start((ctypes.c_double * len(start))(*start))
+        return setup.with_values(changes).run()
+
+    run = run_with_c({})
     shares = deviations(outputs, run, designed, sampled)
     label = f"C in {precision} precision"
+
+    # The least difference can put a reading on another of its steps, and then two loops part.
+    roles = setup.loop.plant.internal.roles
+    unrounded = {name: 0.0 for name, role in roles.items() if role.kind == RESOLUTION}
+    if unrounded and not all(share <= DEVIATION for share in shares.values()):
+        smooth = sampled.with_values(unrounded)
+        shares = deviations(outputs, run_with_c(unrounded), smooth.run(), smooth)
+        label += ", with readings not rounded"
     checks = (_deviation_check(label, shares), _failure_check(label, library, description.prefix))
     return Verification(
         run=run, designed=designed, deviations=Named(shares, "output"), checks=checks
