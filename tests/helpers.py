@@ -18,6 +18,7 @@ MADE_BY_USERS = {
     "Reactions",
     "Requirement",
     "Scenario",
+    "Sensor",
     "Signal",
     "Study",
 }

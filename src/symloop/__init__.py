@@ -13,16 +13,23 @@ _PUBLIC = {
     "design.analysis.first_order": ("FirstOrder", "first_order", "fit_first_order"),
     "design.analysis.linearize": ("linearize",),
     "design.analysis.margins": ("Margins", "margins"),
+    "design.analysis.relative_gains": ("RelativeGains", "rga"),
     "design.analysis.sensitivity": ("Sensitivities", "sensitivities"),
     "design.analysis.truncate": ("Truncation", "truncate"),
+    "design.analysis.zeros": ("zeros",),
     "design.control.coordinated_lq": ("Coordinated", "coordinated_lq"),
     "design.control.design": ("Design",),
+    "design.control.feedforward": ("Feedforward", "feedforward"),
     "design.control.gmc": ("GenericModelControl", "gmc"),
     "design.control.lqr": ("Regulator", "lqr"),
     "design.control.multi_model_pi": ("MultiModelPI", "multi_model_pi"),
+    "design.control.multiloop": ("Multiloop", "multiloop"),
     "design.control.pi": ("PI", "pi"),
+    "design.control.pid": ("PID", "pid"),
     "design.control.place": ("place",),
+    "design.control.smith_predictor": ("SmithPredictor", "smith_predictor"),
     "design.control.state_feedback": ("StateFeedback",),
+    "design.control.tracking": ("Tracking", "tracking"),
     "design.estimation.kalman": ("kalman",),
     "design.estimation.observers": ("Observer", "observer"),
     "design.estimation.output_feedback": ("OutputFeedback", "output_feedback"),
@@ -65,7 +72,9 @@ _PUBLIC = {
     "verify.requirements": ("Requirement",),
     "verify.run": ("Run",),
     "verify.scenario": ("Scenario",),
+    "verify.sensor": ("Sensor",),
     "verify.signals": ("Signal",),
+    "symbolic.tustin": ("tustin",),
     "verify.simulate": ("simulate",),
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
@@ -85,23 +94,36 @@ if _TYPE_CHECKING:
     from .design.analysis.linearize import linearize as linearize
     from .design.analysis.margins import Margins as Margins
     from .design.analysis.margins import margins as margins
+    from .design.analysis.relative_gains import RelativeGains as RelativeGains
+    from .design.analysis.relative_gains import rga as rga
     from .design.analysis.sensitivity import Sensitivities as Sensitivities
     from .design.analysis.sensitivity import sensitivities as sensitivities
     from .design.analysis.truncate import Truncation as Truncation
     from .design.analysis.truncate import truncate as truncate
+    from .design.analysis.zeros import zeros as zeros
     from .design.control.coordinated_lq import Coordinated as Coordinated
     from .design.control.coordinated_lq import coordinated_lq as coordinated_lq
     from .design.control.design import Design as Design
+    from .design.control.feedforward import Feedforward as Feedforward
+    from .design.control.feedforward import feedforward as feedforward
     from .design.control.gmc import GenericModelControl as GenericModelControl
     from .design.control.gmc import gmc as gmc
     from .design.control.lqr import Regulator as Regulator
     from .design.control.lqr import lqr as lqr
     from .design.control.multi_model_pi import MultiModelPI as MultiModelPI
     from .design.control.multi_model_pi import multi_model_pi as multi_model_pi
+    from .design.control.multiloop import Multiloop as Multiloop
+    from .design.control.multiloop import multiloop as multiloop
     from .design.control.pi import PI as PI
     from .design.control.pi import pi as pi
+    from .design.control.pid import PID as PID
+    from .design.control.pid import pid as pid
     from .design.control.place import place as place
+    from .design.control.smith_predictor import SmithPredictor as SmithPredictor
+    from .design.control.smith_predictor import smith_predictor as smith_predictor
     from .design.control.state_feedback import StateFeedback as StateFeedback
+    from .design.control.tracking import Tracking as Tracking
+    from .design.control.tracking import tracking as tracking
     from .design.estimation.kalman import kalman as kalman
     from .design.estimation.observers import Observer as Observer
     from .design.estimation.observers import observer as observer
@@ -145,6 +167,7 @@ if _TYPE_CHECKING:
     from .symbolic.support.errors import SymloopWarning as SymloopWarning
     from .symbolic.taylor import Taylor as Taylor
     from .symbolic.taylor import taylor as taylor
+    from .symbolic.tustin import tustin as tustin
     from .verify.files.parameters import read_parameters as read_parameters
     from .verify.files.series import read_signals as read_signals
     from .verify.generated.export import export as export
@@ -153,6 +176,7 @@ if _TYPE_CHECKING:
     from .verify.requirements import Requirement as Requirement
     from .verify.run import Run as Run
     from .verify.scenario import Scenario as Scenario
+    from .verify.sensor import Sensor as Sensor
     from .verify.signals import Signal as Signal
     from .verify.simulate import simulate as simulate
 else:

@@ -50,13 +50,15 @@ def test_what_a_run_writes(here):
     assert pd.read_csv("out/trajectory.csv").set_index("t")["S"][10] == pytest.approx(40, abs=0.1)
     report = Path("out/report.html").read_text()
     order = [
-        "Verdicts",
+        "Verdict",
+        "Responses",
+        "Frequency response",
+        "Design and gains",
+        "Poles and zeros",
         "Equations",
         "Equilibrium",
         "Matrices",
-        "Poles",
-        "Design and gains",
-        "Plots",
+        "All checks",
     ]
     assert sorted(order, key=lambda title: report.index(f">{title}</h2>")) == order
     assert "<math" in report

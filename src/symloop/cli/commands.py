@@ -40,8 +40,11 @@ def run_command(arguments: Namespace) -> int:
         against=arguments.against,
     )
     # These notices include those from loading the study and reading the files.
-    with_all_notices = replace(results, notices=tuple(arguments.notices))
-    with_all_notices.save(arguments.out, arguments.overwrite)
+    results = replace(results, notices=tuple(arguments.notices))
+    if arguments.params:
+        files = [(str(arguments.params), "parameters"), *results.internal.data_files]
+        results = replace(results, internal=results.internal._replace(data_files=files))
+    results.save(arguments.out, arguments.overwrite)
     print(results)
     print(f"Report: {Path(arguments.out, 'report.html')}")
     return _OK if results.passed else _FAILED
@@ -89,6 +92,7 @@ def check_command(arguments: Namespace) -> int:
     """Design again, and list how the exports in a folder differ from that or were edited."""
     from ..codegen.export import manifest
     from ..study.study_design import StudyDesign
+    from ..verify.generated.export import as_exported
 
     folder = Path(arguments.folder)
     paths = manifest.manifests_in(folder)
@@ -101,10 +105,13 @@ def check_command(arguments: Namespace) -> int:
     study, parameters = _load_study(arguments)
     plant = study.plant.with_parameters(parameters)
     designed = StudyDesign(study.design(plant), plant)
-    current = manifest.sources(
-        designed.controller, designed.point.model, designed.sample_time(study.dt)
-    )
-    differences = [line for record in records for line in manifest.changes(record, current)]
+    dt = designed.sample_time(study.dt)
+    differences: list[str] = []
+    for record in records:
+        controller = as_exported(designed.controller, record)
+        differences += manifest.changes(
+            record, manifest.sources(controller, designed.point.model, dt)
+        )
     differences += [line for path in paths for line in manifest.edits(path)]
     if not differences:
         print(f"{folder} is up to date with {study.name}.")

@@ -178,6 +178,21 @@ def control_errors(run: sl.Run, days: float) -> dict[str, float]:
     return found
 
 
+UNITS = {
+    "?QI": "kg/d",
+    "[APM]E": "kWh/d",
+    "SP*": "kg/d",
+    "EC": "kg/d",
+    "*_days": "d",
+    "SALK_e": "mol/m^3",
+    "*_e": "g/m^3",
+    "*_e95": "g/m^3",
+    "IAE_*": "g/m^3*d",
+    "ISE_*": "(g/m^3)^2*d",
+    "largest_error_*": "g/m^3",
+}
+
+
 def indices(run: sl.Run, point: sl.OperatingPoint) -> dict[str, float]:
     """Return the benchmark's figures for the last seven days, without their very last sample."""
     days = min(JUDGED_DAYS, run.t[-1] / 2)
@@ -232,6 +247,7 @@ study = sl.Study(
         sl.Requirement("SNH_e", at_most=LIMITS["SNH"]),
     ],
     metrics=indices,
+    metric_units=UNITS,
     baselines={},
     plots=lambda design: {
         "the two loops": ["SO_5", "KLa_5", "SNO_2", "Q_a"],

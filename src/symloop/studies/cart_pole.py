@@ -63,6 +63,7 @@ study = sl.Study(
         sl.Requirement("phase_margin", at_least=25),
     ],
     metrics=metrics,
+    metric_units={"*time*": "s", "travel": "m"},
     baselines={},  # without control, the pole just falls
     dt=0.002,
     name="cart-pole",

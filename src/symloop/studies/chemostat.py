@@ -70,6 +70,7 @@ study = sl.Study(
     ],
     requirements=[sl.Requirement(f"settling_time_{name}", at_most=12) for name in STEPS],
     metrics=metrics,
+    metric_units={"IAE_*": "mg/L*d", "undershoot_*": "mg/L", "settling_time_*": "d"},
     baselines={
         "blend with bias": blend(bias=True),
         "the paper's blend": blend(bias=True, printed=True),

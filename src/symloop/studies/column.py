@@ -56,6 +56,12 @@ study = sl.Study(
     scenarios=[
         sl.Scenario("step in the top", t=200, signals={"top_setpoint": 1}),
         sl.Scenario("step in the bottom", t=200, signals={"bottom_setpoint": 1}),
+        sl.Scenario(
+            "noisy analysers and too much steam",
+            t=200,
+            sensors=dict.fromkeys((top, bottom), sl.Sensor(noise=0.01, interval=1, lag=0.5)),
+            loads={steam: sl.Signal([0, 20], [0, 0.01], "hold")},
+        ),
     ],
     requirements=[
         sl.Requirement("iae_top", at_most=5),

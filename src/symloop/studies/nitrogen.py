@@ -60,6 +60,7 @@ study = sl.Study(
         sl.Requirement("settling_time", at_most=60, scenario="the paper's start"),
     ],
     metrics=metrics,
+    metric_units={"*time*": "d", "biomass_at_end": "of its value at rest"},
     plots=plots,
     dt=1 / 1440,  # one minute
     name="nitrogen",

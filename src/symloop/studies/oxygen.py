@@ -92,6 +92,7 @@ study = sl.Study(
         sl.Requirement("IAE_O", at_most=0.3, relative_to="fair PI", scenario="with noise"),
     ],
     metrics=metrics,
+    metric_units={"IAE_O": "mg/L*d", "largest_error": "mg/L", "Q_air_at_end": plant.units["Q_air"]},
     baselines={
         "GMC with tau 10": lambda plant: gmc(plant, tau=10),
         "the paper's PI": pi(fair=False),

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.linear_systems import converted
 from ..symbolic.model import Model, headline_of
-from ..symbolic.names import Name, positive, resolve
+from ..symbolic.names import Name, name_of, pairs, positive, resolve
 from ..symbolic.support.display import Block, Result, count
 from ..symbolic.support.errors import ModelError
 from ..verify.requirements import Requirement
@@ -42,6 +42,7 @@ class Declaration(Result):
     columns: Sequence[Name] | None = None
     name: str = ""
     description: str = ""
+    metric_units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "plant", converted(self.plant))
@@ -54,6 +55,8 @@ class Declaration(Result):
         self._store_as_tuple("scenarios", Scenario)
         self._store_as_tuple("requirements", Requirement)
         self._check_names()
+        units = {name_of(k): str(unit) for k, unit in pairs(self.metric_units, "metric_units")}
+        object.__setattr__(self, "metric_units", units)
         if self.dt is not None:
             positive(self.dt, "dt")
         object.__setattr__(self, "name", self.name or self.plant.name)

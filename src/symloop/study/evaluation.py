@@ -1,7 +1,8 @@
 """A study's metrics and requirements, for a single run and for a sweep alike."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import TypeAlias
 
 import numpy as np
@@ -9,18 +10,22 @@ import numpy as np
 from ..design.analysis.margins import margins_and_saturation
 from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop
-from ..symbolic.model import values_of, with_values
+from ..symbolic.model import values_of, with_values, with_values_by_kind
 from ..symbolic.names import Values, listing, name_of, pairs
+from ..symbolic.roles import FAILS, NOISE, RESOLUTION, STARTED
 from ..symbolic.support.checks import Check
 from ..symbolic.support.errors import DesignError, ModelError, warn
+from ..symbolic.units import composed
 from ..verify.requirements import MARGINS, Requirement
 from ..verify.run import Run
 from ..verify.scenario import Candidate, Scenario, Stage, stages_of
 from ..verify.signals import Signal, is_constant
 from .declaration import Declaration
+from .steps import step_metrics, step_names
 from .study_design import StudyDesign
 
 DESIGNED = "designed"  # the label of the study's own controller, beside those of the baselines
+SAMPLED = "sampled"  # and of the same controller as it is exported
 _MOST_NAMES_IN_LABEL = 3  # keeps a check's name short enough for a table
 
 Metrics: TypeAlias = dict[str, float]
@@ -60,9 +65,33 @@ def measure(study: Declaration, run: Run, designed: StudyDesign) -> Metrics:
     run = _with_setpoints(run, designed.loop)
     found = study.metrics(run, designed.point) if study.metrics else _default_metrics(run, designed)
     try:
-        return {name_of(name): float(value) for name, value in pairs(found, "the metrics")}
+        metrics = {name_of(name): float(value) for name, value in pairs(found, "the metrics")}
     except (TypeError, ValueError):
         raise ModelError("a study's metrics function must return a number for each name.") from None
+
+    required = {requirement.metric for requirement in study.requirements} - metrics.keys()
+    if required.difference(MARGINS):
+        steps = step_metrics(run, designed.loop, run.internal.earlier_setpoints)
+        metrics |= {name: value for name, value in steps.items() if name in required}
+    return metrics
+
+
+def metric_unit(metric: str, study: Declaration, designed: StudyDesign) -> str | None:
+    """Return the unit that the study gives a metric, or that one of symloop's own has."""
+    for pattern, unit in study.metric_units.items():
+        if metric == pattern or fnmatchcase(metric, pattern):
+            return unit
+    plant, time = designed.plant, designed.plant.time_unit
+    units = {"phase_margin": "degrees", "delay_margin": time}
+    for output in designed.loop.setpoints:
+        units |= zip(step_names(output), ("of the step", time))
+    if not study.metrics:
+        for name in (*plant.outputs, *designed.loop.commands):
+            unit = plant.units.get(name)
+            squared = composed("{}^2*{}", unit, time)
+            units |= {f"IAE_{name}": composed("{}*{}", unit, time), f"ISE_{name}": squared}
+            units |= {f"effort_{name}": squared, f"time_in_saturation_{name}": time}
+    return units.get(metric)
 
 
 def _with_setpoints(run: Run, loop: Loop) -> Run:
@@ -137,6 +166,21 @@ def with_margins(
     return metrics | {name: value for name, value in margins.items() if name not in metrics}
 
 
+def add_margins(
+    metrics: dict[str, Metrics],
+    requirements: Sequence[Requirement],
+    runs: Mapping[str, Run],
+    label: str,
+    point: OperatingPoint,
+) -> None:
+    """Add the margins that are required of one controller, and of the baselines that it meets."""
+    metrics[label] = with_margins(metrics[label], requirements, runs[label], point)
+    for baseline, run in runs.items():
+        if run.internal.loop.controller:
+            relative = [r for r in requirements if r.relative_to == baseline]
+            metrics[baseline] = with_margins(metrics[baseline], relative, run, point)
+
+
 def loop_margins(run: Run, point: OperatingPoint, dt: float | None) -> Metrics:
     """Return the stability margins of the run's loop, or NaN if it has none or is saturated.
 
@@ -149,9 +193,11 @@ def loop_margins(run: Run, point: OperatingPoint, dt: float | None) -> Metrics:
     for name in run.internal.signals:
         if name in values and name not in varying:
             values[name] = float(run[name][0])
+    # A sensor's lag counts, but its steps have no slope.
+    plant = with_values_by_kind(with_values(loop.plant, values), {RESOLUTION: 0.0, STARTED: 1.0})
     try:
         margins, is_saturated = margins_and_saturation(
-            with_values(loop.plant, values), with_values(loop.controller, values), dt
+            plant, with_values(loop.controller, values), dt
         )
     except DesignError as error:
         warn(f"the loop has no margins, since {error}")
@@ -176,7 +222,9 @@ def metric_label(metric: str, run: Run) -> str:
     if metric not in MARGINS:
         return metric
     equations = run.model.internal.equations
-    varying = _varying_signals(run)
+    roles = run.internal.loop.plant.internal.roles
+    own = {name for name, role in roles.items() if role.kind in (NOISE, FAILS)}  # of sensors
+    varying = [name for name in _varying_signals(run) if name not in own]
     if any(equations.time in used for used in equations.uses.values()):
         varying.append(f"{equations.time} = 0")
     if not varying:
@@ -201,11 +249,23 @@ def judge(
     """Return a check of the run's ``metrics`` for each requirement."""
     checks = []
     for requirement in requirements:
+        if requirement.metric not in metrics:
+            _require_a_step(requirement, run)
         baseline = baselines.get(requirement.relative_to or "")
         check = requirement.check(metrics, baseline)
         qualifiers = check.name.removeprefix(requirement.metric)  # the baseline and the scenario
         checks.append(replace(check, name=metric_label(requirement.metric, run) + qualifiers))
     return checks
+
+
+def _require_a_step(requirement: Requirement, run: Run) -> None:
+    for output, setpoint in run.internal.loop.setpoints.items():
+        if requirement.metric in step_names(output):
+            where = f"the scenario {requirement.scenario!r}" if requirement.scenario else "the run"
+            raise ModelError(
+                f"there is no {requirement.metric!r} in {where}, since {setpoint} makes no step "
+                "within its output times. Give the requirement a scenario= in which it does."
+            )
 
 
 def unfinished(scenario: str) -> Check:

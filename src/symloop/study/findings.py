@@ -3,7 +3,7 @@
 The two are apart so that the report and the record can import the fields without a circle.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from ..symbolic.support.display import Block, Result, Table, blocks_of
 from ..verify.run import Run
 from .comparison import Comparison
 from .declaration import Declaration
-from .evaluation import DESIGNED, Metrics, metric_label, requirements_of
+from .evaluation import DESIGNED, Metrics, metric_label, metric_unit, requirements_of
 from .study_design import StudyDesign
 
 _METRICS_IN_SUMMARY = 8  # so that it fits a screen; the report has them all
@@ -25,7 +25,9 @@ class Workings(NamedTuple):
 
     designed: StudyDesign
     metrics: Mapping[str, Mapping[str, Metrics]]  # by scenario, then by label
+    steps: Mapping[str, Mapping[str, Metrics]]  # likewise, the overshoots and settling times
     code: Mapping[str, str]  # the text of each exported file, by its path
+    data_files: Sequence[tuple[str, str]] = ()  # each file that was read, and what it gave
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,24 +68,29 @@ class Findings(Result):
         for scenario, by_label in self.internal.metrics.items():
             for label, metrics in by_label.items():
                 prefix = run_qualifiers(self, scenario, label)
-                for name, value in metrics.items():
+                steps = self.internal.steps[scenario].get(label, {})
+                for name, value in (
+                    metrics | {k: v for k, v in steps.items() if k not in metrics}
+                ).items():
                     flat["/".join([*prefix, name])] = value
         return flat
 
     def __blocks__(self) -> list[Block]:
-        """A summary: the requirements, any other check that fails, and the first metrics."""
-        # The checks of the requirements come first.
-        required = sum(len(requirements_of(self.study, s)) for s in self.study.scenarios)
-        shown = list(self.checks[:required])
-        shown += [check for check in self.checks[required:] if not check.passed]
-        blocks: list[Block] = []
-        if shown:
-            blocks.append(check_table(shown, "Requirements"))
-        blocks.append(metric_table(self, self.study.scenarios[0].name, _METRICS_IN_SUMMARY))
+        """A summary: the requirements, any other check that fails, and each scenario's metrics."""
+        blocks = leading_checks(self)
+        blocks += [metric_table(self, name, _METRICS_IN_SUMMARY) for name in self.runs]
         if self.comparison:
             blocks += blocks_of(self.comparison)
         blocks.append(verdict_of(self))
         return blocks
+
+
+def leading_checks(findings: Findings) -> list[Block]:
+    """Return a table of the requirements and of any other check that fails, if there are any."""
+    study, checks = findings.study, findings.checks
+    required = sum(len(requirements_of(study, s)) for s in study.scenarios)  # these come first
+    shown = [*checks[:required], *(check for check in checks[required:] if not check.passed)]
+    return [check_table(shown, "Requirements")] if shown else []
 
 
 def run_qualifiers(findings: Findings, scenario: str, label: str) -> list[str]:
@@ -106,11 +113,18 @@ def verdict_of(findings: Findings) -> str:
 
 
 def metric_table(findings: Findings, scenario: str, most: int | None = None) -> Table:
-    """Return a row for each of the first ``most`` metrics, with a column for each controller."""
-    by_label = findings.internal.metrics[scenario]
-    run = findings.runs[scenario][DESIGNED]
-    rows = []
-    for name in list(by_label[DESIGNED])[:most]:
-        values = [metrics.get(name) for metrics in by_label.values()]
-        rows.append([metric_label(name, run), *values])
-    return Table(f"Metrics: {scenario}", ["", *by_label], rows, digits=6)
+    """Return the first ``most`` metrics and those of any step, with a column per controller."""
+    designed, runs = findings.internal.designed, findings.runs[scenario]
+    measured, steps = findings.internal.metrics[scenario], findings.internal.steps[scenario]
+    required = [r.metric for r in findings.study.requirements if r.metric in measured[DESIGNED]]
+    names = [*list(measured[DESIGNED])[:most], *required, *steps[DESIGNED]]
+
+    rows, units = [], []
+    for name in dict.fromkeys(names):
+        values = [(steps.get(label, {}) | own).get(name) for label, own in measured.items()]
+        rows.append([metric_label(name, runs[DESIGNED]), *values])
+        units.append(metric_unit(name, findings.study, designed))
+    columns = ["", *measured]
+    if any(units):
+        columns, rows = [*columns, "unit"], [[*row, unit] for row, unit in zip(rows, units)]
+    return Table(f"Metrics: {scenario}", columns, rows, digits=6)

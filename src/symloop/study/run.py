@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 
 from ..symbolic.model import Model, with_values
@@ -18,20 +19,22 @@ from .comparison import OLD, EarlierRun
 from .declaration import Declaration
 from .evaluation import (
     DESIGNED,
+    SAMPLED,
     AllMetrics,
     AllRuns,
+    add_margins,
     candidates,
     judge,
     measure,
     requirements_of,
     stages_for,
     unfinished,
-    with_margins,
 )
 from .findings import Workings
 from .record import record_of
 from .results import Results
 from .sampling import sampled_checks
+from .steps import step_metrics
 from .stored import read_results
 from .study_design import StudyDesign
 
@@ -83,11 +86,22 @@ def run_study(
         if OLD in controllers:
             old_checks = _requirement_checks(study, designed, runs, metrics, OLD)
         checks += designed.checks
-        checks += sampled_checks(study, designed, stages, runs, metrics, code, exporter.dt or 0.0)
+        with_sampling, sampled = sampled_checks(
+            study, designed, stages, runs, metrics, code, exporter.dt or 0.0
+        )
+        checks += with_sampling
         comparison = None
         if earlier:
             comparison = earlier.compare(designed, controllers.get(OLD), old_checks)
 
+    steps: AllMetrics = {}
+    for scenario, by_label in runs.items():
+        every = by_label | ({SAMPLED: sampled[scenario]} if scenario in sampled else {})
+        earlier_setpoints = by_label[DESIGNED].internal.earlier_setpoints
+        steps[scenario] = {
+            label: step_metrics(run, designed.loop, earlier_setpoints)
+            for label, run in every.items()
+        }
     code_by_path = {
         f"{folder}/{name}": text for folder, files in code.items() for name, text in files.items()
     }
@@ -97,7 +111,13 @@ def run_study(
         checks=tuple(checks),
         comparison=comparison,
         notices=tuple(notices),
-        internal=Workings(designed=designed, metrics=metrics, code=code_by_path),
+        internal=Workings(
+            designed=designed,
+            metrics=metrics,
+            steps=steps,
+            code=code_by_path,
+            data_files=_data_files(stages),
+        ),
     )
 
 
@@ -113,6 +133,16 @@ def read_data(study: Declaration, data: Sequence[Values | str | os.PathLike]) ->
 
             signal_sets.append(read_signals(item, columns=study.columns))
     return signal_sets
+
+
+def _data_files(stages: Mapping[str, Sequence[Stage]]) -> list[tuple[str, str]]:
+    """Return each file that a signal came from, with the variables that it drives."""
+    driven: dict[str, dict[str, None]] = {}
+    for stage in chain.from_iterable(stages.values()):
+        for name, signal in stage.signals.items():
+            if signal.source:
+                driven.setdefault(str(signal.source), {})[name] = None
+    return [(source, ", ".join(names)) for source, names in driven.items()]
 
 
 @contextmanager
@@ -185,7 +215,7 @@ def _requirement_checks(
             continue
         requirements = requirements_of(study, scenario)
         run = runs[scenario.name][label]
-        by_label[label] = with_margins(by_label[label], requirements, run, designed.point)
+        add_margins(by_label, requirements, runs[scenario.name], label, designed.point)
         checks += judge(requirements, run, by_label[label], by_label)
     return checks
 

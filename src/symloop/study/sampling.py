@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,11 +14,12 @@ from ..symbolic.support.errors import SimulationError, warn
 from ..verify.generated.software_in_the_loop import RTOL, in_the_loop
 from ..verify.requirements import MARGINS
 from ..verify.run import Run
-from ..verify.scenario import Stage, run_stages
+from ..verify.scenario import Scenario, Stage, run_stages
 from ..verify.setup import Setup, output_times, prepare
 from .declaration import Declaration
 from .evaluation import (
     DESIGNED,
+    SAMPLED,
     AllMetrics,
     AllRuns,
     judge,
@@ -44,14 +46,15 @@ def sampled_checks(
     metrics: AllMetrics,
     code: Code,
     dt: float,
-) -> list[Check]:
+) -> tuple[list[Check], dict[str, Run]]:
     """Run the exported C through the first scenario, and judge every scenario with sampling.
 
-    The metrics of each complete sampled run are added to ``metrics``, under the label "sampled".
+    Each complete sampled run is returned by its scenario, and its metrics are added to ``metrics``.
     """
     checks: list[Check] = []
     without_sampling: list[Check] = []
     with_sampling: list[Check] = []
+    complete: dict[str, Run] = {}
     for scenario in study.scenarios:
         continuous = runs[scenario.name][DESIGNED]
         by_label = metrics[scenario.name]
@@ -64,7 +67,7 @@ def sampled_checks(
         if is_first and not is_compiled:
             warn(_NOT_RUN)
         elif is_first:
-            sampled, code_checks = _software_in_the_loop(designed, continuous, code, dt)
+            sampled, code_checks = _software_in_the_loop(designed, scenario, continuous, code, dt)
             checks += code_checks
         # What dead times and events remember of earlier stages is not among the states.
         own_stages = stages[scenario.name]
@@ -75,7 +78,7 @@ def sampled_checks(
                 if remembers:
                     sampled = _through_stages(designed.candidate.setups(scenario, own_stages, dt))
                 else:
-                    sampled = _sampled_setup(designed, continuous, continuous.t, dt).run()
+                    sampled = _sampled_setup(designed, scenario, continuous, continuous.t, dt).run()
             except SimulationError as error:
                 sampled = None
                 warn(f"with sampling, in the scenario {scenario.name!r}, {error}")
@@ -84,7 +87,7 @@ def sampled_checks(
         if sampled and is_short_enough:
             found = measure(study, sampled, designed)
             found = with_margins(found, requirements, sampled, designed.point, dt)
-            by_label["sampled"] = found
+            by_label[SAMPLED], complete[scenario.name] = found, sampled
         else:  # without a complete run, only the margins can be judged
             requirements = [r for r in requirements if r.metric in MARGINS]
             found = loop_margins(continuous, designed.point, dt) if requirements else {}
@@ -93,7 +96,7 @@ def sampled_checks(
 
     if with_sampling:
         checks.append(_none_lost(without_sampling, with_sampling))
-    return checks
+    return checks, complete
 
 
 def _through_stages(setups: Sequence[Setup]) -> Run:
@@ -117,16 +120,23 @@ def _none_lost(without_sampling: list[Check], with_sampling: list[Check]) -> Che
 
 
 def _sampled_setup(
-    designed: StudyDesign, continuous: Run, times: Array, dt: float, external: bool = False
+    designed: StudyDesign,
+    scenario: Scenario,
+    continuous: Run,
+    times: Array,
+    dt: float,
+    external: bool = False,
 ) -> Setup:
     """Return the run again, from the same start and under the same signals, but sampled.
 
     With ``external``, the controller's step is left to code that is compiled separately.
     """
-    start = {name: continuous[name][0] for name in continuous.model.initial}
+    start = continuous.internal.start
+    if continuous.t[0] == 0:  # then the unknowns are solved for, and events at the start have fired
+        start = {name: continuous[name][0] for name in continuous.model.initial}
     variables = continuous.model.internal.equations.names
     signals = {name: s for name, s in continuous.internal.signals.items() if name in variables}
-    return prepare(
+    setup = prepare(
         designed.point.model,
         designed.controller,
         times,
@@ -135,16 +145,19 @@ def _sampled_setup(
         dt=dt,
         rtol=RTOL,
         external=external,
+        sensors=scenario.sensors,
+        loads=scenario.loads,
     )
+    return replace(setup, earlier_setpoints=continuous.internal.earlier_setpoints)
 
 
 def _software_in_the_loop(
-    designed: StudyDesign, continuous: Run, code: Code, dt: float
+    designed: StudyDesign, scenario: Scenario, continuous: Run, code: Code, dt: float
 ) -> tuple[Run, list[Check]]:
     """Return the sampled run, and the checks of the exported C against it."""
     times = _limited_times(continuous.t, dt)
-    external_setup = _sampled_setup(designed, continuous, times, dt, external=True)
-    sampled_setup = _sampled_setup(designed, continuous, times, dt)
+    external_setup = _sampled_setup(designed, scenario, continuous, times, dt, external=True)
+    sampled_setup = _sampled_setup(designed, scenario, continuous, times, dt)
     sampled = sampled_setup.run()
     checks: list[Check] = []
     for precision, subfolder in _C_FOLDERS.items():

@@ -51,6 +51,8 @@ class Study(Declaration):
         The title of the report. The default is the plant's name.
     description
         A paragraph at the top of the report.
+    metric_units
+        The unit to show beside each of your own metrics, by its name or a pattern such as "IAE_*".
 
     Raises
     ------

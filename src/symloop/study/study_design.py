@@ -19,6 +19,7 @@ from ..symbolic.join import join
 from ..symbolic.linear_systems import converted_part
 from ..symbolic.model import Model, Origin, replaced, values_of, with_values
 from ..symbolic.names import Array, Values, listing, name_of, pairs
+from ..symbolic.roles import POSITION
 from ..symbolic.support.checks import Check
 from ..symbolic.support.errors import DesignError, ModelError, warn
 from ..verify.scenario import Candidate
@@ -89,6 +90,18 @@ class StudyDesign:
     def loop(self) -> Loop:
         return close_loop(self.point.model, self.controller)
 
+    @cached_property
+    def whole_point(self) -> OperatingPoint:
+        """``point``, with the inputs and the outputs of every loop."""
+        plant = self.plant.internal.equations
+        systems = [design.internal.system for design in self.designs]
+        inputs = [*self.point.inputs, *(k for k in self.loop.commands if k in plant.inputs)]
+        outputs = [*self.point.outputs, *(k for system in systems for k in system.outputs)]
+        known = (*plant.outputs, *plant.states)
+        return self.point.using(
+            [*dict.fromkeys(inputs)], [name for name in dict.fromkeys(outputs) if name in known]
+        )
+
     @property
     def candidate(self) -> Candidate:
         return Candidate(self.controller, self.point)
@@ -143,7 +156,9 @@ class StudyDesign:
             return given
         if own := self.loop.sample_time(None):
             return own
-        fastest = np.abs(self.poles).max(initial=0.0)
+        # The fastest poles are those of rate limiters, which work at any sample time.
+        limiters = sum(role.kind == POSITION for role in self.controller.internal.roles.values())
+        fastest = np.sort(np.abs(self.poles))[::-1][limiters:].max(initial=0.0)
         if not self.rests:
             warn("the loop has no poles to choose a sample time by, so it is guessed. Give dt.")
             eq, values = self.loop.model.internal.equations, values_of(self.loop.model)

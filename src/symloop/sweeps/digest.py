@@ -114,7 +114,8 @@ def _tokens(value: object, depth: int) -> Iterator[object]:
 def _contents(value: object) -> Iterable[object]:
     """Return the items that make a compound value what it is."""
     if isinstance(value, Model):
-        return value.internal.equations.fingerprint, values_of(value), value.bounds, value.dt
+        parts = (value.internal.equations.fingerprint, values_of(value), value.bounds, value.dt)
+        return (*parts, value.rate_limits) if value.rate_limits else parts  # as checkpoints have it
     if isinstance(value, types.CodeType):  # without its file and lines, which may move
         return value.co_code, value.co_consts, value.co_names
     if isinstance(value, types.FunctionType):

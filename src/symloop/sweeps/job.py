@@ -12,12 +12,12 @@ from ..codegen.solver.build import widest_lanes
 from ..study.evaluation import (
     DESIGNED,
     Metrics,
+    add_margins,
     candidates,
     judge,
     measure,
     requirements_of,
     stages_for,
-    with_margins,
 )
 from ..study.study import Study
 from ..study.study_design import StudyDesign
@@ -149,6 +149,9 @@ class Job:
             for label, setups in self._nominal.setups.items()
         }
         stages = [_stage_data(stage) for stage in self.stages]
+        if self.scenario.sensors or self.scenario.loads:  # their signals are only in the setups
+            setups = self._nominal.setups[DESIGNED]
+            stages += [_stage_data(Stage(setup.task.times, setup.signals)) for setup in setups]
         criteria = (self.requirements, self.nominal_metrics, self._function_digests())
         return digest((self.study.plant, loops, stages, criteria, self.redesign, self.names, rows))
 
@@ -239,14 +242,11 @@ class Job:
 
     def _judge(self, case: _Case, outcomes: _Outcomes) -> _Verdict:
         run = _designed_run(outcomes)
-        by_label = {
-            label: measure(self.study, outcome, case.designed)
-            for label, outcome in outcomes.items()
-            if isinstance(outcome, Run)
-        }
+        runs = {label: outcome for label, outcome in outcomes.items() if isinstance(outcome, Run)}
+        by_label = {label: measure(self.study, each, case.designed) for label, each in runs.items()}
         with _design_lock:
-            metrics = with_margins(by_label[DESIGNED], self.requirements, run, case.designed.point)
-        by_label[DESIGNED] = metrics
+            add_margins(by_label, self.requirements, runs, DESIGNED, case.designed.point)
+        metrics = by_label[DESIGNED]
         checks = judge(self.requirements, run, metrics, by_label)
         slacks = [r.slack(check.value) for r, check in zip(self.requirements, checks)]
         failures = [f"{c.name} is {c.value:.4g}, not {c.limit}" for c in checks if not c.passed]

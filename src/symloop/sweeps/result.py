@@ -203,7 +203,7 @@ class Sweep(Result):
         return finish_figure(axes, model.time_unit, legend)
 
     def _report(self) -> str:
-        from ..study.report import Picture, page  # only saving needs the templates
+        from ..study.page import Picture, page  # only saving needs the templates
 
         figure = self._plot(list(self.envelopes), detached=True)
         return page(
