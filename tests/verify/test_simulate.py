@@ -1,6 +1,7 @@
 """Simulation against known solutions, its metrics, and what it refuses."""
 
 import _thread
+import signal
 
 import control
 import numpy as np
@@ -163,8 +164,12 @@ def test_ctrl_c_stops_a_long_run(monkeypatch):
     model = sl.Model({x: y, y: -x}, initial={x: 1})
     # Ctrl-C is pressed the first time that the C loop pauses before its end.
     monkeypatch.setattr("symloop.codegen.solver.runner.raise_if_cancelled", _thread.interrupt_main)
-    with pytest.raises(KeyboardInterrupt):
-        sl.simulate(model, t=2e7)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            sl.simulate(model, t=2e7)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize("method", METHODS)
