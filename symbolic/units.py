@@ -48,8 +48,22 @@ def convert(values: Any, source: str, target: str) -> Any:
     may_have_offset = "[temperature]" in old.dimensionality
     if math.isclose(old_size, new_size, rel_tol=_SAME_SIZE) and not may_have_offset:
         return values  # mg/L and g/m³: leave the last digit alone
-    converted = _registry().Quantity(values * old.magnitude, old.units).to(new.units)
+    try:
+        converted = _registry().Quantity(values * old.magnitude, old.units).to(new.units)
+    except TypeError:  # pint's errors of dimension are such
+        raise ModelError(
+            f"{source} cannot be converted to {target}: one is a temperature, and the other a "
+            "difference of two."
+        ) from None
     return converted.magnitude / new.magnitude
+
+
+def convert_difference(values: Any, source: str, target: str) -> Any:
+    """Like ``convert``, for what is added to a variable: 2 K more is 2 °C more."""
+    old, new = measure_of(source), measure_of(target)
+    if (old / new).powers:
+        raise ModelError(f"{source} cannot be converted to {target}.")
+    return values * (old.scales[0] / new.scales[0])
 
 
 def composed(pattern: str, *units: str | None) -> str | None:

@@ -17,9 +17,10 @@ from ..symbolic.equations import Equations
 from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import Array, Values, listing, name_of, nearest, number, pairs, unknown
 from ..symbolic.plain import plain
+from ..symbolic.roles import LOAD
 from ..symbolic.support.display import Block, Result, count
 from ..symbolic.support.errors import DataError, ModelError, warn
-from ..symbolic.units import convert
+from ..symbolic.units import convert, convert_difference
 
 _JUST_AFTER = 1e-15  # of a sample's time, so that a step at 0.9 is seen at the third sample of 0.3
 _SIMILAR = 0.7  # difflib's ratio for "did you mean"; a file has many columns that mean nothing
@@ -279,7 +280,9 @@ def _in_model_units(signal: Signal, name: str, model: Model) -> Signal:
     changes: dict[str, Any] = {}
     try:
         if signal.unit and unit and signal.unit != unit:
-            changes.update(values=convert(signal.values, signal.unit, unit), unit=unit)
+            role = model.internal.roles.get(name)
+            conversion = convert_difference if role and role.kind == LOAD else convert
+            changes.update(values=conversion(signal.values, signal.unit, unit), unit=unit)
         if signal.time_unit and time_unit and signal.time_unit != time_unit:
             times = convert(signal.times, signal.time_unit, time_unit)
             changes.update(times=times, time_unit=time_unit)

@@ -13,7 +13,7 @@ from ...symbolic.names import Name, Named, names_of, resolve
 from ...symbolic.roles import FILTER_STEP, OPERATING_VALUE, SLOPE, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
-from ...symbolic.support.errors import DesignError
+from ...symbolic.support.errors import DesignError, warn
 from ...symbolic.units import composed
 from ..analysis.linear import Linear
 from .builder import CACHED_TEMPLATES, Builder, Key, symbols, with_variables
@@ -21,6 +21,8 @@ from .design import BuiltDesign, Design, DesignRecord, Gain, summary_of, verifie
 from .lead_lag import LeadLag, fit_lead_lag
 from .pid_forms import ThreeTermDesign
 from .variables import Variable, filter_step_variable
+
+_SHARP_LEAD = 2  # times the lag: the command then jumps to twice its final change
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -121,6 +123,12 @@ def feedforward(design: Design, disturbances: Name | Iterable[Name]) -> Feedforw
         terms[name], left = fit_lead_lag(point, design.controller, name)
         checks.append(Check.below(f"squared error after a step in {name}: share left", left, 1))
 
+        if system.rate_limits(u) and terms[name].lead > _SHARP_LEAD * terms[name].lag:
+            warn(
+                f"the feedforward from {name} answers a step with a spike, which the rate limit of "
+                f"{u} cuts off, and much of its benefit with it. If {name} moves in steps, lower "
+                f"the controller's parameter {name}_to_{u}_lead towards {terms[name].lag:.3g}."
+            )
     old = design.internal.origin
     settings = {f"feedforward from {name}": list(term) for name, term in terms.items()}
     origin = replace(old, settings={**old.settings, **settings})

@@ -105,3 +105,26 @@ def test_a_margin_can_be_required_relative_to_a_baseline():
         requirements=[sl.Requirement("phase_margin", at_least=0.5, relative_to="slow")],
     )
     assert study.run().checks[0].value == pytest.approx(51.827 / 90, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        {"initial": {"y": 70}, "signals": {"y_setpoint": 60}},
+        {"initial": lambda point: sl.equilibrium(point.model, fix={"y": 70}, free=["u"])},
+    ],
+)
+def test_a_step_from_another_start_goes_the_way_that_the_output_moves(start):
+    y, u = sp.symbols("y u")
+    study = sl.Study(
+        sl.Model({y: u - y}, {u: 50}, initial={y: 50}),
+        lambda plant: sl.pi(sl.equilibrium(plant), gains=(1, 4)),
+        scenarios=[sl.Scenario("down", 30, **start)],
+        dt=0.005,
+    )
+    results = study.run()
+    run = next(iter(results.runs["down"].values()))
+    target = run["y_setpoint"][0]
+    assert results.metrics["overshoot_y"] == pytest.approx(
+        (target - run["y"].min()) / (70 - target)
+    )

@@ -169,3 +169,13 @@ def test_a_reading_that_falls_on_another_step_does_not_fail_good_code(tmp_path):
     sensors = {"S": sl.Sensor(noise=0.3, resolution=0.1)}
     checked = sl.verify_export(tmp_path, point.model, controller, t=300, sensors=sensors)
     assert checked.passed and "not rounded" in checked.checks[0].name
+
+
+@pytest.mark.parametrize(("size", "unit"), [(2, "K"), (3.6, "degF"), (2, "delta_degC")])
+def test_a_load_in_degrees_is_a_difference(size, unit):
+    x, u = sp.symbols("x u")
+    plant = sl.Model({x: u - x}, {u: 20}, units={u: "degC"})
+    load = sl.Signal([0], [size], unit=unit)
+    assert sl.simulate(plant, t=1, loads={"u": load})["u_applied"][-1] == pytest.approx(22)
+    with pytest.raises(sl.DataError, match="difference of two"):
+        sl.simulate(plant, t=1, signals={"u": replace(load, unit="delta_degC")})

@@ -3,6 +3,7 @@
 import control
 import numpy as np
 import pytest
+import sympy as sp
 from loops import at_rest, s
 
 import symloop as sl
@@ -138,3 +139,11 @@ def test_what_cannot_be_tracked_is_refused():
             sl.tracking(design, outputs)
     with pytest.raises(sl.DesignError, match="takes a state feedback"):
         sl.tracking(sl.pi(at_rest(1 / (s + 1))))
+
+
+def test_a_lead_that_a_rate_limit_would_cut_off_is_warned_of():
+    y, u, d = sp.symbols("y u d")
+    plant = sl.Model({y: (sl.delay(u, 4) + d - y) / 5}, {u: 0}, {d: 0}, rate_limits={u: 2})
+    with pytest.warns(sl.SymloopWarning, match="d_to_u_lead"):
+        design = sl.feedforward(sl.pid(sl.equilibrium(plant)), "d")
+    assert "d_to_u_lead" in design.controller.parameters

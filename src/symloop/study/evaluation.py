@@ -264,7 +264,8 @@ def _require_a_step(requirement: Requirement, run: Run) -> None:
             where = f"the scenario {requirement.scenario!r}" if requirement.scenario else "the run"
             raise ModelError(
                 f"there is no {requirement.metric!r} in {where}, since {setpoint} makes no step "
-                "within its output times. Give the requirement a scenario= in which it does."
+                "within its output times. A ramp is none: a file makes a step by two rows at one "
+                "time. Or give the requirement another scenario=."
             )
 
 

@@ -26,12 +26,16 @@ def step_metrics(run: Run, loop: Loop, earlier: Mapping[str, float]) -> dict[str
     """
     found: dict[str, float] = {}
     before = values_of(loop.model) | dict(earlier)
+    nominal = loop.model.initial
+    is_upset = any(nominal.get(name, x) != x for name, x in run.internal.start.items())
     for output, setpoint in loop.setpoints.items():
-        signal = run.internal.signals.get(setpoint)
-        if signal is None or output not in run:
+        if setpoint not in run or output not in run:
             continue
         values, target = run[output], run[setpoint]
         at_start = target[0] - before.get(setpoint, target[0]) if run.t[0] == 0 else 0.0
+        if at_start and is_upset and setpoint not in earlier:  # it never rested at the nominal one
+            at_start = target[0] - values[0]
+        signal = run.internal.signals.get(setpoint)
         moves = metrics.steps_of(target, first_error=-at_start)
 
         figures = []
@@ -48,6 +52,8 @@ def step_metrics(run: Run, loop: Loop, earlier: Mapping[str, float]) -> dict[str
     return found
 
 
-def _time_of_step(signal: Signal, after: float, by: float) -> float:
+def _time_of_step(signal: Signal | None, after: float, by: float) -> float:
     """Return when a step between two output times is made, if the signal's points tell."""
+    if signal is None:
+        return by
     return float(min(signal.times[(after < signal.times) & (signal.times <= by)], default=by))
