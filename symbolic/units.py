@@ -1,21 +1,27 @@
-"""Units, through pint: parsing them as engineers spell them, converting and comparing."""
+"""Units, through pint: parsing, converting and comparing them."""
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from itertools import permutations
 from typing import TYPE_CHECKING, Any
 
 from .support.errors import ModelError
+from .unit_spelling import ABSOLUTE, DEFINITIONS, GAUGE, readings
 
 if TYPE_CHECKING:
     import pint
 
-# What a mass is measured as, such as the COD in "g COD/m³". It has no dimension, and is dropped.
-_BASIS = re.compile(r"(?<=g)[ _-]?\(?(?:COD|BOD5?|TSS|VSS|SS|NH4-N|NO3-N|N|O2|O₂|P)\)?(?![A-Za-z])")
-_BARE_POWER = re.compile(r"(?<=[A-Za-z])(-?[1-4])(?![\w.])")  # as in m3 and d-1
-_SPELLINGS = {"": "1", "-": "1", "%": "percent", "mgd": "1e6 gallon/d"}
+# A number before a unit: 1000, 1e3, 10^3 or 10³.
+_FACTOR = re.compile(
+    r"(?:10(?:\^|\*\*)(?P<power>-?\d\d?)|10(?P<raised>[²³⁶⁹])|(?P<plain>\d+\.?\d*(?:[eE][+-]?\d\d?)?))"
+    r"\s*[*×·]?\s*(?P<unit>[^\d\s.*^⁰¹²³⁴-⁹].*)"
+)
+_TURNS = re.compile("turn|revolution")  # in pint's names
 
 # pint works out powers of numbers, and would never finish with m**9**9**9. So it is given neither
 # those nor a text far longer than any real unit.
@@ -25,6 +31,7 @@ _LONGEST_UNIT = 60
 _SAME_SIZE = 1e-12  # units this close differ only by the rounding in pint's factors
 _SCALE_TOLERANCE = 1e-6  # lets a conversion factor in an equation be written to seven digits
 _ZERO_POWER = 1e-9  # what is left when fractional powers, such as three thirds, cancel
+_MILLIGRAM_PER_LITRE = "mg/L"  # which water works call ppm
 _MOST_SCALES = 16  # each literal factor doubles their number
 
 
@@ -37,16 +44,18 @@ def is_unit(text: str) -> bool:
     return True
 
 
+def is_unit_of_time(text: str) -> bool:
+    """Whether the text can be read as a unit of time."""
+    return is_unit(text) and any(each.dimensionality == {"[time]": 1} for each in _readings(text))
+
+
 def convert(values: Any, source: str, target: str) -> Any:
     """Return a number or an array in the ``source`` unit as one in the ``target`` unit."""
     if source == target:
         return values
-    old, new = _quantity(source), _quantity(target)
-    if old.dimensionality != new.dimensionality:
-        raise ModelError(f"{source} cannot be converted to {target}.")
-    old_size, new_size = measure_of(source).scales[0], measure_of(target).scales[0]
+    old, new = _as_meant(source, target), _quantity(target)
     may_have_offset = "[temperature]" in old.dimensionality
-    if math.isclose(old_size, new_size, rel_tol=_SAME_SIZE) and not may_have_offset:
+    if math.isclose(_size(old), _size(new), rel_tol=_SAME_SIZE) and not may_have_offset:
         return values  # mg/L and g/m³: leave the last digit alone
     try:
         converted = _registry().Quantity(values * old.magnitude, old.units).to(new.units)
@@ -60,10 +69,59 @@ def convert(values: Any, source: str, target: str) -> Any:
 
 def convert_difference(values: Any, source: str, target: str) -> Any:
     """Like ``convert``, for what is added to a variable: 2 K more is 2 °C more."""
-    old, new = measure_of(source), measure_of(target)
-    if (old / new).powers:
+    return values * (_size(_as_meant(source, target)) / _size(_quantity(target)))
+
+
+def _as_meant(source: str, target: str) -> "pint.Quantity":
+    """Return the one reading of ``source`` that can be converted to ``target``."""
+    new = _quantity(target)
+    if source.strip().lower() == "ppm" and same_unit(target, _MILLIGRAM_PER_LITRE):
+        return new
+    if any(GAUGE.search(a) and ABSOLUTE.search(b) for a, b in permutations((source, target))):
+        raise ModelError(f"{source} and {target} differ by the air's pressure, which is not known.")
+    fitting = {_size(each): each for each in _readings(source) if each.check(new.dimensionality)}
+    if not fitting:
         raise ModelError(f"{source} cannot be converted to {target}.")
-    return values * (old.scales[0] / new.scales[0])
+    if len(fitting) > 1:
+        if source.lower() == target.lower():
+            return new
+        meanings = " or ".join(str(each.units) for each in fitting.values())
+        raise ModelError(f"{source} may mean {meanings}. Write it out as one of them.")
+    [old] = fitting.values()
+    if new.dimensionality == {"[time]": -1}:
+        return old * _turn_factor(old, new, f"{source} to {target}")
+    return old
+
+
+def _turn_factor(old: "pint.Quantity", new: "pint.Quantity", conversion: str) -> float:
+    """Return the factor that mends pint's conversion of a frequency.
+
+    To pint a turn is 2π and a hertz is 1/s. To an engineer, a hertz is a turn a second, and 1/min
+    counts turns. But 1/s may count either turns or radians.
+    """
+    kinds = (_frequency_kind(old), _frequency_kind(new))
+    is_alike = math.isclose(_size(old), _size(new))  # as rad/min and 1/min
+    if set(kinds) in ({"turns", "1/s"}, {"angle", "1/min"}) and not is_alike:
+        raise ModelError(
+            f"converting {conversion} is ambiguous, by a factor of 2π. Write rad/s for an angular "
+            "speed, and Hz or rpm for turns."
+        )
+    if kinds in (("hertz", "angle"), ("hertz", "turns"), ("1/min", "turns"), ("count", "turns")):
+        return math.tau
+    if kinds in (("angle", "hertz"), ("turns", "hertz"), ("turns", "1/min"), ("turns", "count")):
+        return 1 / math.tau
+    return 1.0
+
+
+def _frequency_kind(unit: "pint.Quantity") -> str:
+    name = str(unit.units)
+    if _TURNS.search(name):
+        return "turns"
+    if "radian" in str(unit.to_root_units().units):
+        return "angle"
+    if "hertz" in name:
+        return "hertz"
+    return {"1 / second": "1/s", "1 / minute": "1/min"}.get(name, "count")
 
 
 def composed(pattern: str, *units: str | None) -> str | None:
@@ -132,36 +190,56 @@ class Measure:
 def measure_of(unit: str) -> Measure:
     """Return a unit's dimension and size. Its offset is left out, so °C and K measure the same."""
     quantity = _quantity(unit)
-    factor, _ = _registry()._get_root_units(quantity.units._units, check_nonmult=False)  # noqa: SLF001
     powers: dict[str, Any] = dict(quantity.dimensionality)  # pint types them as any kind of number
-    return Measure(powers, (float(factor * quantity.magnitude),))
+    return Measure(powers, (_size(quantity),))
+
+
+def _size(quantity: "pint.Quantity") -> float:
+    factor, _ = _registry()._get_root_units(quantity.units._units, check_nonmult=False)  # noqa: SLF001
+    return float(factor * quantity.magnitude)
+
+
+def _quantity(text: str) -> "pint.Quantity":
+    """Return a unit as it is written if pint knows it so, and otherwise its likeliest reading."""
+    return _readings(text)[0]
 
 
 @cache
-def _quantity(text: str) -> "pint.Quantity":
-    """Parse a unit as engineers spell it: ``m3/d``, ``m³/h``, ``g COD/m³``, ``°C``."""
-    spelt = _in_pints_spelling(text)
-    refusal = ModelError(f"{text!r} is not a unit. Write one such as 'mg/L' or 'm^3/d'.")
-    if len(spelt) > _LONGEST_UNIT or _POWER_OF_NUMBER.search(spelt):
-        raise refusal
-    try:
-        if spelt[0].isdigit():  # it has a factor, as in 1e6 gallon/d
-            return _registry().Quantity(_registry().parse_expression(spelt))
-        return _registry().Quantity(1.0, spelt)
-    except Exception:  # pint's parser raises many kinds
-        raise refusal from None
+def _readings(text: str) -> list["pint.Quantity"]:
+    """Return all that a unit may mean, such as ``m3/d``, ``g COD/m³``, ``1e3 M3/H`` or ``1/°C``."""
+    factor, unit = _split_factor(text.strip())
+    spellings = readings(unit) if len(text) <= _LONGEST_UNIT and factor else []
+    found = []
+    for spelt in spellings:
+        if not _POWER_OF_NUMBER.search(spelt) and (quantity := _parsed(factor, spelt)) is not None:
+            found.append(quantity)
+    if not found:
+        raise ModelError(f"{text!r} is not a unit. Write one such as 'mg/L' or 'm^3/d'.")
+    return found
 
 
-def _in_pints_spelling(text: str) -> str:
-    text = text.strip()
-    text = _SPELLINGS.get(text.lower(), text)
-    text = _BASIS.sub("", text)
-    text = _BARE_POWER.sub(r"**\1", text).replace("^", "**")
-    return f"1{text}" if text.startswith("/") else text
+def _split_factor(text: str) -> tuple[float, str]:
+    found = _FACTOR.fullmatch(text)
+    if not found:
+        return 1.0, text
+    power = found["power"] or unicodedata.normalize("NFKC", found["raised"] or "")
+    return float(found["plain"] or f"1e{power}"), found["unit"]
+
+
+def _parsed(factor: float, spelt: str) -> "pint.Quantity | None":
+    with suppress(Exception):  # pint's parser raises many kinds
+        return _registry().Quantity(factor, spelt)
+    if spelt[:1].isdigit():  # it has a number within it, as in 1/(100 mL)
+        with suppress(Exception):
+            return factor * _registry().Quantity(_registry().parse_expression(spelt))
+    return None
 
 
 @cache
 def _registry() -> "pint.UnitRegistry":
     import pint  # slow to load, and a model without units never needs it
 
-    return pint.UnitRegistry(on_redefinition="ignore")
+    registry: pint.UnitRegistry = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in DEFINITIONS:
+        registry.define(definition)
+    return registry
