@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from datetime import datetime
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ from ..symbolic.support.errors import DataError, ModelError, warn
 from ..symbolic.units import convert, convert_difference
 
 _JUST_AFTER = 1e-15  # of a sample's time, so that a step at 0.9 is seen at the third sample of 0.3
+_WRITTEN_DIGITS = 14  # of the largest time; conversion to days and back spoils the next two
 _SIMILAR = 0.7  # difflib's ratio for "did you mean"; a file has many columns that mean nothing
 
 
@@ -47,6 +49,10 @@ class Signal(Result):
     source
         The file that it was read from, which ``read_signals`` sets. The name of such a signal is
         matched whatever its case, and it is left out with a warning if the model lacks it.
+    start
+        The date of time zero, which ``read_signals`` sets. By it, ``fit`` aligns several files.
+    written_time_unit
+        The unit of time in that file. A model that has none of its own gets the times in this one.
 
     Raises
     ------
@@ -76,6 +82,8 @@ class Signal(Result):
     unit: str | None = None
     time_unit: str | None = None
     source: str | None = None
+    start: datetime | None = None
+    written_time_unit: str | None = None
 
     if TYPE_CHECKING:  # the fields are arrays, but any sequence of numbers may be given
 
@@ -89,6 +97,8 @@ class Signal(Result):
             unit: str | None = None,
             time_unit: str | None = None,
             source: str | None = None,
+            start: datetime | None = None,
+            written_time_unit: str | None = None,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -187,6 +197,14 @@ def _read_only_floats(given: Array, what: str) -> Array:
     return array
 
 
+def times_as_written(signal: Signal) -> Array:
+    """Return a signal's times in the unit that its file has them in."""
+    if not signal.time_unit or signal.written_time_unit in (None, signal.time_unit):
+        return signal.times
+    times = convert(signal.times, signal.time_unit, str(signal.written_time_unit))
+    return np.round(times, _WRITTEN_DIGITS - int(np.log10(np.abs(times).max() or 1)) - 1)
+
+
 def spelt_like(name: str, known: Collection[str]) -> str | None:
     """Return the one known name that differs from ``name`` at most in case or spacing."""
     if name in known:
@@ -214,7 +232,7 @@ def bind(signals: Values | None, model: Model) -> dict[str, Signal]:
         if name in bound:
             raise DataError(f"two signals are given for {name!r}.")
         if name in known:
-            bound[name] = _in_model_units(signal, name, model)
+            bound[name] = in_model_units(signal, name, model)
             _warn_if_out_of_bounds(bound[name], name, model)
         elif signal.source:
             ignored[given] = signal.source
@@ -274,7 +292,7 @@ def _report_ignored(ignored: Mapping[str, str], free: Collection[str], any_bound
     warn(f"{source}: ignored {count(len(ignored), 'column')}: {names}. {remedy}")
 
 
-def _in_model_units(signal: Signal, name: str, model: Model) -> Signal:
+def in_model_units(signal: Signal, name: str, model: Model) -> Signal:
     """Return the signal in the unit of the variable ``name``, and in the model's unit of time."""
     unit, time_unit = model.units.get(name), model.time_unit
     changes: dict[str, Any] = {}
@@ -284,11 +302,19 @@ def _in_model_units(signal: Signal, name: str, model: Model) -> Signal:
             conversion = convert_difference if role and role.kind == LOAD else convert
             changes.update(values=conversion(signal.values, signal.unit, unit), unit=unit)
         if signal.time_unit and time_unit and signal.time_unit != time_unit:
+            is_as_written = time_unit == signal.written_time_unit
             times = convert(signal.times, signal.time_unit, time_unit)
-            changes.update(times=times, time_unit=time_unit)
+            changes.update(times=times_as_written(signal) if is_as_written else times)
+            changes.update(time_unit=time_unit)
     except ModelError as error:
         raise DataError(f"{signal.source or 'the signal'}, {name}: {error}") from None
-    if signal.unit and not unit:
+    if signal.written_time_unit and not time_unit:
+        changes.update(times=times_as_written(signal), time_unit=None, written_time_unit=None)
+        warn(
+            f"the model has no unit of time, so the times of {signal.source or name} are taken in "
+            f"{signal.written_time_unit}. To convert them, declare one, as units={{'t': 'min'}}."
+        )
+    if signal.unit not in (None, "", "1") and not unit:
         warn(f"{name} comes in {signal.unit}, but has no unit in the model; it is used as it is.")
     return replace(signal, **changes) if changes else signal
 

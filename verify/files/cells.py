@@ -1,5 +1,6 @@
 """Numbers, names and units as they are written in cells."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -48,6 +49,21 @@ _WITH_UNIT = re.compile(
 )
 _MATRIX_ELEMENT = re.compile(r".*\[[\d,]+\]")  # K[0,1]
 UNIT_SIGN = re.compile("[/°%]")  # marks a word as a unit: "m/s" is one, while "m" may be a name
+
+
+class Share(float):
+    """A workbook's number that is shown in per cent: 0.35 for 35 %."""
+
+    def in_unit(self, stated: str | None) -> tuple[float, str]:
+        """Return the number with its unit, given the one that the table states for it."""
+        return (100 * self, stated) if stated not in (None, "", "1", "-") else (float(self), "1")
+
+
+def seconds_in(cell: object) -> float | None:
+    """Return the length of a workbook's duration, such as 1:30:00, or None for any other cell."""
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
+    return cell.total_seconds() if isinstance(cell, datetime.timedelta) else None
 
 
 class Numeral(NamedTuple):

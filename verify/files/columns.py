@@ -7,7 +7,8 @@ import pandas as pd
 
 from ...symbolic.names import Array
 from ...symbolic.support.errors import DataError
-from .cells import numeral_in, tidy
+from ...symbolic.units import convert, is_unit_of_time
+from .cells import Share, numeral_in, seconds_in, tidy
 
 _FLAGS = (-9999.0, -999.0, -99999.0, -999.9, -9999.9)  # what loggers write for "no value"
 _MOST_EXAMPLES = 4  # of cells without a number, so that a warning stays one line
@@ -43,8 +44,14 @@ class Column:
         self.parts.append(values)
 
     def _value(self, cell: object, cells: pd.Series) -> float:
+        if isinstance(cell, Share):
+            value, self.unit = cell.in_unit(self.unit)
+            return value
         if isinstance(cell, int | float) and not isinstance(cell, bool):
             return float(cell)
+        if (seconds := seconds_in(cell)) is not None:
+            self.unit = self.unit if self.unit and is_unit_of_time(self.unit) else "s"
+            return float(convert(seconds, "s", self.unit))
         if self.decimal == "." and isinstance(cell, str) and cell.replace(".", "", 1).isdecimal():
             return float(cell)  # the usual case, kept quick
         text = tidy(cell)

@@ -69,10 +69,6 @@ def is_date(cell: str) -> bool:
     return bool(_STAMP.fullmatch(cell))
 
 
-def is_stamp(cell: str) -> bool:
-    return is_clock(cell) or is_date(cell)
-
-
 def has_zone(stamp: str) -> bool:
     """Whether a numeric stamp ends in its offset from UTC."""
     return bool(re.search(r":\d\d(\.\d+)? ?(Z|[+-][\d:]+)$", stamp))

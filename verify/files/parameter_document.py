@@ -8,7 +8,8 @@ from pathlib import Path
 
 from ...symbolic.support.errors import DataError
 from .cells import name_and_unit, tidy
-from .parameter_table import UNIT, VALUE, Entry
+from .parameter_table import Entry
+from .titles import UNIT, VALUE
 
 _NAME = re.compile(r"names?|parameters?|symbol|variable|key", re.IGNORECASE)
 # What a word processor makes of spaces, quotes and minus signs, and marks that cannot be seen.

@@ -7,12 +7,9 @@ from typing import NamedTuple
 
 from ...symbolic.support.errors import DataError, warn
 from ...symbolic.units import is_unit
-from .cells import name_and_unit
+from .cells import name_and_unit, seconds_in
 from .table import SAMPLE_ROWS, Rows, Source, is_value
-
-# The title of a column, or a key in TOML or JSON, in English, German, French, Spanish or Dutch.
-VALUE = re.compile(r"values?|wert|valeur|valor|waarde", re.IGNORECASE)
-UNIT = re.compile(r"units?|einheit|unité|unidad|eenheid", re.IGNORECASE)
+from .titles import UNIT, VALUE
 
 _SPARE_COLUMNS = 2  # so that any column of names has one for values and one for units after it
 
@@ -78,7 +75,8 @@ class ParameterTable:
         """Return a cell's text, or a workbook's number as it is: no decimal mark applies to it."""
         frame = self.source.frame
         raw = frame.iat[i, j] if frame is not None and j < frame.shape[1] else None
-        return raw if isinstance(raw, int | float) else self.cells[i][j]
+        is_typed = isinstance(raw, int | float) or seconds_in(raw) is not None
+        return raw if is_typed else self.cells[i][j]
 
     def _is_row_of_names(self, titles: dict[int, str], below: list[str]) -> bool:
         """Whether a row has no value but several known names, or one and values below it all."""

@@ -13,7 +13,7 @@ from ...symbolic.names import Array, listing, number, unknown
 from ...symbolic.support.errors import DataError, ModelError, warn
 from ...symbolic.units import convert, is_unit
 from ..signals import spelt_like
-from .cells import Numeral, decimal_mark, numeral_in
+from .cells import Numeral, Share, decimal_mark, numeral_in, seconds_in
 from .columns import Column
 from .header import layout_of
 from .parameter_document import document_entries
@@ -108,6 +108,10 @@ def _known_name(written: str, known: Collection[str], path: Path) -> str:
 
 def _number_and_unit(entry: Entry, mark: str, where: str) -> tuple[float, str | None]:
     """Return an entry's finite value, with the unit after it or else the entry's own."""
+    if isinstance(entry.value, Share):
+        return entry.value.in_unit(entry.unit)
+    if (seconds := seconds_in(entry.value)) is not None:
+        return seconds, "s"
     try:
         if isinstance(entry.value, str) and (numeral := _numeral_with_any_unit(entry.value)):
             return number(numeral.value(mark), "it"), numeral.unit or entry.unit
@@ -132,7 +136,7 @@ def _numeral_with_any_unit(text: str) -> Numeral | None:
 def _in_model_unit(
     name: str, value: Numbers, unit: str | None, model: Model, path: Path
 ) -> Numbers:
-    if not unit:
+    if not unit or (unit == "1" and name not in model.units):
         return value
     if name not in model.units:
         warn(f"{path}: {name} comes in {unit}, but has no unit in the model; it is used as it is.")
@@ -146,7 +150,7 @@ def _in_model_unit(
 def read_samples(path: str | os.PathLike, model: Model, decimal: str | None = None) -> pd.DataFrame:
     """Return a sweep's samples: parameters, inputs or initial states for each row of a file."""
     source = Source(Path(path), score=_value_count)
-    layout = layout_of(source, least=1)
+    layout = layout_of(source, least=1, is_series=False)
     titles = layout.names
     if titles is None:
         raise DataError(f"{path} needs a header that names its columns.")
@@ -161,7 +165,7 @@ def read_samples(path: str | os.PathLike, model: Model, decimal: str | None = No
 
     columns = {j: Column(f"{path}, column {titles[j]!r}", mark, layout.units[j]) for j in kept}
     lines = []
-    for chunk in source.chunks(layout.start, layout.width, [], mark):
+    for chunk in source.chunks(layout.start, None, layout.width, [], mark):
         lines += list(chunk.index)
         for j, column in columns.items():
             column.add(chunk[j])

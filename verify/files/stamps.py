@@ -82,8 +82,8 @@ class Stamps:
                 self.zoned |= {has_zone(stamp) for stamp in sample}
             cells = cells[~is_read]
 
-    def days(self) -> Array:
-        """Return the days since the earliest stamp, with NaN for a row that has none."""
+    def microseconds(self) -> Array:
+        """Return each stamp's count since 1970, with MISSING for a row that has none."""
         if len(self.zoned) > 1:
             raise DataError(f"{self.where}: some time stamps have a time zone and some have none.")
         readings = {order: np.concatenate(parts) for order, parts in self.chunks.items()}
@@ -91,7 +91,7 @@ class Stamps:
         good = stamps != MISSING
         if self.timezone and self.zoned == {False}:
             stamps[good] = self._localised(stamps[good])
-        return np.where(good, (stamps - stamps[good].min()) / DAY, np.nan)
+        return stamps
 
     def _order(self, readings: Readings) -> str:
         """Choose among the orders under which every stamp is a valid date."""

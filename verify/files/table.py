@@ -1,35 +1,61 @@
-"""A table in a text file or a workbook: its separator or its sheet, and its rows."""
+"""A table in a text file, a workbook or a MATLAB file: its separator or its sheet, and its rows."""
 
 import csv
 import re
-import warnings
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
 
-from ...symbolic.names import listing
-from ...symbolic.support.errors import DataError, warn
+from ...symbolic.support.errors import DataError
 from .cells import numeral_in, tidy
-from .date_formats import is_stamp
+from .date_formats import is_date
+from .elapsed import elapsed_in
+from .matlab import is_matlab, matlab_table
 from .text import MB, head_of, is_workbook, open_text
+from .workbook import worksheet
 
 SAMPLE_ROWS = 2000  # kept as text, to find the header and the decimal mark in
-_SCORED_ROWS = 200  # fewer, since they are split again for each separator or sheet
+_SCORED_ROWS = 100  # from either end of those, since they are split again for each separator
+_TAB_BONUS = 1.25  # a split at spaces also cuts at tabs, and may then find a few values in words
 _SCORE_DIGITS = 6  # so that rounding breaks no tie between separators
 _LONGEST_LINE = MB  # so that a file without line ends is not read whole
 _CHUNK = 200_000  # rows that are parsed at once, which bounds the memory for text
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie: the later ones occur within cells
 _DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's first line
+_COMMENT_MARKS = ("#", "%", "//")
+_ERROR_CELL = re.compile(r"#(N/A|[A-Z/0]+[!?])")  # a spreadsheet's, such as #DIV/0!
+_KNOWN_CELLS = 2**16
 
+NUMBER, DATE, TIME, WORDS = "number", "date", "time", "words"  # the kinds of cell
+
+T = TypeVar("T")
 Rows = list[list[str]]
 Score = Callable[[Rows], float]  # how much rows look like the table that is wanted
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell holds a number, a date or a time of day."""
-    return bool(cell) and (numeral_in(cell) is not None or is_stamp(cell))
+    """Whether a cell holds a number, a date, a time of day or an elapsed time."""
+    return kind_of(cell) in (NUMBER, DATE, TIME)
+
+
+@lru_cache(maxsize=_KNOWN_CELLS)
+def kind_of(cell: str) -> str | None:
+    """Return NUMBER, DATE, TIME or WORDS, or None for an empty cell."""
+    if not cell:
+        return None
+    if is_date(cell):
+        return DATE
+    if numeral_in(cell) is not None:
+        return NUMBER
+    return WORDS if elapsed_in(cell) is None else TIME
+
+
+def is_comment(row: list[str]) -> bool:
+    return bool(row) and row[0].startswith(_COMMENT_MARKS) and not _ERROR_CELL.fullmatch(row[0])
 
 
 def count_values(row: list[str]) -> int:
@@ -41,7 +67,7 @@ def _series_score(rows: Rows) -> float:
     shares = []
     for row in rows:
         values = count_values(row)
-        if values > 1:
+        if values > 1 and not is_comment(row):
             filled = [cell for cell in row if cell]
             shares.append(values / len(filled))
     return sum(shares)
@@ -54,6 +80,7 @@ class Source:
     frame: pd.DataFrame | None  # a workbook's whole sheet
     rows: Rows  # the first ones, as tidy text
     line_after: list[int]  # the line on which each of them ends; a quoted cell may span several
+    has_names_on_top = False  # for certain, so that no header is searched for
 
     def __init__(
         self,
@@ -61,29 +88,40 @@ class Source:
         encoding: str | None = None,
         sheet: str | None = None,
         score: Score = _series_score,
+        separator: str | None = None,
+        lines: tuple[int, int | None] = (1, None),
     ) -> None:
         self.path = path
         self._encoding = encoding
         self._head = head_of(path)
-        if is_workbook(path, self._head):
-            self.separator = None
-            self.frame = _worksheet(path, sheet, score)
-            self.rows = _as_text(self.frame)
-            self.line_after = list(range(1, len(self.rows) + 1))
+        self._skipped, self._last_line = lines[0] - 1, lines[1]
+        self.separator, self.frame = None, None
+        if is_matlab(path, self._head):
+            names, numbers = matlab_table(path, sheet)
+            self._take(numbers.set_axis(numbers.index + 1).reindex(range(len(numbers) + 1)))
+            self.rows[0] = names
+            self.has_names_on_top = True
+        elif is_workbook(path, self._head):
+            cells = worksheet(path, sheet, lambda top: score(_ends(_as_text(top))) > 0)
+            self._take(cells.iloc[self._skipped : self._last_line])
         else:
             with open_text(path, self._head, encoding) as file:
                 all_lines = iter(lambda: file.readline(_LONGEST_LINE), "")
-                lines = list(islice(all_lines, SAMPLE_ROWS))
-            self.separator = self._best_separator(lines, score)
-            self.frame = None
-            self.rows, self.line_after = self._split(lines, self.separator)
+                sample = list(islice(islice(all_lines, self._skipped, lines[1]), SAMPLE_ROWS))
+            self.separator = separator or self._best_separator(sample, score)
+            self.rows, self.line_after = self._split(sample, self.separator)
+
+    def _take(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self.rows = _as_text(frame)
+        self.line_after = list(frame.index[: len(self.rows)] + 1)
 
     def _best_separator(self, lines: list[str], score: Score) -> str:
         def merit(separator: str) -> float:
-            rows, _ = self._split(lines[:_SCORED_ROWS], separator)
-            return round(score(rows), _SCORE_DIGITS)
+            rows, _ = self._split(_ends(lines), separator)
+            return round(score(rows) * (_TAB_BONUS if separator == "\t" else 1), _SCORE_DIGITS)
 
-        declared = _DECLARED_SEPARATOR.fullmatch(lines[0].lstrip("\ufeff"))
+        declared = lines and _DECLARED_SEPARATOR.fullmatch(lines[0].lstrip("\ufeff"))
         return max([declared[1]] if declared else _SEPARATORS, key=merit)
 
     def _split(self, lines: list[str], separator: str) -> tuple[Rows, list[int]]:
@@ -95,27 +133,31 @@ class Source:
         try:
             for row in reader:
                 rows.append([tidy(cell) for cell in row])
-                last_lines.append(reader.line_num)
+                last_lines.append(self._skipped + reader.line_num)
         except csv.Error as error:
-            raise DataError(f"{self.path}, line {reader.line_num}: {error}.") from None
+            line = self._skipped + reader.line_num
+            raise DataError(f"{self.path}, line {line}: {error}.") from None
         return rows, last_lines
 
-    def text_cells(self, start: int, columns: list[int]) -> Iterator[str]:
+    def text_cells(self, start: int, columns: list[int], stop: int | None = None) -> Iterator[str]:
         """Yield the first cells that were written as text, in which the decimal mark matters."""
         if self.frame is None:
-            return (row[j] for row in self.rows[start:] for j in columns if j < len(row))
-        cells = self.frame.iloc[start : start + SAMPLE_ROWS, columns].to_numpy().ravel()
+            rows = (row for row in self.rows[start:stop] if not is_comment(row))
+            return (row[j] for row in rows for j in columns if j < len(row))
+        cells = self.frame.iloc[start : stop or start + SAMPLE_ROWS, columns].to_numpy().ravel()
         return (tidy(cell) for cell in cells if isinstance(cell, str))
 
     def chunks(
-        self, start: int, width: int, text_columns: list[int], decimal: str
+        self, start: int, stop: int | None, width: int, text_columns: list[int], decimal: str
     ) -> Iterator[pd.DataFrame]:
-        """Yield all rows from ``start`` on, indexed by line. ``text_columns`` are not parsed."""
+        """Yield the rows from ``start`` to ``stop``, by line. ``text_columns`` are not parsed."""
         if self.frame is not None:
-            yield self.frame.iloc[start:].set_axis(self.frame.index[start:] + 1)
+            rows = self.frame.iloc[start:stop]
+            yield rows.set_axis(rows.index + 1)
             return
-        skipped = self.line_after[start - 1] if start else 0
-        widest = max(width, *map(len, self.rows[start:]))
+        skipped = self.line_after[start - 1] if start else self._skipped
+        widest = max(width, *map(len, self.rows[start:stop]))
+        most_rows = self._last_line and self._last_line - skipped
         with open_text(self.path, self._head, self._encoding) as file:
             for _ in range(skipped):
                 file.readline()
@@ -129,6 +171,7 @@ class Source:
                     decimal="." if decimal == self.separator else decimal,
                     skipinitialspace=self.separator != "\t",
                     skip_blank_lines=False,
+                    nrows=stop - start if stop else most_rows,
                     chunksize=_CHUNK,
                     low_memory=False,
                 ):
@@ -152,33 +195,14 @@ class Source:
         message = f"{self.path}, line {line}, has more cells than the header has names."
         if self.separator == ",":
             message += " Decimal commas need quotes, or another separator."
+        message += " If the header was mistaken, give its line with --header, or 0 for none."
         return DataError(message)
+
+
+def _ends(rows: list[T]) -> list[T]:
+    """Return the first rows and the last, which lie past any preamble."""
+    return rows[:_SCORED_ROWS] + rows[_SCORED_ROWS:][-_SCORED_ROWS:]
 
 
 def _as_text(frame: pd.DataFrame) -> Rows:
     return [[tidy(cell) for cell in row] for row in frame.head(SAMPLE_ROWS).to_numpy()]
-
-
-def _worksheet(path: Path, sheet: str | None, score: Score) -> pd.DataFrame:
-    """Return the cells of the sheet that is named, or else of the first that holds a table."""
-    as_written = {"header": None, "dtype": object, "keep_default_na": False}
-    try:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            book = pd.ExcelFile(file, engine="openpyxl")
-            names = book.sheet_names
-            if sheet is not None and sheet not in names:
-                raise DataError(f"{path} has no sheet {sheet!r}. It has: {listing(names)}.")
-            with_table = []
-            for name in names:
-                top = book.parse(name, nrows=_SCORED_ROWS, **as_written)
-                if score(_as_text(top)) > 0:
-                    with_table.append(name)
-            chosen = sheet or (with_table or names)[0]
-            frame = book.parse(chosen, **as_written)
-    except DataError:
-        raise
-    except Exception as error:  # openpyxl raises many kinds
-        raise DataError(f"{path} cannot be read as an .xlsx workbook: {error}") from None
-    if sheet is None and len(with_table) > 1:
-        warn(f"{path}: read the sheet {chosen!r} of {listing(with_table)}. Choose with --sheet.")
-    return frame

@@ -79,7 +79,7 @@ def open_text(path: Path, head: bytes, encoding: str | None) -> TextIO:
     start = file.read(_TEXT_SAMPLE)
     if "\0" in start.rstrip("\0") or head.startswith((_GZIP, _PDF)):
         file.close()
-        raise DataError(f"{path} is not a text file or an .xlsx workbook.")
+        raise DataError(f"{path} is not a text file, an .xlsx workbook or a .mat file.")
     file.seek(0)
     return file
 

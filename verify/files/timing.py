@@ -1,162 +1,146 @@
-"""The time in a table: which columns hold it, and what their numbers count."""
+"""Which columns of a table hold the time."""
 
-import re
+from collections import Counter
+from dataclasses import dataclass, field
 
-import numpy as np
-import pandas as pd
-
-from ...symbolic.names import Array, listing, unknown
-from ...symbolic.support.errors import DataError, ModelError, warn
-from ...symbolic.units import convert, is_unit
+from ...symbolic.names import listing, unknown
+from ...symbolic.support.errors import DataError, warn
+from ...symbolic.units import is_unit_of_time
 from ..signals import spelt_like
-from .columns import Column
-from .date_formats import is_clock, is_date
+from .blocks import cell_at, rises, rough_number
 from .header import Layout
-from .stamps import Stamps
-from .table import Source, is_value
+from .table import DATE, NUMBER, TIME, WORDS, Source, is_comment, kind_of
+from .titles import DATE_PARTS, is_time_title
 
 _SAMPLE_ROWS = 200  # enough to tell what a column holds
-_ANY_DAY = "2000-01-01"  # for times of day without a date
-
-_DATE_TITLES = r"date|datum|fecha|data|(?:date|datum)[ _/-]*(?:time|zeit|uhrzeit)|time[ _]?stamp"
-_TIME_TITLES = r"t|time|zeit|uhrzeit|zeitstempel|temps|tiempo|tempo|tijd|tid|elapsed|tage?"
-_TIME_TITLE = re.compile(
-    rf"(?:{_TIME_TITLES}|{_DATE_TITLES})"
-    r"(?:[ _](?P<suffix>d|days?|h|hours?|min|minutes?|s|seconds?|utc|local))?"
-    r"|(?P<unit>days?|hours?|minutes?|seconds?)",
-    re.IGNORECASE,
-)
-# The ranges in which a number counts from some epoch, and how many of it make a day.
-_EPOCHS = {
-    "spreadsheet dates": (3e4, 6e4, 1.0),  # 1982 to 2064
-    "Unix seconds": (6e8, 4e9, 86400.0),  # 1989 to 2096
-    "Unix milliseconds": (6e11, 4e12, 864e5),
-}
-# Dates of 1900 to 2099 as plain digits: 20240312, then with minutes, then with seconds.
-_DIGIT_DATES = ((1.9e7, 2.1e7), (1.9e11, 2.1e11), (1.9e13, 2.1e13))
+_DATE_PARTS_NEEDED = ["year", "month", "day"]
 
 
+class Sample:
+    """The first cells of each of a table's columns, and what most of them are."""
+
+    def __init__(self, source: Source, layout: Layout) -> None:
+        below = source.rows[layout.start : layout.stop]
+        rows = [row for row in below if not is_comment(row)][:_SAMPLE_ROWS]
+        self.cells = [
+            [] if j in layout.panel else [row[j] for row in rows if cell_at(row, j)]
+            for j in range(layout.width)
+        ]
+        self.kinds = [*map(_commonest_kind, self.cells)]
+
+
+def _commonest_kind(cells: list[str]) -> str | None:
+    counts = Counter(map(kind_of, cells))
+    return next((k for k in (DATE, TIME, NUMBER, WORDS) if 2 * counts[k] >= len(cells) > 0), None)
+
+
+@dataclass(frozen=True)
 class TimeColumn:
-    """Finds the time in a table, and collects it: ``start``, ``add`` each chunk, then ``times``."""
+    """Where a time lies."""
 
-    columns: list[int]  # that of the time, or those of the date and of the time of day
-    is_stamped: bool  # it holds dates or times of day, not numbers
+    kind: str | None
+    columns: list[int]  # that of the time, those of the date and the time of day, or the parts'
+    parts: list[str] = field(default_factory=list)  # "year" and so on, if it is in parts
+    is_guessed: bool = False  # only from its rising, which the whole file must then bear out
 
-    def __init__(self, source: Source, layout: Layout, names: list[str], time: str | None) -> None:
-        self.source = source
-        self.layout = layout
-        self.names = names
-        kinds = [self._kind_of(j) for j in range(len(names))]
-        if time is None:
-            first = self._guess(kinds)
-        elif match := spelt_like(time, names):
-            first = names.index(match)
-        else:
-            raise DataError(f"{source.path}: {unknown(time, names, 'column')}")
-        self.kind = kinds[first]
-        self.is_stamped = self.kind in ("date", "clock")
-        self.columns = [first]
-        # A workbook gives a bare date the time 00:00:00.
-        has_clock = any(":" in cell.removesuffix("00:00:00") for cell in self._sample(first))
-        if self.kind == "date" and not has_clock and "clock" in kinds:
-            self.columns.append(kinds.index("clock"))
 
-    def _sample(self, column: int) -> list[str]:
-        rows = self.source.rows[self.layout.start :][:_SAMPLE_ROWS]
-        return [row[column] for row in rows if column < len(row) and row[column]]
+def time_columns(
+    path: str, layout: Layout, sample: Sample, names: list[str], time: str | None
+) -> list[TimeColumn]:
+    """Return the table's time, and then any that only the columns to its right follow."""
+    if time is not None:
+        match = spelt_like(time, names)
+        if match is None:
+            raise DataError(f"{path}: {unknown(time, names, 'column')}")
+        found = [_with_clock(names.index(match), sample)]
+    else:
+        found = [_in_parts(names, sample) or _guess(path, layout, sample, names)]
+    first = found[0]
+    for j in range(max(first.columns) + 1, len(names)):
+        is_alike = sample.kinds[j] == first.kind and not first.parts and j not in found[-1].columns
+        between = sample.kinds[max(found[-1].columns) + 1 : j]
+        if is_alike and NUMBER in between and _is_time_again(j, first, sample, names):
+            found.append(_with_clock(j, sample))
+    return found
 
-    def _kind_of(self, column: int) -> str | None:
-        """Return what most of a column's cells are, or None for text."""
-        cells = self._sample(column)
-        for kind, is_of_kind in (("date", is_date), ("clock", is_clock), ("number", is_value)):
-            fitting = [cell for cell in cells if is_of_kind(cell)]
-            if 2 * len(fitting) > len(cells):
-                return kind
+
+def _is_time_again(j: int, first: TimeColumn, sample: Sample, names: list[str]) -> bool:
+    """Whether a column is the time of those after it, as in an export of several trends."""
+    if NUMBER not in sample.kinds[j + 1 :]:
+        return False
+    cells, own, title = sample.cells[j], names[j], names[first.columns[0]]
+    is_named_alike = _stem(own) == _stem(title) != ""
+    if first.kind == NUMBER:
+        return is_named_alike and is_time_title(_stem(title)) and rises(cells)
+    return is_named_alike or (first.kind == DATE and 2 * len(set(cells)) > len(cells))
+
+
+def _stem(title: str) -> str:
+    """Return the word for time in a title such as "t2" or "FT101 Time", or else the title."""
+    words = title.replace("_", " ").rstrip("0123456789. ").split()
+    return next((word for word in words if is_time_title(word)), title)
+
+
+def _with_clock(column: int, sample: Sample) -> TimeColumn:
+    """Return a column as the time. Bare dates get the next column of times of day."""
+    kind = sample.kinds[column]
+    # A workbook gives a bare date the time 00:00:00.
+    has_clock = any(":" in cell.removesuffix("00:00:00") for cell in sample.cells[column])
+    clocks = [j for j, each in enumerate(sample.kinds) if each == TIME]
+    if kind == DATE and clocks and not has_clock:
+        return TimeColumn(kind, [column, min(clocks, key=lambda j: abs(j - column - 0.5))])
+    return TimeColumn(kind, [column])
+
+
+def _in_parts(names: list[str], sample: Sample) -> TimeColumn | None:
+    """Return the time if the table has a column each for the year, the month and the day."""
+    columns = {
+        part: j
+        for part, titles in DATE_PARTS.items()
+        for j, name in enumerate(names)
+        if titles.fullmatch(name) and sample.kinds[j] == NUMBER
+    }
+    if DATE in sample.kinds or list(columns)[:3] != _DATE_PARTS_NEEDED:
         return None
+    if TIME in sample.kinds:
+        return TimeColumn(
+            DATE, [*[*columns.values()][:3], sample.kinds.index(TIME)], [*columns][:3]
+        )
+    return TimeColumn(DATE, list(columns.values()), list(columns))
 
-    def _guess(self, kinds: list[str | None]) -> int:
-        """Return the column of dates, or one named like time, or a first that rises from zero."""
-        names, path = self.names, self.source.path
-        if "date" in kinds:
-            return kinds.index("date")
-        with_values = [j for j, kind in enumerate(kinds) if kind]
-        named = [j for j in with_values if _TIME_TITLE.fullmatch(names[j])]
-        for j in named:
-            if j == 0 or names[j] != "T":  # which may be a temperature
-                return j
-        first = (named or with_values or [0])[0]
-        if kinds[first] == "clock" or self.layout.names is None:
-            return first
-        if not self._rises_from_zero(first):
+
+def _guess(path: str, layout: Layout, sample: Sample, names: list[str]) -> TimeColumn:
+    """Return the column of dates, or one named like time, or a first one that rises."""
+    kinds = sample.kinds
+    if DATE in kinds:
+        dated = [j for j, kind in enumerate(kinds) if kind == DATE]
+        changing = [j for j in dated if len(set(sample.cells[j])) > 1]
+        return _with_clock((dated if TIME in kinds else changing or dated)[0], sample)
+    with_values = [j for j, kind in enumerate(kinds) if kind in (TIME, NUMBER)]
+    titled = [j for j, name in enumerate(names) if is_time_title(name)] if layout.names else []
+    for j in titled:
+        if j in with_values and (j == 0 or names[j] != "T"):  # which may be a temperature
+            return TimeColumn(kinds[j], [j])
+    if TIME in kinds:
+        return TimeColumn(TIME, [kinds.index(TIME)])
+
+    remedy = (
+        "Name it with --time, or if there is none, give --sample-time (time= or sample_time= in "
+        "Python)."
+    )
+    first = ([j for j in titled if j in with_values] or with_values or [0])[0]
+    for j in titled if layout.names else range(first):
+        if kinds[j] == WORDS and any(letter.isdigit() for letter in sample.cells[j][0]):
             raise DataError(
-                f"{path} has no column that is clearly the time, among {listing(names)}. "
-                "Name it with --time (time= in Python)."
+                f"{path}: {sample.cells[j][0]!r} cannot be read as a time. Write it as in "
+                "2024-03-12 06:30, or give --sample-time (sample_time= in Python)."
             )
-        if not named:
-            warn(f"{path}: the column {names[first]!r} is taken for the time.")
-        return first
-
-    def _rises_from_zero(self, column: int) -> bool:
-        cells = pd.Series(self._sample(column), dtype=str).str.replace(",", ".")
-        values = pd.to_numeric(cells, errors="coerce").dropna().to_numpy()
-        return len(values) > 0 and values[0] == 0 and not (np.diff(values) <= 0).any()
-
-    def start(self, decimal: str, date_order: str | None, timezone: str | None) -> None:
-        """Begin a pass over the file, forgetting any earlier one."""
-        path, first = self.source.path, self.columns[0]
-        self._stamps = Stamps(str(path), date_order, timezone)
-        where = f"{path}, column {self.names[first]!r}"
-        self._numbers = Column(where, decimal, self.layout.units[first])
-
-    def add(self, chunk: pd.DataFrame) -> None:
-        """Append the times of the next rows."""
-        if not self.is_stamped:
-            self._numbers.add(chunk[self.columns[0]])
-            return
-        parts = [chunk[j] for j in self.columns]
-        if self.source.frame is not None:  # a workbook holds dates as objects
-            parts = [part.map(str, na_action="ignore").astype(object) for part in parts]
-        text = parts[0]
-        if len(parts) > 1:
-            text = text.str.strip().str.removesuffix(" 00:00:00") + " " + parts[1]
-        if self.kind == "clock":
-            text = f"{_ANY_DAY} " + text
-        self._stamps.add(text)
-
-    def times(self) -> tuple[Array, str | None]:
-        """Return the times and their unit: days, or None if the file does not say."""
-        if self.is_stamped:
-            return self._stamps.days(), "d"
-        where = self._numbers.where
-        times = self._numbers.take_values()
-        if not np.isfinite(times).any():
-            raise DataError(f"{where} holds no times.")
-        unit = self._numbers.unit or _unit_in_title(self.names[self.columns[0]])
-        if unit and unit.lower() not in ("utc", "local"):
-            try:
-                return convert(times, unit.lower() if is_unit(unit.lower()) else unit, "d"), "d"
-            except ModelError as error:
-                raise DataError(f"{where}: {error}") from None
-        days = _days_of_coded_dates(times, where)
-        return (times, None) if days is None else (days, "d")
-
-
-def _unit_in_title(title: str) -> str | None:
-    """Return the unit in a title such as ``time_h`` or ``hours``."""
-    found = _TIME_TITLE.fullmatch(title)
-    return (found["suffix"] or found["unit"]) if found else None
-
-
-def _days_of_coded_dates(times: Array, where: str) -> Array | None:
-    """Return the days since the earliest if the numbers stand for dates, and otherwise None."""
-    low, high = np.nanmin(times), np.nanmax(times)
-    if any(least < low and high < most for least, most in _DIGIT_DATES):
-        digits = pd.Series(times).map("{:.0f}".format).str.ljust(len("YYYYmmddHHMMSS"), "0")
-        stamps = pd.to_datetime(digits, format="%Y%m%d%H%M%S", errors="coerce")
-        if stamps.notna().sum() == np.isfinite(times).sum():
-            return ((stamps - stamps.min()) / pd.Timedelta(days=1)).to_numpy()
-    for what, (least, most, per_day) in _EPOCHS.items():
-        if least < low and high < most:
-            warn(f"{where}: read as {what}. If not, put their unit in the header.")
-            return (times - low) / per_day
-    return None
+    cells, unit = sample.cells[first], cell_at([each or "" for each in layout.units], first)
+    is_in_time_units = bool(unit) and is_unit_of_time(unit)
+    may_be_time = layout.names is None or is_in_time_units or (cells and not rough_number(cells[0]))
+    if not may_be_time or not (rises(cells) or len(cells) == 1):
+        among = listing(filter(None, names)) if layout.names else "its columns, which have no names"
+        raise DataError(f"{path} has no column that is clearly the time, among {among}. {remedy}")
+    if layout.names and first not in titled and not is_in_time_units:
+        warn(f"{path}: the column {names[first]!r} is taken for the time.")
+    return TimeColumn(NUMBER, [first], is_guessed=True)

@@ -39,8 +39,9 @@ def _parser() -> ArgumentParser:
     _add_study_options(check)
     check.add_argument("folder", metavar="DIR", help="a run's folder, or one with exported code")
 
-    show = command("show", "print a study's variables, values, units and bounds")
-    _add_study_options(show)
+    show = command("show", "print a study's variables, or what is understood of a data file")
+    _add_study_options(show, "a shipped study's name, a Python file, or a file of time series")
+    _add_reading_options(show)
     show.add_argument(
         "--write", metavar="FILE", help="write a parameter file: .toml, .json, .csv, .xlsx"
     )
@@ -53,9 +54,11 @@ def _parser() -> ArgumentParser:
     return parser
 
 
-def _add_study_options(parser: ArgumentParser) -> None:
+def _add_study_options(
+    parser: ArgumentParser, study: str = "a shipped study's name, or a Python file"
+) -> None:
     """Add the study itself, changes to its parameters, and how data files are read."""
-    parser.add_argument("study", metavar="STUDY", help="a shipped study's name, or a Python file")
+    parser.add_argument("study", metavar="STUDY", help=study)
     _add_repeatable(parser, "--set", "NAME=VALUE", "change a parameter or a nominal input")
     parser.add_argument("--params", metavar="FILE", help="parameters in TOML, JSON, CSV or xlsx")
     parser.add_argument(
@@ -67,6 +70,11 @@ def _add_study_options(parser: ArgumentParser) -> None:
 
 def _add_signal_options(parser: ArgumentParser) -> None:
     _add_repeatable(parser, "--signals", "FILE", "time series; several files run one after another")
+    _add_reading_options(parser)
+    parser.add_argument("--duration", type=float, metavar="T", help="how long to run each scenario")
+
+
+def _add_reading_options(parser: ArgumentParser) -> None:
     _add_repeatable(
         parser, "--column", "OLD=NEW", "give a column a model's name; OLD= leaves it out"
     )
@@ -75,7 +83,11 @@ def _add_signal_options(parser: ArgumentParser) -> None:
         "--date-order", choices=["dmy", "mdy", "ymd"], help="of day, month and year"
     )
     parser.add_argument("--timezone", metavar="ZONE", help="of local time stamps, as Europe/Berlin")
-    parser.add_argument("--duration", type=float, metavar="T", help="how long to run each scenario")
+    parser.add_argument("--sample-time", metavar="DT", help="for a file without a time, as 10s")
+    parser.add_argument("--tag", metavar="COLUMN", help="the column that names each row's signal")
+    parser.add_argument("--header", type=int, metavar="LINE", help="that of the names; 0 for none")
+    parser.add_argument("--lines", metavar="FIRST:LAST", help="the lines that hold the table")
+    parser.add_argument("--separator", metavar="MARK", help="between cells; or tab, or space")
 
 
 def _add_output_options(parser: ArgumentParser, default: str) -> None:

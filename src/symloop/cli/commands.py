@@ -18,14 +18,18 @@ from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import unknown
 from ..symbolic.support.display import Table
 from ..symbolic.support.errors import DataError
-from .values import assignments, set_values, varied_values
+from .values import assignments, line_range, set_values, varied_values
 
 if TYPE_CHECKING:
     from ..study.study import Study
+    from ..verify.files.log import Log
+    from ..verify.files.reading import Renaming
     from ..verify.signals import Signal
 
 _OK = 0
 _FAILED = 1  # a check fails, or an export is stale
+_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}  # which are hard to type
+_DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".mat")
 _SHOWN_DIGITS = 10  # so that `show` prints a typed value as it was typed
 
 
@@ -123,7 +127,12 @@ def check_command(arguments: Namespace) -> int:
 
 
 def show_command(arguments: Namespace) -> int:
-    """Print the plant's variables, or write them as a parameter file."""
+    """Print the plant's variables, or write them as a parameter file. Or print a log's summary."""
+    if _is_data_file(arguments.study):
+        if arguments.write or arguments.params or arguments.set:
+            raise DataError("--write, --params and --set are for a study, not for a data file.")
+        print(_read_log(arguments.study, arguments).text())
+        return _OK
     study, parameters = _load_study(arguments)
     plant = study.plant.with_parameters(parameters)
     if arguments.write:
@@ -172,6 +181,13 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
 }
 
 
+def _is_data_file(given: str) -> bool:
+    """Whether this is no study: neither a shipped one nor Python, such as ``plant.py:name``."""
+    if given in SHIPPED or ".py" in Path(given).suffix.lower():
+        return False
+    return os.path.isfile(given) or Path(given).suffix.lower() in _DATA_SUFFIXES
+
+
 def _check_options(arguments: Namespace) -> None:
     """Refuse what is plainly wrong before the study is loaded and designed."""
     if os.path.exists(arguments.out) and not os.path.isdir(arguments.out):
@@ -205,24 +221,30 @@ def _load_study(arguments: Namespace) -> tuple["Study", dict[str, float]]:
 
 
 def _read_signal_files(arguments: Namespace, study: "Study") -> list[dict[str, "Signal"]]:
-    if not arguments.signals:
-        return []
-    from ..verify.files.series import read_signals
+    logs = [_read_log(path, arguments, study.columns) for path in arguments.signals]
+    for log in logs:
+        log.warn()
+    return [log.signals for log in logs]
 
-    renamed = assignments(arguments.column, "--column", "OLD=NEW")
-    return [
-        read_signals(
-            path,
-            columns=renamed or study.columns,
-            time=arguments.time,
-            decimal=arguments.decimal,
-            date_order=arguments.date_order,
-            timezone=arguments.timezone,
-            encoding=arguments.encoding,
-            sheet=arguments.sheet,
-        )
-        for path in arguments.signals
-    ]
+
+def _read_log(path: str, arguments: Namespace, columns: "Renaming" = None) -> "Log":
+    from ..verify.files.reading import Options, read_log
+
+    options = Options(
+        columns=assignments(arguments.column, "--column", "OLD=NEW") or columns,
+        time=arguments.time,
+        decimal=arguments.decimal,
+        date_order=arguments.date_order,
+        timezone=arguments.timezone,
+        encoding=arguments.encoding,
+        sheet=arguments.sheet,
+        sample_time=arguments.sample_time,
+        tag=arguments.tag,
+        header=arguments.header,
+        lines=line_range(arguments.lines) if arguments.lines else None,
+        separator=_SEPARATORS.get(arguments.separator, arguments.separator),
+    )
+    return read_log(Path(path), options)
 
 
 def _print_variables(title: str, values: Mapping[str, float | None], plant: Model) -> None:

@@ -93,3 +93,11 @@ def _number(text: str, where: str) -> float:
         return float(text)
     except ValueError:
         raise DataError(f"{where}: {text!r} is not a number.") from None
+
+
+def line_range(text: str) -> tuple[int, int | None]:
+    """Return the lines of ``--lines FIRST:LAST``. Either may be left out."""
+    first, colon, last = text.partition(":")
+    if not colon or not all(part.isdecimal() for part in (first, last) if part):
+        raise DataError(f"--lines takes FIRST:LAST, such as 20:500 or 20:, not {text!r}.")
+    return int(first or 1), int(last) if last else None
