@@ -1,4 +1,4 @@
-"""First-order models with dead time, from a linearisation or from a step test."""
+"""First-order models with dead time, from a linearisation or from a measured record."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from ...symbolic.support.errors import DataError, DesignError, ModelError, warn
 from ..linalg.delta_system import DeltaSystem
 from ..linalg.overflow import refuses_overflow
 from ..steady_state.operating_point import OperatingPoint, without_unread
+from .input_sequence import fit_to_sequence
 from .linearize import as_linear, matrix
 from .single_loop import single_loop
 from .step_test import (
@@ -231,18 +232,18 @@ def _exact_model(system: DeltaSystem, gain: float) -> FirstOrder | None:
 
 @refuses_overflow
 def fit_first_order(times: ArrayLike, inputs: ArrayLike, outputs: ArrayLike) -> FirstOrder:
-    """Return the first-order model with dead time that best fits a measured step test.
+    """Return the first-order model with dead time that best fits a record of input and output.
 
-    The record must show the plant at rest, one step in the input, and the response. The fit is by
-    least squares, and includes the output's level before the step. A warning says if the misfit
-    is above 10 %, or the response is far from settled.
+    The input may be any sequence: a step, pulses, or normal operation. The fit is by least squares,
+    and includes the output's level. For a single step, the plant must be at rest before it. A
+    warning says if the misfit is above 10 %, or the record hardly shows the time constant.
 
     Parameters
     ----------
     times : array_like
-        Six or more rising times, which need not be evenly spaced.
+        Six or more times, which need not be evenly spaced. A step may have two rows at one time.
     inputs : array_like
-        The input at those times. The step is taken to occur at the first sample of the new level.
+        The input at those times. It keeps each value until the next time.
     outputs : array_like
         The output at those times.
 
@@ -254,7 +255,7 @@ def fit_first_order(times: ArrayLike, inputs: ArrayLike, outputs: ArrayLike) -> 
     Raises
     ------
     DataError
-        If there are too few samples, the times do not rise, or the input is not one step.
+        If there are too few samples, the times fall, or the input does not move in good time.
     DesignError
         If the output does not respond.
     ModelError
@@ -279,14 +280,30 @@ def fit_first_order(times: ArrayLike, inputs: ArrayLike, outputs: ArrayLike) -> 
             f"there are {len(t)} times, {len(u)} inputs and {len(y)} outputs. Give one of each for "
             "every sample."
         )
-    if len(t) < _FEWEST_SAMPLES or (np.diff(t) <= 0).any():
-        raise DataError("a step test needs six or more samples, at rising times.")
+    if len(np.unique(t)) < _FEWEST_SAMPLES or (np.diff(t) < 0).any():
+        raise DataError("a record needs six or more samples, at rising times.")
+    moves = np.flatnonzero(np.diff(u)) + 1
+    if not len(moves) or len(t) - moves[0] < _FEWEST_AFTER_STEP:
+        raise DataError("the input must move, with four or more samples after that.")
     k = int(np.argmax(np.abs(np.diff(u)))) + 1  # the first sample after the largest jump
     before, after = np.median(u[:k]), np.median(u[k:])
-    noise = np.r_[u[:k] - before, u[k:] - after].std()
-    if noise >= _INPUT_NOISE * abs(after - before) or len(t) - k < _FEWEST_AFTER_STEP:
-        raise DataError("the inputs must show one step, with some samples before it and after it.")
-    return _fit(t, y, step_time=t[k], step=after - before, from_zero=False)
+    noise = np.r_[u[:k] - before, u[k:] - after]
+    is_white = np.diff(noise).std() >= noise.std()  # a second, small step is no noise
+    is_one_step = is_white and noise.std() < _INPUT_NOISE * abs(after - before)
+    if is_one_step and len(t) - k >= _FEWEST_AFTER_STEP:
+        return _fit(t, y, step_time=t[k], step=after - before, from_zero=False)
+    found = fit_to_sequence(t, u, y)
+    model = FirstOrder(found.gain, found.time_constant, found.dead_time, found.misfit)
+    if model.misfit > _POOR_FIT:
+        warn(
+            f"a first-order model describes this record poorly: misfit {100 * model.misfit:.2g} %."
+        )
+    elif not found.is_determined:
+        warn(
+            "the record hardly shows the time constant. Use an input with both long and short "
+            "moves."
+        )
+    return model
 
 
 def _fit(t: Array, y: Array, step_time: float, step: float, from_zero: bool) -> FirstOrder:

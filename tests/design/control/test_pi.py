@@ -110,8 +110,8 @@ def test_a_measured_step_test_with_dead_time_and_noise():
     model = sl.fit_first_order(t, 1 + 0.5 * (t >= 10), response + noise)
     assert (model.gain, model.time_constant, model.dead_time) == pytest.approx((-3, 6, 2.5), 0.02)
     assert model.imc(4) == pytest.approx((6 / (-3 * 6.5), 1 / (-3 * 6.5)), rel=0.02)
-    with pytest.raises(sl.DataError, match="one step"):
-        sl.fit_first_order(t, np.sin(t), response)
+    with pytest.raises(sl.DataError, match="must move"):
+        sl.fit_first_order(t, np.ones(len(t)), response)
 
 
 def test_a_small_lag_becomes_dead_time(chemostat):
