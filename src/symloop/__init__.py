@@ -65,8 +65,12 @@ _PUBLIC = {
         "SymloopWarning",
     ),
     "symbolic.taylor": ("Taylor", "taylor"),
+    "symbolic.tustin": ("tustin",),
     "verify.files.parameters": ("read_parameters",),
     "verify.files.series": ("read_signals",),
+    "verify.fitting.comparison": ("Validation",),
+    "verify.fitting.fit": ("fit",),
+    "verify.fitting.result": ("Fit",),
     "verify.generated.export": ("export",),
     "verify.generated.software_in_the_loop": ("Verification", "verify_export"),
     "verify.requirements": ("Requirement",),
@@ -74,7 +78,6 @@ _PUBLIC = {
     "verify.scenario": ("Scenario",),
     "verify.sensor": ("Sensor",),
     "verify.signals": ("Signal",),
-    "symbolic.tustin": ("tustin",),
     "verify.simulate": ("simulate",),
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names}
@@ -170,6 +173,9 @@ if _TYPE_CHECKING:
     from .symbolic.tustin import tustin as tustin
     from .verify.files.parameters import read_parameters as read_parameters
     from .verify.files.series import read_signals as read_signals
+    from .verify.fitting.comparison import Validation as Validation
+    from .verify.fitting.fit import fit as fit
+    from .verify.fitting.result import Fit as Fit
     from .verify.generated.export import export as export
     from .verify.generated.software_in_the_loop import Verification as Verification
     from .verify.generated.software_in_the_loop import verify_export as verify_export

@@ -1,0 +1,135 @@
+"""A model beside measurements: the residuals, their size, and the plots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...symbolic.model import Model
+from ...symbolic.names import Array, Named
+from ...symbolic.support.display import Block, Result, Table, label
+from ..plots import finish_figure, new_panels
+from ..signals import Signal
+from .runs import Runs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CURVE_POINTS = 1001
+_DENSE = 300  # measurements, beyond which their markers are drawn smaller
+
+
+class Trial(NamedTuple):
+    """One experiment, and the model as it starts there."""
+
+    runs: Runs
+    model: Model
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation(Result):
+    """How well a model predicts measurements. It is the result of ``Fit.validate``.
+
+    Attributes
+    ----------
+    residuals : tuple of mapping
+        For each experiment, the measured values less the model's, as a Signal by name.
+    """
+
+    residuals: tuple[Named[Signal], ...]
+    _trials: tuple[Trial, ...]
+
+    @property
+    def rms(self) -> Named[float]:
+        """The root mean square of each measured variable's residuals, over all experiments."""
+        found = {name: float(np.sqrt(np.mean(e**2))) for name, (_, e) in self._pooled().items()}
+        return Named(found, "measurement")
+
+    @property
+    def r_squared(self) -> Named[float]:
+        """The share of each variable's variance that the model explains. NaN if it is constant."""
+        pooled = self._pooled().items()
+        found = {
+            k: float(1 - np.mean(e**2) / y.var()) if y.var() else np.nan for k, (y, e) in pooled
+        }
+        return Named(found, "measurement")
+
+    def plot(self) -> Figure:
+        """Plot each measurement with the model's response.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each measured variable, with a colour for each experiment.
+        """
+        return figure_of(self, residuals=False)
+
+    def plot_residuals(self) -> Figure:
+        """Plot the measured values less the model's. They should look like noise.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each measured variable, with a colour for each experiment.
+        """
+        return figure_of(self, residuals=True)
+
+    def _pooled(self) -> dict[str, tuple[Array, Array]]:
+        """Return each variable's measured values and residuals."""
+        parts: dict[str, list[Array]] = {}
+        for trial, residuals in zip(self._trials, self.residuals):
+            for name, signal in trial.runs.experiment.measured.items():
+                parts.setdefault(name, []).append(np.array([signal.values, residuals[name].values]))
+        return {name: tuple(np.hstack(each)) for name, each in parts.items()}
+
+    def _draw(self, residuals: bool, detached: bool) -> Figure:
+        names, model = list(self.rms), self._trials[0].model
+        axes = dict(zip(names, new_panels(len(names), detached)))
+        legend, is_alone = {}, len(self._trials) == 1
+        for i, (runs, started) in enumerate(self._trials):
+            shown = self.residuals[i] if residuals else runs.experiment.measured
+            times = np.linspace(0, runs.experiment.times[-1], _CURVE_POINTS)
+            times = np.union1d(times, runs.experiment.times)
+            curves = {} if residuals else runs.curves(started, times)
+            for name, signal in shown.items():
+                size = 2 if len(signal.times) > _DENSE else 6
+                [dots] = axes[name].plot(signal.times, signal.values, f".C{i}", ms=size, alpha=0.6)
+                legend["measured" if is_alone else f"experiment {i + 1}"] = dots
+                if curves:
+                    [line] = axes[name].plot(
+                        times, curves[name], "k" if is_alone else f"C{i}", lw=1
+                    )
+                    legend |= {"model": line} if is_alone else {}
+        for name, axis in axes.items():
+            axis.set_ylabel(label(name, model.units.get(name)))
+            if residuals:
+                axis.axhline(0, color="k", lw=0.8)
+        return finish_figure(list(axes.values()), model.time_unit, legend)
+
+    def __blocks__(self) -> list[Block]:
+        units, rms, explained = self._trials[0].model.units, self.rms, self.r_squared
+        rows = [
+            [name, len(e), rms[name], e.mean(), units.get(name), explained[name]]
+            for name, (_, e) in self._pooled().items()
+        ]
+        return [Table("Residuals", ["name", "values", "rms", "mean", "unit", "R²"], rows, digits=4)]
+
+
+def figure_of(compared: Validation, residuals: bool, detached: bool = False) -> Figure:
+    """Return either plot. A ``detached`` figure is unknown to pyplot."""
+    return compared._draw(residuals, detached)  # noqa: SLF001
+
+
+def residuals_of(trials: list[Trial]) -> tuple[Named[Signal], ...]:
+    found = []
+    for runs, model in trials:
+        measured = runs.experiment.measured
+        ends = np.cumsum([len(signal.times) for signal in measured.values()])
+        predictions = np.split(runs.predictions(model), ends[:-1])
+        signals = {
+            k: Signal(s.times, s.values - y) for (k, s), y in zip(measured.items(), predictions)
+        }
+        found.append(Named(signals, "measurement"))
+    return tuple(found)
