@@ -54,13 +54,14 @@ def _interpolator(t, inputs):
 
 
 def lambdified(eq, t, inputs):
-    rates, at = eq.python(eq.rates), _interpolator(t, inputs)
+    rates = eq.python(eq.rates)
     real = {s: sp.Symbol(s.name, real=True) for s in (*eq.x, *eq.u)}
     x, u = ([real[s] for s in group] for group in (eq.x, eq.u))
     J = sp.Matrix(eq.rates).xreplace(real).jacobian(x)
     jacobian = sp.lambdify([x, u], J.tolist(), "math", cse=True)
 
     def run(tolerance):
+        at = _interpolator(t, inputs)
         options = {"rtol": tolerance, "atol": 1e-3 * tolerance, "t_eval": t}
         options["jac"] = lambda time, x: jacobian(x.tolist(), at(time))
         f = lambda time, x: rates(x.tolist(), at(time))  # noqa: E731

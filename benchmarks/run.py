@@ -13,6 +13,7 @@ JOBS = [
     "regeneration",
     "riccati",
     "sweeps",
+    "fitting",
     "startup",
     "builds",
     "bsm1",

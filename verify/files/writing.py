@@ -19,7 +19,7 @@ def parameter_file(model: Model, suffix: str) -> bytes:
     if suffix == ".toml":
         tables = []
         for title, values in groups.items():
-            lines = [_toml_line(model, name, value) for name, value in values.items()]
+            lines = [toml_line(model, name, value) for name, value in values.items()]
             tables.append(f"[{title}]\n" + "".join(lines))
         return "\n".join(tables).encode()
     rows = [
@@ -38,9 +38,10 @@ def parameter_file(model: Model, suffix: str) -> bytes:
     return workbook.getvalue()
 
 
-def _toml_line(model: Model, name: str, value: float) -> str:
+def toml_line(model: Model, name: str, value: float, remark: str = "") -> str:
+    """Return ``name = value``, with the meaning, the unit and the remark as a comment."""
     key = name if name.isascii() and name.isidentifier() else json.dumps(name, ensure_ascii=False)
-    note = ", ".join(filter(None, (model.descriptions.get(name), model.units.get(name))))
+    note = ", ".join(filter(None, (model.descriptions.get(name), model.units.get(name), remark)))
     if not note:
         return f"{key} = {value!r}\n"
     one_line = "".join(character if character.isprintable() else " " for character in note)

@@ -15,7 +15,7 @@ def _parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="symloop",
         description="From a sympy plant to a verified controller and its C code.",
-        epilog="Exit status: 0; 1 if a requirement fails or an export is stale; 2 for bad input.",
+        epilog="Exit status: 0; 1 if a check fails or an export is stale; 2 for bad input.",
     )
     parser.add_argument("--version", action="version", version=f"symloop {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -34,6 +34,12 @@ def _parser() -> ArgumentParser:
     _add_signal_options(sweep)
     _add_output_options(sweep, default="sweep")
     _add_sweep_options(sweep)
+
+    fit = command("fit", "estimate a study's parameters from logs")
+    _add_study_options(fit)
+    _add_fit_options(fit)
+    _add_reading_options(fit)
+    _add_output_options(fit, default="fit")
 
     check = command("check", "tell whether exported code still matches its study")
     _add_study_options(check)
@@ -113,6 +119,18 @@ def _add_sweep_options(parser: ArgumentParser) -> None:
     parser.add_argument("--scenario", help="the scenario to run (default: the first)")
     parser.add_argument("--redesign", action="store_true", help="design anew for each sample")
     parser.add_argument("--workers", type=int, metavar="N", help="cores to use (default: all)")
+
+
+def _add_fit_options(parser: ArgumentParser) -> None:
+    _add_repeatable(parser, "--signals", "FILE", "inputs and measurements; a file an experiment")
+    _add_repeatable(parser, "--estimate", "A,B", "parameters, or states for their initial values")
+    _add_repeatable(parser, "--validate", "FILE", "data to judge the result on, and not to fit")
+    _add_repeatable(parser, "--sigma", "NAME=VALUE", "a measurement's noise (default: estimated)")
+    parser.add_argument("--at-rest", action="store_true", help="start each run at its equilibrium")
+    parser.add_argument("--hold", action="store_true", help="hold each input until its next row")
+    parser.add_argument("--loss", default="linear", help="against outliers: huber, soft_l1, cauchy")
+    parser.add_argument("--starts", type=int, default=1, metavar="N", help="searches (default: 1)")
+    parser.add_argument("--seed", type=int, default=0, help="of their starts (default: 0)")
 
 
 def _add_repeatable(parser: ArgumentParser, flag: str, metavar: str, summary: str) -> None:

@@ -18,7 +18,7 @@ from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import unknown
 from ..symbolic.support.display import Table
 from ..symbolic.support.errors import DataError
-from .values import assignments, line_range, set_values, varied_values
+from .values import assignments, line_range, name_list, set_values, varied_values
 
 if TYPE_CHECKING:
     from ..study.study import Study
@@ -90,6 +90,47 @@ def sweep_command(arguments: Namespace) -> int:
     print(result)
     print(f"Report: {Path(arguments.out, 'sweep.html')}")
     return _OK if result.pass_rate == 1 else _FAILED
+
+
+def fit_command(arguments: Namespace) -> int:
+    """Estimate parameters from logs, and save a report and a parameter file."""
+    _check_options(arguments)
+    if not arguments.signals or not name_list(arguments.estimate):
+        raise DataError("give the data by --signals FILE, and the unknowns by --estimate A,B.")
+    sigma = set_values(arguments.sigma, "--sigma")
+
+    from ..design.steady_state.equilibrium import equilibrium
+    from ..study.calibration import PARAMETERS, REPORT, save_fit
+    from ..verify.fitting.fit import fit
+
+    study, parameters = _load_study(arguments)
+    data = _read_signal_files(arguments, study)
+    other_data = _read_signal_files(arguments, study, arguments.validate)
+    found = fit(
+        study.plant.with_parameters(parameters),
+        data,
+        name_list(arguments.estimate),
+        sigma or "estimate",
+        initial=equilibrium if arguments.at_rest else None,
+        loss=arguments.loss,
+        starts=arguments.starts,
+        seed=arguments.seed,
+    )
+    unseen = found.validate(other_data) if other_data else None
+    files = [(path, "fitted") for path in arguments.signals]
+    files += [(path, "unseen") for path in arguments.validate]
+    files += [(arguments.params, "parameters")] if arguments.params else []
+    out = Path(arguments.out)
+    save_fit(
+        out, study.name, found, unseen, parameters, files, arguments.notices, arguments.overwrite
+    )
+    print(found)
+    if unseen:
+        print(f"\nOn unseen data:\n{unseen}")
+    print(f"Report: {out / REPORT}")
+    print(f"For new gains: symloop run {arguments.study} --params {out / PARAMETERS} --against DIR")
+    is_determined = all(map(math.isfinite, found.standard_errors.values()))
+    return _OK if is_determined and all(check.passed for check in found.checks) else _FAILED
 
 
 def check_command(arguments: Namespace) -> int:
@@ -174,6 +215,7 @@ def list_command(_: Namespace) -> int:
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
     "run": run_command,
     "sweep": sweep_command,
+    "fit": fit_command,
     "check": check_command,
     "show": show_command,
     "new": new_command,
@@ -192,7 +234,7 @@ def _check_options(arguments: Namespace) -> None:
     """Refuse what is plainly wrong before the study is loaded and designed."""
     if os.path.exists(arguments.out) and not os.path.isdir(arguments.out):
         raise DataError(f"--out {arguments.out} is a file, and must be a folder.")
-    duration = arguments.duration
+    duration = getattr(arguments, "duration", None)
     if duration is not None and not 0 < duration < math.inf:
         raise DataError(f"the duration must be a positive, finite number, not {duration:g}.")
 
@@ -220,8 +262,12 @@ def _load_study(arguments: Namespace) -> tuple["Study", dict[str, float]]:
     return study, parameters
 
 
-def _read_signal_files(arguments: Namespace, study: "Study") -> list[dict[str, "Signal"]]:
-    logs = [_read_log(path, arguments, study.columns) for path in arguments.signals]
+def _read_signal_files(
+    arguments: Namespace, study: "Study", paths: list[str] | None = None
+) -> list[dict[str, "Signal"]]:
+    """Return the signals of each of these files, or by default of those of ``--signals``."""
+    paths = arguments.signals if paths is None else paths
+    logs = [_read_log(path, arguments, study.columns) for path in paths]
     for log in logs:
         log.warn()
     return [log.signals for log in logs]
@@ -233,6 +279,7 @@ def _read_log(path: str, arguments: Namespace, columns: "Renaming" = None) -> "L
     options = Options(
         columns=assignments(arguments.column, "--column", "OLD=NEW") or columns,
         time=arguments.time,
+        kind="hold" if getattr(arguments, "hold", False) else "linear",
         decimal=arguments.decimal,
         date_order=arguments.date_order,
         timezone=arguments.timezone,

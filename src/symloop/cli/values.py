@@ -33,10 +33,10 @@ def assignments(items: list[str], flag: str, form: str) -> dict[str, str]:
     return found
 
 
-def set_values(items: list[str]) -> dict[str, float]:
-    """Return the number of each ``--set``."""
-    texts = assignments(items, "--set", "NAME=VALUE")
-    return {name: _number(text, f"--set {name}") for name, text in texts.items()}
+def set_values(items: list[str], flag: str = "--set") -> dict[str, float]:
+    """Return the number of each ``--set``, or of each such option."""
+    texts = assignments(items, flag, "NAME=VALUE")
+    return {name: _number(text, f"{flag} {name}") for name, text in texts.items()}
 
 
 def varied_values(items: list[str]) -> dict[str, object]:
@@ -101,3 +101,9 @@ def line_range(text: str) -> tuple[int, int | None]:
     if not colon or not all(part.isdecimal() for part in (first, last) if part):
         raise DataError(f"--lines takes FIRST:LAST, such as 20:500 or 20:, not {text!r}.")
     return int(first or 1), int(last) if last else None
+
+
+def name_list(items: list[str]) -> list[str]:
+    """Return the names in options such as ``--estimate a,b``. That in ``K[0,1]`` is no comma."""
+    names = (name.strip() for item in items for name in re.split(r",(?!\d+\])", item))
+    return [name for name in names if name]

@@ -11,11 +11,10 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from .. import __version__
-from ..codegen.export.folder import checksum, locked, write_files
+from ..codegen.export.record import Record, write_with_record
 from ..symbolic.names import Array, Name, names_of, resolve
-from ..symbolic.support import storage
 from ..symbolic.support.display import Block, Result, Table, blocks_of, label
-from ..symbolic.support.errors import DataError, SymloopError
+from ..symbolic.support.errors import SymloopError
 from ..verify.files.cells import spreadsheet_safe
 from ..verify.plots import finish_figure, new_panels
 from ..verify.run import Run
@@ -177,12 +176,10 @@ class Sweep(Result):
             "pass_rate": self.pass_rate,
             "confidence_interval": self.confidence_interval(),
             "worst": self.worst.to_dict(),
-            "files": {name: checksum(text) for name, text in files.items()},
         }
-        files[NAME] = storage.dump(KIND, VERSION, record)
-        folder = Path(folder)
-        with locked(folder):
-            return write_files(folder, files, _written_before(folder), overwrite)
+        return write_with_record(
+            Path(folder), files, Record(NAME, KIND, VERSION, record), overwrite
+        )
 
     def _plot(self, names: list[str], detached: bool) -> "Figure":
         """Draw a panel for each name. A ``detached`` figure is unknown to pyplot."""
@@ -250,14 +247,3 @@ class Sweep(Result):
 def _csv(table: pd.DataFrame) -> str:
     safe = table.map(spreadsheet_safe).rename(columns=spreadsheet_safe)
     return safe.to_csv(index=False, lineterminator="\n")
-
-
-def _written_before(folder: Path) -> set[tuple[str, str]]:
-    """Return the path and checksum of each file that an earlier sweep saved in the folder."""
-    path = folder / NAME
-    with contextlib.suppress(DataError):  # the record is missing or damaged
-        files = storage.load(path, KIND, VERSION, {"files": dict})["files"]
-        written = {(name, str(digest)) for name, digest in files.items()}
-        written.add((NAME, checksum(path.read_bytes())))
-        return written
-    return set()
