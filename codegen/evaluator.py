@@ -16,7 +16,7 @@ from .graph.autodiff import derive, unit_seeds
 from .graph.lowering import Lowering
 from .graph.operations import Graph, Level
 from .kernel_check import first_wrong_kernel, places_of
-from .kernels import Kernel, flat_entries, runtime_source
+from .kernels import Kernel, flat_entries, routines_source, runtime_source
 
 KINK_TOLERANCE = 1e-8  # the relative distance within which a point lies on a kink
 _KERNELS = ("rates", "values", "slopes")  # "slopes" gives the Jacobian
@@ -83,7 +83,8 @@ class Evaluator:
         if self.backend == "numpy":
             return None
         kernels = {name: self._kernel(name) for name in _KERNELS}
-        source = runtime_source("real.h") + "".join(
+        source = runtime_source("real.h") + routines_source(kernels.values())
+        source += "".join(
             f"{kernel.c_source(name)}BATCH({name})\n" for name, kernel in kernels.items()
         )
         level = "-O1" if kernels["slopes"].cost < _MOST_OPTIMISED_OPERATIONS else "-O0"

@@ -9,13 +9,14 @@ from ..symbolic.names import Array
 from .graph.interpreter import interpret
 from .graph.operations import Graph
 from .kernels import Kernel
-from .probes import probe_points
+from .probes import NEAR_TYPICAL_POINTS, probe_points
 
 # A compiler may fuse a product into a sum, and libm is not NumPy, so the last digits differ. To
 # see how far that can grow, the graph is also evaluated with errors of this size in each operation.
 _TRIAL_ROUNDING = 1e-13
 _ERROR_PATTERNS = 61  # taken by the nodes in turn; a prime, so as not to repeat with the equations
 _SAFETY = 10  # times the largest effect of those errors
+_ROUTINE_ROUNDING = 1e-6  # of a kernel's largest result; differences through one lose digits
 _UNDERFLOW = 1e-290  # below this, doubles begin to lose digits
 _POINTS_AT_ONCE = 16  # a sparse Jacobian's output is as large as the dense one
 _UNTOUCHED = -123.25  # fills the output beforehand, to show a missing or a stray store
@@ -129,6 +130,12 @@ class _Reference:
         too_far = finite.all(axis=1) & ~(np.abs(found - exact) <= allowed)
         wrongly_finite = ~finite.any(axis=1) & np.isfinite(found)
         wrong = too_far | wrongly_finite
+        if kernel.routines:
+            # Their sums are in another order than NumPy's, and far from the typical values their
+            # matrices are too ill-conditioned to compare.
+            size = np.abs(exact, where=np.isfinite(exact), out=np.zeros(exact.shape)).max(axis=0)
+            wrong &= ~(np.abs(found - exact) <= _ROUTINE_ROUNDING * size)
+            wrong &= np.isin(np.arange(self.count), NEAR_TYPICAL_POINTS)
         if wrong.any():
             i, point = np.argwhere(wrong)[0]
             return f"its kernel {name!r} gave {found[i, point]:.12g} for {exact[i, point]:.12g}"

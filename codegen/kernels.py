@@ -1,7 +1,7 @@
 """Kernels: functions ``f(x, p, out)`` over three flat arrays, in C or in NumPy."""
 
 import ctypes
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
@@ -9,10 +9,12 @@ from importlib.resources import files
 import numpy as np
 
 from ..symbolic.names import Array
+from ..symbolic.routine import Routine
 from .graph.operations import Graph
 from .printers.c import CPrinter
 from .printers.printer import Printer
 from .printers.python import NUMPY_HELPERS, SCALAR_FUNCTIONS, NumPyPrinter, ScalarPrinter
+from .routines.source import operations_of, runtime_c, twin_of
 
 KernelPointer = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 
@@ -42,7 +44,14 @@ class Kernel:
     def cost(self) -> int:
         """The number of operations."""
         nodes = self.graph.needed(self.results.values(), self.given)
-        return len([n for n in nodes if self.graph[n].args and n not in self.given])
+        own = [self.graph[n] for n in nodes if self.graph[n].args and n not in self.given]
+        return sum(operations_of(node.data) if node.op == "call" else 1 for node in own)
+
+    @property
+    def routines(self) -> list[Routine]:
+        """Those that it calls."""
+        nodes = (self.graph[n] for n in self.graph.needed(self.results.values(), self.given))
+        return list(dict.fromkeys(node.data for node in nodes if node.op == "call"))
 
     def _body(self, printer: Printer) -> str:
         places = {i: node.data for i, node in enumerate(self.graph.nodes) if node.op == "variable"}
@@ -51,7 +60,7 @@ class Kernel:
         return "".join(f"    {line}\n" for line in lines)
 
     def c_source(self, name: str) -> str:
-        """Return the C function, which follows ``real.h``."""
+        """Return the C function, which follows ``real.h`` and ``routines_source``."""
         return f"KERNEL({name})\n{{\n{self._body(CPrinter())}}}\n"
 
     def python(self) -> Callable[[Array, Array, Array], None]:
@@ -78,6 +87,7 @@ class Kernel:
     def _function(self, printer: Printer, scope: dict) -> Callable:
         scope["np"] = np
         source = f"def kernel(x, p, out):\n{self._body(printer)}    return\n"
+        scope |= {f"_{routine.name}": twin_of(routine) for routine in printer.routines}
         exec(source, scope)  # it holds numbers and indices, and no text of the user's
         return scope["kernel"]
 
@@ -110,6 +120,12 @@ def jacobian_function(
 def flat_entries(rows: Sequence[Mapping[Hashable, int]], width: int) -> dict[int, int]:
     """Return the nodes of a sparse matrix, by their index in the flattened matrix."""
     return {i * width + j: row[j] for i, row in enumerate(rows) for j in range(width) if j in row}
+
+
+def routines_source(kernels: Iterable[Kernel]) -> str:
+    """Return the C of the routines that these kernels call."""
+    routines = dict.fromkeys(routine for kernel in kernels for routine in kernel.routines)
+    return runtime_c(routines) if routines else ""
 
 
 def runtime_source(*names: str, lanes: int = 1) -> str:

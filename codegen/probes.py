@@ -19,6 +19,7 @@ _DECADES = (0.3, 0.3, 1.0, 2.0, 4.0, 7.0)  # how far a point's values spread on 
 _NEGATIVE_SHARES = (0.0, 0.0, 0.2, 0.5, 0.9)  # of a point's values
 # Relative offsets from the typical values, far from which the equations may be undefined.
 _NEAR_TYPICAL = np.geomspace(1e-6, 0.5, 8)
+NEAR_TYPICAL_POINTS = range(_SCATTERED - len(_NEAR_TYPICAL) - 1, _SCATTERED)
 
 _SEARCHES = 32  # for the boundary of a switch, in one round
 _ROUNDS = 4  # each can meet one more of several conditions that must hold at once

@@ -11,6 +11,7 @@ import sympy as sp
 from .delay import Delay
 from .equations import Equations
 from .lookup import Lookup
+from .routine import Call
 from .support.errors import ModelError, warn
 from .units import Measure, measure_of, same_unit
 
@@ -112,6 +113,8 @@ class _Inference:
                 for relation in condition.atoms(sp.Rel):
                     self.common(relation.args)
             return self.common([value for value, _ in e.args])
+        if isinstance(e, Call):
+            return None
         if isinstance(e, Delay):
             return self.measure(e.source)
         if isinstance(e, Lookup):

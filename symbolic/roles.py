@@ -22,6 +22,11 @@ FILTER_STEP = (
 RATE_LIMITS = ("min_rate", "max_rate")  # of an actuator
 POSITION = "position"  # the state of a rate limiter
 RATE = "rate"  # of that position
+COVARIANCE = "P_root"  # an element of the factor of an extended Kalman filter's covariance
+LOST = "lost"  # a parameter that is one while a reading is to be skipped, as a NaN is
+FILTERED = "filtered"  # an estimate that has taken in this sample's readings
+DEVIATION = "std"  # the standard deviation of an estimate
+INNOVATION = "innovation"  # a reading less its prediction
 SLOPE = "slope"  # a filtered derivative
 # Outputs only so that they are held. Each is a difference over dt, which magnifies rounding.
 DIFFERENCES = (RATE, SLOPE)

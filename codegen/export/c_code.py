@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...symbolic.names import Array
+from ...symbolic.routine import Routine
 from ...symbolic.support.errors import ExportError
 from ..graph import hold
 from ..graph.operations import HELPERS, OVERHANG
 from ..graph.time_ties import ROUNDING_UNITS
 from ..printers.c import CPrinter, c_number
+from ..routines.source import exported_c
 from .description import OWNERS, Description
 from .hybrid import limits
 from .rendering import WIDTH, render, whole_vector, wrapped
@@ -47,6 +49,9 @@ class _Printer(CPrinter):
         if op in HELPERS:
             return f"{self.description.prefix}_{op}"
         return f"{op}f" if self.single else op
+
+    def routine_name(self, routine: Routine) -> str:
+        return f"{self.description.prefix}_{routine.name}"
 
     def place(self, owner: str, *path: str | int) -> str:
         """Return a variable of the step as C: ``("p", "K", 0, 1)`` is ``p->K[0][1]``."""
@@ -146,6 +151,7 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
         "c": printer,
         "real": printer.real,
         "bodies": bodies,
+        "routines": exported_c(printer.routines, printer, d.prefix),
         "hold": hold,
         "limits": limits(float(np.finfo(printer.dtype).eps)),
         "overhang": OVERHANG,

@@ -12,6 +12,7 @@ import sympy as sp
 from ... import __version__
 from ...symbolic.model import Model, bounds_of, values_of
 from ...symbolic.names import Array, element, matrices_among
+from ...symbolic.roles import LOST
 from ...symbolic.support.display import count, figure
 from ...symbolic.support.errors import ExportError
 from ...symbolic.units import convert
@@ -21,6 +22,7 @@ from ..graph.lowering import Lowering
 from ..graph.sampled_step import HOLD, SAMPLE_TIME, SampledStep, sampled_step
 from ..numeric import Numeric
 from ..printers.printer import Printer
+from ..routines.source import operations_of
 from ..solver.at_rest import values_at_rest
 from .hybrid import Ring, ring_for, sides
 from .identifiers import LOCALS, comment, identifiers
@@ -125,6 +127,12 @@ class Description:
         for number, reset in enumerate(step.resets, start=1):
             results[f"reset_{number}"] = {index[name]: node for name, node in reset.items()}
         return {function: nodes for function, nodes in results.items() if nodes}
+
+    @property
+    def required_inputs(self) -> list[Field]:
+        """Those that must be finite. A filter skips a reading that is not."""
+        skipped = {role.of for role in self.model.internal.roles.values() if role.kind == LOST}
+        return [f for f in self.inputs if f.name not in skipped]
 
     @property
     def assigns(self) -> bool:
@@ -300,6 +308,8 @@ class Description:
                 if op == "product":
                     _, (rows, columns) = self.matrix(data)
                     total += 2 * rows * columns
+                elif op == "call":
+                    total += operations_of(data)
                 elif op == "rates":
                     total += cost(self.rates)
                 elif args and op != "element":

@@ -11,6 +11,7 @@ from ...symbolic.names import Array
 from ..graph import hold
 from ..graph.time_ties import TIME_ROUNDING
 from ..printers.python import NUMPY_HELPERS, NumPyPrinter
+from ..routines.source import numpy_source
 from .description import OWNERS, Description
 from .hybrid import limits
 from .rendering import render, whole_vector, wrapped
@@ -88,6 +89,7 @@ def numpy_module(d: Description) -> str:
         for matrix, entries in d.jacobians.items():
             cells |= {f"out.{matrix}[..., {i}, {j}]": node for (i, j), node in entries.items()}
         bodies["jacobians"] = body(list(cells), list(cells.values()))
+    routines = numpy_source(printer.routines, printer)
     helpers = [source for name, source in NUMPY_HELPERS.items() if name in printer.helpers]
     return render(
         "py.j2",
@@ -95,6 +97,7 @@ def numpy_module(d: Description) -> str:
         py=printer,
         bodies=bodies,
         helpers=helpers,
+        routines=routines,
         hold=hold,
         limits=limits(float(np.finfo(float).eps)),
         tolerance=DOUBLE_TOLERANCE,

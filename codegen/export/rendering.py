@@ -2,31 +2,15 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from functools import cache
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    import jinja2
+from ..templating import templates_of
 
 WIDTH = 96  # of a statement, so that it fits in 100 columns once it is indented
 
 
-@cache
-def _environment() -> "jinja2.Environment":
-    import jinja2
-
-    return jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-
-
 def render(template: str, **context: object) -> str:
     """Return the text of a file in ``templates/``, filled in."""
-    return str(_environment().get_template(template).render(**context))
+    return str(templates_of(__package__).get_template(template).render(**context))
 
 
 def whole_vector(entries: Sequence[str]) -> str | None:

@@ -15,6 +15,10 @@ _STEEP = {"sqrt", "pow", "asin", "acos", "acosh"}  # finite values with infinite
 _KINKED = {"min", "max", "gate"}  # the slope in an argument can be exactly zero
 _OVERFLOWING = {"exp", "cosh", "sinh"}
 
+# Of a difference through a routine. The first is the cube root of rounding, and the second leaves
+# eight digits for an argument of zero beside others of size one.
+_RELATIVE_STEP, _LEAST_STEP = 1e-5, 1e-8
+
 
 def derive(
     graph: Graph, roots: Sequence[int], seeds: Mapping[int, Tangents], tie: int | None = None
@@ -37,8 +41,10 @@ def derive(
         if op in _OVERFLOWING or (op != "div" and not huge.isdisjoint(args)):
             huge.add(node)
         of_args = [tangents[arg] for arg in args]
-        if op in ("floor", "fixed"):
+        if op in ("floor", "fixed", "call"):
             tangents[node] = {}
+        elif op == "element" and graph[args[0]].op == "call":
+            tangents[node] = _through_call(graph, node, tangents)
         elif op == "pick":
             tangents[node] = _through_pick(graph, node, of_args)
         elif op == "entry":
@@ -67,6 +73,30 @@ def _through_linear(g: Graph, node: int, of_args: list[Tangents]) -> Tangents:
         direction: g.apply(op, *(each.get(direction, g.zero) for each in of_args), data=data)
         for direction in _directions(of_args)
     }
+
+
+def _through_call(g: Graph, node: int, tangents: Mapping[int, Tangents]) -> Tangents:
+    """Return the tangents of a routine's result, by central differences in its arguments."""
+    index, (_, args, routine, _) = g[node].data, g[g[node].args[0]]
+    result: Tangents = {}
+    for j, arg in enumerate(
+        args[: routine.smooth_arguments if index < routine.smooth_results else 0]
+    ):
+        if not tangents[arg]:
+            continue
+        step = g.add(g.mul(g.constant(_RELATIVE_STEP), g.abs(arg)), g.constant(_LEAST_STEP))
+        above, below = (
+            g.apply(
+                "element",
+                g.apply("call", *args[:j], moved, *args[j + 1 :], data=routine),
+                data=index,
+            )
+            for moved in (g.add(arg, step), g.sub(arg, step))
+        )
+        slope = g.div(g.sub(above, below), g.add(step, step))
+        for direction, tangent in tangents[arg].items():
+            result[direction] = g.add(result.get(direction, g.zero), g.mul(slope, tangent))
+    return result
 
 
 def _through_entry(g: Graph, node: int, of_values: list[Tangents]) -> Tangents:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 
 from ...symbolic.names import Array
+from ..routines.source import twin_of
 from .operations import FUNCTIONS, OVERHANG, Graph
 
 
@@ -82,6 +83,13 @@ def interpret(
             values[node] = variables[node]
         elif op == "constant":
             values[node] = np.array(data)
+        elif op == "element":
+            values[node] = values[args[0]][data]
+        elif op == "call":
+            arguments = [values[arg] for arg in args]
+            if rounding is not None:  # a routine's own rounding acts as errors in its arguments
+                arguments = [a * rounding[j % len(rounding)] for j, a in enumerate(arguments)]
+            values[node] = twin_of(data)(*arguments)
         else:
             value = _OPERATIONS[op](*[values[arg] for arg in args])
             if rounding is not None and op not in _EXACT:

@@ -15,6 +15,7 @@ from ...symbolic.elementary import in_elementary_terms
 from ...symbolic.equations import Equations
 from ...symbolic.lookup import Lookup
 from ...symbolic.names import element
+from ...symbolic.routine import Call
 from ...symbolic.singularities import Guard, guard_of
 from ...symbolic.support.errors import ModelError
 from .operations import FUNCTIONS, Graph, Switch
@@ -129,6 +130,11 @@ class Lowering:
             return self._delayed(e, self._node(e.source), self._node(e.length))
         if isinstance(e, Lookup):
             return self._table(e)
+        if isinstance(e, Call):
+            key = sp.Tuple(*e.args[::2])  # the routine and its arguments, which all results share
+            if key not in self._done:
+                self._done[key] = g.apply("call", *map(self._node, e.arguments), data=e.routine)
+            return g.apply("element", self._done[key], data=e.index)
         if (plain := in_elementary_terms(e)) is not None:
             return self._node(plain)
         name = type(e).__name__

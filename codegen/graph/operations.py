@@ -11,12 +11,13 @@ A node's ``op`` is one of these.
     fixed(a)              a, but with a derivative of zero
     entry(i, values...)   value number i, from zero; the nearest if there is none
     position(a, points...)   i at point i, straight between points, and at most OVERHANG beyond
+    element(vector)       an entry of what one of the following gives
+    call(arguments...)    the results of a routine; see symbolic/routine.py
 
-For export only, two operations give a vector, and a third takes an entry of it:
+For export only, two more give a vector:
 
     product(vector...)       a matrix of parameters times the vector
     rates(states..., time)   a call of the model's rates
-    element(vector)
 """
 
 from collections.abc import Container, Iterable, Mapping
@@ -54,7 +55,7 @@ class Node(NamedTuple):
 
     op: str
     args: tuple[int, ...]
-    data: Any  # a constant's value, a variable's place, a product's matrix or an element's row
+    data: Any  # a constant's value, a variable's place, a matrix, a routine or an element's row
     level: Level
 
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
+from ...symbolic.routine import Routine
 from ..graph.operations import OVERHANG
 from .printer import Printer
 
@@ -32,6 +33,17 @@ class CPrinter(Printer):
                 return f"{owner} + {start}", []
         storage = "static const" if constant else "const"
         return name, [f"{storage} {self.real} {name}[] = {{{', '.join(entries)}}};"]
+
+    def routine_name(self, routine: Routine) -> str:
+        return f"r_{routine.name}"
+
+    def call(self, name: str, routine: Routine, arguments: Sequence[str]) -> list[str]:
+        array = f"v{name.removeprefix('t')}"
+        return [
+            f"const {self.real} {array}[{len(arguments)}] = {{{', '.join(arguments)}}};",
+            f"{self.real} {name}[{routine.results}];",
+            f"{self.routine_name(routine)}({array}, {name});",
+        ]
 
     def read(self, op: str, array: str, size: int, argument: str) -> str:
         overhang = f", {OVERHANG}" if op == "position" else ""

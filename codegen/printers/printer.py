@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import count
 
+from ...symbolic.routine import Routine
 from ..graph.operations import TABLE_OPERATIONS, Graph, Node
 
 # Precedence: how tightly an expression holds together. An atom is a name, a number or a call.
@@ -17,6 +18,7 @@ class Printer:
 
     def __init__(self) -> None:
         self.helpers: set[str] = set()  # the operations that were called as functions
+        self.routines: dict[Routine, None] = {}  # and the routines, in order
 
     def literal(self, value: float) -> str:
         """Return a number, which may be NaN or infinite."""
@@ -50,8 +52,12 @@ class Printer:
         """Return statements that make ``name`` the rates at these states and time. Likewise."""
         raise NotImplementedError
 
+    def call(self, name: str, routine: Routine, arguments: Sequence[str]) -> list[str]:
+        """Return statements that make ``name`` the results of a routine."""
+        raise NotImplementedError
+
     def element(self, vector: str, row: int) -> str:
-        """Return an entry of a vector that ``product`` or ``rates`` has made."""
+        """Return an entry of a vector that ``call``, ``product`` or ``rates`` has made."""
         return f"{vector}[{row}]"
 
     def statements(
@@ -88,6 +94,10 @@ class Printer:
             elif op == "product":
                 text[node] = next(temporaries)
                 lines += self.product(text[node], data, [text[arg] for arg in args])
+            elif op == "call":
+                self.routines[data] = None
+                text[node] = next(temporaries)
+                lines += self.call(text[node], data, [text[arg] for arg in args])
             elif op == "rates":
                 text[node] = next(temporaries)
                 lines += self.rates(text[node], [text[arg] for arg in args])

@@ -5,6 +5,7 @@ import math
 import operator
 from collections.abc import Sequence
 
+from ...symbolic.routine import Routine
 from ..graph.operations import FUNCTIONS, OVERHANG
 from .printer import Printer
 
@@ -31,6 +32,9 @@ class NumPyPrinter(Printer):
 
     def array(self, name: str, entries: Sequence[str], constant: bool) -> tuple[str, list[str]]:
         return name, [self.declare(name, f"({', '.join(entries)},)")]
+
+    def call(self, name: str, routine: Routine, arguments: Sequence[str]) -> list[str]:
+        return [self.declare(name, f"_{routine.name}({', '.join(arguments)})")]
 
     def read(self, op: str, array: str, size: int, argument: str) -> str:
         return f"{self.function(op)}({array}, {argument})"

@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import compiler
 from ..kernel_check import first_wrong_kernel, in_lanes, places_of
-from ..kernels import Kernel, runtime_source
+from ..kernels import Kernel, routines_source, runtime_source
 from .layout import BLOCK, header
 from .program import Program
 from .program_kernels import kernels_of, start_slots
@@ -93,7 +93,7 @@ class _Build:
     def _functions(
         self, kernels: Mapping[str, Kernel], level: str, typical: Mapping[str, float]
     ) -> dict[str, Any]:
-        source = runtime_source("real.h", lanes=self.lanes)
+        source = runtime_source("real.h", lanes=self.lanes) + routines_source(kernels.values())
         source += "".join(kernel.c_source(name) for name, kernel in kernels.items())
         call = in_lanes(self.lanes)
         check = partial(first_wrong_kernel, kernels=kernels, typical=typical, call=call)
