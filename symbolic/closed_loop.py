@@ -250,7 +250,10 @@ def _wiring(
     undriven = {name for name in plant.inputs if name not in shared}
     warnings = _misspellings("input", unconnected(controller.inputs), unread)
     warnings += _misspellings("output", unconnected(controller.outputs), undriven)
-    is_observer = any(name in plant.inputs for name in reads)
+    gives_estimates = any(
+        name in designed for name in controller.outputs if name in controller.rates
+    )
+    is_observer = gives_estimates or any(name in plant.inputs for name in reads)
     if not commands and not is_observer:
         warnings.append(f"the controller sets none of the plant's inputs, {listing(plant.inputs)}.")
     return _Wiring(commands=commands, clashes=clashes, warnings=tuple(warnings))

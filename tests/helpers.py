@@ -1,4 +1,6 @@
 import importlib.util
+import re
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -72,3 +74,31 @@ int main(void)
 
 def contents(folder):
     return {path: path.read_bytes() for path in sorted(folder.rglob("*")) if path.is_file()}
+
+
+def on_cortex_m4f(folder):
+    """Pass the self-test of the export "ctl" in QEMU. Return its flash, state and stack."""
+    if not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")):
+        pytest.skip("gcc-arm-none-eabi and qemu-system-arm are not installed")
+    target = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -Os"
+
+    def run(command):
+        return subprocess.check_output(command.split(), cwd=folder, text=True)
+
+    run(f"arm-none-eabi-gcc {target} {STRICT} -fstack-usage -c ctl.c")
+    called = run("arm-none-eabi-nm ctl.o")
+    assert not re.search(r"__aeabi_(d|f2d)|alloc", called), "a double operation, or the heap"
+    shutil.copytree(ROOT / "tests" / "cortex_m4", folder, dirs_exist_ok=True)
+    run(f"arm-none-eabi-gcc {target} -nostartfiles -T board.ld start.c ctl.o ctl_selftest.c -lm")
+    run("qemu-system-arm -M mps2-an386 -display none -nic none -semihosting -kernel a.out")
+
+    sizes = run("arm-none-eabi-size ctl.o").splitlines()[1].split()  # below the header
+    flash, data, bss = map(int, sizes[:3])
+    assert data == bss == 0
+    state = int(re.search(r"(\w+) B state", run("arm-none-eabi-nm -S a.out"))[1], 16)
+    frames = dict(re.findall(r":ctl_(\w+)\S*\t(\d+)\tstatic", (folder / "ctl.su").read_text()))
+    # Every function that a step can call, as if each called the next.
+    stack = sum(
+        int(size) for k, size in frames.items() if k not in ("init", "update_hold", "slope")
+    )
+    return flash, state, stack

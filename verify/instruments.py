@@ -16,7 +16,7 @@ from ..symbolic.events import Event
 from ..symbolic.join import join_as_they_are
 from ..symbolic.model import Model, renamed, replaced, with_values
 from ..symbolic.names import Name, Named, Values, listing, pairs, resolve, unused_name
-from ..symbolic.roles import APPLIED, FAILS, LOAD, NOISE, READING, RESOLUTION, STARTED, Role
+from ..symbolic.roles import APPLIED, FAILS, LOAD, LOST, NOISE, READING, RESOLUTION, STARTED, Role
 from ..symbolic.support.errors import ModelError, warn
 from .sensor import Sensor, failure_of, noise_of
 from .signals import Signal
@@ -72,7 +72,10 @@ def instrumented(
         if sensor.noise:
             signals[names[NOISE]] = noise_of(sensor, y, end, dt)
         if sensor.dropouts:
-            signals[names[FAILS]] = failure_of(sensor)
+            # A filter that can skip a reading is told of each dropout.
+            roles = controller.internal.roles if controller else {}
+            told = [name for name, role in roles.items() if role == Role(LOST, y)]
+            signals |= dict.fromkeys((names[FAILS], *told), failure_of(sensor))
         if controller and y in (*controller.inputs, *controller.parameters):
             controller = _reading(controller, y, names[READING])
     return close_loop(plant, controller, sampled=dt is not None), signals

@@ -41,6 +41,7 @@ from ..steady_state.linearization import (
 from ..steady_state.operating_point import OperatingPoint
 from ..steady_state.solution import Solution
 from ..steady_state.unread import unread_states, with_states_held
+from .settled_filter import covariance_states, settled_filters
 
 _ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
 _NO_LIMIT = 1e100  # a parameter cannot be infinite
@@ -187,17 +188,36 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     model = with_values_by_kind(loop.model_at(start or {}), lifted)
     watched = sorted({k for event in model.events for k in symbol_names(event.when)})
     unread = unread_states(model.internal.equations, (*loop.commands, *watched))
-    held = tuple(dict.fromkeys((*unread, *model.internal.equations.modes)))
+    # A filter's covariance follows from the rest, and is settled before the search and after it.
+    covariances = _settled_covariances(loop, model)
+    model = with_values(model, covariances)
+    held = tuple(dict.fromkeys((*unread, *model.internal.equations.modes, *covariances)))
     searched = replaced(with_states_held(model, held), dt=None)
     if loop.sample_time(None):  # then those poles mean nothing, and need not be found
         searched = replaced(searched, equations=searched.internal.equations.at_rest)
     point = point_of(Balance(searched, {}, ()))
+    if covariances:
+        covariances = _settled_covariances(loop, point.model)
+        point = point_of(Balance(with_values(point.model, covariances), {}, ()))
     if model.events:
         with_events = Solution(with_values(model, point.model.initial))
         pending = pending_events(replace(point, internal=with_events))
         if pending:
             raise DesignError(f"the event {pending[0]!r} keeps the loop from coming to rest.")
     return point
+
+
+def _settled_covariances(loop: Loop, at: Model) -> dict[str, float]:
+    """Return the states that hold the covariance of any extended Kalman filter, at rest."""
+    controller = loop.controller
+    if not controller or not covariance_states(controller):
+        return {}
+    equations = controller.internal.equations
+    values = linearize_loop(loop, at).values | {equations.time or "": 0.0}
+    # Each starts from its initial covariance, which sets the scale where Q is zero.
+    values |= {name: controller.initial[name] for name in covariance_states(controller)}
+    found = settled_filters(equations, values)
+    return {name: x for each in found for name, x in each.covariance_root.items()}
 
 
 def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:

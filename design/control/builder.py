@@ -165,6 +165,8 @@ class Builder:
         outputs: Mapping[sp.Symbol, sp.Expr],
         definitions: Mapping[sp.Symbol, sp.Expr] | None = None,
         time: str | None = None,
+        updates: Mapping[sp.Symbol, sp.Expr] | None = None,
+        dt: float | None = None,
     ) -> Model:
         """Return the controller as a Model in which every other symbol is a parameter, at zero.
 
@@ -183,7 +185,7 @@ class Builder:
             The name of time, if the equations use it.
         """
         states = {**states, **self._positions}
-        equations = {**outputs, **(definitions or {}), **states}
+        equations = {**outputs, **(definitions or {}), **states, **(updates or {})}
         used = {symbol.name for e in equations.values() for symbol in sp.sympify(e).free_symbols}
         declared = {symbol.name for symbol in (*equations, *inputs)}
         parameters = sorted(used - declared - {time}, key=_parameter_order)
@@ -194,6 +196,8 @@ class Builder:
             outputs=outputs,
             definitions=definitions,
             time=time,
+            updates=updates,
+            dt=dt,
         )
         present = used | declared
         roles = {name: role for role, name in self._names.items() if name in present}

@@ -9,6 +9,7 @@ from ...codegen.numeric import Numeric
 from ...symbolic.model import Model
 from ...symbolic.names import Array
 from ...symbolic.roles import DEMAND, SETPOINT, Role
+from ..analysis.settled_filter import covariance_states
 from ..steady_state.operating_point import OperatingPoint
 
 _MOST_STEPS = 12  # of Newton's method; a linear controller needs one
@@ -39,7 +40,8 @@ def bumpless(
     z, u = values[:n], values[n:]  # views, which follow each step
     eq = controller.internal.equations
     unknowns = [eq.states.index(name) for name in eq.algebraic]
-    movable = [i for i, name in enumerate(eq.states) if name not in eq.modes]
+    fixed = {*eq.modes, *covariance_states(controller)}
+    movable = [i for i, name in enumerate(eq.states) if name not in fixed]
     free = [*movable, *(n + i for i in unknown_inputs)]
     if not free:
         return {}

@@ -15,6 +15,7 @@ from ..analysis.linear import Linear
 from ..control.dead_time import dead_time_checks
 from ..control.design import Design, DesignRecord, Gain, summary_of
 from ..control.state_feedback import StateFeedback, control_law
+from .extended_kalman import ExtendedKalman, settled_at
 from .observers import Observer
 
 # Two searches for one equilibrium agree only to their tolerance, and so do the Jacobians there.
@@ -46,7 +47,7 @@ class OutputFeedback(Design):
     """
 
     feedback: StateFeedback
-    observer: Observer
+    observer: Observer | ExtendedKalman
     checks: tuple[Check, ...]
     internal: DesignRecord
 
@@ -74,7 +75,7 @@ class OutputFeedback(Design):
         return [*summary_of(self.feedback), *summary_of(self.observer)]
 
 
-def output_feedback(feedback: StateFeedback, observer: Observer) -> OutputFeedback:
+def output_feedback(feedback: StateFeedback, observer: Observer | ExtendedKalman) -> OutputFeedback:
     """Return the controller that applies a state feedback to an observer's estimate, ``u = -K x̂``.
 
     With ``lqr`` and ``kalman``, this is LQG control. The observer is fed the inputs after
@@ -114,7 +115,10 @@ def output_feedback(feedback: StateFeedback, observer: Observer) -> OutputFeedba
     >>> list(design.controller.inputs)
     ['S', 'S_setpoint']
     """
-    require_same_plant(feedback, observer)
+    if isinstance(observer, ExtendedKalman) and isinstance(feedback, StateFeedback):
+        observer = _for_feedback(observer, feedback.internal.system)
+    else:
+        require_same_plant(feedback, observer)
     measured = observer.internal.system.outputs
     unmeasured = [name for name in feedback.internal.integrals if name not in measured]
     if unmeasured:
@@ -136,8 +140,25 @@ def output_feedback(feedback: StateFeedback, observer: Observer) -> OutputFeedba
     return replace(design, checks=(*design.checks, exact))
 
 
-def require_same_plant(feedback: StateFeedback, observer: Observer) -> None:
+def _for_feedback(observer: ExtendedKalman, controlled: Linear) -> ExtendedKalman:
+    """Return the filter as it settles at the feedback's point, if it serves that feedback."""
+    observed = observer.internal.system
+    if controlled.dt != observed.dt:
+        raise DesignError(
+            f"the feedback has dt = {controlled.dt} and the filter dt = {observed.dt}. Design both "
+            "with one dt."
+        )
+    lacking = [name for name in controlled.states if name not in observer.estimates]
+    lacking += [name for name in controlled.inputs if name not in observed.inputs]
+    if lacking:
+        raise DesignError(f"the feedback needs {listing(lacking)}, which the filter does not have.")
+    return settled_at(observer, controlled.point) if controlled.point else observer
+
+
+def require_same_plant(feedback: StateFeedback, observer: Observer | ExtendedKalman) -> None:
     """Raise a DesignError unless these are a feedback and an observer for one linear system."""
+    if isinstance(observer, ExtendedKalman) and isinstance(feedback, StateFeedback):
+        raise DesignError("this needs a linear observer, and not an extended Kalman filter.")
     if not isinstance(feedback, StateFeedback) or not isinstance(observer, Observer):
         raise DesignError("give a state feedback, as from lqr, then an observer, as from kalman.")
     controlled, observed = feedback.internal.system, observer.internal.system

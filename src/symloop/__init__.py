@@ -30,6 +30,7 @@ _PUBLIC = {
     "design.control.smith_predictor": ("SmithPredictor", "smith_predictor"),
     "design.control.state_feedback": ("StateFeedback",),
     "design.control.tracking": ("Tracking", "tracking"),
+    "design.estimation.extended_kalman": ("ExtendedKalman", "extended_kalman"),
     "design.estimation.kalman": ("kalman",),
     "design.estimation.observers": ("Observer", "observer"),
     "design.estimation.output_feedback": ("OutputFeedback", "output_feedback"),
@@ -127,6 +128,8 @@ if _TYPE_CHECKING:
     from .design.control.state_feedback import StateFeedback as StateFeedback
     from .design.control.tracking import Tracking as Tracking
     from .design.control.tracking import tracking as tracking
+    from .design.estimation.extended_kalman import ExtendedKalman as ExtendedKalman
+    from .design.estimation.extended_kalman import extended_kalman as extended_kalman
     from .design.estimation.kalman import kalman as kalman
     from .design.estimation.observers import Observer as Observer
     from .design.estimation.observers import observer as observer

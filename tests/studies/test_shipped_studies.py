@@ -3,19 +3,15 @@
 import ctypes
 import json
 import re
-import shutil
 import subprocess
 
 import numpy as np
 import pytest
-from helpers import ROOT, STRICT, imported, shared
+from helpers import STRICT, imported, on_cortex_m4f, shared
 
 import symloop as sl
 from symloop.catalogue import SHIPPED
 from symloop.cli import main
-
-BOARD = ROOT / "tests" / "cortex_m4"
-TARGET = "-mcpu=cortex-m4 -mthumb -mfloat-abi=hard -mfpu=fpv4-sp-d16 -Os"
 
 
 @pytest.mark.parametrize(
@@ -68,35 +64,13 @@ def largest_difference_of_c_and_numpy(folder):
     return (difference / np.abs(from_numpy).max(axis=0)).max()
 
 
-@pytest.mark.skipif(
-    not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")),
-    reason="gcc-arm-none-eabi and qemu-system-arm are not installed",
-)
 @pytest.mark.parametrize("name", SHIPPED)
 def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
     study = sl.Study.load(name)
     controller = study.internal.nominal.controller
     sl.export(controller, tmp_path, dt=study.dt, precision="single", prefix="ctl")
-
-    def run(command):
-        return subprocess.check_output(command.split(), cwd=tmp_path, text=True)
-
-    run(f"arm-none-eabi-gcc {TARGET} {STRICT} -fstack-usage -c ctl.c")
-    assert not re.search(r"__aeabi_(d|f2d)", run("arm-none-eabi-nm ctl.o")), "a double operation"
-    shutil.copytree(BOARD, tmp_path, dirs_exist_ok=True)
-    run(f"arm-none-eabi-gcc {TARGET} -nostartfiles -T board.ld start.c ctl.o ctl_selftest.c -lm")
-    run("qemu-system-arm -M mps2-an386 -display none -nic none -semihosting -kernel a.out")
-
-    sizes = run("arm-none-eabi-size ctl.o").splitlines()[1].split()  # below the header
-    flash, data, bss = map(int, sizes[:3])
-    state = int(re.search(r"(\w+) B state", run("arm-none-eabi-nm -S a.out"))[1], 16)
-    frames = dict(re.findall(r":ctl_(\w+)\S*\t(\d+)\tstatic", (tmp_path / "ctl.su").read_text()))
-    # Every function that a step can call, as if each called the next.
-    stack = sum(
-        int(size) for k, size in frames.items() if k not in ("init", "update_hold", "slope")
-    )
+    flash, state, stack = on_cortex_m4f(tmp_path)
     print(f"{name}: flash {flash}, state {state}, stack {stack}")
-    assert data == bss == 0
     if name.startswith("nitrogen"):
         assert flash <= 8192
         assert state + stack <= 1024

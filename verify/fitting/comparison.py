@@ -36,6 +36,16 @@ class Validation(Result):
     ----------
     residuals : tuple of mapping
         For each experiment, the measured values less the model's, as a Signal by name.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> c, k = sp.symbols("c k")
+    >>> decay = sl.Model({c: -k * c}, parameters={k: 0.5}, initial={c: 10})
+    >>> found = sl.fit(decay, {c: sl.Signal([1, 2, 3], [7.5, 5.4, 4.1])}, k)
+    >>> round(found.validate({c: sl.Signal([5, 8], [2.2, 0.9])}).rms[c], 2)
+    0.03
     """
 
     residuals: tuple[Named[Signal], ...]

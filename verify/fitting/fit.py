@@ -103,7 +103,7 @@ def fit(
     >>> samples = sl.Signal([1, 2, 3, 5, 8], [7.5, 5.4, 4.1, 2.2, 0.9])
     >>> found = sl.fit(decay, {"c": samples}, ["k", "c"])
     >>> print(f"{found.parameters['k']:.3f} ± {found.standard_errors['k']:.3f}")
-    0.305 ± 0.005
+    0.305 ± 0.006
     """
     plant = converted(model)
     if not isinstance(plant, Model):

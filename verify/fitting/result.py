@@ -51,6 +51,16 @@ class Fit(Validation):
         What limits the trust in the result. Each was also given as a SymloopWarning.
     checks : tuple of Check
         That the search reached a minimum, and that the sensitivities agree with differences.
+
+    Examples
+    --------
+    >>> import sympy as sp
+    >>> import symloop as sl
+    >>> c, k = sp.symbols("c k")
+    >>> decay = sl.Model({c: -k * c}, parameters={k: 0.5}, initial={c: 10})
+    >>> found = sl.fit(decay, {c: sl.Signal([1, 2, 3], [7.5, 5.4, 4.1])}, k)
+    >>> [round(end, 2) for end in found.intervals()[k]]
+    [0.28, 0.32]
     """
 
     parameters: Named[float]
