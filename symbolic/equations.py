@@ -111,6 +111,15 @@ class Equations:
                 found |= self.uses[name]
         return found
 
+    def upstream(self, names: Collection[str]) -> set[str]:
+        """Return these names, and all that they depend on through definitions and states."""
+        found: set[str] = set()
+        pending = set(names)
+        while pending:
+            found |= pending
+            pending = {used for name in pending for used in self.uses.get(name, ())} - found
+        return found
+
     @cached_property
     def delays(self) -> tuple[Delay, ...]:
         """Each delay in the equations and events."""

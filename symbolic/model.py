@@ -476,6 +476,14 @@ def renamed(model: Model, names: Mapping[Name, Name]) -> Model:
     )
 
 
+def rewired(controller: Model, names: Mapping[Any, str]) -> Model:
+    """Return a controller that reads other, unbounded inputs. Its roles still speak of the old."""
+    bounds = {name: each for name, each in controller.bounds.items() if name not in names}
+    unbounded = replaced(controller, bounds=Named(bounds, controller.bounds.noun))
+    own = controller.internal
+    return replaced(renamed(unbounded, names), roles=own.roles, origin=own.origin)
+
+
 def _renamed_roles(roles: Mapping[str, Role], new_names: Mapping[str, str]) -> dict[str, Role]:
     """Rename a design's own variables, and the plant's variables that their roles refer to."""
     result = {}

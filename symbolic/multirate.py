@@ -31,7 +31,8 @@ def at_common_sample_time(models: Sequence[Model]) -> list[Model]:
         if model.dt is None and len(model.states):
             raise ModelError(
                 f"{model.name!r} is continuous, and a discrete model joins only others that have "
-                "a dt. For a discrete controller on a continuous plant, use simulate."
+                "a dt. For a discrete controller on a continuous plant, use simulate. To join a "
+                "continuous controller to a discrete one, use tustin."
             )
     dt = common_sample_time(times)
     taken = {name for model in models for name in model.internal.equations.names}

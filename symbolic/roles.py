@@ -26,6 +26,7 @@ COVARIANCE = "P_root"  # an element of the factor of an extended Kalman filter's
 LOST = "lost"  # a parameter that is one while a reading is to be skipped, as a NaN is
 FILTERED = "filtered"  # an estimate that has taken in this sample's readings
 DEVIATION = "std"  # the standard deviation of an estimate
+ACCEPTED = "accepted"  # a reading or, while it is lost, its prediction
 INNOVATION = "innovation"  # a reading less its prediction
 SLOPE = "slope"  # a filtered derivative
 # Outputs only so that they are held. Each is a difference over dt, which magnifies rounding.

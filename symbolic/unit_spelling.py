@@ -38,7 +38,9 @@ _PHRASES = {
     r"\b(?:cu\.?|cubic) ?(ft|feet|m|met(?:er|re)s?)\b": r"\1^3",
     r"\bmg(?=\s*/\s*(?:[md]?l|lit(?:er|re)|kg)\b)": "milligram",  # nothing holds a tonne a litre
     r"\b(?-i:M)l(?=\s*/\s*d(?:ay)?\b)": "megaliter",
-    r"\bu(?=/min\b)": "turn",  # German
+    r"\b[ur](?=/min\b)": "turn",
+    r"\bin\.? ?w\.?c\.?$": "inH2O",
+    r"^oc$": "degC",
     r"\b(psi|m?bar|kpa) ?(?:\(?[ag]\)?|abs)$": r"\1",  # see GAUGE and ABSOLUTE
 }
 GAUGE = re.compile(r"(?:psi|bar|kpa) ?\(?g\)?$", re.IGNORECASE)
@@ -65,6 +67,17 @@ _ALWAYS = {
     "revs": "turn",
     "rpm": "rpm",
     "ntu": "NTU",
+    "usgpm": "(gallon/min)",
+    "igpm": "(imperial_gallon/min)",
+    "cmh": "(m**3/hour)",
+    "bbl": "oil_barrel",
+    "bpd": "(oil_barrel/day)",
+    "mmbtu": "megaBtu",
+    "mbh": "(kiloBtu/hour)",
+    "kpph": "(kilopound/hour)",
+    "amps": "A",
+    "vdc": "V",
+    "vac": "V",
 }
 # What a word may mean when its letter case says nothing.
 _UNAMBIGUOUS = "m cm km g kg L h d kW kWh Wh W V kV A mA Pa kPa hPa MPa Hz kHz K J kJ N"
@@ -87,10 +100,16 @@ _MEANINGS = {word.lower(): (word,) for word in _UNAMBIGUOUS.split()} | {
     "mh2o": ("mH2O",),
     "mws": ("mH2O",),
     "std": ("hour",),
+    "kg": ("kg", "kgf"),  # a pressure may be in kg/cm2
+    # In US plants, M may be the Roman thousand.
+    "mbtu": ("kiloBtu", "megaBtu"),
+    "mlb": ("kilopound", "megapound"),
+    "mt": ("metric_ton", "mT"),
 }
 # These are taken as they stand, since nobody writes them by mistake.
-_DELIBERATE = {"mg", "ml", "mL", "mV", "mW", "MW", "mPa", "mM", "mS", "uS", "µS", "Pa", "MJ"}
-_NEVER_MEGA = {"mm", "ms", "ma", "mbar", "mmol", "meq"}  # their capital is an accident
+_DELIBERATE = {"mg", "ml", "mL", "mV", "mW", "MW", "mPa", "mM", "mS", "uS", "µS", "Pa", "MJ", "mT"}
+# And these are never what pint makes of them as they stand.
+_NEVER_AS_WRITTEN = {"mm", "ms", "ma", "mbar", "mmol", "meq", "mlb", "mt", "mbtu"}
 
 
 def readings(text: str) -> list[str]:
@@ -116,7 +135,7 @@ def _meanings_of(word: str) -> tuple[str, ...]:
     if word in _DELIBERATE:
         return (word,)
     usual = _MEANINGS.get(lower, (lower,))
-    if lower in _NEVER_MEGA:
+    if lower in _NEVER_AS_WRITTEN:
         return usual
     if len(word) > 1 and lower not in _MEANINGS and not word.isupper() and not word.istitle():
         return (word,)  # mixed case is meant

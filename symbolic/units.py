@@ -31,7 +31,7 @@ _LONGEST_UNIT = 60
 _SAME_SIZE = 1e-12  # units this close differ only by the rounding in pint's factors
 _SCALE_TOLERANCE = 1e-6  # lets a conversion factor in an equation be written to seven digits
 _ZERO_POWER = 1e-9  # what is left when fractional powers, such as three thirds, cancel
-_MILLIGRAM_PER_LITRE = "mg/L"  # which water works call ppm
+_IN_WATER = {"ppm": "mg/L", "ppb": "ug/L"}
 _MOST_SCALES = 16  # each literal factor doubles their number
 
 
@@ -75,8 +75,9 @@ def convert_difference(values: Any, source: str, target: str) -> Any:
 def _as_meant(source: str, target: str) -> "pint.Quantity":
     """Return the one reading of ``source`` that can be converted to ``target``."""
     new = _quantity(target)
-    if source.strip().lower() == "ppm" and same_unit(target, _MILLIGRAM_PER_LITRE):
-        return new
+    in_water = _IN_WATER.get(source.strip().lower())
+    if in_water and same_unit(target, "mg/L"):
+        return _quantity(in_water)
     if any(GAUGE.search(a) and ABSOLUTE.search(b) for a, b in permutations((source, target))):
         raise ModelError(f"{source} and {target} differ by the air's pressure, which is not known.")
     fitting = {_size(each): each for each in _readings(source) if each.check(new.dimensionality)}

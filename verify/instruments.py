@@ -14,8 +14,8 @@ from ..symbolic.closed_loop import Loop, close_loop
 from ..symbolic.equations import CACHE_SIZE
 from ..symbolic.events import Event
 from ..symbolic.join import join_as_they_are
-from ..symbolic.model import Model, renamed, replaced, with_values
-from ..symbolic.names import Name, Named, Values, listing, pairs, resolve, unused_name
+from ..symbolic.model import Model, renamed, replaced, rewired, with_values
+from ..symbolic.names import Name, Values, listing, pairs, resolve, unused_name
 from ..symbolic.roles import APPLIED, FAILS, LOAD, LOST, NOISE, READING, RESOLUTION, STARTED, Role
 from ..symbolic.support.errors import ModelError, warn
 from .sensor import Sensor, failure_of, noise_of
@@ -77,7 +77,7 @@ def instrumented(
             told = [name for name, role in roles.items() if role == Role(LOST, y)]
             signals |= dict.fromkeys((names[FAILS], *told), failure_of(sensor))
         if controller and y in (*controller.inputs, *controller.parameters):
-            controller = _reading(controller, y, names[READING])
+            controller = rewired(controller, {y: names[READING]})
     return close_loop(plant, controller, sampled=dt is not None), signals
 
 
@@ -101,16 +101,6 @@ def _measured_variable(variable: Name, sensor: Sensor, loop: Loop) -> str:
             f"reads {listing(loop.controller.inputs)}."
         )
     return y
-
-
-def _without(group: Named, name: str) -> Named:
-    return Named({key: value for key, value in group.items() if key != name}, group.noun)
-
-
-def _reading(controller: Model, y: str, reading: str) -> Model:
-    """Return the controller with another input for y. Its roles still speak of y."""
-    unbounded = replaced(controller, bounds=_without(controller.bounds, y))
-    return replaced(renamed(unbounded, {y: reading}), roles=controller.internal.roles)
 
 
 def _with_load(plant: Model, u: str, applied: str, load: str) -> Model:

@@ -25,6 +25,7 @@ from ..symbolic.units import convert, convert_difference
 
 _JUST_AFTER = 1e-15  # of a sample's time, so that a step at 0.9 is seen at the third sample of 0.3
 _WRITTEN_DIGITS = 14  # of the largest time; conversion to days and back spoils the next two
+_ROUNDED_TIME = 0.01  # of a sample; a log's times have a few decimals, or are single floats
 _SIMILAR = 0.7  # difflib's ratio for "did you mean"; a file has many columns that mean nothing
 
 
@@ -155,6 +156,8 @@ def _clock(time: str) -> Equations:
 
 def at_samples(signal: Signal, dt: float, end: float) -> Signal:
     """Return the signal as a discrete plant sees it: held from each sample to the next."""
+    if signal.source:
+        signal = on_samples(signal, dt)
     if signal.kind == "hold" and not isinstance(signal, Formula):  # only a few samples matter
         first = np.floor(np.clip(signal.times, 0, end) / dt)
         counts = np.unique(np.r_[0, first, first + 1])
@@ -163,6 +166,13 @@ def at_samples(signal: Signal, dt: float, end: float) -> Signal:
     times = counts * dt
     values = signal(times * (1 + _JUST_AFTER))
     return Signal(times, values, "hold", relative=signal.relative)
+
+
+def on_samples(signal: Signal, dt: float) -> Signal:
+    """Return logged data with each time that is a sample's, but for its rounding, exactly so."""
+    nearest_samples = np.round(signal.times / dt) * dt
+    is_near = np.abs(signal.times - nearest_samples) < _ROUNDED_TIME * dt
+    return replace(signal, times=np.where(is_near, nearest_samples, signal.times))
 
 
 def is_constant(signal: Signal, start: float, end: float) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...symbolic.model import bounds_of
 from ...symbolic.names import Array
-from ...symbolic.roles import DEVIATION, DIFFERENCES, ESTIMATE, FILTERED, INNOVATION
+from ...symbolic.roles import ACCEPTED, DEVIATION, DIFFERENCES, ESTIMATE, FILTERED, INNOVATION
 from ...symbolic.support.errors import ExportError
 from .description import Description, Field
 from .numpy_code import DOUBLE_TOLERANCE, loaded
@@ -52,7 +52,7 @@ class Vectors:
         # An estimate or a rate may be a small difference of large terms, and bears their rounding.
         # A command is not: if single precision cannot give it, the self-test should say so.
         roles = [d.model.internal.roles.get(f.name) for f in d.outputs]
-        kinds = (ESTIMATE, FILTERED, DEVIATION, INNOVATION, *DIFFERENCES)
+        kinds = (ESTIMATE, FILTERED, DEVIATION, INNOVATION, ACCEPTED, *DIFFERENCES)
         estimates = np.array([role is not None and role.kind in kinds for role in roles], bool)
         rounding = np.zeros(len(sizes))
         if estimates.any():

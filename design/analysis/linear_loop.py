@@ -18,7 +18,7 @@ from ...symbolic.model import (
     with_values,
     with_values_by_kind,
 )
-from ...symbolic.names import Array
+from ...symbolic.names import Array, listing
 from ...symbolic.roles import RATE_LIMITS, Role
 from ...symbolic.support.errors import DesignError
 from ..linalg.delta_system import DeltaSystem, continuous_poles
@@ -38,12 +38,16 @@ from ..steady_state.linearization import (
     value_at_rest,
     without_unknowns,
 )
+from ..steady_state.newton import newton
 from ..steady_state.operating_point import OperatingPoint
+from ..steady_state.points import point_at
 from ..steady_state.solution import Solution
 from ..steady_state.unread import unread_states, with_states_held
-from .settled_filter import covariance_states, settled_filters
+from .settled_filter import covariance_states, idle_filter_states, settled_filters
+from .settling import near_rest
 
 _ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
+_NEAR_ENOUGH = 1e-6  # a relative residual at which slopes are those at rest
 _NO_LIMIT = 1e100  # a parameter cannot be infinite
 
 
@@ -107,7 +111,13 @@ class LinearLoop:
         step = sampled_step(eq, bool(self.loop.controller.dt))
         own = at_sample_time(with_values(self.loop.controller, self.values), dt)
         values = {**self.values, **own.parameters.by_name, **counts}
-        return linear_controller(step, values, dt, saturated).part(
+        system = linear_controller(step, values, dt, saturated)
+        if idle := idle_filter_states(eq, self.loop.commands):  # their poles are not the loop's
+            dropped = [i for i, name in enumerate(moving_states(eq)) if name in idle]
+            A = np.delete(np.delete(system.A, dropped, 0), dropped, 1)
+            B, C = np.delete(system.B, dropped, 0), np.delete(system.C, dropped, 1)
+            system = system._replace(A=A, B=B, C=C)
+        return system.part(
             outputs=[eq.outputs.index(name) for name in self.loop.commands],
             inputs=[eq.inputs.index(name) for name in self.reads],
         )
@@ -188,17 +198,24 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     model = with_values_by_kind(loop.model_at(start or {}), lifted)
     watched = sorted({k for event in model.events for k in symbol_names(event.when)})
     unread = unread_states(model.internal.equations, (*loop.commands, *watched))
-    # A filter's covariance follows from the rest, and is settled before the search and after it.
-    covariances = _settled_covariances(loop, model)
-    model = with_values(model, covariances)
-    held = tuple(dict.fromkeys((*unread, *model.internal.equations.modes, *covariances)))
+    held = (*unread, *model.internal.equations.modes)
+    has_filter = False  # that a command depends on
+    if loop.controller and (covariances := covariance_states(loop.controller)):
+        idle = idle_filter_states(loop.controller.internal.equations, loop.commands)
+        held = (*held, *sorted(idle), *covariances)
+        has_filter = not idle.issuperset(covariances)
+    if has_filter:
+        model = near_rest(loop, model)
+        model = with_values(model, _settled_covariances(loop, model))
+    held = tuple(dict.fromkeys(held))
     searched = replaced(with_states_held(model, held), dt=None)
     if loop.sample_time(None):  # then those poles mean nothing, and need not be found
         searched = replaced(searched, equations=searched.internal.equations.at_rest)
-    point = point_of(Balance(searched, {}, ()))
-    if covariances:
-        covariances = _settled_covariances(loop, point.model)
-        point = point_of(Balance(with_values(point.model, covariances), {}, ()))
+    if has_filter:  # a run has shown the root, and its covariance follows
+        point = _nearest_root(searched)
+        point = _nearest_root(with_values(point.model, _settled_covariances(loop, point.model)))
+    else:
+        point = point_of(Balance(searched, {}, ()))
     if model.events:
         with_events = Solution(with_values(model, point.model.initial))
         pending = pending_events(replace(point, internal=with_events))
@@ -207,16 +224,30 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     return point
 
 
+def _nearest_root(model: Model) -> OperatingPoint:
+    balance = Balance(model, {}, ())
+    with np.errstate(all="ignore"):
+        root = newton(balance, balance.guess)
+    # A routine's rounding can keep Newton's method from accepting a root with a state at zero.
+    point = point_at(balance, balance.guess if root is None else root)
+    return point if point.residual < _NEAR_ENOUGH else point_of(balance)
+
+
 def _settled_covariances(loop: Loop, at: Model) -> dict[str, float]:
     """Return the states that hold the covariance of any extended Kalman filter, at rest."""
     controller = loop.controller
-    if not controller or not covariance_states(controller):
-        return {}
+    assert controller
     equations = controller.internal.equations
     values = linearize_loop(loop, at).values | {equations.time or "": 0.0}
     # Each starts from its initial covariance, which sets the scale where Q is zero.
     values |= {name: controller.initial[name] for name in covariance_states(controller)}
-    found = settled_filters(equations, values)
+    idle = idle_filter_states(equations, loop.commands)
+    found = [each for each in settled_filters(equations, values) if not idle >= {*each.estimates}]
+    if undetermined := [each.estimates[i] for each in found for i in each.undetermined]:
+        raise DesignError(
+            f"the readings do not determine {listing(undetermined)} where the loop rests, so it "
+            "has no single linear model. Measure more, or estimate less."
+        )
     return {name: x for each in found for name, x in each.covariance_root.items()}
 
 

@@ -1,6 +1,6 @@
 """An extended Kalman filter at rest: the covariance and the gain that it settles to."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ CORRECT, PREDICT = "ekf_correct", "ekf_predict"  # the two routines
 # without it, which would leave a pole on the unit circle. This gives that of a million samples on.
 _LEAST_NOISE = 1e-12
 _MOST_DOUBLINGS = 50  # of the number of samples; a variance that still grows then has no limit
+_UNSEEN = 1e-10  # a pole of the error this near the unit circle belongs to a mode without gain
+_PART = 0.01  # of the largest part in a mode, for an estimate to be named with it
 _SETTLED = 1e-12  # relative change in the variances
 
 
@@ -29,11 +31,19 @@ class SettledFilter(NamedTuple):
     L: Array
     error_dynamics: Array  # Φ - L H
     covariance_root: dict[str, float]  # the values of the states that hold it
+    estimates: list[str]  # the states that hold those
+    undetermined: list[int]  # the estimates in a mode of the error that has no gain
 
 
 def covariance_states(controller: Model) -> list[str]:
     """Return the states in which a controller's filters keep their covariance."""
     return [name for name, role in controller.internal.roles.items() if role.kind == COVARIANCE]
+
+
+def idle_filter_states(equations: Equations, commands: Collection[str]) -> set[str]:
+    """Return the states of the filters that only watch: no command depends on them."""
+    states = {name for name, update in equations.updates.items() if update.has(Call)}
+    return states - equations.upstream(commands) if states else states
 
 
 def settled_filters(equations: Equations, values: Mapping[str, float]) -> list[SettledFilter]:
@@ -87,9 +97,15 @@ def _settled(correct: Call, predict: Call, values: Mapping[str, float]) -> Settl
     L = transition @ P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
     root = triangular_root(P[:kept, :kept])
     holders = correct.arguments[correct.routine.places["S"]]
+    error_dynamics = (transition - L @ H)[:kept, :kept]
+    poles, modes = np.linalg.eig(error_dynamics)
+    sizes_of_z = np.where(z == 0, 1.0, np.abs(z))[:kept, None]
+    shares = np.abs(modes[:, np.abs(poles) > 1 - _UNSEEN]) / sizes_of_z
     return SettledFilter(
         L=L[:kept],
-        error_dynamics=(transition - L @ H)[:kept, :kept],
+        error_dynamics=error_dynamics,
+        estimates=[each.name for each in correct.arguments[:kept]],
+        undetermined=np.flatnonzero((shares > _PART * shares.max(axis=0)).any(axis=1)).tolist(),
         covariance_root={s.name: float(x) for s, x in zip(holders, root[np.tril_indices(kept)])},
     )
 

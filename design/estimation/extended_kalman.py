@@ -24,7 +24,16 @@ from ...symbolic.names import (
     resolve,
 )
 from ...symbolic.plain import plain
-from ...symbolic.roles import COVARIANCE, DEVIATION, ESTIMATE, FILTERED, INNOVATION, LOST, Role
+from ...symbolic.roles import (
+    ACCEPTED,
+    COVARIANCE,
+    DEVIATION,
+    ESTIMATE,
+    FILTERED,
+    INNOVATION,
+    LOST,
+    Role,
+)
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, count, figures
 from ...symbolic.support.errors import DesignError, ModelError, warn
@@ -39,15 +48,15 @@ from .filter_equations import COPY, HIGHEST, LOWEST, NOISE_SIZE, FilterShape, fi
 from .prediction import substeps_for
 
 _MOST_ESTIMATES = 40  # the covariance then has 820 states, and a step takes millions of operations
+_AT_REST = 1e-6  # a point's relative residual; away from rest, motion may tell estimates apart
 _FIRST_DOUBT = 0.5  # of its value: an estimate's initial standard deviation, unless P is given
-_PART = 0.1  # of the largest part in a mode, for an estimate to be named with it
-_UNSEEN = 1e-10  # a pole of the error this near the unit circle belongs to a mode without gain
 
 _DESCRIPTIONS = {
     ESTIMATE: "estimate of {}, from the readings before this sample",
     FILTERED: "estimate of {}, with this sample's readings",
     DEVIATION: "standard deviation of the estimate of {}",
     INNOVATION: "reading of {} less its prediction",
+    ACCEPTED: "reading of {} or, while it is lost, its prediction",
     COPY: "{}, in the filter's model",
     NOISE_SIZE: "standard deviation of the noise on {}",
     LOWEST: "least estimate of {}",
@@ -228,13 +237,16 @@ def extended_kalman(
     controller = _with_numbers(filter_template(shape), plant, shape, values, origin)
 
     [settled] = settled_filters(controller.internal.equations, _at_time_zero(controller))
+    undetermined = _names_of(settled, shape.kept)
     _warn_of_unconnected(shape)
+    if point.residual < _AT_REST:
+        _warn_if_confounded(undetermined)
     return ExtendedKalman(
         estimates=shape.kept,
         measured=shape.measured,
         L=settled.L,
         poles=np.sort_complex(np.linalg.eigvals(settled.error_dynamics)),
-        undetermined=_undetermined(settled, shape.kept, np.sqrt(P.diagonal())),
+        undetermined=undetermined,
         checks=(check,) if check else (),
         _controller=controller,
         _point=given if isinstance(given, OperatingPoint) else None,
@@ -252,7 +264,9 @@ def settled_at(design: ExtendedKalman, point: OperatingPoint) -> ExtendedKalman:
             values[name] = at_point[role.of]
     [settled] = settled_filters(controller.internal.equations, values)
     poles = np.sort_complex(np.linalg.eigvals(settled.error_dynamics))
-    return replace(design, L=settled.L, poles=poles)
+    undetermined = _names_of(settled, design.estimates)
+    _warn_if_confounded(undetermined)
+    return replace(design, L=settled.L, poles=poles, undetermined=undetermined)
 
 
 def _at_time_zero(controller: Model) -> dict[str, float]:
@@ -366,19 +380,19 @@ def _with_numbers(
     )
 
 
-def _undetermined(settled: SettledFilter, names: Names, sizes: Array) -> Names:
-    poles, modes = np.linalg.eig(settled.error_dynamics)
-    shares = (
-        np.abs(modes[:, np.abs(poles) > 1 - _UNSEEN]) / np.where(sizes > 0, sizes, np.inf)[:, None]
-    )
-    is_named = (shares > _PART * shares.max(axis=0)).any(axis=1)
-    return tuple(name for name, named in zip(names, is_named) if named)
+def _names_of(settled: SettledFilter, names: Names) -> Names:
+    return tuple(names[i] for i in settled.undetermined)
+
+
+def _warn_if_confounded(undetermined: Names) -> None:
+    if len(undetermined) > 1:  # one alone has no effect at rest, and only keeps its estimate
+        warn(
+            f"while the plant is at rest, the readings cannot tell {listing(undetermined)} apart, "
+            "so those estimates may settle on wrong values. Measure more, or estimate less."
+        )
 
 
 def _warn_of_unconnected(shape: FilterShape) -> None:
-    uses, reached, pending = shape.equations.uses, set(), set(shape.measured)
-    while pending:
-        reached |= pending
-        pending = {name for each in pending for name in uses.get(each, ())} - reached
+    reached = shape.equations.upstream(shape.measured)
     if unconnected := [name for name in shape.estimated if name not in reached]:
         warn(f"no reading depends on {listing(unconnected)}, so the filter cannot estimate that.")

@@ -15,6 +15,7 @@ from ...symbolic.equations import Equations
 from ...symbolic.model import Model
 from ...symbolic.names import element
 from ...symbolic.roles import (
+    ACCEPTED,
     COVARIANCE,
     DEVIATION,
     ESTIMATE,
@@ -82,9 +83,9 @@ def correcting(shape: FilterShape) -> Routine:
         template=CORRECT,
         sizes={"n": n, "m": m},
         groups=groups,
-        results=n + m + groups["S"],
+        results=n + 2 * m + groups["S"],
         smooth_arguments=len(function.variables) + m,
-        smooth_results=n + m,
+        smooth_results=n + 2 * m,
         operations=m * n * n + 2 * (n + m) ** 2 * (n + 2 * m),
         evaluations=1,
         function=function,
@@ -155,7 +156,8 @@ def filter_template(shape: FilterShape) -> Model:
     )
     filtered, innovations = build.each(FILTERED, shape.z), build.each(INNOVATION, measured)
     filtered_root = [build.own("P_filtered", "{}_{}".format(*at)) for at in _triangle(n)]
-    definitions = dict(zip((*filtered, *innovations, *filtered_root), corrected))
+    accepted = build.each(ACCEPTED, measured)
+    definitions = dict(zip((*filtered, *innovations, *accepted, *filtered_root), corrected))
     predicted = predict.call(
         z=filtered,
         others=others(predict),
@@ -172,7 +174,8 @@ def filter_template(shape: FilterShape) -> Model:
         written_out = eq.expand(expression)
         known = {k: given(k) for k in sorted(symbol_names(written_out))}
         outputs[build.own(ESTIMATE, name)] = substitute(written_out, known)
-    outputs |= {each: definitions.pop(each) for each in (*filtered[: len(kept)], *innovations)}
+    shown = (*filtered[: len(kept)], *innovations, *accepted)
+    outputs |= {each: definitions.pop(each) for each in shown}
     for i, name in enumerate(kept):
         outputs[build.own(DEVIATION, name)] = sp.sqrt(sum(root[i, j] ** 2 for j in range(i + 1)))
     return build.template(

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ...symbolic.join import join
-from ...symbolic.model import Model, replaced
+from ...symbolic.model import Model, replaced, rewired
 from ...symbolic.names import Array, listing
+from ...symbolic.roles import ACCEPTED
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
 from ...symbolic.support.errors import DesignError
@@ -65,6 +66,8 @@ class OutputFeedback(Design):
     def controller(self) -> Model:
         """The law and the observer as one Model, which reads the outputs in place of the states."""
         law = control_law(self.feedback, estimated=True)
+        if isinstance(self.observer, ExtendedKalman):
+            law = _on_accepted_readings(law, self.observer.controller)
         joined = join(law, self.observer.controller, name=law.name)
         assert joined.internal.origin
         # An export is checked against the plant that the feedback was designed on.
@@ -138,6 +141,13 @@ def output_feedback(feedback: StateFeedback, observer: Observer | ExtendedKalman
         return design
     exact = replace(on_dead_time[-1], name=f"with the observer: {on_dead_time[-1].name}")
     return replace(design, checks=(*design.checks, exact))
+
+
+def _on_accepted_readings(law: Model, observer: Model) -> Model:
+    """Return the law with its integrals on the filter's readings, which are never lost."""
+    roles = observer.internal.roles.items()
+    names = {r.of: name for name, r in roles if r.kind == ACCEPTED and r.of in law.inputs}
+    return rewired(law, names)
 
 
 def _for_feedback(observer: ExtendedKalman, controlled: Linear) -> ExtendedKalman:

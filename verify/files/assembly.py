@@ -1,7 +1,8 @@
 """Making signals of the columns that were read from a table."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,10 +11,13 @@ from ...symbolic.support.errors import DataError
 from ..signals import Signal, spelt_like
 from .columns import Column
 from .log import Losses
-from .long_form import Labels, LongForm, bad_rows
+from .long_form import Labels, LongForm, bad_rows, joined
 from .ordering import in_order
 from .times import Times
 from .titles import QUALITY
+
+_NO_SIGNAL = "$RT_"  # WinCC's notes on its own running
+_MOST_HIDDEN_TAGS, _FEWEST_ROUNDS = 20, 3
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,11 @@ class Content:
     long: LongForm | None
     new_tags: dict[str, str]  # the user's changes that name no column
 
+    @cached_property
+    def tags(self) -> tuple[list[str], Array]:
+        """The names in a long form, and the one of each row."""
+        return joined([self.labels[j] for j in self.long.tags]) if self.long else ([], np.empty(0))
+
 
 def signals_of(content: Content, kind: str) -> tuple[dict[str, Signal], Losses]:
     """Return a signal for each column or tag, from its rows that have a time and a good number."""
@@ -41,11 +50,18 @@ def signals_of(content: Content, kind: str) -> tuple[dict[str, Signal], Losses]:
     shared = np.empty(0)  # signals with the same times keep one array of them
     new_names = _new_tags(content)
     for j, column in content.values.items():
-        times = all_times[max((k for k in all_times if k < j), default=min(all_times))]
+        all_rows = all_times[max((k for k in all_times if k < j), default=min(all_times))]
         values, is_bad = column.take_values(), _bad_rows(content, j, losses)
-        has_time, has_value = np.isfinite(times.values), np.isfinite(values)
+        has_time, has_value = np.isfinite(all_rows.values), np.isfinite(values)
         is_untimed |= ~has_time & has_value
+        if not content.long and len(content.values) > 1 and _goes_round(values):
+            losses.possible_tags.append(content.names[j])
         for name, rows, unit in _series(content, j, has_time, new_names):
+            times = (
+                _counted_apart(all_rows, rows)
+                if content.long and all_rows.are_counted
+                else all_rows
+            )
             if not has_value[rows].any():
                 losses.empty_columns.append(name)
                 continue
@@ -84,6 +100,24 @@ def signals_of(content: Content, kind: str) -> tuple[dict[str, Signal], Losses]:
     return signals, losses
 
 
+def _goes_round(values: Array) -> bool:
+    """Whether a column counts 1, 2, 3, 1, 2, 3 and so on, as the number of a tank would."""
+    again = np.flatnonzero(values[1 : _MOST_HIDDEN_TAGS + 1] == values[0])
+    period = again[0] + 1 if len(again) else 0
+    if period < 2 or len(values) < _FEWEST_ROUNDS * period or values[0] < 1:
+        return False
+    return bool(
+        (np.diff(values[:period]) == 1).all() and (values[period:] == values[:-period]).all()
+    )
+
+
+def _counted_apart(times: Times, rows: Array) -> Times:
+    """Return counted times in which these rows are the only samples."""
+    values = times.values.copy()
+    values[rows] = values[np.isfinite(values)][: len(rows)]
+    return replace(times, values=values)
+
+
 def _read_only(values: Array) -> Array:
     values.flags.writeable = False  # so that a Signal makes no copy
     return values
@@ -96,13 +130,9 @@ def _from_one_start(times: dict[int, Times]) -> dict[int, Times]:
     return {j: each.since(min(starts)) if each.start else each for j, each in times.items()}
 
 
-def _tags(content: Content) -> list[str]:
-    return content.labels[content.long.tag].texts[1:] if content.long else []
-
-
 def _new_tags(content: Content) -> dict[str, str]:
     """Return the user's name for each tag that has one."""
-    tags, found = _tags(content), {}
+    tags, found = [*filter(None, content.tags[0])], {}
     for old, new in content.new_tags.items():
         match = spelt_like(old, tags)
         if match is None:
@@ -120,18 +150,17 @@ def _series(
     if content.long is None:
         yield own_name, timed, None
         return
-    tags = content.labels[content.long.tag]
-    codes = tags.codes()[timed]
+    tags, codes = content.tags[0], content.tags[1][timed]
     by_tag = np.argsort(codes, kind="stable")
     present, firsts = np.unique(codes[by_tag], return_index=True)
     for code, places in zip(present, np.split(by_tag, firsts[1:])):
-        tag, rows = tags.texts[code], timed[places]
+        tag, rows = tags[code], timed[places]
         name = new_names.get(tag, tag)
         if len(present) == 1 and (tag not in new_names or len(content.values) > 1):
             name = own_name  # one tag tells no rows apart, so the table is an ordinary one
         elif name and len(content.values) > 1:
             name = f"{name} {own_name}"
-        if name:
+        if name and not tag.startswith(_NO_SIGNAL):
             yield name, rows, _unit_of(content, tag, rows)
 
 
@@ -156,7 +185,7 @@ def _bad_rows(content: Content, column: int, losses: Losses) -> Array:
         else:  # to the column before it, or to all if it is the only one
             applies = bool(content.long) or len(content.qualities) == 1 or column == j - 1
         if applies:
-            bad, unclear = bad_rows(content.labels[j])
+            bad, unclear = bad_rows(content.labels[j], content.titles[j])
             is_bad |= bad
             losses.unclear_marks += [mark for mark in unclear if mark not in losses.unclear_marks]
     return is_bad

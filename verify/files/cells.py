@@ -47,6 +47,7 @@ _WITH_UNIT = re.compile(
     """,
     re.VERBOSE,
 )
+_SERIAL_NUMBERS = re.compile(r" \(LGR S/N.*\)$")  # which HOBO loggers put after the unit
 _MATRIX_ELEMENT = re.compile(r".*\[[\d,]+\]")  # K[0,1]
 UNIT_SIGN = re.compile("[/°%]")  # marks a word as a unit: "m/s" is one, while "m" may be a name
 
@@ -148,7 +149,7 @@ def decimal_mark(cells: Iterable[str], separator: str | None, where: str) -> str
 
 def name_and_unit(header: str) -> tuple[str, str | None]:
     """Split ``Q_in [m³/h]``, ``Q_in (m3/h)`` or ``Q_in in m3/h`` into a name and its unit."""
-    found = _WITH_UNIT.fullmatch(header)
+    found = _WITH_UNIT.fullmatch(_SERIAL_NUMBERS.sub("", header))
     if not found or _MATRIX_ELEMENT.fullmatch(header):
         return header, None
     name, *spellings = found.groups()

@@ -10,7 +10,7 @@ from ...symbolic.support.errors import DataError
 from ...symbolic.units import convert, is_unit_of_time
 from .cells import Share, numeral_in, seconds_in, tidy
 
-_FLAGS = (-9999.0, -999.0, -99999.0, -999.9, -9999.9)  # what loggers write for "no value"
+_FLAGS = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, -7999.0, -6999.0)  # loggers' "no value"
 _MOST_EXAMPLES = 4  # of cells without a number, so that a warning stays one line
 _EXAMPLE_LENGTH = 20  # characters, likewise
 

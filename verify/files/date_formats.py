@@ -15,6 +15,7 @@ _DATES = (
     rf"{_DAY}[-./ ]+{_MONTH}[-./, ]+\d{{2,4}}",  # 12-Mar-24
     rf"{_MONTH}\.? {_DAY},? \d{{4}}",  # March 12th, 2024
     rf"\d{{4}}[- ]{_MONTH}[- ]\d\d?",  # 2024-Mar-12
+    rf"{_MONTH} \d\d? {_CLOCK}(?: [A-Z]+)? \d{{4}}",  # Mar 12 06:30:00 CET 2024, as Unix has it
     r"\d{8}(?=T\d)",  # 20240312T0630
     r"\d{4}年\d+月\d+日",
 )
@@ -69,6 +70,11 @@ def is_date(cell: str) -> bool:
     return bool(_STAMP.fullmatch(cell))
 
 
+def is_zone(cell: str) -> bool:
+    """Whether a cell is a time zone alone."""
+    return cell in _ZONES or bool(re.fullmatch(r"[+-]\d\d:\d\d", cell))
+
+
 def has_zone(stamp: str) -> bool:
     """Whether a numeric stamp ends in its offset from UTC."""
     return bool(re.search(r":\d\d(\.\d+)? ?(Z|[+-][\d:]+)$", stamp))
@@ -105,6 +111,8 @@ def _clock_format(parts: re.Match[str]) -> str:
 
 def as_numeric(stamp: str) -> str:
     """Return a stamp in numbers: ``Tue, 12 Mar 2024 6:30 CET`` as ``2024/3/12 6:30+01:00``."""
+    stamp = re.sub(rf"(?i) ({_CLOCK}(?: [A-Z]+)?) (\d{{4}})$", r" \2 \1", stamp)
+    stamp = re.sub(r"(:\d\d:\d\d):(\d{3})\b", r"\1.\2", stamp)  # milliseconds after a colon
     stamp = re.sub(r"[年月]", "-", stamp).replace("日", "")
     stamp = re.sub(r"(?i)(?<=\d)(st|nd|rd|th)\b| at| Uhr", "", stamp)
     stamp = re.sub(r"(?i)\b([ap])\.m\.?", r"\1m", stamp)

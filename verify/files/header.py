@@ -4,13 +4,13 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from ...symbolic.support.errors import DataError
+from ...symbolic.support.errors import DataError, warn
 from ...symbolic.units import is_unit
 from .blocks import Block, cell_at, find_table, width_of
-from .cells import UNIT_SIGN, name_and_unit
+from .cells import UNIT_SIGN, name_and_unit, tidy
 from .date_formats import is_clock
 from .table import DATE, TIME, WORDS, Rows, Source, count_values, is_comment, is_value, kind_of
-from .titles import TAG, UNIT, is_time_title
+from .titles import DATE_PARTS, SMALLER_PARTS, TAG, UNIT, is_time_title
 
 _MOST_HEADER_ROWS = 8  # names, descriptions, units, ranges and the like
 _COMMENT_MARKS = "#%/ "  # scripts write the header as a comment
@@ -18,6 +18,8 @@ _WORD = re.compile(r"[^\W\d_]|%")  # a letter or a percent sign
 _BRACKETED = re.compile(r"[\[(].*[\])]")
 _WORD_WITH_UNIT = re.compile(r"\S+(?: [\[(][^\])]*[\])])?")  # Q, or Q [m3 / h]
 _COLUMN_FORMAT = re.compile(r"\d+[snd]")  # the USGS gives a row of widths, such as 14n
+_TIME_OVER_UNIT = re.compile(r"(?:t|time)/(?:m?s|min|h|d)", re.IGNORECASE)  # then U/V is in volts
+_SEPARATOR = "For an unusual separator, give --separator."
 _RULE = re.compile(r"[-=_]*")
 
 
@@ -48,10 +50,13 @@ def layout_of(
     searched = rows if named is None else [[] for _ in range(named + 1)] + rows[named + 1 :]
     block, others = find_table(searched, least)
     if block is None:
-        values = "a number" if least == 1 else f"{least} or more numbers or dates"
+        if least == 1:
+            raise DataError(
+                f"{source.path} holds no table: no cell is a number alone. {_SEPARATOR}"
+            )
         raise DataError(
-            f"{source.path} holds no table: no row has {values}. For one column without a time, "
-            "give --sample-time; for an unusual separator, --separator."
+            f"{source.path} holds no table: no row has 2 or more numbers or dates. For one column "
+            f"without a time, give --sample-time. {_SEPARATOR}"
         )
     if named is not None or not is_series:
         block, others = min([block, *others], key=lambda each: each.first), []
@@ -68,9 +73,19 @@ def layout_of(
         stack = _header_rows(rows, block, panel, range(ceiling, block.first), least)
     header = [_without(rows[i], panel) for i in stack]
     if source.separator == " ":
-        header = [_regrouped(row, data[0]) for row in header]
+        header = [_regrouped(row, source.line_of(i), data[0]) for i, row in zip(stack, header)]
+        if header and min(map(len, header)) > max(map(len, data)):
+            warn(
+                f"{source.path} has more names than columns. If a name holds a space, the others "
+                "are shifted: put it in quotes, or give --header 0."
+            )
     if header:
         names, units = _names_and_units(header, block.anchor, width, is_first=named is not None)
+        for j, unit in zip(range(len(names)), _labelled_units(rows[: stack[0]])):
+            units[j] = units[j] or (unit if names[j] != names[0] else None)
+        is_paired = kind_of(cell_at(data[0], len(names) - 1)) == DATE and width == len(names) + 1
+        if is_paired:  # the last name stands above stamps, and its values follow
+            names, units = [*names, ""], [*units, None]
         width = len(names)
     start = stack[-1] + 1 if stack else block.first
     return Layout(
@@ -83,6 +98,13 @@ def layout_of(
         panel=panel,
         other_tables=[source.line_after[each.first] for each in others if len(each.rows) > 1],
     )
+
+
+def _labelled_units(preamble: Rows) -> list[str | None]:
+    """Return the units that LabVIEW lists some rows above the names."""
+    rows = [row for row in preamble if row and row[0] == "Y_Unit_Label"]
+    cells = rows[-1][1:] if rows else []
+    return [None, *(cell or None for cell in cells)]
 
 
 def _are_formats(row: list[str]) -> bool:
@@ -132,11 +154,14 @@ def _header_rows(
     def may_be_header(i: int) -> bool:
         row = _without(rows[i], panel)
         words = sum(bool(_WORD.search(cell)) for cell in row)
-        if not _is_heading(row, block) or width_of(row) < least:
+        if not _is_heading(row, block) or len(row) < least:
             return False
         if words > 1 or is_time_title(_title(row, block.anchor)):
             return True
-        return words >= fewest_words and not count_values(row)  # "Rate, 100" is a setting
+        is_above_stamps = words > 0 and kind_of(first_data[block.anchor]) == DATE
+        return (words >= fewest_words or is_above_stamps) and not count_values(
+            row
+        )  # "Rate, 100" is a setting
 
     candidates = [i for i in above if may_be_header(i)]
     # A remark may stand between the header and the data.
@@ -156,9 +181,12 @@ def _title(row: list[str], column: int) -> str:
     return name_and_unit(cell_at(row, column).lstrip(_COMMENT_MARKS))[0]
 
 
-def _regrouped(header: list[str], first_row: list[str]) -> list[str]:
+def _regrouped(header: list[str], line: str, first_row: list[str]) -> list[str]:
     """Mend a header that was split at spaces: units belong to names, a clock to its date."""
     was_quoted = any(" " in cell for cell in header)
+    at_wide_gaps = re.split(r"\s{2,}|\t", line.strip().lstrip(_COMMENT_MARKS))
+    if not was_quoted and len(at_wide_gaps) == len(first_row):
+        return [*map(tidy, at_wide_gaps)]
     if not was_quoted:
         header = _WORD_WITH_UNIT.findall(" ".join(header).lstrip(_COMMENT_MARKS))
     if header and len(header) == len(first_row) - 1 and is_clock(first_row[1]):
@@ -177,9 +205,13 @@ def _names_and_units(
     chosen = 0 if is_first else _row_of_names(header, of_units, anchor, width)
     unit_row = next((header[i] for i in of_units if i > chosen), [])
     titles = [cell_at(header[chosen], 0).lstrip(_COMMENT_MARKS), *header[chosen][1:]]
+    has_slashes = bool(_TIME_OVER_UNIT.fullmatch(cell_at(titles, anchor)))
     names, units = [], []
     for j in range(max(width_of(titles), anchor + 1)):
         name, unit = name_and_unit(cell_at(titles, j))
+        stem, _, after = name.rpartition("/")
+        if has_slashes and stem and not unit and is_unit(after):
+            name, unit = stem, after
         below = cell_at(unit_row, j).lstrip("# ").strip("[]() ")
         names.append(name)
         units.append(unit or (below if below and not UNIT.fullmatch(below) else None))
@@ -205,13 +237,15 @@ def _row_of_names(header: Rows, of_units: list[int], anchor: int, width: int) ->
 def _are_units(row: list[str], above: Rows, anchor: int) -> bool:
     """Whether a row holds units. Names such as "h" and "V" look like them, so it needs a sign."""
     title = _title(row, anchor)
-    cells = [cell for j, cell in enumerate(row) if cell and j not in (0, anchor)]
+    cells = [cell for j, cell in enumerate(row) if kind_of(cell) == WORDS and j not in (0, anchor)]
+    parts = (*DATE_PARTS.values(), *SMALLER_PARTS.values())
+    cells = [cell for cell in cells if not any(part.fullmatch(cell) for part in parts)] or cells
     if UNIT.fullmatch(title):
         return True
     if is_time_title(title) and not (is_unit(title) and len(title) > 1):
         return False
     units = [cell for cell in cells if _BRACKETED.fullmatch(cell) or is_unit(cell)]
-    if 2 * len(units) <= len(cells) or all(map(is_value, units)):
+    if 2 * len(units) <= len(cells) and not DATE_PARTS["year"].fullmatch(_title(row, 0)):
         return False
     has_sign = any(_BRACKETED.fullmatch(cell) or UNIT_SIGN.search(cell) for cell in units)
     is_named_above = any(is_time_title(_title(upper, anchor)) for upper in above)

@@ -27,6 +27,7 @@ class Losses:
     unclear_marks: list[str] = field(default_factory=list)  # of quality
     empty_columns: list[str] = field(default_factory=list)
     unused_columns: list[str] = field(default_factory=list)  # beside a long form's values
+    possible_tags: list[str] = field(default_factory=list)  # columns
     gaps: dict[str, tuple[float, float]] = field(default_factory=dict)  # length and start
     other_tables: list[int] = field(default_factory=list)  # the first line of each
 
@@ -59,6 +60,8 @@ class Losses:
         for columns, why in ((self.empty_columns, " without numbers"), (self.unused_columns, "")):
             if columns:
                 found.append(f"ignored {count(len(columns), 'column')}{why}: {listing(columns)}.")
+        for name in self.possible_tags:
+            found.append(f"if {name!r} says what each row is of, name it with --tag (tag=).")
         if self.gaps:
             length, start = max(self.gaps.values())
             where = f"{length:.4g} from t = {start:.6g}"

@@ -11,9 +11,9 @@ from ...symbolic.names import Array
 from .cells import tidy
 from .table import NUMBER, WORDS
 from .timing import Sample
-from .titles import QUALITY, READING, TAG, UNIT
+from .titles import IS_BAD, IS_GOOD, QUALITY, READING, TAG, UNIT
 
-_GOOD = re.compile(r"good.*|ok|valid|normal|gut|true|g|192|0|", re.IGNORECASE)
+_GOOD = re.compile(r"good.*|ok|valid|normal|gut|true|g|", re.IGNORECASE)
 _BAD = re.compile(
     r".*(bad|uncertain|invalid|error|fail|fault|questionable|suspect|timeout|schlecht|ungültig).*",
     re.IGNORECASE,
@@ -26,7 +26,7 @@ _ALTERNATING = 0.9  # of rows; tags change from nearly each to the next, and a m
 class LongForm:
     """The columns of a table that has a row for each tag and time."""
 
-    tag: int
+    tags: list[int]  # together they name a signal, as a site and a parameter do
     values: list[int]
     unit: int | None
 
@@ -37,21 +37,19 @@ def long_form(
     """Return the long form among the ``free`` columns, if they have one. ``tag`` may be known."""
     others = [j for j in free if j != tag and not QUALITY.fullmatch(names[j])]
     readings = [j for j in others if READING.fullmatch(names[j]) and sample.kinds[j]]
-    readings.sort(key=lambda j: sample.kinds[j] != NUMBER)
+    readings.sort(key=lambda j: (sample.kinds[j] != NUMBER, -len(sample.cells[j])))
     numbers = [j for j in others if sample.kinds[j] == NUMBER]
     unit = next((j for j in others if UNIT.fullmatch(names[j])), None)
-    if tag is None:
-        texts = [j for j in others if sample.kinds[j] == WORDS and j not in (unit, *readings[:1])]
-        coded = [j for j in numbers if readings and TAG.fullmatch(names[j])]
-        titled = [j for j in texts if TAG.fullmatch(names[j])] + coded
-        untitled = [j for j in texts if len(numbers) == 1 and _look_like_tags(sample.cells[j])]
-        if readings and not titled:
-            untitled += [j for j in texts if j < readings[0] and _repeat(sample.cells[j])]
-        candidates = titled + untitled
-        if not candidates:
-            return None
-        tag = max(candidates, key=lambda j: len(set(sample.cells[j])) > 1)
-    return LongForm(tag, readings[:1] or [j for j in numbers if j != tag], unit)
+    texts = [j for j in others if sample.kinds[j] == WORDS and j not in (unit, *readings)]
+    titled = [j for j in texts if TAG.fullmatch(names[j])]
+    coded = [j for j in numbers if readings and TAG.fullmatch(names[j])]
+    untitled = [j for j in texts if len(numbers) == 1 and _look_like_tags(sample.cells[j])]
+    if readings:
+        untitled += [j for j in texts if j < readings[0] and _repeat(sample.cells[j])]
+    tags = [tag] if tag is not None else titled or coded[:1] or untitled[:1]
+    if not tags:
+        return None
+    return LongForm(tags, readings[:1] or [j for j in numbers if j not in tags], unit)
 
 
 def _repeat(cells: list[str]) -> bool:
@@ -65,17 +63,25 @@ def _look_like_tags(cells: list[str]) -> bool:
 
 
 def quality_columns(names: list[str], sample: Sample, free: list[int], is_long: bool) -> list[int]:
-    """Return the columns that say how good values are. In a wide table, numbers are signals."""
+    """Return the columns that say how good values are."""
     found = []
     for j in free:
-        if sample.kinds[j] == NUMBER and not is_long:
-            continue
-        has_verdicts = sample.kinds[j] == WORDS and "good" in map(str.lower, sample.cells[j])
-        # A bare "status" may be that of a pump.
-        is_titled = QUALITY.fullmatch(names[j]) and (is_long or "status" not in names[j].lower())
-        if has_verdicts or is_titled:
+        cells = {cell.lower() for cell in sample.cells[j]}
+        is_titled = bool(QUALITY.fullmatch(names[j]))
+        if not is_long and "status" in names[j].lower():  # which may be that of a pump
+            is_titled = False
+        if not is_long and sample.kinds[j] == NUMBER:
+            is_titled &= any(map(_is_opc_good, cells))
+        is_truth = cells <= {"true", "false"} and (
+            IS_GOOD.fullmatch(names[j]) or IS_BAD.fullmatch(names[j])
+        )
+        if is_titled or is_truth or "good" in cells:
             found.append(j)
     return found
+
+
+def _is_opc_good(text: str) -> bool:
+    return text.isdecimal() and int(text) in _OPC_GOOD
 
 
 class Labels:
@@ -104,16 +110,36 @@ def _label(cell: object) -> str:
     return tidy(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
-def bad_rows(quality: Labels) -> tuple[Array, list[str]]:
+def bad_rows(quality: Labels, title: str) -> tuple[Array, list[str]]:
     """Return which rows are marked as bad, and the marks that are not understood."""
-    texts = quality.texts
-    is_opc = any(text.isdecimal() and int(text) in _OPC_GOOD for text in texts)
-    bad, unclear = [], []
-    for text in texts:
-        if is_opc and text.isdecimal():
-            bad.append(int(text) not in _OPC_GOOD)
-        else:
-            bad.append(bool(_BAD.fullmatch(text)))
-            if not bad[-1] and not _GOOD.fullmatch(text):
-                unclear.append(text)
-    return np.array(bad)[quality.codes()], unclear
+    texts = [text.lower() for text in quality.texts]
+    codes = [text for text in texts if text.isdecimal()]
+    if IS_BAD.fullmatch(title):
+        bad = {"true", "1"}
+    elif IS_GOOD.fullmatch(title):
+        bad = {"false", "0"}
+    elif any(map(_is_opc_good, codes)):
+        bad = {code for code in codes if not _is_opc_good(code)}
+    else:  # one historian has 0 for good, and another for bad
+        bad = {"false", *filter(_BAD.fullmatch, texts)}
+        unclear = [
+            text for text in quality.texts if not (_GOOD.fullmatch(text) or text.lower() in bad)
+        ]
+        unclear = [text for text in unclear if len(codes) > 1 or not text.isdecimal()]
+        return np.isin(texts, list(bad))[quality.codes()], unclear
+    return np.array([text in bad or bool(_BAD.fullmatch(text)) for text in texts])[
+        quality.codes()
+    ], []
+
+
+def joined(columns: list[Labels]) -> tuple[list[str], Array]:
+    """Return the names that these columns make together, and the one of each row.
+
+    A column that is the same in all rows adds nothing to them.
+    """
+    varying = [each for each in columns if len(each.texts) > 2] or columns[:1]
+    if len(varying) == 1:
+        return varying[0].texts, varying[0].codes()
+    pairs, codes = np.unique([each.codes() for each in varying], axis=1, return_inverse=True)
+    names = [" ".join(c.texts[i] for c, i in zip(varying, pair)).strip() for pair in pairs.T]
+    return names, codes.ravel()

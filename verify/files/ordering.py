@@ -81,7 +81,7 @@ def _cause_of_clash(times: Times, t: Array, clashes: Array) -> str:
     if np.ptp(t[clashes]) <= _HOUR and _is_autumn_night(times, t[clashes[0]]):
         return "If the clocks went back there, name the zone with --timezone (timezone=)."
     if len(clashes) < _LEAST_RUN:
-        return "Remove one."
+        return "Remove one, or if the stamps are coarser than the samples, give --sample-time."
     return (
         "If a column says which tag a row is of, name it with --tag (tag=). If the stamps are "
         "coarser than the samples, give --sample-time (sample_time=)."

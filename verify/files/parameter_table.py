@@ -88,6 +88,9 @@ class ParameterTable:
         return len(known) > 1
 
     def _entries_by_column(self, titles: dict[int, str], row: int) -> list[Entry]:
+        units = [""] * self.width
+        if self.rows[-2:-1] == [row] and not any(map(is_value, self.cells[row])):
+            units, row = self.cells[row], self.rows[-1]
         if row != self.rows[-1]:
             raise DataError(f"{self.source.path} has several rows of values. Use it in a sweep.")
         if any(self.cells[row][max(titles) + 1 :]):
@@ -95,7 +98,7 @@ class ParameterTable:
         entries = []
         for j, title in titles.items():
             name, unit = name_and_unit(title)
-            entries.append(Entry(name, self._value(row, j), unit))
+            entries.append(Entry(name, self._value(row, j), unit or units[j].strip("[]() ")))
         return entries
 
     def _entries_by_row(self) -> list[Entry]:
@@ -144,10 +147,15 @@ class ParameterTable:
 
 
 def _unit_in(row: list[str], columns: _Columns) -> str | None:
-    """Return the cell of a row's unit. Without a header, that is a unit after the value."""
+    """Return the cell of a row's unit. Without a title for it, that is a unit after the value."""
     if columns.units is not None:
         return row[columns.units].strip("[]")
     after = row[columns.values + 1]
-    if columns.header is None and after and not is_value(after) and is_unit(after.strip("[]")):
+    if (
+        not columns.titles[columns.values + 1]
+        and after
+        and not is_value(after)
+        and is_unit(after.strip("[]"))
+    ):
         return after.strip("[]")
     return None

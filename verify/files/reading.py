@@ -14,14 +14,15 @@ from .assembly import Content, signals_of
 from .blocks import cell_at
 from .cells import decimal_mark, name_and_unit, tidy
 from .columns import Column, OtherMarkError
-from .elapsed import SECONDS, elapsed_in
+from .elapsed import DAY, SECONDS, elapsed_in
 from .header import Layout, layout_of
 from .log import Log
 from .long_form import Labels, long_form, quality_columns
 from .stamps import Stamps
 from .table import DATE, NUMBER, TIME, Source, is_value
-from .times import ClockReader, DateReader, NumberReader, RowCounter, TimeReader
+from .times import ClockReader, DateReader, NumberReader, RowCounter, SumReader, TimeReader
 from .timing import Sample, TimeColumn, time_columns
+from .titles import DATE_ORDERS, is_time_title
 
 Renaming = Mapping[str, str | None] | Sequence[str] | None
 
@@ -90,15 +91,26 @@ class _Table:
         self.times: list[TimeColumn] = []
         if has_time:
             self.times = time_columns(self.path, layout, sample, self.names, options.time)
-        timed = {j for time in self.times for j in time.columns}
+        timed = {j for time in self.times for j in time.all_columns}
+        self._name_values_after_their_time()
         free = [j for j, name in enumerate(self.names) if name and j not in timed]
         self.long = long_form(self.titles, sample, free, self._tag_column())
         self.qualities = quality_columns(self.titles, sample, free, is_long=bool(self.long))
         self.values = self.long.values if self.long else free
-        self.labels = [*self.qualities, *([self.long.tag] if self.long else [])]
+        self.labels = [*self.qualities, *(self.long.tags if self.long else [])]
         if self.long and self.long.unit is not None:
             self.labels.append(self.long.unit)
         self.unused = [j for j in free if j not in (*self.values, *self.labels) and sample.kinds[j]]
+
+    def _name_values_after_their_time(self) -> None:
+        """Give an unnamed column of values the name above its stamps, as add-ins write them."""
+        for time in self.times:
+            j = time.columns[-1] + 1
+            is_unnamed = (
+                j < len(self.names) and not self.titles[j] and self.sample.kinds[j] == NUMBER
+            )
+            if is_unnamed and time.kind == DATE and not is_time_title(self.titles[j - 1]):
+                self.names[j] = self.names[j] or self.names[j - 1]
 
     def _tag_column(self) -> int | None:
         if self.options.tag is None:
@@ -153,7 +165,7 @@ class _Table:
             signals=signals,
             losses=losses,
             times=times,
-            time_titles=[self.titles[j] for time in self.times for j in time.columns],
+            time_titles=[self.titles[j] for time in self.times for j in time.all_columns],
             lines=(timed_lines[0], timed_lines[-1]),
             separator=self.source.separator,
             decimal=mark,
@@ -201,14 +213,18 @@ class _Table:
 
     def _reader(self, time: TimeColumn, mark: str) -> TimeReader:
         j, options = time.columns[0], self.options
+        title = " ".join(cell_at(row, j) for row in self.layout.header)
+        reader: TimeReader
         if time.kind == DATE:
-            stamps = Stamps(self.path, options.date_order, options.timezone)
-            return DateReader(time.columns, time.parts, stamps)
-        if time.kind == TIME:
-            return ClockReader(
-                j, " ".join(cell_at(row, j) for row in self.layout.header), self.path
-            )
-        return NumberReader(j, self.names[j], self._column(j, mark))
+            stated = (order for order, pattern in DATE_ORDERS.items() if pattern.search(title))
+            stamps = Stamps(self.path, options.date_order or next(stated, None), options.timezone)
+            reader = DateReader(time.columns, time.parts, stamps)
+        elif time.kind == TIME:
+            reader = ClockReader(j, title, self.path, has_days=DAY in time.added.values())
+        else:
+            reader = NumberReader(j, self.names[j], self._column(j, mark))
+        added = {k: (self._column(k, mark), seconds) for k, seconds in time.added.items()}
+        return SumReader(reader, added) if added else reader
 
     def _counter(self) -> RowCounter:
         given, unit = self.options.sample_time, None
@@ -250,7 +266,7 @@ def _renamed(
     """
     if not isinstance(columns, Mapping):
         if columns is None or layout.names is not None:
-            return titles, {}
+            return list(titles), {}
         if len(columns) != layout.width:
             raise DataError(
                 f"{path} has no header and {layout.width} columns, but {len(columns)} are "
@@ -260,8 +276,8 @@ def _renamed(
     # A column answers to its place, and to its cell in any row of the header.
     places = {f"column_{j + 1}": j for j in range(len(titles))}
     for row in (*layout.header, titles):
-        cells = [name_and_unit(cell)[0] for cell in row[: len(titles)]]
-        places |= {cell: j for j, cell in enumerate(cells) if cell and cells.count(cell) == 1}
+        for cells in (row[: len(titles)], [name_and_unit(cell)[0] for cell in row[: len(titles)]]):
+            places |= {cell: j for j, cell in enumerate(cells) if cell and cells.count(cell) == 1}
     names, others = list(titles), {}
     for old, new in columns.items():
         name = name_of(new) if new else ""

@@ -108,8 +108,13 @@ class Source:
             with open_text(path, self._head, encoding) as file:
                 all_lines = iter(lambda: file.readline(_LONGEST_LINE), "")
                 sample = list(islice(islice(all_lines, self._skipped, lines[1]), SAMPLE_ROWS))
+            self._sample = sample
             self.separator = separator or self._best_separator(sample, score)
             self.rows, self.line_after = self._split(sample, self.separator)
+
+    def line_of(self, row: int) -> str:
+        """Return the last line of one of a text file's ``rows``, as it is written."""
+        return self._sample[self.line_after[row] - self._skipped - 1]
 
     def _take(self, frame: pd.DataFrame) -> None:
         self.frame = frame

@@ -18,8 +18,11 @@ from .stamps import MISSING, Stamps
 from .table import is_comment
 from .titles import MINUTES_FIRST, TIME
 
+_ARDUINO = {"millis": "ms", "micros": "us"}
 _EPOCH = datetime.datetime(1970, 1, 1)
-_DISORDER = 3600  # seconds; a clock that goes back no further has rows out of order
+_HOUR, _CENTURY = 3600, 100
+_DISORDER = _HOUR  # a clock that goes back no further has rows out of order
+_DISORDER_IN_HOUR = 600  # seconds, about the full hour, within which minutes and seconds pass it
 # The ranges in which a number counts from some epoch, how many make a day, and the days at 1970.
 _EPOCHS = {
     "spreadsheet dates": (3e4, 6e4, 1.0, 25569),  # 1982 to 2064
@@ -43,6 +46,7 @@ class Times:
     start: datetime.datetime | None = None  # the date of time zero
     is_stamped: bool = False  # by a clock, so that two values at one time are no jump
     is_local: bool = False  # and that clock may have been put back
+    are_counted: bool = False  # from the rows, so that each tag has a count of its own
 
     def since(self, start: datetime.datetime) -> "Times":
         """Return dated times as counted from an earlier start."""
@@ -60,22 +64,25 @@ class TimeReader(Protocol):
 
 
 class DateReader:
-    """Dates: in one column, with the time of day in another, or with a column for each part."""
+    """Dates: in one column or in parts, and then perhaps the time of day and the zone."""
 
     def __init__(self, columns: list[int], parts: list[str], stamps: Stamps) -> None:
         self._columns, self._parts, self._stamps = columns, parts, stamps
+        self._last_date: str | None = None
 
     def add(self, chunk: pd.DataFrame) -> None:
         cells = [chunk[j] for j in self._columns]
         if self._parts:
-            numbers = {
-                k: pd.to_numeric(each, errors="coerce") for k, each in zip(self._parts, cells)
-            }
-            dates = pd.to_datetime(pd.DataFrame(numbers), errors="coerce")
-            cells = [dates, *cells[len(self._parts) :]]
-        text, *clock = map(_as_text, cells)
-        if clock:
-            text = text.str.strip().str.removesuffix(" 00:00:00") + " " + clock[0]
+            cells = [_dates_of(cells[: len(self._parts)]), *cells[len(self._parts) :]]
+        text, *later = map(_as_text, cells)
+        if later and ":" not in str(text.dropna().head(1).tolist()).replace(" 00:00:00", ""):
+            # Some tables give the date only on each day's first row.
+            text = text.replace("", None).ffill()
+            text = text.where(text.notna(), self._last_date).astype(object)
+            self._last_date = text.iloc[-1]
+            text = text.str.strip().str.removesuffix(" 00:00:00")
+        for part in later:
+            text = text + " " + part
         self._stamps.add(text)
 
     def times(self) -> Times:
@@ -91,6 +98,43 @@ class DateReader:
         )
 
 
+def _dates_of(parts: list[pd.Series]) -> pd.Series:
+    """Return the dates for a year with a month and a day, or with the day of the year."""
+    year, *rest = (pd.to_numeric(part, errors="coerce") for part in parts)
+    year = year.where(year >= _CENTURY, year + 2000)
+    month, day = rest if len(rest) > 1 else (1, 1)
+    dates = pd.to_datetime(
+        pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce"
+    )
+    return dates if len(rest) > 1 else dates + pd.to_timedelta(rest[0] - 1, "D")
+
+
+class SumReader:
+    """A time to which other columns add their hours, milliseconds or the like."""
+
+    def __init__(self, base: TimeReader, added: dict[int, tuple[Column, float]]) -> None:
+        self._base, self._added = base, added
+
+    def add(self, chunk: pd.DataFrame) -> None:
+        self._base.add(chunk)
+        for j, (column, _) in self._added.items():
+            column.add(chunk[j])
+
+    def times(self) -> Times:
+        times = self._base.times()
+        values = times.values.copy()
+        for column, seconds in self._added.values():
+            numbers = column.take_values()
+            if seconds == _HOUR and np.nanmax(numbers, initial=0) > DAY / _HOUR:  # as 1430
+                numbers = numbers // 100 + numbers % 100 / 60
+            values += numbers * seconds / DAY
+        if not times.is_stamped or not np.isfinite(values).any():
+            return replace(times, values=values)
+        first = np.nanmin(values)
+        start = times.start and times.start + datetime.timedelta(days=first)
+        return replace(times, values=values - first, start=start)
+
+
 def _as_text(cells: pd.Series) -> pd.Series:
     """Return cells as text. A workbook holds dates as objects."""
     if pd.api.types.infer_dtype(cells) == "string":
@@ -101,8 +145,8 @@ def _as_text(cells: pd.Series) -> pd.Series:
 class ClockReader:
     """Elapsed times such as ``0.5 sec`` or ``25:00:00``, or times of day without a date."""
 
-    def __init__(self, column: int, title: str, where: str) -> None:
-        self._column, self._where = column, where
+    def __init__(self, column: int, title: str, where: str, has_days: bool) -> None:
+        self._column, self._where, self._has_days = column, where, has_days
         self._minutes_first = bool(MINUTES_FIRST.search(title))
         self._is_elapsed = "elapsed" in title.lower()
         self._units: dict[str, None] = {}
@@ -123,7 +167,11 @@ class ClockReader:
 
     def times(self) -> Times:
         by_line = pd.concat(self._parts)
+        if self._has_days:  # in another column
+            return Times(by_line.to_numpy() / DAY, "days and times of day", "d", is_stamped=True)
         if self._units or self._is_elapsed:
+            if by_line.max() < _HOUR:  # minutes and seconds start again after an hour
+                by_line += _HOUR * (by_line.ffill().diff() < _DISORDER_IN_HOUR - _HOUR).cumsum()
             unit = next(iter(self._units)) if len(self._units) == 1 else "s"
             return Times(by_line.to_numpy() / DAY, "elapsed times", unit)
         seconds = self._through_midnight(by_line.dropna()).reindex(by_line.index).to_numpy()
@@ -157,6 +205,7 @@ class NumberReader:
         self._column, self._numbers = column, numbers
         found = TIME.fullmatch(title)
         self._unit_in_title = (found["suffix"] or found["unit"]) if found else None
+        self._unit_in_title = _ARDUINO.get(title.lower(), self._unit_in_title)
 
     def add(self, chunk: pd.DataFrame) -> None:
         self._numbers.add(chunk[self._column])
@@ -189,8 +238,8 @@ class RowCounter:
         times = np.where(is_sample, (np.cumsum(is_sample) - 1) * self._interval, np.nan)
         meaning = f"a sample every {self._interval:g} {self._unit or ''}".strip()
         if self._unit is None:
-            return Times(times, meaning, None)
-        return _with_unit(times, self._unit, meaning, "the sample time")
+            return Times(times, meaning, None, are_counted=True)
+        return replace(_with_unit(times, self._unit, meaning, "the sample time"), are_counted=True)
 
 
 def _with_unit(times: Array, unit: str, meaning: str, where: str) -> Times:

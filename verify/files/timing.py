@@ -1,19 +1,21 @@
 """Which columns of a table hold the time."""
 
+import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ...symbolic.names import listing, unknown
 from ...symbolic.support.errors import DataError, warn
 from ...symbolic.units import is_unit_of_time
 from ..signals import spelt_like
 from .blocks import cell_at, rises, rough_number
+from .date_formats import has_zone, is_zone
+from .elapsed import DAY
 from .header import Layout
 from .table import DATE, NUMBER, TIME, WORDS, Source, is_comment, kind_of
-from .titles import DATE_PARTS, is_time_title
+from .titles import DATE_PARTS, DAY_OF_YEAR, SMALLER_PARTS, is_time_title
 
 _SAMPLE_ROWS = 200  # enough to tell what a column holds
-_DATE_PARTS_NEEDED = ["year", "month", "day"]
 
 
 class Sample:
@@ -39,9 +41,17 @@ class TimeColumn:
     """Where a time lies."""
 
     kind: str | None
-    columns: list[int]  # that of the time, those of the date and the time of day, or the parts'
-    parts: list[str] = field(default_factory=list)  # "year" and so on, if it is in parts
-    is_guessed: bool = False  # only from its rising, which the whole file must then bear out
+    columns: list[
+        int
+    ]  # that of the time; or of the date or its parts, the time of day and the zone
+    parts: list[str] = field(default_factory=list)  # "year" and so on, if the date is in parts
+    is_guessed: bool = False  # mainly from its rising, which the whole file must then bear out
+    # Columns of hours, milliseconds and the like that are added, with their unit in seconds.
+    added: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def all_columns(self) -> list[int]:
+        return [*self.columns, *self.added]
 
 
 def time_columns(
@@ -55,7 +65,7 @@ def time_columns(
         found = [_with_clock(names.index(match), sample)]
     else:
         found = [_in_parts(names, sample) or _guess(path, layout, sample, names)]
-    first = found[0]
+    first = found[0] = _with_smaller_parts(found[0], names, sample)
     for j in range(max(first.columns) + 1, len(names)):
         is_alike = sample.kinds[j] == first.kind and not first.parts and j not in found[-1].columns
         between = sample.kinds[max(found[-1].columns) + 1 : j]
@@ -71,7 +81,7 @@ def _is_time_again(j: int, first: TimeColumn, sample: Sample, names: list[str]) 
     cells, own, title = sample.cells[j], names[j], names[first.columns[0]]
     is_named_alike = _stem(own) == _stem(title) != ""
     if first.kind == NUMBER:
-        return is_named_alike and is_time_title(_stem(title)) and rises(cells)
+        return is_named_alike and (own == title or is_time_title(_stem(title))) and rises(cells)
     return is_named_alike or (first.kind == DATE and 2 * len(set(cells)) > len(cells))
 
 
@@ -86,27 +96,60 @@ def _with_clock(column: int, sample: Sample) -> TimeColumn:
     kind = sample.kinds[column]
     # A workbook gives a bare date the time 00:00:00.
     has_clock = any(":" in cell.removesuffix("00:00:00") for cell in sample.cells[column])
-    clocks = [j for j, each in enumerate(sample.kinds) if each == TIME]
+    zones = [j for j, cells in enumerate(sample.cells) if cells and all(map(is_zone, cells))]
+    clocks = [j for j, each in enumerate(sample.kinds) if each == TIME and j not in zones]
+    columns = [column]
     if kind == DATE and clocks and not has_clock:
-        return TimeColumn(kind, [column, min(clocks, key=lambda j: abs(j - column - 0.5))])
-    return TimeColumn(kind, [column])
+        columns.append(min(clocks, key=lambda j: abs(j - column - 0.5)))
+    if kind == DATE and (has_clock or clocks) and columns[-1] + 1 in zones:
+        columns += [] if has_zone(sample.cells[column][0]) else [columns[-1] + 1]
+    return TimeColumn(kind, columns)
+
+
+def _titled(titles: re.Pattern[str], names: list[str], sample: Sample) -> int | None:
+    """Return the first column of numbers that has such a title."""
+    numbers = (j for j, kind in enumerate(sample.kinds) if kind == NUMBER)
+    return next((j for j in numbers if titles.fullmatch(names[j])), None)
 
 
 def _in_parts(names: list[str], sample: Sample) -> TimeColumn | None:
-    """Return the time if the table has a column each for the year, the month and the day."""
-    columns = {
-        part: j
-        for part, titles in DATE_PARTS.items()
-        for j, name in enumerate(names)
-        if titles.fullmatch(name) and sample.kinds[j] == NUMBER
-    }
-    if DATE in sample.kinds or list(columns)[:3] != _DATE_PARTS_NEEDED:
+    """Return the time if the date has several columns, or is a count of days beside a clock."""
+    if DATE in sample.kinds:
         return None
-    if TIME in sample.kinds:
-        return TimeColumn(
-            DATE, [*[*columns.values()][:3], sample.kinds.index(TIME)], [*columns][:3]
-        )
-    return TimeColumn(DATE, list(columns.values()), list(columns))
+    year, month, day = (_titled(titles, names, sample) for titles in DATE_PARTS.values())
+    day_of_year = _titled(DAY_OF_YEAR, names, sample)
+    clock = [sample.kinds.index(TIME)] if TIME in sample.kinds else []
+    if year is not None and month is not None and day is not None:
+        return TimeColumn(DATE, [year, month, day, *clock], list(DATE_PARTS))
+    if year is not None and day_of_year is not None:
+        return TimeColumn(DATE, [year, day_of_year, *clock], ["year", "day of the year"])
+    count = day_of_year if day is None else day
+    if count is not None and clock:
+        return TimeColumn(TIME, clock, added={count: DAY})
+    return None
+
+
+def _with_smaller_parts(time: TimeColumn, names: list[str], sample: Sample) -> TimeColumn:
+    """Return the time with the columns of what its own cells are too coarse to show."""
+    text = " ".join(cell for j in time.columns for cell in sample.cells[j])
+    if time.kind == NUMBER:
+        is_days = DATE_PARTS["day"].fullmatch(names[time.columns[0]])
+        resolution = DAY if is_days and not re.search("[.,]", text) else 0
+    elif re.search(r":\d\d[.,]\d", text):
+        resolution = 0
+    else:
+        resolution = 1 if ":" in text.replace(" 00:00:00", "") else DAY
+    added = dict(time.added)
+    for seconds, titles in SMALLER_PARTS.items():
+        j = _titled(titles, names, sample)
+        if j is None or seconds >= resolution or j in time.columns:
+            continue
+        # Beside dates that never repeat, "hr" may be a running time, and "mm" the rain.
+        rows = [*zip(*(sample.cells[k] for k in (*time.columns, *added)))]
+        follows_a_part = j - 1 in (*time.columns, *added) and bool(time.parts)
+        if seconds < 1 or follows_a_part or len(set(rows)) < len(rows):
+            added[j] = seconds
+    return replace(time, added=added)
 
 
 def _guess(path: str, layout: Layout, sample: Sample, names: list[str]) -> TimeColumn:
@@ -120,7 +163,9 @@ def _guess(path: str, layout: Layout, sample: Sample, names: list[str]) -> TimeC
     titled = [j for j, name in enumerate(names) if is_time_title(name)] if layout.names else []
     for j in titled:
         if j in with_values and (j == 0 or names[j] != "T"):  # which may be a temperature
-            return TimeColumn(kinds[j], [j])
+            # An hour or a day may be only a part of the time.
+            is_part = re.fullmatch("day|hour|minute|second", names[j], re.IGNORECASE)
+            return TimeColumn(kinds[j], [j], is_guessed=bool(is_part) and kinds[j] == NUMBER)
     if TIME in kinds:
         return TimeColumn(TIME, [kinds.index(TIME)])
 
@@ -138,7 +183,10 @@ def _guess(path: str, layout: Layout, sample: Sample, names: list[str]) -> TimeC
     cells, unit = sample.cells[first], cell_at([each or "" for each in layout.units], first)
     is_in_time_units = bool(unit) and is_unit_of_time(unit)
     may_be_time = layout.names is None or is_in_time_units or (cells and not rough_number(cells[0]))
-    if not may_be_time or not (rises(cells) or len(cells) == 1):
+    is_index = "increment" in map(
+        str.lower, names
+    )  # an oscilloscope's, with its step in the header
+    if is_index or not may_be_time or not (rises(cells) or len(cells) == 1):
         among = listing(filter(None, names)) if layout.names else "its columns, which have no names"
         raise DataError(f"{path} has no column that is clearly the time, among {among}. {remedy}")
     if layout.names and first not in titled and not is_in_time_units:

@@ -7,35 +7,51 @@ def _any_of(words: str) -> re.Pattern[str]:
     return re.compile(words, re.IGNORECASE)
 
 
-_DATE = r"date|datum|fecha|data|(?:date|datum)[ _/&-]*(?:time|zeit|uhrzeit)|time[ _]?stamp"
+_DATE = r"date|datum|fecha|data|(?:date|datum)[ _/&-]*(?:time|zeit|uhrzeit)|t(?:ime)?[ _]?stamp"
 _TIME = r"t|time|zeit|uhrzeit|zeitstempel|temps|tiempo|tempo|tijd|tid|tage?"
 _ELAPSED = r"(?:elapsed|run|test|process|rel(?:ative)?\.?|sim(?:ulation)?)[ _]?time|elapsed|tout"
 TIME = _any_of(
     rf"(?:{_TIME}|{_DATE}|(?P<elapsed>{_ELAPSED}))"
     r"(?:[ _/](?P<suffix>d|days?|h|hrs?|hours?|min|minutes?|ms|s|secs?|seconds?|utc|local))?"
     r"(?: ?[\[(][dhmsy:./ -]{4,}[\])])?"  # its format, such as (hh:mm)
-    r"|(?P<unit>days?|hours?|minutes?|seconds?)"
+    r"|(?P<unit>days?|hours?|minutes?|seconds?|millis|micros)"
 )
-MINUTES_FIRST = _any_of(r"(?<![h:m])m+(?:in)?:s")  # searched for, in a title or a unit
+MINUTES_FIRST = _any_of(r"(?<![h:m])m+(?:in)?:s|[\[( ]min\b")  # searched for, in a header
+DATE_ORDERS = {  # likewise
+    "dmy": _any_of(r"\b(?:dd?|tt)\W(?:mm?)\W[yj]{2}"),
+    "mdy": _any_of(r"\bmm?\Wdd?\Wyy"),
+}
 DATE_PARTS = {
-    "year": _any_of("year|yr|yyyy|jahr"),
-    "month": _any_of("month|mo|monat"),
+    "year": _any_of("year|yr|yy|yyyy|jahr"),
+    "month": _any_of("month|mo|(?-i:MM)|monat"),
     "day": _any_of("day|dy|dd|tag"),
-    "hour": _any_of("hour|hr|hh|stunde"),
-    "minute": _any_of("minute|min"),
-    "second": _any_of("second|sec|ss|sekunde"),
+}
+DAY_OF_YEAR = _any_of(r"doy|day[ _]?of[ _]?(?:the[ _])?year|julian(?:[ _]?day)?|jday|yday")
+SMALLER_PARTS = {  # by their length in seconds
+    3600: _any_of("hour|hr|hh|stunde"),
+    60: _any_of("minute|mn|(?-i:mm)"),
+    1: _any_of("second|ss|sekunde"),
+    0.001: _any_of("millitm|millisec(?:onds?)?|msec"),
 }
 
 VALUE = _any_of(r"values?|wert|valeur|valor|waarde")
-UNIT = _any_of(r"units?|einheit|unité|unidad|eenheid|uom|eng(?:ineering)?[ _]?units?")
+UNIT = _any_of(
+    r"(?:eng\.?|engineering|y)?[ _]?units?[ _]?(?:label|abbreviation|of[ _]measure(?:ment)?)?"
+    r"|einheit|unité|unidad|eenheid|uom|egu"
+)
 
 # Of a historian's long form.
 TAG = _any_of(
     r"_?(?:tag|point|pi ?point|item|variable|var|signal|sensor|channel|parameter|entity|node|metric"
-    r"|series|field|messstelle|station|site)(?:[ _]?(?:name|id|index|path|no))?|name|id"
+    r"|series|field|measurement|host|device|location|messstelle|station|site)"
+    r"(?:[ _]?(?:name|id|index|path|no))?|name|id"
 )
-READING = _any_of(rf"_?(?:var|v|real)?(?:{VALUE.pattern})|val|reading|result|messwert|state")
+READING = _any_of(
+    rf"_?(?:var|v|real|float|int|double)?(?:{VALUE.pattern})|val|reading|result|messwert|state"
+)
 QUALITY = _any_of(r"(?:(?P<of>.*?)[ _.-]*)(?:quality|qualität|qualité|status|validity)(?: ?code)?")
+IS_GOOD = _any_of("good|valid|validity|ok")  # of a column of truths
+IS_BAD = _any_of("bad|questionable")
 
 
 def is_time_title(title: str) -> bool:

@@ -95,7 +95,10 @@ def _wrong_starts(problem: Problem, errors: Array) -> Iterator[str]:
         e = errors[problem.series == series]
         if signal.times[0] > 0 or len(e) < _SHORTEST_SERIES:
             continue
-        if abs(e[0]) > _FAR_OFF * max(np.sqrt(np.mean(e[1:] ** 2)), rounding_of(signal.values)):
+        noise = np.median(
+            np.abs(np.diff(e))
+        )  # about its standard deviation, beside any slow misfit
+        if abs(e[0]) > max(_FAR_OFF * noise, np.abs(e[1:]).max(), rounding_of(signal.values)):
             where = f" in experiment {experiment + 1}" if len(problem.runs) > 1 else ""
             yield (
                 f"{name} is measured as {signal.values[0]:.4g} at t = 0{where}, but the model "

@@ -14,7 +14,7 @@ from ...symbolic.model import Model, values_of, with_values
 from ...symbolic.names import Array, Values, listing, name_of, number, pairs, resolve
 from ...symbolic.support.errors import DataError, ModelError, warn
 from ...symbolic.units import convert
-from ..signals import Formula, Signal, bind, in_model_units, spelt_like
+from ..signals import Formula, Signal, bind, in_model_units, on_samples, spelt_like
 
 Start: TypeAlias = Values | OperatingPoint | Callable[[Model], Values | OperatingPoint] | None
 
@@ -38,20 +38,22 @@ class Experiment:
     def started(self, model: Model) -> Model:
         """Return the model with this experiment's initial state."""
         start = self.start
+        at_first = with_values(model, {name: float(s(0.0)) for name, s in self.drivers.items()})
         if callable(start):
-            start = start(with_values(model, {k: float(s(0.0)) for k, s in self.drivers.items()}))
+            start = start(at_first)
         if isinstance(start, OperatingPoint):  # its inputs are the past that a dead time sees
             at_rest = values_of(start.model)
             kept = (name for name in (*model.initial, *self.drivers) if name in at_rest)
             return with_values(model, {name: at_rest[name] for name in kept})
         given = {resolve(k, model.initial, "state"): v for k, v in pairs(start, "initial")}
-        return with_values(model, {k: _value(k, value, model) for k, value in given.items()})
+        return with_values(model, {k: _value(k, value, at_first) for k, value in given.items()})
 
 
 def _value(state: str, value: object, model: Model) -> float:
     if isinstance(value, sp.Expr) and value.free_symbols:
-        names = [resolve(name, model.parameters, "parameter") for name in symbol_names(value)]
-        value = substitute(value, {name: sp.Float(model.parameters[name]) for name in names})
+        known = model.inputs.by_name | model.parameters.by_name
+        names = [resolve(name, known, "input or parameter") for name in symbol_names(value)]
+        value = substitute(value, {name: sp.Float(known[name]) for name in names})
     return number(value, f"the initial value of {state!r}")
 
 
@@ -101,11 +103,15 @@ def _experiment(model: Model, data: Values, start: Start, estimated: Collection[
     if ignored:
         warn(f"ignored what the model lacks: {listing(map(repr, ignored))}. {remedy}")
 
+    if model.dt:
+        measured = {name: on_samples(signal, model.dt) for name, signal in measured.items()}
     times = np.unique(np.concatenate([signal.times for signal in measured.values()]))
     if times[-1] <= 0:
         raise DataError("the measurements must go on past t = 0.")
     nominal = values_of(model)
     drivers = {name: _plain(s, nominal[name]) for name, s in bind(others, model).items()}
+    if model.dt:
+        drivers = {name: on_samples(signal, model.dt) for name, signal in drivers.items()}
     _warn_of_short_drivers(drivers, times[-1])
     return Experiment(drivers, measured, start, times)
 

@@ -156,7 +156,9 @@ def verify_export(
     )
     sampled = setup()
     designed = sampled.run()
-    commands = (designed[name] for name in sampled.loop.commands)
+    commands = (
+        designed[name] for name in sampled.loop.commands or sampled.task.program.controller.gives
+    )
     if all(np.ptp(values) <= _STILL * np.abs(values).max() for values in commands):
         warn("the controller's outputs never move in this run. Give initial or signals to test it.")
     external = setup(external=True)

@@ -12,7 +12,7 @@ from ..design.steady_state.operating_point import OperatingPoint
 from ..symbolic.closed_loop import Loop
 from ..symbolic.model import values_of, with_values, with_values_by_kind
 from ..symbolic.names import Values, listing, name_of, pairs
-from ..symbolic.roles import FAILS, NOISE, RESOLUTION, STARTED
+from ..symbolic.roles import FAILS, LOST, NOISE, RESOLUTION, STARTED
 from ..symbolic.support.checks import Check
 from ..symbolic.support.errors import DesignError, ModelError, warn
 from ..symbolic.units import composed
@@ -222,8 +222,9 @@ def metric_label(metric: str, run: Run) -> str:
     if metric not in MARGINS:
         return metric
     equations = run.model.internal.equations
-    roles = run.internal.loop.plant.internal.roles
-    own = {name for name, role in roles.items() if role.kind in (NOISE, FAILS)}  # of sensors
+    loop = run.internal.loop
+    roles = {**loop.plant.internal.roles, **(loop.controller or loop.plant).internal.roles}
+    own = {name for name, role in roles.items() if role.kind in (NOISE, FAILS, LOST)}  # of sensors
     varying = [name for name in _varying_signals(run) if name not in own]
     if any(equations.time in used for used in equations.uses.values()):
         varying.append(f"{equations.time} = 0")

@@ -250,3 +250,49 @@ def test_it_says_what_the_readings_cannot_determine():
 def test_a_symbolic_jacobian_is_refused(pendulum):
     with pytest.raises(sl.ModelError, match="no symbolic derivative"):
         pendulum.controller.jacobians()
+
+
+def with_integral(estimate, Q):
+    point = sl.equilibrium(sl.plants.chemostat(), fix={"S": 40}, free=["D"])
+    feedback = sl.lqr(point, {"S": 1}, {"D": 1e4}, integral={"S": 10}, dt=0.02)
+    observer = sl.extended_kalman(point, {"X": 1, "S": 1} | Q, 1, dt=0.02, estimate=estimate)
+    return point, sl.output_feedback(feedback, observer)
+
+
+def test_integral_action_passes_over_a_lost_reading(tmp_path):
+    point, design = with_integral("mu_max", {"mu_max": 1e-6})
+    broken = {"S": sl.Sensor(dropouts=[(1, 3)], dropout_value=0)}
+    assert sl.simulate(point.model, design.controller, t=5, sensors=broken)["S"] == pytest.approx(
+        40
+    )
+    sl.export(design.controller, tmp_path, prefix="ekf")
+    body = "in.S = NAN; SHOW(N(step)(&s, &p, &in, &out)); SHOW(out.D);"
+    assert run_c(tmp_path, "ekf", body) == pytest.approx([0, point["D"]])
+
+
+def test_the_margins_are_those_where_the_loop_really_rests():
+    point, design = with_integral("mu_max", {"mu_max": 1e-6})
+    near = sl.margins(point, design.controller).phase
+    assert sl.margins(sl.plants.chemostat(), design.controller).phase == pytest.approx(
+        near, rel=1e-4
+    )
+    assert sl.margins(point.model.with_parameters({"S_f": 600}), design.controller).phase > near
+
+
+def test_estimates_that_cannot_be_told_apart_are_named():
+    with pytest.warns(sl.SymloopWarning, match="cannot tell X.* S_f apart"):
+        point, design = with_integral("S_f", {"S_f": 1})
+    with pytest.raises(sl.DesignError, match="do not determine X_hat"):
+        sl.margins(point, design.controller)
+    pi = sl.tustin(sl.pi(point, "D", "S").controller, 0.02)
+    watched = sl.join(pi, design.observer.controller)
+    assert sl.margins(point, watched).phase == pytest.approx(sl.margins(point, pi).phase)
+
+
+@pytest.mark.parametrize("bounds", [None, {u: (0, 8)}])
+def test_a_prediction_far_from_the_start_does_not_go_wrong_in_silence(bounds):
+    plant = sl.Model({x: u - x**3}, {u: 0}, bounds=bounds)
+    design = sl.extended_kalman(plant, 1e-6, 0.01, dt=0.5)
+    run = sl.simulate(plant, design.controller, t=np.arange(20) / 2, signals={u: 8})
+    assert (np.abs(run["x_hat"] - run[x]) < 3 * run["x_std"]).all()
+    assert run["x_filtered"] == pytest.approx(run[x], abs=0.01)

@@ -71,6 +71,12 @@ FORMS = {
     "wide with qualities": "t,a,a_quality,b,b_quality\n"
     + rows("{t},{a},Good,{b},Good")
     + "5,0,Bad,0,Uncertain\n",
+    "names with spaces": "Time (s)   a (m3 / h)   b (deg C)\n" + rows("{t}   {a}   {b}"),
+    "units after a slash": f"t/s,a/V,b/mA\n{PLAIN}",
+    "long with truths": "Name,Timestamp,Value,Good,Questionable\n"
+    + rows("a,{t},{a},True,False\nb,{t},{b},True,False")
+    + "a,5,0,False,False\nb,5,0,True,True\n",
+    "names above the stamps": "a,,b,\n" + rows(f"{STAMP},{{a}},{STAMP},{{b}}"),
     "a mode is no tag": "t,mode,a,b\n" + rows("{t},Auto,{a},{b}").replace("3,Auto", "3,Hand"),
 }
 
@@ -129,6 +135,41 @@ def test_repeated_names_take_the_heading_above(read):
         ("Time", ["23:58", "23:59", "00:00", "00:01"], [0, 60, 120, 180]),
         ("Time", ["11:59 PM", "12:00 AM", "1:00 PM", "12:30 AM"], [0, 60, 46860, 88260]),
         ("Time", ["08:00", "16:00", "00:00", "08:00"], [0, 28800, 57600, 86400]),
+        ("Time", ["59:58.5", "59:59.5", "00:00.5", "00:01.5"], [3598.5, 3599.5, 3600.5, 3601.5]),
+        ("Time [min]", ["0:00", "0:30", "1:00", "1:30"], [0, 30, 60, 90]),
+        ("millis", [1000, 1500, 2000, 2500], [1, 1.5, 2, 2.5]),
+        (
+            "Year,DOY,Hour",
+            ["2024,72,22", "2024,72,23", "2024,73,0", "2024,73,1"],
+            [0, 3600, 7200, 10800],
+        ),
+        ("Day,Time", ["1,08:00", "1,09:00", "2,09:00", "3,09:00"], [0, 3600, 90000, 176400]),
+        (
+            "Date,Hour",
+            ["2024-03-12,22", "2024-03-12,23", "2024-03-13,0", "2024-03-13,1"],
+            [0, 3600, 7200, 10800],
+        ),
+        (
+            "Date,Time",
+            ["2024-03-12,22:00", ",23:00", "2024-03-13,00:00", ",01:00"],
+            [0, 3600, 7200, 10800],
+        ),
+        (
+            "Time,Millitm",
+            [f"2024-03-12 10:00:0{i // 2},{i % 2 * 500}" for i in range(4)],
+            [0, 0.5, 1, 1.5],
+        ),
+        (
+            "Date (MM/DD/YYYY)",
+            [f"0{i}/01/2024" for i in (1, 2, 3, 4)],
+            [0, 2678400, 5184000, 7862400],
+        ),
+        (
+            "when,tz",
+            [f"2024-03-10 {t}" for t in ("01:30,EST", "01:45,EST", "03:00,EDT", "03:15,EDT")],
+            [0, 900, 1800, 2700],
+        ),
+        ("Date,mm", [f"2024-03-1{i},{i}" for i in range(4)], [0, 86400, 172800, 259200]),
         ("Elapsed", ["00:10:00", "00:20:00", "00:30:00", "00:40:00"], [600, 1200, 1800, 2400]),
     ],
 )
@@ -178,7 +219,7 @@ def test_a_refusal_names_the_cause_and_an_option_reaches_the_table(read, text, c
 
 
 def test_only_a_night_when_clocks_change_is_blamed_on_them(read):
-    with pytest.raises(sl.DataError, match=r"on lines 2 and 3\. Remove one"):
+    with pytest.raises(sl.DataError, match=r"on lines 2 and 3\. Remove one,"):
         read("time,a\n2024-05-14 12:00,1\n2024-05-14 12:00,2\n")
     with pytest.raises(sl.DataError, match="AM and PM"):
         read("time,a\n" + rows("{t},{a}", ["12:58", "12:59", "01:00", "01:01"]))
@@ -270,3 +311,26 @@ def test_no_preamble_changes_the_table(tmp_path_factory, preamble, separator, is
     path = tmp_path_factory.mktemp("log") / "log.txt"
     path.write_text(text.replace(",", separator))
     assert values(sl.read_signals(path)) == {"a": A, "b": B}
+
+
+def test_two_columns_may_name_a_signal_together(read):
+    text = "t,Site,Parameter,Value\n" + rows("{t},In,COD,{a}\n{t},Out,COD,{b}\n{t},In,pH,7")
+    assert values(read(text)) == {"In COD": A, "Out COD": B, "In pH": [7] * 4}
+    assert read(text, sample_time=2, columns={"t": None})["Out COD"].times.tolist() == [0, 2, 4, 6]
+    with pytest.warns(sl.SymloopWarning, match="if 'Tank' says what each row is of"):
+        read("t,Tank,y\n" + rows("{t},1,{a}\n{t}.5,2,{b}"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Name,Value,Eng. Units\nQ_in,750,m3/h",
+        "Name,Value,\nQ_in,750,m3/h",
+        "Q_in,b_A\nm3/h,1/d\n750,1",
+    ],
+)
+def test_a_parameter_keeps_its_unit(tmp_path, text):
+    (tmp_path / "p.csv").write_text(text)
+    assert sl.read_parameters(tmp_path / "p.csv", sl.plants.nitrogen())["Q_in"] == pytest.approx(
+        18000
+    )

@@ -241,3 +241,16 @@ def test_a_first_order_model_from_any_input(shape):
     outputs = 7 + sum((inputs[k] - inputs[k - 1]) * rise(t - t[k] - 4.2, 9, -2) for k in moves)
     found = sl.fit_first_order(t, inputs, outputs + rng.normal(0, 0.005, len(t)))
     assert (found.gain, found.time_constant, found.dead_time) == pytest.approx((-2, 9, 4.2), 0.01)
+
+
+def test_a_discrete_model_is_fitted_to_a_log_with_rounded_times(tmp_path):
+    model = sl.Model(updates={x: a * x + b * u}, inputs={u: 0}, parameters=GUESS, dt=1 / 1440)
+    inputs = np.random.default_rng(0).normal(size=60)
+    outputs = np.r_[0, np.convolve(0.5 * inputs, 0.8 ** np.arange(60))[:59]]
+    rows = np.c_[np.round(np.arange(60) / 1440, 7), inputs, outputs]
+    np.savetxt(tmp_path / "log.csv", rows, delimiter=",", header="t,u,x")
+    log = sl.read_signals(tmp_path / "log.csv", kind="hold")
+    found = sl.fit(model, log, {a: 0.5, b: 1})
+    assert found.parameters == pytest.approx({"a": 0.8, "b": 0.5})
+    run = sl.simulate(found.model, t=np.arange(60) / 1440, signals={u: log["u"]})
+    assert run[x] == pytest.approx(outputs)
