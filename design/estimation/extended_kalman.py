@@ -9,7 +9,7 @@ import sympy as sp
 from ...symbolic.calculus import symbol_names
 from ...symbolic.equations import ALGEBRAIC, DEAD_TIME, EVENTS, SAMPLE_TIMES
 from ...symbolic.linear_systems import ModelLike, converted
-from ...symbolic.model import Model, Origin, bounds_of, replaced, values_of, with_values
+from ...symbolic.model import Model, Origin, bounds_of, values_of
 from ...symbolic.names import (
     Array,
     Name,
@@ -25,13 +25,8 @@ from ...symbolic.names import (
 )
 from ...symbolic.plain import plain
 from ...symbolic.roles import (
-    ACCEPTED,
     COVARIANCE,
-    DEVIATION,
     ESTIMATE,
-    FILTERED,
-    INNOVATION,
-    LOST,
     Role,
 )
 from ...symbolic.support.checks import Check
@@ -44,25 +39,12 @@ from ..control.design import BuiltDesign, DesignRecord, Gain
 from ..linalg.weights import Weights, weights
 from ..steady_state.operating_point import OperatingPoint
 from ..steady_state.points import declared_point
-from .filter_equations import COPY, HIGHEST, LOWEST, NOISE_SIZE, FilterShape, filter_template
+from .filter_equations import NOISE_SIZE, FilterShape, filter_template
+from .filter_values import first_covariance, with_numbers
 from .prediction import substeps_for
 
 _MOST_ESTIMATES = 40  # the covariance then has 820 states, and a step takes millions of operations
 _AT_REST = 1e-6  # a point's relative residual; away from rest, motion may tell estimates apart
-_FIRST_DOUBT = 0.5  # of its value: an estimate's initial standard deviation, unless P is given
-
-_DESCRIPTIONS = {
-    ESTIMATE: "estimate of {}, from the readings before this sample",
-    FILTERED: "estimate of {}, with this sample's readings",
-    DEVIATION: "standard deviation of the estimate of {}",
-    INNOVATION: "reading of {} less its prediction",
-    ACCEPTED: "reading of {} or, while it is lost, its prediction",
-    COPY: "{}, in the filter's model",
-    NOISE_SIZE: "standard deviation of the noise on {}",
-    LOWEST: "least estimate of {}",
-    HIGHEST: "largest estimate of {}",
-    LOST: "1 to skip the reading of {}, as a NaN does",
-}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -221,7 +203,7 @@ def extended_kalman(
         Q = {name: value for name, value in _variances(Q, plant).items() if name in sources}
     noise, kept = weights(Q, "Q", sources), len(shape.kept)
     R = weights(R, "R", shape.measured, strictly=True)
-    P = _first_covariance(P, plant, shape.kept)
+    P = first_covariance(P, plant, shape.kept)
     substeps, check = substeps_for(shape, plant, np.sqrt(P.diagonal()), substeps)
     shape = replace(shape, substeps=substeps)
 
@@ -234,7 +216,7 @@ def extended_kalman(
     values |= {Role(NOISE_SIZE, k): x**0.5 for k, x in zip(shape.noisy, noise.diagonal()[kept:])}
     root = triangular_root(P)
     values |= {Role(COVARIANCE, "{}_{}".format(*at)): x for at, x in np.ndenumerate(root)}
-    controller = _with_numbers(filter_template(shape), plant, shape, values, origin)
+    controller = with_numbers(filter_template(shape), plant, shape, values, origin)
 
     [settled] = settled_filters(controller.internal.equations, _at_time_zero(controller))
     undetermined = _names_of(settled, shape.kept)
@@ -331,53 +313,11 @@ def _derived(name: str, given: object, plant: Model, kept: tuple[str, ...]) -> t
     return name, expression
 
 
-def _first_covariance(P: Weights | None, plant: Model, kept: tuple[str, ...]) -> Array:
-    values = values_of(plant)
-    default = {name: (_FIRST_DOUBT * values[name]) ** 2 or 1.0 for name in kept}
-    if P is None or isinstance(P, Mapping):
-        P = default | numbers(P, kept, "estimate")
-    return weights(P, "P", kept)
-
-
 def _bare_system(point: OperatingPoint, shape: FilterShape) -> Linear:
     """Return the record of what the filter reads. It uses no linear model, so that is zero."""
     n, m, p = len(shape.equations.states), len(shape.inputs), len(shape.measured)
     A, B, C, D = (np.zeros(size) for size in ((n, n), (n, m), (p, n), (p, m)))
     return Linear(A, B, C, D, shape.equations.states, shape.inputs, shape.measured, point, shape.dt)
-
-
-def _with_numbers(
-    template: Model, plant: Model, shape: FilterShape, own: Mapping[Role, float], origin: Origin
-) -> Model:
-    """Return the filter with its values, and with units and descriptions from the plant."""
-    point, roles = origin.system.point, template.internal.roles
-    values = {name: point[name] for name in template.inputs}
-    units = {name: plant.units[name] for name in values if name in plant.units}
-    texts = {name: plant.descriptions[name] for name in values if name in plant.descriptions}
-    bounds = {name: plant.bounds[name] for name in values if name in plant.bounds}
-    known = values_of(plant)
-    for name, role in roles.items():
-        if role in own:
-            values[name] = float(own[role])
-        if role.of is None or role.kind not in _DESCRIPTIONS:
-            continue
-        texts[name] = _DESCRIPTIONS[role.kind].format(plant.descriptions.get(role.of, role.of))
-        if role.of in plant.units and role.kind != LOST:
-            units[name] = plant.units[role.of]
-        if role.kind in (ESTIMATE, COPY) and role.of in known:
-            values[name] = known[role.of]
-        elif role.kind in (LOWEST, HIGHEST):
-            values[name] = bounds_of(plant, role.of)[role.kind == HIGHEST]
-    return replaced(
-        with_values(template, values),
-        name=f"{plant.name}_{origin.method}",
-        bounds=template.bounds | bounds,
-        units=template.units | units,
-        descriptions=template.descriptions | texts,
-        time_unit=plant.time_unit,
-        origin=origin,
-        apart=frozenset(roles).intersection(shape.equations.names),
-    )
 
 
 def _names_of(settled: SettledFilter, names: Names) -> Names:

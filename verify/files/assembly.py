@@ -70,7 +70,8 @@ def signals_of(content: Content, kind: str) -> tuple[dict[str, Signal], Losses]:
                 losses.examples |= column.examples
             if bad := int(np.count_nonzero((has_value & is_bad)[rows])):
                 losses.bad_values[name] = bad
-            rows = rows[(has_value & ~is_bad)[rows]]
+            if missing or bad:
+                rows = rows[(has_value & ~is_bad)[rows]]
             if not len(rows):
                 continue
             if name in signals:
@@ -146,7 +147,7 @@ def _series(
     content: Content, column: int, has_time: Array, new_names: dict[str, str]
 ) -> Iterator[tuple[str, Array, str | None]]:
     """Yield the name, the rows and the unit of each signal in a column."""
-    own_name, timed = content.names[column], np.flatnonzero(has_time)
+    own_name, timed = content.names[column], np.flatnonzero(has_time).astype(np.uint32)
     if content.long is None:
         yield own_name, timed, None
         return

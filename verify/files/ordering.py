@@ -14,10 +14,9 @@ _HOUR = 1 / 24 * (1 + 1e-9)  # in days, with room for rounding
 def in_order(where: str, times: Times, rows: Array, lines: Array, values: Array) -> Array:
     """Return the rows by time, without repeated ones. Each has a time and a value."""
     t = times.values[rows]
-    steps = np.diff(t)
-    if not (steps <= 0).any():
+    if (t[1:] > t[:-1]).all():
         return rows
-    falls = np.flatnonzero(steps < 0) + 1
+    falls = np.flatnonzero(t[1:] < t[:-1]) + 1
     if restart := _restart(t, falls, values[rows]):
         raise DataError(
             f"{where}: the time starts again at line {lines[rows[restart]]}. "

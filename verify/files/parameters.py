@@ -109,7 +109,9 @@ def _known_name(written: str, known: Collection[str], path: Path) -> str:
 def _number_and_unit(entry: Entry, mark: str, where: str) -> tuple[float, str | None]:
     """Return an entry's finite value, with the unit after it or else the entry's own."""
     if entry.value == "":
-        raise DataError(f"{where} is empty. If it is a formula, save the workbook in Excel first.")
+        raise DataError(
+            f"{where} is empty. A workbook's formula has no value until Excel saves it."
+        )
     if isinstance(entry.value, Share):
         return entry.value.in_unit(entry.unit)
     if (seconds := seconds_in(entry.value)) is not None:

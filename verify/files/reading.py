@@ -133,7 +133,7 @@ class _Table:
         labels = {j: Labels() for j in self.labels}
         lines: list[Array] = []
         for chunk in self._chunks(mark):
-            lines.append(chunk.index.to_numpy())
+            lines.append(chunk.index.to_numpy(np.uint32))
             for reader in readers:
                 reader.add(chunk)
             for j, column in values.items():

@@ -13,6 +13,7 @@ from .date_formats import ISO, ORDERS, as_numeric, formats_of, has_zone, is_date
 MISSING = np.iinfo(np.int64).min  # pandas' NaT, as an integer
 DAY = 86_400e6  # stamps are counted in microseconds
 
+_YEAR_ONE = np.datetime64("0001-01-01", "us").astype(np.int64)
 _EXAMPLES = 20  # cells that are asked for a format before the slower respelling takes over
 _ZONE_SAMPLES = 50  # cells of each format and chunk that are searched for a time zone
 _SHORTEST_ISO = len("20240312")  # pandas would also take a bare year, or a number
@@ -139,7 +140,7 @@ def _read_into(readings: Readings, cells: pd.Series, formats: dict[str, str]) ->
     for pattern in {formats[order] for order in readings}:  # orders may share one
         parsed = pd.to_datetime(cells, format=pattern, errors="coerce", utc=True)
         stamps = parsed.dt.as_unit("us").array.asi8
-        fits = stamps != MISSING
+        fits = stamps >= _YEAR_ONE  # MISSING is less
         if pattern == ISO:
             fits &= (cells.str.len() >= _SHORTEST_ISO).to_numpy()
         for order in readings:

@@ -180,6 +180,8 @@ class Source:
                     chunksize=_CHUNK,
                     low_memory=False,
                 ):
+                    if not isinstance(chunk.index, pd.RangeIndex):  # pandas took spare cells for it
+                        raise self.too_wide(skipped + 1)
                     by_line = chunk.set_axis(chunk.index + skipped + 1)
                     self._refuse_wide_rows(by_line, width)
                     yield by_line

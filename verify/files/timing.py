@@ -15,6 +15,7 @@ from .header import Layout
 from .table import DATE, NUMBER, TIME, WORDS, Source, is_comment, kind_of
 from .titles import DATE_PARTS, DAY_OF_YEAR, SMALLER_PARTS, is_time_title
 
+_LIKE_A_DATE = re.compile(r"\d[-./:]\d")  # which the name of a sample, such as P1, is not
 _SAMPLE_ROWS = 200  # enough to tell what a column holds
 
 
@@ -175,7 +176,7 @@ def _guess(path: str, layout: Layout, sample: Sample, names: list[str]) -> TimeC
     )
     first = ([j for j in titled if j in with_values] or with_values or [0])[0]
     for j in titled if layout.names else range(first):
-        if kinds[j] == WORDS and any(letter.isdigit() for letter in sample.cells[j][0]):
+        if kinds[j] == WORDS and (layout.names or _LIKE_A_DATE.search(sample.cells[j][0])):
             raise DataError(
                 f"{path}: {sample.cells[j][0]!r} cannot be read as a time. Write it as in "
                 "2024-03-12 06:30, or give --sample-time (sample_time= in Python)."

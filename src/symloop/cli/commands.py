@@ -18,28 +18,24 @@ from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import unknown
 from ..symbolic.support.display import Table
 from ..symbolic.support.errors import DataError
-from .values import assignments, line_range, name_list, set_values, varied_values
+from .inputs import is_data_file, load_study, read_log_file, read_signal_files
+from .values import name_list, set_values, varied_values
 
 if TYPE_CHECKING:
-    from ..study.study import Study
-    from ..verify.files.log import Log
-    from ..verify.files.reading import Renaming
-    from ..verify.signals import Signal
+    pass
 
 _OK = 0
 _FAILED = 1  # a check fails, or an export is stale
-_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}  # which are hard to type
-_DATA_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".mat")
 _SHOWN_DIGITS = 10  # so that `show` prints a typed value as it was typed
 
 
 def run_command(arguments: Namespace) -> int:
     """Run a study and save its results."""
     _check_options(arguments)
-    study, parameters = _load_study(arguments)
+    study, parameters = load_study(arguments)
     results = study.run(
         parameters,
-        data=_read_signal_files(arguments, study),
+        data=read_signal_files(arguments, study),
         duration=arguments.duration,
         against=arguments.against,
     )
@@ -65,7 +61,7 @@ def sweep_command(arguments: Namespace) -> int:
     from ..sweeps.sweep import sweep
     from ..verify.files.parameters import read_samples
 
-    study, parameters = _load_study(arguments)
+    study, parameters = load_study(arguments)
     if arguments.table:
         samples = read_samples(arguments.table, study.plant, arguments.decimal)
     study = replace(study, plant=study.plant.with_parameters(parameters))
@@ -80,7 +76,7 @@ def sweep_command(arguments: Namespace) -> int:
             sampler=arguments.sampler,
             redesign=arguments.redesign,
             scenario=arguments.scenario,
-            data=_read_signal_files(arguments, study),
+            data=read_signal_files(arguments, study),
             duration=arguments.duration,
             workers=arguments.workers,
             checkpoint=checkpoint,
@@ -103,9 +99,9 @@ def fit_command(arguments: Namespace) -> int:
     from ..study.calibration import PARAMETERS, REPORT, save_fit
     from ..verify.fitting.fit import fit
 
-    study, parameters = _load_study(arguments)
-    data = _read_signal_files(arguments, study)
-    other_data = _read_signal_files(arguments, study, arguments.validate)
+    study, parameters = load_study(arguments)
+    data = read_signal_files(arguments, study)
+    other_data = read_signal_files(arguments, study, arguments.validate)
     found = fit(
         study.plant.with_parameters(parameters),
         data,
@@ -147,7 +143,7 @@ def check_command(arguments: Namespace) -> int:
         raise DataError(f"{folder} holds no export: there is no {manifest.PATTERN} in it.")
     records = [manifest.read(path) for path in paths]
 
-    study, parameters = _load_study(arguments)
+    study, parameters = load_study(arguments)
     plant = study.plant.with_parameters(parameters)
     designed = StudyDesign(study.design(plant), plant)
     dt = designed.sample_time(study.dt)
@@ -169,12 +165,12 @@ def check_command(arguments: Namespace) -> int:
 
 def show_command(arguments: Namespace) -> int:
     """Print the plant's variables, or write them as a parameter file. Or print a log's summary."""
-    if _is_data_file(arguments.study):
+    if is_data_file(arguments.study):
         if arguments.write or arguments.params or arguments.set:
             raise DataError("--write, --params and --set are for a study, not for a data file.")
-        print(_read_log(arguments.study, arguments).text())
+        print(read_log_file(arguments.study, arguments).text())
         return _OK
-    study, parameters = _load_study(arguments)
+    study, parameters = load_study(arguments)
     plant = study.plant.with_parameters(parameters)
     if arguments.write:
         from ..verify.files.writing import parameter_file
@@ -223,13 +219,6 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
 }
 
 
-def _is_data_file(given: str) -> bool:
-    """Whether this is no study: neither a shipped one nor Python, such as ``plant.py:name``."""
-    if given in SHIPPED or ".py" in Path(given).suffix.lower():
-        return False
-    return os.path.isfile(given) or Path(given).suffix.lower() in _DATA_SUFFIXES
-
-
 def _check_options(arguments: Namespace) -> None:
     """Refuse what is plainly wrong before the study is loaded and designed."""
     if os.path.exists(arguments.out) and not os.path.isdir(arguments.out):
@@ -237,61 +226,6 @@ def _check_options(arguments: Namespace) -> None:
     duration = getattr(arguments, "duration", None)
     if duration is not None and not 0 < duration < math.inf:
         raise DataError(f"the duration must be a positive, finite number, not {duration:g}.")
-
-
-def _load_study(arguments: Namespace) -> tuple["Study", dict[str, float]]:
-    """Return the study and the changed parameters. ``--set`` wins over ``--params``."""
-    from ..study.study import Study
-
-    parameters = set_values(arguments.set)
-    study = Study.load(arguments.study)
-    if arguments.params:
-        from ..codegen.export.folder import recover
-        from ..verify.files.parameters import read_parameters
-
-        recover(Path(arguments.params).parent)  # it may be the results.json of a killed run
-        from_file = read_parameters(
-            arguments.params,
-            study.plant,
-            decimal=arguments.decimal,
-            encoding=arguments.encoding,
-            sheet=arguments.sheet,
-        )
-        parameters = from_file | parameters
-    study.plant.with_parameters(parameters)  # raises now for an unknown name or a bad value
-    return study, parameters
-
-
-def _read_signal_files(
-    arguments: Namespace, study: "Study", paths: list[str] | None = None
-) -> list[dict[str, "Signal"]]:
-    """Return the signals of each of these files, or by default of those of ``--signals``."""
-    paths = arguments.signals if paths is None else paths
-    logs = [_read_log(path, arguments, study.columns) for path in paths]
-    for log in logs:
-        log.warn()
-    return [log.signals for log in logs]
-
-
-def _read_log(path: str, arguments: Namespace, columns: "Renaming" = None) -> "Log":
-    from ..verify.files.reading import Options, read_log
-
-    options = Options(
-        columns=assignments(arguments.column, "--column", "OLD=NEW") or columns,
-        time=arguments.time,
-        kind="hold" if getattr(arguments, "hold", False) else "linear",
-        decimal=arguments.decimal,
-        date_order=arguments.date_order,
-        timezone=arguments.timezone,
-        encoding=arguments.encoding,
-        sheet=arguments.sheet,
-        sample_time=arguments.sample_time,
-        tag=arguments.tag,
-        header=arguments.header,
-        lines=line_range(arguments.lines) if arguments.lines else None,
-        separator=_SEPARATORS.get(arguments.separator, arguments.separator),
-    )
-    return read_log(Path(path), options)
 
 
 def _print_variables(title: str, values: Mapping[str, float | None], plant: Model) -> None:
