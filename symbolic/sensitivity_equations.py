@@ -9,6 +9,7 @@ import sympy as sp
 from .calculus import differentiate, symbol_names
 from .delay import Delay
 from .equations import CACHE_SIZE, Equations
+from .routine import Call
 
 _JUMPING = (sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac, sp.Mod)
 
@@ -20,7 +21,8 @@ def tangent_name(name: str, direction: int) -> str:
 
 def is_differentiable(equations: Equations, parameters: Collection[str]) -> bool:
     """Whether the sensitivity equations hold. They miss a jump that comes at another time."""
-    if equations.events or equations.counters:
+    calls_routine = any(update.has(Call) for update in equations.updates.values())
+    if equations.events or equations.counters or calls_routine:
         return False
     moving = {*equations.states, *parameters}
     for side in (*equations.rates.values(), *equations.definitions.values()):

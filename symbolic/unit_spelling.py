@@ -76,6 +76,9 @@ _ALWAYS = {
     "mbh": "(kiloBtu/hour)",
     "kpph": "(kilopound/hour)",
     "amps": "A",
+    "sekunden": "s",
+    "minuten": "min",
+    "stunden": "hour",
     "vdc": "V",
     "vac": "V",
 }

@@ -33,7 +33,13 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, count, figures
 from ...symbolic.support.errors import DesignError, ModelError, warn
 from ..analysis.linear import Linear
-from ..analysis.settled_filter import SettledFilter, settled_filters, square_root, triangular_root
+from ..analysis.settled_filter import (
+    SettledFilter,
+    covariance_states,
+    settled_filters,
+    square_root,
+    triangular_root,
+)
 from ..control.builder import Names
 from ..control.design import BuiltDesign, DesignRecord, Gain
 from ..linalg.weights import Weights, weights
@@ -195,6 +201,8 @@ def extended_kalman(
     advice = "Use kalman, at an operating point."
     features = (DEAD_TIME, EVENTS, ALGEBRAIC, SAMPLE_TIMES)
     plant.internal.equations.refuse("an extended Kalman filter", *features, advice=advice)
+    if covariance_states(plant):
+        raise ModelError("the plant of an extended Kalman filter cannot hold such a filter itself.")
     point = given if isinstance(given, OperatingPoint) else declared_point(plant)
     shape = _shape_of(point, Q, R, dt, estimate, outputs)
 

@@ -62,6 +62,8 @@ def signals_of(content: Content, kind: str) -> tuple[dict[str, Signal], Losses]:
                 if content.long and all_rows.are_counted
                 else all_rows
             )
+            if unit == "%" and column.shares:
+                values[rows[np.isin(content.lines[rows], column.shares)]] *= 100
             if not has_value[rows].any():
                 losses.empty_columns.append(name)
                 continue

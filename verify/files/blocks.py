@@ -17,6 +17,7 @@ class Block:
     anchor: int
     rows: list[int] = field(default_factory=list)
     stop: int | None = None  # the row that heads another table below
+    is_titled: bool = False  # a row above calls the anchor the time
 
     @property
     def first(self) -> int:
@@ -26,8 +27,8 @@ class Block:
 def find_table(rows: Rows, least: int) -> tuple[Block | None, list[Block]]:
     """Return the block of the table, and the other blocks in its anchor.
 
-    A row of data has ``least`` values or more. Among the long blocks, one whose anchor behaves like
-    time is best, since gaps in other columns cut their blocks short.
+    A row of data has ``least`` values or more. Among the long blocks, one whose anchor is called
+    and behaves like time is best, since gaps cut other columns' blocks short.
     """
     width = min(max(map(len, rows), default=0), _LEADING_COLUMNS)
     has_data = [not is_comment(row) and _has_values(row, least) for row in rows]
@@ -38,12 +39,13 @@ def find_table(rows: Rows, least: int) -> tuple[Block | None, list[Block]]:
     blocks = [b for b in blocks if not (b.stop and _are_settings(rows, b))]
     longest = max(len(block.rows) for block in blocks)
 
-    def merit(block: Block) -> tuple[bool, int, int]:
+    def merit(block: Block) -> tuple[bool, bool, int, int]:
         cells = [rows[i][block.anchor] for i in block.rows]
         is_time = kind_of(cells[0]) != NUMBER or rises(cells)
-        return is_time, -block.anchor, len(block.rows)
+        return is_time and block.is_titled, is_time, -block.anchor, len(block.rows)
 
-    best = max((block for block in blocks if 2 * len(block.rows) > longest), key=merit)
+    long = [b for b in blocks if 2 * len(b.rows) > longest or (b.is_titled and len(b.rows) > 1)]
+    best = max(long, key=merit)
     return best, [block for block in blocks if block.anchor == best.anchor and block is not best]
 
 
@@ -99,11 +101,17 @@ def _blocks_in(rows: Rows, anchor: int, has_data: list[bool]) -> list[Block]:
             if not blocks or _starts_anew(blocks[-1], rows, new, row):
                 if blocks:
                     blocks[-1].stop = headings[0] if headings else i
-                blocks.append(Block(anchor))
+                is_titled = any(_is_time(cell_at(rows[k], anchor)) for k in headings[-2:])
+                is_titled &= kind_of(row[0]) != WORDS  # or it is a setting, such as the time's unit
+                blocks.append(Block(anchor, is_titled=is_titled))
                 first_headings = [rows[k] for k in headings]
             blocks[-1].rows.append(i)
             headings = []
     return blocks
+
+
+def _is_time(title: str) -> bool:
+    return title != "T" and is_time_title(name_and_unit(title)[0])
 
 
 def _starts_anew(block: Block, rows: Rows, headings: Rows, row: list[str]) -> bool:
@@ -112,8 +120,8 @@ def _starts_anew(block: Block, rows: Rows, headings: Rows, row: list[str]) -> bo
     is_alike = kind_of(before[anchor]) == kind_of(row[anchor])
     if not headings:
         return not is_alike and len(block.rows) == 1  # the row above is a title with a date
-    titles = (name_and_unit(cell_at(heading, anchor))[0] for heading in headings)
-    if len(block.rows) == 1 or not is_alike or any(map(is_time_title, titles)):
+    is_header = any(_is_time(cell) for heading in headings for cell in heading)
+    if len(block.rows) == 1 or not is_alike or is_header:
         return True
     goes_on = kind_of(row[anchor]) != NUMBER or rises([before[anchor], row[anchor]])
     return not goes_on or len(before) != len(row)

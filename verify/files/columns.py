@@ -28,6 +28,7 @@ class Column:
     unit: str | None = None  # from the header, or else from the first cell that has one
     parts: list[Array] = field(default_factory=list)
     examples: dict[str, None] = field(default_factory=dict)  # cells without a number, in order
+    shares: list[int] = field(default_factory=list)  # the lines of fractions shown in per cent
 
     def add(self, cells: pd.Series) -> None:
         """Append the next cells, which are indexed by line."""
@@ -36,6 +37,8 @@ class Column:
         else:
             # Each distinct text is parsed once. An empty cell has the code -1, and so gets the NaN.
             codes, distinct = pd.factorize(cells.astype(object))
+            if self.unit in (None, "1") and any(isinstance(cell, Share) for cell in distinct):
+                self.shares += [line for line, cell in cells.items() if isinstance(cell, Share)]
             parsed = [self._value(cell, cells) for cell in distinct]
             values = np.array([*parsed, np.nan])[codes]
         flagged = np.isin(values, _FLAGS) | np.isinf(values)

@@ -26,9 +26,9 @@ _SUM = re.compile(  # 1h 30m, or PT1H30M as in ISO 8601
 _WITH_COLONS = re.compile(
     r"""
     (?P<sign> - )?
-    (?: (?P<days> \d+ ) (?: [ ]?(?:d|days?),?[ ] | [.:](?=\d\d:\d\d:) ) )?  # 1 day, 1d, 1. or 1:
+    (?: (?P<days> \d+ ) (?: [ ]?(?:d|days?),?[ ] | [.:](?=\d\d:\d\d:\d\d\b) ) )?  # 1 day, 1d, 1.
     (?P<first> \d+ ) : (?P<second> [0-5]\d ) (?: : (?P<third> [0-5]\d ) )?
-    (?: [.,] (?P<fraction> \d+ ) )?
+    (?: (?: [.,] | :(?=\d{3}) ) (?P<fraction> \d+ ) )?
     (?: [ ]? (?P<half> [ap] ) \.?m\.? )?
     """,
     re.IGNORECASE | re.VERBOSE,

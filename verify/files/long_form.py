@@ -11,7 +11,7 @@ from ...symbolic.names import Array
 from .cells import tidy
 from .table import NUMBER, WORDS
 from .timing import Sample
-from .titles import IS_BAD, IS_GOOD, QUALITY, READING, TAG, UNIT
+from .titles import IS_BAD, IS_GOOD, QUALITY, READING, SIGNAL, TAG, UNIT
 
 _GOOD = re.compile(r"good.*|ok|valid|normal|gut|true|g|", re.IGNORECASE)
 _BAD = re.compile(
@@ -19,6 +19,12 @@ _BAD = re.compile(
     re.IGNORECASE,
 )
 _OPC_GOOD = range(192, 220)  # the codes of OPC DA; lower ones are bad or uncertain
+_STATE = re.compile(  # what a column of text may hold beside one signal, in place of tags
+    r"on|off|open|closed|auto|man(ual)?|run(ning)?|stop(ped)?|true|false|yes|no|day|night|ein|aus"
+    r"|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?",
+    re.IGNORECASE,
+)
+_MIXED = 0.4  # of rows; two tags at random times change in half of them
 _ALTERNATING = 0.9  # of rows; tags change from nearly each to the next, and a mode seldom
 
 
@@ -29,6 +35,7 @@ class LongForm:
     tags: list[int]  # together they name a signal, as a site and a parameter do
     values: list[int]
     unit: int | None
+    is_certain: bool  # by its titles; otherwise the whole file must show it
 
 
 def long_form(
@@ -49,7 +56,23 @@ def long_form(
     tags = [tag] if tag is not None else titled or coded[:1] or untitled[:1]
     if not tags:
         return None
-    return LongForm(tags, readings[:1] or [j for j in numbers if j not in tags], unit)
+    values = readings[:1] or [j for j in numbers if j not in tags]
+    is_titled = len(values) == 1 and any(SIGNAL.fullmatch(names[j]) for j in tags)
+    return LongForm(tags, values, unit, is_certain=is_titled or tag is not None)
+
+
+def run_side_by_side(tags: list[str], codes: Array, t: Array) -> bool:
+    """Whether labels belong to signals that share their time, and not to stretches of one."""
+    codes, steps = codes[np.isfinite(t)], np.diff(t[np.isfinite(t)])
+    changes = np.diff(codes) != 0
+    if not changes.any():
+        return True  # one tag, which may still give a unit
+    if 2 * len(set(tags)) > len(codes) + 2 and steps.all():  # nearly every row has its own
+        return False
+    forwards = np.sign(np.median(steps[~changes])) if not changes.all() else np.sign(steps.sum())
+    if (steps[changes] * forwards <= 0).any():
+        return True
+    return changes.mean() >= _MIXED and not any(map(_STATE.fullmatch, tags))
 
 
 def _repeat(cells: list[str]) -> bool:

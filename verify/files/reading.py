@@ -1,7 +1,7 @@
 """From a file to a Log: find the table, give each column its part, and read all rows once."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,7 @@ from .columns import Column, OtherMarkError
 from .elapsed import DAY, SECONDS, elapsed_in
 from .header import Layout, layout_of
 from .log import Log
-from .long_form import Labels, long_form, quality_columns
+from .long_form import Labels, long_form, quality_columns, run_side_by_side
 from .stamps import Stamps
 from .table import DATE, NUMBER, TIME, Source, is_value
 from .times import ClockReader, DateReader, NumberReader, RowCounter, SumReader, TimeReader
@@ -50,6 +50,8 @@ class Options:
             raise DataError(f"the decimal mark is '.' or ',', not {self.decimal!r}.")
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise DataError(f"the separator is one character, such as ';', not {self.separator!r}.")
+        if not all(isinstance(name, str | None) for name in (self.time, self.tag)):
+            raise DataError("time and tag are the names of columns. For no tags, give tag=''.")
         if self.header is not None and not (isinstance(self.header, int) and self.header >= 0):
             raise DataError(f"the header is a line's number, or 0 for none, not {self.header!r}.")
         match self.lines:
@@ -67,14 +69,14 @@ def read_log(path: Path, options: Options) -> Log:
     source = Source(
         path, options.encoding, options.sheet, separator=options.separator, lines=(first, last)
     )
-    table = _Table(source, options)
-    mark = options.decimal or table.decimal_mark()
     try:
-        return table.read(mark or ".")
-    except OtherMarkError:
-        if mark:
-            raise
-        return table.read(",")  # the first rows held whole numbers only
+        return _Table(source, options).read_with_any_mark()
+    except _NoTagsError:
+        return _Table(source, replace(options, tag="")).read_with_any_mark()
+
+
+class _NoTagsError(Exception):
+    """A column of text has turned out to hold labels, and no tags."""
 
 
 class _Table:
@@ -94,7 +96,9 @@ class _Table:
         timed = {j for time in self.times for j in time.all_columns}
         self._name_values_after_their_time()
         free = [j for j, name in enumerate(self.names) if name and j not in timed]
-        self.long = long_form(self.titles, sample, free, self._tag_column())
+        self.long = None
+        if options.tag != "":
+            self.long = long_form(self.titles, sample, free, self._tag_column())
         self.qualities = quality_columns(self.titles, sample, free, is_long=bool(self.long))
         self.values = self.long.values if self.long else free
         self.labels = [*self.qualities, *(self.long.tags if self.long else [])]
@@ -122,12 +126,21 @@ class _Table:
             )
         return self.titles.index(match)
 
-    def decimal_mark(self) -> str | None:
+    def read_with_any_mark(self) -> Log:
+        mark = self.options.decimal or self._decimal_mark()
+        try:
+            return self._read(mark or ".")
+        except OtherMarkError:
+            if mark:
+                raise
+            return self._read(",")  # the first rows held whole numbers only
+
+    def _decimal_mark(self) -> str | None:
         numbers = [*self.values, *(time.columns[0] for time in self.times if time.kind == NUMBER)]
         cells = self.source.text_cells(self.layout.start, numbers, self.layout.stop)
         return decimal_mark(cells, self.source.separator, self.path)
 
-    def read(self, mark: str) -> Log:
+    def _read(self, mark: str) -> Log:
         readers = [self._reader(time, mark) for time in self.times] or [self._counter()]
         values = {j: self._column(j, mark) for j in self.values}
         labels = {j: Labels() for j in self.labels}
@@ -153,12 +166,18 @@ class _Table:
             long=self.long,
             new_tags=self.new_tags,
         )
-        if self.times and self.times[0].is_guessed:
+        times = next(iter(content.times.values()))
+        if (
+            self.long
+            and not self.long.is_certain
+            and not run_side_by_side(*content.tags, times.values)
+        ):
+            raise _NoTagsError
+        if self.times and self.times[0].is_guessed and not self.long:
             self._require_rising(content)
         signals, losses = signals_of(content, self.options.kind)
         losses.unused_columns = [self.names[j] for j in self.unused]
         losses.other_tables = self.layout.other_tables
-        times = next(iter(content.times.values()))
         timed_lines = content.lines[np.isfinite(times.values)]
         return Log(
             path=self.path,

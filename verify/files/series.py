@@ -61,7 +61,8 @@ def read_signals(
         The time from row to row, for a file that has no time: a number in the model's unit, or
         text such as ``"10 s"``.
     tag
-        The column that says which signal a row is of, if its name does not show it.
+        The column that says which signal a row is of, if its name does not show it, or ``""``
+        if there is none.
     header
         The line that holds the names, counted from 1, or 0 if there is none.
     lines

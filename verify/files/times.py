@@ -1,6 +1,7 @@
 """Reading the time of each row, from stamps, clocks, plain numbers or the rows' count."""
 
 import datetime
+import re
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -16,7 +17,7 @@ from .elapsed import DAY, Elapsed, elapsed_in
 from .stamps import DAY as DAY_IN_MICROSECONDS
 from .stamps import MISSING, Stamps
 from .table import is_comment
-from .titles import MINUTES_FIRST, TIME
+from .titles import CLOCK_IN_DIGITS, MINUTES_FIRST, TIME
 
 _ARDUINO = {"millis": "ms", "micros": "us"}
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -148,6 +149,8 @@ class ClockReader:
     def __init__(self, column: int, title: str, where: str, has_days: bool) -> None:
         self._column, self._where, self._has_days = column, where, has_days
         self._minutes_first = bool(MINUTES_FIRST.search(title))
+        digits = CLOCK_IN_DIGITS.search(title)
+        self._digits = len(digits[0]) if digits else 0
         self._is_elapsed = "elapsed" in title.lower()
         self._units: dict[str, None] = {}
         self._parts: list[pd.Series] = []
@@ -163,6 +166,8 @@ class ClockReader:
         if isinstance(cell, datetime.timedelta):
             return Elapsed(seconds_in(cell) or 0.0, "s")
         text = tidy(cell)
+        if self._digits and text.isdecimal():
+            text = ":".join(re.findall("..", text.zfill(self._digits)))
         return Elapsed(0.0, None) if text == "0" else elapsed_in(text, self._minutes_first)
 
     def times(self) -> Times:
@@ -204,7 +209,9 @@ class NumberReader:
     def __init__(self, column: int, title: str, numbers: Column) -> None:
         self._column, self._numbers = column, numbers
         found = TIME.fullmatch(title)
-        self._unit_in_title = (found["suffix"] or found["unit"]) if found else None
+        self._unit_in_title = (
+            (found["suffix"] or found["unit"] or found["after_in"]) if found else None
+        )
         self._unit_in_title = _ARDUINO.get(title.lower(), self._unit_in_title)
 
     def add(self, chunk: pd.DataFrame) -> None:

@@ -13,7 +13,7 @@ from .date_formats import has_zone, is_zone
 from .elapsed import DAY
 from .header import Layout
 from .table import DATE, NUMBER, TIME, WORDS, Source, is_comment, kind_of
-from .titles import DATE_PARTS, DAY_OF_YEAR, SMALLER_PARTS, is_time_title
+from .titles import CLOCK_IN_DIGITS, DATE_PARTS, DAY_OF_YEAR, SMALLER_PARTS, is_time_title
 
 _LIKE_A_DATE = re.compile(r"\d[-./:]\d")  # which the name of a sample, such as P1, is not
 _SAMPLE_ROWS = 200  # enough to tell what a column holds
@@ -30,6 +30,9 @@ class Sample:
             for j in range(layout.width)
         ]
         self.kinds = [*map(_commonest_kind, self.cells)]
+        for j, name in enumerate(layout.names or []):
+            if self.kinds[j] == NUMBER and CLOCK_IN_DIGITS.search(name):
+                self.kinds[j] = TIME
 
 
 def _commonest_kind(cells: list[str]) -> str | None:
@@ -163,7 +166,7 @@ def _guess(path: str, layout: Layout, sample: Sample, names: list[str]) -> TimeC
     with_values = [j for j, kind in enumerate(kinds) if kind in (TIME, NUMBER)]
     titled = [j for j, name in enumerate(names) if is_time_title(name)] if layout.names else []
     for j in titled:
-        if j in with_values and (j == 0 or names[j] != "T"):  # which may be a temperature
+        if j in with_values and names[j] != "T":  # which may be a temperature
             # An hour or a day may be only a part of the time.
             is_part = re.fullmatch("day|hour|minute|second", names[j], re.IGNORECASE)
             return TimeColumn(kinds[j], [j], is_guessed=bool(is_part) and kinds[j] == NUMBER)
@@ -183,7 +186,9 @@ def _guess(path: str, layout: Layout, sample: Sample, names: list[str]) -> TimeC
             )
     cells, unit = sample.cells[first], cell_at([each or "" for each in layout.units], first)
     is_in_time_units = bool(unit) and is_unit_of_time(unit)
-    may_be_time = layout.names is None or is_in_time_units or (cells and not rough_number(cells[0]))
+    is_named = is_in_time_units or names[first] in ("year", "Year") or names[:1] == ["T"]
+    counts_from_zero = cells and not rough_number(cells[0]) and len(set(cells)) == len(cells)
+    may_be_time = layout.names is None or is_named or counts_from_zero
     is_index = "increment" in map(
         str.lower, names
     )  # an oscilloscope's, with its step in the header

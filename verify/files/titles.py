@@ -14,9 +14,11 @@ TIME = _any_of(
     rf"(?:{_TIME}|{_DATE}|(?P<elapsed>{_ELAPSED}))"
     r"(?:[ _/](?P<suffix>d|days?|h|hrs?|hours?|min|minutes?|ms|s|secs?|seconds?|utc|local))?"
     r"(?: ?[\[(][dhmsy:./ -]{4,}[\])])?"  # its format, such as (hh:mm)
-    r"|(?P<unit>days?|hours?|minutes?|seconds?|millis|micros)"
+    r"|(?P<unit>days?|hours?|minutes?|seconds?|millis|micros|sekunden|minuten|stunden)"
+    r"|in (?P<after_in>m?s)"
 )
 MINUTES_FIRST = _any_of(r"(?<![h:m])m+(?:in)?:s|[\[( ]min\b")  # searched for, in a header
+CLOCK_IN_DIGITS = _any_of("hhmm(ss)?")  # likewise
 DATE_ORDERS = {  # likewise
     "dmy": _any_of(r"\b(?:dd?|tt)\W(?:mm?)\W[yj]{2}"),
     "mdy": _any_of(r"\bmm?\Wdd?\Wyy"),
@@ -41,11 +43,13 @@ UNIT = _any_of(
 )
 
 # Of a historian's long form.
-TAG = _any_of(
-    r"_?(?:tag|point|pi ?point|item|variable|var|signal|sensor|channel|parameter|entity|node|metric"
-    r"|series|field|measurement|host|device|location|messstelle|station|site)"
-    r"(?:[ _]?(?:name|id|index|path|no))?|name|id"
+_SIGNAL = (
+    r"tag|point|pi ?point|item|variable|var|signal|sensor|channel|parameter|entity|node|metric"
+    r"|series|field|measurement|messstelle"
 )
+_NAMED = r"(?:[ _]?(?:name|id|index|path|no))?"
+SIGNAL = _any_of(rf"_?(?:{_SIGNAL}){_NAMED}")
+TAG = _any_of(rf"_?(?:{_SIGNAL}|host|device|location|station|site){_NAMED}|name|id")  # or a label
 READING = _any_of(
     rf"_?(?:var|v|real|float|int|double)?(?:{VALUE.pattern})|val|reading|result|messwert|state"
 )

@@ -77,6 +77,13 @@ FORMS = {
     + rows("a,{t},{a},True,False\nb,{t},{b},True,False")
     + "a,5,0,False,False\nb,5,0,True,True\n",
     "names above the stamps": "a,,b,\n" + rows(f"{STAMP},{{a}},{STAMP},{{b}}"),
+    "a label for each row": "t,id,a,b\n" + rows("{t},S{t},{a},{b}"),
+    "labels in stretches": "t,name,a,b\n" + rows("{t},one,{a},{b}").replace("one", "two", 2),
+    "long with a plain name": "t,name,y\n" + rows("{t},a,{a}") + rows("{t}.5,b,{b}"),
+    "settings that rise": "".join(f"p{i},{i},{i}\n" for i in range(-9, 0)) + f"t,a,b\n{PLAIN}",
+    "a longer table without a time": "low,high\n"
+    + "".join(f"{i},1\n" for i in range(20))
+    + f"t,a,b\n{PLAIN}",
     "a mode is no tag": "t,mode,a,b\n" + rows("{t},Auto,{a},{b}").replace("3,Auto", "3,Hand"),
 }
 
@@ -137,6 +144,8 @@ def test_repeated_names_take_the_heading_above(read):
         ("Time", ["08:00", "16:00", "00:00", "08:00"], [0, 28800, 57600, 86400]),
         ("Time", ["59:58.5", "59:59.5", "00:00.5", "00:01.5"], [3598.5, 3599.5, 3600.5, 3601.5]),
         ("Time [min]", ["0:00", "0:30", "1:00", "1:30"], [0, 30, 60, 90]),
+        ("Time (hhmmss)", ["235800", "235900", "0", "000100"], [0, 60, 120, 180]),
+        ("Time", ["10:00:00:000", "10:00:00:500", "10:00:01:000", "10:00:02:000"], [0, 0.5, 1, 2]),
         ("millis", [1000, 1500, 2000, 2500], [1, 1.5, 2, 2.5]),
         (
             "Year,DOY,Hour",
@@ -334,3 +343,18 @@ def test_a_parameter_keeps_its_unit(tmp_path, text):
     assert sl.read_parameters(tmp_path / "p.csv", sl.plants.nitrogen())["Q_in"] == pytest.approx(
         18000
     )
+
+
+def test_ordinary_columns_are_taken_for_neither_tags_nor_time(read):
+    switched = "t,pump,a\n0,on,1.5\n1,off,2.5\n2,on,0.5\n3,off,4.5\n"
+    assert values(read(switched)) == values(read(switched.replace("o", "x"), tag="")) == {"a": A}
+    assert read("T,time,a\n" + rows("2{t},{t},{a}"))["a"].times.tolist() == [0, 1, 2, 3]
+    for text in ("T,a\n" + rows("{b},{a}"), "u,a\n" + rows("{t},{a}", [0, 0, 1, 1])):
+        with pytest.raises(sl.DataError, match="clearly the time"):
+            read(text)
+
+
+def test_a_percentage_in_a_long_workbook(tmp_path):
+    cells = [["t", "tag", "value", "unit"], [0, "a", 0.35, "%"], [0, "b", 0.5, "bar"]]
+    path = workbook(tmp_path / "log.xlsx", cells, {"C2": "0%"})
+    assert values(sl.read_signals(path)) == {"a": [35], "b": [0.5]}
