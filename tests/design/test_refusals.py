@@ -70,7 +70,7 @@ REFUSALS = {
     "step cannot be zero": lambda: sl.first_order(lag(), step=0),
     "six or more samples": lambda: sl.fit_first_order(range(5), [0, 1, 1, 1, 1], range(5)),
     "at rising times": lambda: sl.fit_first_order([0, 1, 2, 4, 3, 5], [0, 1, 1, 1, 1, 1], range(6)),
-    "some samples before": lambda: sl.fit_first_order(range(8), [0] * 6 + [1, 1], range(8)),
+    "four or more samples after": lambda: sl.fit_first_order(range(8), [0] * 6 + [1, 1], range(8)),
     "does not respond": lambda: sl.fit_first_order(range(8), [0, 0] + [1] * 6, [3] * 8),
     "has no bounds": lambda: sl.multi_model_pi(lag()),
     "needs a stable equilibrium": lambda: sl.multi_model_pi(lag(-1), regions=[1, 2]),
