@@ -112,7 +112,7 @@ class LinearLoop:
         own = at_sample_time(with_values(self.loop.controller, self.values), dt)
         values = {**self.values, **own.parameters.by_name, **counts}
         system = linear_controller(step, values, dt, saturated)
-        if idle := idle_filter_states(eq, self.loop.commands):  # their poles are not the loop's
+        if idle := _filter_states(self.loop)[1]:  # their poles are not the loop's
             dropped = [i for i, name in enumerate(moving_states(eq)) if name in idle]
             A = np.delete(np.delete(system.A, dropped, 0), dropped, 1)
             B, C = np.delete(system.B, dropped, 0), np.delete(system.C, dropped, 1)
@@ -198,17 +198,13 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
     model = with_values_by_kind(loop.model_at(start or {}), lifted)
     watched = sorted({k for event in model.events for k in symbol_names(event.when)})
     unread = unread_states(model.internal.equations, (*loop.commands, *watched))
-    held = (*unread, *model.internal.equations.modes)
-    has_filter = False  # that a command depends on
-    if loop.controller and (covariances := covariance_states(loop.controller)):
-        idle = idle_filter_states(loop.controller.internal.equations, loop.commands)
-        held = (*held, *sorted(idle), *covariances)
-        has_filter = not idle.issuperset(covariances)
+    covariances, idle = _filter_states(loop)
+    has_filter = not idle.issuperset(covariances)  # that a command depends on
     if has_filter:
         model = near_rest(loop, model)
         model = with_values(model, _settled_covariances(loop, model))
-    held = tuple(dict.fromkeys(held))
-    searched = replaced(with_states_held(model, held), dt=None)
+    held = (*unread, *model.internal.equations.modes, *covariances, *sorted(idle))
+    searched = replaced(with_states_held(model, tuple(dict.fromkeys(held))), dt=None)
     if loop.sample_time(None):  # then those poles mean nothing, and need not be found
         searched = replaced(searched, equations=searched.internal.equations.at_rest)
     if has_filter:  # a run has shown the root, and its covariance follows
@@ -222,6 +218,13 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
         if pending:
             raise DesignError(f"the event {pending[0]!r} keeps the loop from coming to rest.")
     return point
+
+
+def _filter_states(loop: Loop) -> tuple[list[str], set[str]]:
+    """Return the states of all filters' covariances, and all those of filters that only watch."""
+    if not loop.controller or not (covariances := covariance_states(loop.controller)):
+        return [], set()
+    return covariances, idle_filter_states(loop.controller.internal.equations, loop.commands)
 
 
 def _nearest_root(model: Model) -> OperatingPoint:
@@ -240,8 +243,8 @@ def _settled_covariances(loop: Loop, at: Model) -> dict[str, float]:
     equations = controller.internal.equations
     values = linearize_loop(loop, at).values | {equations.time or "": 0.0}
     # Each starts from its initial covariance, which sets the scale where Q is zero.
-    values |= {name: controller.initial[name] for name in covariance_states(controller)}
-    idle = idle_filter_states(equations, loop.commands)
+    covariances, idle = _filter_states(loop)
+    values |= {name: controller.initial[name] for name in covariances}
     found = [each for each in settled_filters(equations, values) if not idle >= {*each.estimates}]
     if undetermined := [each.estimates[i] for each in found for i in each.undetermined]:
         raise DesignError(

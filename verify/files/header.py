@@ -159,9 +159,8 @@ def _header_rows(
         if words > 1 or is_time_title(_title(row, block.anchor)):
             return True
         is_above_stamps = words > 0 and kind_of(first_data[block.anchor]) == DATE
-        return (words >= fewest_words or is_above_stamps) and not count_values(
-            row
-        )  # "Rate, 100" is a setting
+        # "Rate, 100" is a setting.
+        return (words >= fewest_words or is_above_stamps) and not count_values(row)
 
     candidates = [i for i in above if may_be_header(i)]
     # A remark may stand between the header and the data.

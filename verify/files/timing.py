@@ -45,9 +45,7 @@ class TimeColumn:
     """Where a time lies."""
 
     kind: str | None
-    columns: list[
-        int
-    ]  # that of the time; or of the date or its parts, the time of day and the zone
+    columns: list[int]  # of the time; or of the date or its parts, the time of day and the zone
     parts: list[str] = field(default_factory=list)  # "year" and so on, if the date is in parts
     is_guessed: bool = False  # mainly from its rising, which the whole file must then bear out
     # Columns of hours, milliseconds and the like that are added, with their unit in seconds.
@@ -83,10 +81,14 @@ def _is_time_again(j: int, first: TimeColumn, sample: Sample, names: list[str]) 
     if NUMBER not in sample.kinds[j + 1 :]:
         return False
     cells, own, title = sample.cells[j], names[j], names[first.columns[0]]
-    is_named_alike = _stem(own) == _stem(title) != ""
     if first.kind == NUMBER:
-        return is_named_alike and (own == title or is_time_title(_stem(title))) and rises(cells)
-    return is_named_alike or (first.kind == DATE and 2 * len(set(cells)) > len(cells))
+        is_named_alike = own == title or (_stem(own) == _stem(title) and is_time_title(_stem(own)))
+        return bool(own) and is_named_alike and rises(cells)
+    # A laboratory's second date, such as that of the analysis, is no time of what follows it.
+    following = names[j + 1]
+    words, next_words = (set(re.findall(r"[^\W_\d]+|\d+", name)) for name in (own, following))
+    is_tied = own in ("", title) or not following or bool(words & next_words)
+    return is_tied and 2 * len(set(cells)) > len(cells)
 
 
 def _stem(title: str) -> str:
@@ -128,7 +130,7 @@ def _in_parts(names: list[str], sample: Sample) -> TimeColumn | None:
     if year is not None and day_of_year is not None:
         return TimeColumn(DATE, [year, day_of_year, *clock], ["year", "day of the year"])
     count = day_of_year if day is None else day
-    if count is not None and clock:
+    if count is not None and clock and names[count].lower() != "tag":  # a day only in German
         return TimeColumn(TIME, clock, added={count: DAY})
     return None
 
@@ -189,9 +191,7 @@ def _guess(path: str, layout: Layout, sample: Sample, names: list[str]) -> TimeC
     is_named = is_in_time_units or names[first] in ("year", "Year") or names[:1] == ["T"]
     counts_from_zero = cells and not rough_number(cells[0]) and len(set(cells)) == len(cells)
     may_be_time = layout.names is None or is_named or counts_from_zero
-    is_index = "increment" in map(
-        str.lower, names
-    )  # an oscilloscope's, with its step in the header
+    is_index = "Increment" in names  # an oscilloscope's, whose step stands in the header
     if is_index or not may_be_time or not (rises(cells) or len(cells) == 1):
         among = listing(filter(None, names)) if layout.names else "its columns, which have no names"
         raise DataError(f"{path} has no column that is clearly the time, among {among}. {remedy}")

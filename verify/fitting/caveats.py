@@ -95,9 +95,7 @@ def _wrong_starts(problem: Problem, errors: Array) -> Iterator[str]:
         e = errors[problem.series == series]
         if signal.times[0] > 0 or len(e) < _SHORTEST_SERIES:
             continue
-        noise = np.median(
-            np.abs(np.diff(e))
-        )  # about its standard deviation, beside any slow misfit
+        noise = np.median(np.abs(np.diff(e)))  # which a slow misfit does not raise
         if abs(e[0]) > max(_FAR_OFF * noise, np.abs(e[1:]).max(), rounding_of(signal.values)):
             where = f" in experiment {experiment + 1}" if len(problem.runs) > 1 else ""
             yield (

@@ -358,3 +358,12 @@ def test_a_percentage_in_a_long_workbook(tmp_path):
     cells = [["t", "tag", "value", "unit"], [0, "a", 0.35, "%"], [0, "b", 0.5, "bar"]]
     path = workbook(tmp_path / "log.xlsx", cells, {"C2": "0%"})
     assert values(sl.read_signals(path)) == {"a": [35], "b": [0.5]}
+
+
+def test_a_second_date_or_a_numbered_tag_is_no_part_of_the_time(read):
+    text = "Date sampled,a,Date analysed,b\n" + rows("2024-03-1{t},{a},2024-04-2{t},{b}")
+    assert read(text)["b"].times.tolist() == [0, 1, 2, 3]
+    assert values(read("Time,Tag,Value\n" + rows("10:0{t},1,{a}\n10:0{t},2,{b}"))) == {
+        "1": A,
+        "2": B,
+    }
