@@ -78,6 +78,17 @@ def _run(
     return found, wrote_elsewhere
 
 
+def _after_routines(kernel: Kernel) -> Array:
+    """Return which of a kernel's results depend on a routine that it calls."""
+    graph = kernel.graph
+    reached: set[int] = set()
+    for node in graph.needed(kernel.results.values(), kernel.given):
+        op, args, _, _ = graph[node]
+        if node not in kernel.given and (op == "call" or not reached.isdisjoint(args)):
+            reached.add(node)
+    return np.array([node in reached for node in kernel.results.values()])
+
+
 class _Reference:
     """The results of kernels that share a graph, at the probe points."""
 
@@ -130,12 +141,12 @@ class _Reference:
         too_far = finite.all(axis=1) & ~(np.abs(found - exact) <= allowed)
         wrongly_finite = ~finite.any(axis=1) & np.isfinite(found)
         wrong = too_far | wrongly_finite
-        if kernel.routines:
-            # Their sums are in another order than NumPy's, and far from the typical values their
-            # matrices are too ill-conditioned to compare.
+        if (called := _after_routines(kernel)).any():
+            # A routine's sums are in another order than NumPy's, and far from the typical values
+            # its matrices are too ill-conditioned to compare.
             size = np.abs(exact, where=np.isfinite(exact), out=np.zeros(exact.shape)).max(axis=0)
-            wrong &= ~(np.abs(found - exact) <= _ROUTINE_ROUNDING * size)
-            wrong &= np.isin(np.arange(self.count), NEAR_TYPICAL_POINTS)
+            wrong[called] &= ~(np.abs(found - exact) <= _ROUTINE_ROUNDING * size)[called]
+            wrong[called] &= np.isin(np.arange(self.count), NEAR_TYPICAL_POINTS)
         if wrong.any():
             i, point = np.argwhere(wrong)[0]
             return f"its kernel {name!r} gave {found[i, point]:.12g} for {exact[i, point]:.12g}"
