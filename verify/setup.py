@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..codegen.solver.driver import integrate
 from ..codegen.solver.program import program
-from ..codegen.solver.sampling import Sampling
+from ..codegen.solver.sampling import sampling_of
 from ..codegen.solver.task import METHODS, Outcome, Series, Task
 from ..design.control.bumpless import bumpless
 from ..design.steady_state.operating_point import OperatingPoint
@@ -135,7 +135,7 @@ def prepare(
         bound = {name: at_samples(signal, dt, end) for name, signal in bound.items()}
     driven = tuple(sorted(bound.keys() - constant))
     formulas = tuple((k, s.expression) for k in driven if isinstance(s := bound[k], Formula))
-    sampling = _sampling(loop, external) if dt else None
+    sampling = sampling_of(loop, external) if dt else None
     code = program(model.internal.equations, driven, sampling, formulas=formulas)
 
     resting = _before_start(loop, initial, bound) if code.is_hybrid or loop.late else {}
@@ -165,18 +165,6 @@ def prepare(
         values=np.array([*model.inputs.values(), *model.parameters.values()]),
         start=start,
         earlier_setpoints=earlier_setpoints,
-    )
-
-
-def _sampling(loop: Loop, external: bool) -> Sampling:
-    if loop.controller is None:
-        return Sampling(discrete_plant=True)
-    return Sampling(
-        controller=loop.controller.internal.equations,
-        discrete=loop.controller.dt is not None,
-        external=external,
-        late=loop.late,
-        discrete_plant=loop.plant.dt is not None,
     )
 
 

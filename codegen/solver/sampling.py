@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from ...symbolic.closed_loop import Loop
 from ...symbolic.equations import Equations
 from ..graph.lowering import Lowering
 from ..graph.operations import Level
@@ -24,6 +25,19 @@ class Sampling:
     external: bool = False  # compiled code stands in for the controller
     late: tuple[tuple[str, str], ...] = ()  # as Loop.late
     discrete_plant: bool = False
+
+
+def sampling_of(loop: Loop, external: bool = False) -> Sampling:
+    """Return how a loop is sampled. An ``external`` controller is compiled code of its own."""
+    if loop.controller is None:
+        return Sampling(discrete_plant=True)
+    return Sampling(
+        controller=loop.controller.internal.equations,
+        discrete=loop.controller.dt is not None,
+        external=external,
+        late=loop.late,
+        discrete_plant=loop.plant.dt is not None,
+    )
 
 
 class SampledController:

@@ -1,19 +1,17 @@
-"""First-order models with dead time, from a linearisation or from a measured record."""
+"""First-order models with dead time, and the one that fits a plant's step response."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...symbolic.names import Array, Name, number, positive
 from ...symbolic.support.display import Block, Result, figure
-from ...symbolic.support.errors import DataError, DesignError, ModelError, warn
+from ...symbolic.support.errors import DesignError, warn
 from ..linalg.delta_system import DeltaSystem
 from ..linalg.overflow import refuses_overflow
 from ..steady_state.operating_point import OperatingPoint, without_unread
-from .input_sequence import fit_to_sequence
-from .linearize import as_linear, matrix
+from .linearize import as_linear
 from .single_loop import single_loop
 from .step_test import (
     linear_step_response,
@@ -29,18 +27,13 @@ _FREQUENCIES = 8  # at least this many poles' speeds are compared, if there are 
 _LONG_DEAD_TIME = 30  # time constants; a test's samples are then too few to show the rise
 _NONLINEAR_MARGIN = 3  # times as long a test, since the plant may be slower where the step leads
 
-# A measured step test.
-_FEWEST_SAMPLES = 6  # four unknowns are fitted, and some samples must be left over
-_FEWEST_AFTER_STEP = 4  # three of the unknowns show only there
-_INPUT_NOISE = 0.1  # of the step; an input that scatters more about its two levels is no step
-
 # The fit. Times are shares of the time from the step to the end of the test.
 _TIME_CONSTANT_STARTS = np.geomspace(0.003, 1, 8)
 _DEAD_TIME_STARTS = (1e-3, 0.03, 0.1, 0.3)
 _LOG_TIME_CONSTANT_RANGE = (-12, 3)  # from as good as a jump to as good as a ramp
 _LONGEST_DEAD_TIME = 0.9  # so that some of the response is left to fit
 _NO_DEAD_TIME = 1e-3  # of the time constant; the fit only nears its bound of zero
-_POOR_FIT = 0.1  # a larger misfit gives a warning
+POOR_FIT = 0.1  # a larger misfit gives a warning
 _UNSETTLED = 2  # so does a longer time constant: the test then shows under 40 % of the response
 
 
@@ -204,7 +197,7 @@ def first_order(
         raise DesignError("the step cannot be zero.")
     else:
         response = nonlinear_step_response(point, step, transport + times) - point[y]
-    model = _fit(times, response, step_time=0.0, step=step or 1.0, from_zero=True)
+    model = fit_to_step(times, response, step_time=0.0, step=step or 1.0, from_zero=True)
     if model.dead_time > _LONG_DEAD_TIME * model.time_constant and not system.dt:
         warn("the dead time is so long beside the lag that the time constant is only rough.")
     elif model.time_constant < times[1] and times[1] > (system.dt or 0):
@@ -230,83 +223,7 @@ def _exact_model(system: DeltaSystem, gain: float) -> FirstOrder | None:
     return None
 
 
-@refuses_overflow
-def fit_first_order(times: ArrayLike, inputs: ArrayLike, outputs: ArrayLike) -> FirstOrder:
-    """Return the first-order model with dead time that best fits a record of input and output.
-
-    The input may be any sequence: a step, pulses, or normal operation. The fit is by least squares,
-    and includes the output's level. For a single step, the plant must be at rest before it. A
-    warning says if the misfit is above 10 %, or the record hardly shows the time constant.
-
-    Parameters
-    ----------
-    times : array_like
-        Six or more times, which need not be evenly spaced. A step may have two rows at one time.
-    inputs : array_like
-        The input at those times. It keeps each value until the next time.
-    outputs : array_like
-        The output at those times.
-
-    Returns
-    -------
-    FirstOrder
-        The gain, time constant and dead time, and the misfit.
-
-    Raises
-    ------
-    DataError
-        If there are too few samples, the times fall, or the input does not move in good time.
-    DesignError
-        If the output does not respond.
-    ModelError
-        If the three differ in length, or hold anything but finite numbers.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import symloop as sl
-    >>> t = np.arange(60.0)
-    >>> u = np.where(t < 10, 1.0, 1.5)
-    >>> y = 21 - np.exp(-np.maximum(t - 12.5, 0) / 8)
-    >>> model = sl.fit_first_order(t, u, y)
-    >>> round(model.gain, 2), round(model.time_constant, 2), round(model.dead_time, 2)
-    (2.0, 8.0, 2.5)
-    """
-    t = matrix(times, "the times").ravel()
-    u = matrix(inputs, "the inputs").ravel()
-    y = matrix(outputs, "the outputs").ravel()
-    if not len(t) == len(u) == len(y):
-        raise ModelError(
-            f"there are {len(t)} times, {len(u)} inputs and {len(y)} outputs. Give one of each for "
-            "every sample."
-        )
-    if len(np.unique(t)) < _FEWEST_SAMPLES or (np.diff(t) < 0).any():
-        raise DataError("a record needs six or more samples, at rising times.")
-    moves = np.flatnonzero(np.diff(u)) + 1
-    if not len(moves) or len(t) - moves[0] < _FEWEST_AFTER_STEP:
-        raise DataError("the input must move, with four or more samples after that.")
-    k = int(np.argmax(np.abs(np.diff(u)))) + 1  # the first sample after the largest jump
-    before, after = np.median(u[:k]), np.median(u[k:])
-    noise = np.r_[u[:k] - before, u[k:] - after]
-    is_white = np.diff(noise).std() >= noise.std()  # a second, small step is no noise
-    is_one_step = is_white and noise.std() < _INPUT_NOISE * abs(after - before)
-    if is_one_step and len(t) - k >= _FEWEST_AFTER_STEP:
-        return _fit(t, y, step_time=t[k], step=after - before, from_zero=False)
-    found = fit_to_sequence(t, u, y)
-    model = FirstOrder(found.gain, found.time_constant, found.dead_time, found.misfit)
-    if model.misfit > _POOR_FIT:
-        warn(
-            f"a first-order model describes this record poorly: misfit {100 * model.misfit:.2g} %."
-        )
-    elif not found.is_determined:
-        warn(
-            "the record hardly shows the time constant. Use an input with both long and short "
-            "moves."
-        )
-    return model
-
-
-def _fit(t: Array, y: Array, step_time: float, step: float, from_zero: bool) -> FirstOrder:
+def fit_to_step(t: Array, y: Array, step_time: float, step: float, from_zero: bool) -> FirstOrder:
     """Return the model that fits a step response. Unless ``from_zero``, its level is fitted too.
 
     The response is linear in its amplitude and level. So only its shape, the logarithm of the time
@@ -346,7 +263,7 @@ def _fit(t: Array, y: Array, step_time: float, step: float, from_zero: bool) -> 
         misfit=float(np.sqrt(np.mean(best.fun**2)) * np.ptp(y) / abs(amplitude)),
     )
     poorly = "a first-order model describes this step response poorly"
-    if model.misfit > _POOR_FIT:
+    if model.misfit > POOR_FIT:
         warn(f"{poorly}: misfit {100 * model.misfit:.2g} %.")
     elif time_constant > _UNSETTLED * span:
         warn(f"{poorly}: it has not settled.")

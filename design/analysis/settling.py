@@ -8,7 +8,7 @@ import numpy as np
 
 from ...codegen.solver.driver import integrate
 from ...codegen.solver.program import program
-from ...codegen.solver.sampling import Sampling
+from ...codegen.solver.sampling import sampling_of
 from ...codegen.solver.task import Task
 from ...symbolic.closed_loop import Loop
 from ...symbolic.model import Model, with_values
@@ -22,13 +22,8 @@ _STILL = 1e-9  # of a state's size, for each sample
 def near_rest(loop: Loop, model: Model) -> Model:
     """Return the loop's model at the state that a long run reaches, or unchanged if that fails."""
     assert loop.controller
-    sampling = Sampling(
-        controller=loop.controller.internal.equations,
-        discrete=True,
-        late=loop.late,
-        discrete_plant=loop.plant.dt is not None,
-    )
-    code, dt = program(model.internal.equations, (), sampling), loop.sample_time(None) or 0.0
+    code = program(model.internal.equations, (), sampling_of(loop))
+    dt = loop.sample_time(None) or 0.0
     values = np.array([[*model.inputs.values(), *model.parameters.values()]])
     # The plant starts where the filter expects it, as after a bumpless start.
     roles = loop.controller.internal.roles.items()
@@ -44,9 +39,7 @@ def near_rest(loop: Loop, model: Model) -> Model:
         if outcome.error:
             break
         before, x = outcome.table[:, : len(x)]
-        if (
-            np.isclose(x, before, rtol=_STILL, atol=_STILL**2)[is_watched].all()
-            or samples == _SAMPLES[-1]
-        ):
+        is_still = np.isclose(x, before, rtol=_STILL, atol=_STILL**2)[is_watched].all()
+        if is_still or samples == _SAMPLES[-1]:
             return with_values(model, dict(zip(code.states, x.tolist())))
     return model

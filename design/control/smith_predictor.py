@@ -8,8 +8,8 @@ import sympy as sp
 
 from ...symbolic.delay import Delay
 from ...symbolic.join import join
-from ...symbolic.model import Model, Origin, replaced
-from ...symbolic.names import Array, Name, Named, positive
+from ...symbolic.model import Model, Origin, replaced, rewired
+from ...symbolic.names import Array, Name, positive
 from ...symbolic.roles import Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
@@ -225,10 +225,7 @@ def _predicting(
     names = {role: name for name, role in predictor.internal.roles.items()}
     predictor = predictor.with_bounds({names[length]: (0, _LONGEST * dead_time)})
 
-    # The roles still speak of the plant's output, and the prediction is not held to its bounds.
-    reading = pi.with_names({y: names[prediction]})
-    bounds = Named({k: v for k, v in pi.bounds.items() if k != y}, pi.bounds.noun)
-    reading = replaced(reading, roles=pi.internal.roles, bounds=bounds)
+    reading = rewired(pi, {y: names[prediction]})
     return replaced(join(predictor, reading, name=pi.name), origin=origin)
 
 

@@ -10,9 +10,10 @@ _PUBLIC = {
     "codegen.numeric": ("Numeric", "numeric"),
     "design.analysis.decompose": ("Decomposition", "decompose"),
     "design.analysis.decompose_exactly": ("ExactDecomposition", "decompose_exactly"),
-    "design.analysis.first_order": ("FirstOrder", "first_order", "fit_first_order"),
+    "design.analysis.first_order": ("FirstOrder", "first_order"),
     "design.analysis.linearize": ("linearize",),
     "design.analysis.margins": ("Margins", "margins"),
+    "design.analysis.measured_record": ("fit_first_order",),
     "design.analysis.relative_gains": ("RelativeGains", "rga"),
     "design.analysis.sensitivity": ("Sensitivities", "sensitivities"),
     "design.analysis.truncate": ("Truncation", "truncate"),
@@ -94,10 +95,10 @@ if _TYPE_CHECKING:
     from .design.analysis.decompose_exactly import decompose_exactly as decompose_exactly
     from .design.analysis.first_order import FirstOrder as FirstOrder
     from .design.analysis.first_order import first_order as first_order
-    from .design.analysis.first_order import fit_first_order as fit_first_order
     from .design.analysis.linearize import linearize as linearize
     from .design.analysis.margins import Margins as Margins
     from .design.analysis.margins import margins as margins
+    from .design.analysis.measured_record import fit_first_order as fit_first_order
     from .design.analysis.relative_gains import RelativeGains as RelativeGains
     from .design.analysis.relative_gains import rga as rga
     from .design.analysis.sensitivity import Sensitivities as Sensitivities

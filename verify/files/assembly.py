@@ -17,6 +17,7 @@ from .times import Times
 from .titles import QUALITY
 
 _NO_SIGNAL = "$RT_"  # WinCC's notes on its own running
+# A column that counts up to at most so many, so many times over, may number the rows' tags.
 _MOST_HIDDEN_TAGS, _FEWEST_ROUNDS = 20, 3
 
 
@@ -64,16 +65,7 @@ def signals_of(content: Content, kind: str) -> tuple[dict[str, Signal], Losses]:
             )
             if unit == "%" and column.shares:
                 values[rows[np.isin(content.lines[rows], column.shares)]] *= 100
-            if not has_value[rows].any():
-                losses.empty_columns.append(name)
-                continue
-            if missing := int(np.count_nonzero(~has_value[rows])):
-                losses.dropped_cells[name] = missing
-                losses.examples |= column.examples
-            if bad := int(np.count_nonzero((has_value & is_bad)[rows])):
-                losses.bad_values[name] = bad
-            if missing or bad:
-                rows = rows[(has_value & ~is_bad)[rows]]
+            rows = _usable_rows(name, rows, has_value, is_bad, column, losses)
             if not len(rows):
                 continue
             if name in signals:
@@ -101,6 +93,23 @@ def signals_of(content: Content, kind: str) -> tuple[dict[str, Signal], Losses]:
         raise DataError(f"{path} has no column of numbers beside its time{bad_note}.")
     losses.untimed_rows = int(np.count_nonzero(is_untimed))
     return signals, losses
+
+
+def _usable_rows(
+    name: str, rows: Array, has_value: Array, is_bad: Array, column: Column, losses: Losses
+) -> Array:
+    """Return those of a signal's rows that have a good number, and record the others."""
+    numbered = has_value[rows]
+    if not numbered.any():
+        losses.empty_columns.append(name)
+        return rows[:0]
+    marked = numbered & is_bad[rows]
+    if missing := int(np.count_nonzero(~numbered)):
+        losses.dropped_cells[name] = missing
+        losses.examples |= column.examples
+    if bad := int(np.count_nonzero(marked)):
+        losses.bad_values[name] = bad
+    return rows[numbered & ~marked] if missing or bad else rows
 
 
 def _goes_round(values: Array) -> bool:

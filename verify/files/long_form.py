@@ -125,7 +125,8 @@ class Labels:
         return list(self._codes)
 
     def codes(self) -> Array:
-        self._parts = [np.concatenate(self._parts)]
+        if len(self._parts) > 1:
+            self._parts = [np.concatenate(self._parts)]
         return self._parts[0]
 
 
@@ -137,22 +138,20 @@ def bad_rows(quality: Labels, title: str) -> tuple[Array, list[str]]:
     """Return which rows are marked as bad, and the marks that are not understood."""
     texts = [text.lower() for text in quality.texts]
     codes = [text for text in texts if text.isdecimal()]
+    bad = set(filter(_BAD.fullmatch, texts))
+    unclear = []
     if IS_BAD.fullmatch(title):
-        bad = {"true", "1"}
+        bad |= {"true", "1"}
     elif IS_GOOD.fullmatch(title):
-        bad = {"false", "0"}
+        bad |= {"false", "0"}
     elif any(map(_is_opc_good, codes)):
-        bad = {code for code in codes if not _is_opc_good(code)}
+        bad |= {code for code in codes if not _is_opc_good(code)}
     else:  # one historian has 0 for good, and another for bad
-        bad = {"false", *filter(_BAD.fullmatch, texts)}
-        unclear = [
-            text for text in quality.texts if not (_GOOD.fullmatch(text) or text.lower() in bad)
-        ]
+        bad.add("false")
+        others = [text for text in quality.texts if text.lower() not in bad]
+        unclear = [text for text in others if not _GOOD.fullmatch(text)]
         unclear = [text for text in unclear if len(codes) > 1 or not text.isdecimal()]
-        return np.isin(texts, list(bad))[quality.codes()], unclear
-    return np.array([text in bad or bool(_BAD.fullmatch(text)) for text in texts])[
-        quality.codes()
-    ], []
+    return np.isin(texts, list(bad))[quality.codes()], unclear
 
 
 def joined(columns: list[Labels]) -> tuple[list[str], Array]:
