@@ -1,45 +1,51 @@
-"""The system's C compiler, and the cache of what it has built and what has passed its check."""
+"""Building C into a loaded library, and the cache of the builds that passed their check."""
 
 import contextlib
 import ctypes
 import hashlib
 import os
-import platform
 import shlex
 import shutil
-import subprocess
-import tempfile
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
 
 import platformdirs
 
 from ..symbolic.support.errors import ExportError, warn
+from .toolchain.base import FOR_THIS_PROCESSOR, Compiler
+from .toolchain.choice import chosen, give_up
+from .toolchain.progress import showing_progress
+from .toolchain.scratch import Scratch
 
 # gcc 12.2 miscompiles plain linear kernels when it packs neighbouring statements into vectors.
 _NO_SLP_VECTORS = "-fno-tree-slp-vectorize"
 # For speed on this processor. Unlike -ffast-math, these keep NaN and the order of sums.
 NATIVE = (
-    "-march=native",
+    FOR_THIS_PROCESSOR,
     "-fno-math-errno",
     "-fno-trapping-math",
     "-ffp-contract=fast",
     _NO_SLP_VECTORS,
     "-w",
 )
-_NOT_PORTABLE = ("-march=native", _NO_SLP_VECTORS)  # dropped if the compiler refuses them
+_NOT_PORTABLE = (FOR_THIS_PROCESSOR, _NO_SLP_VECTORS)  # dropped if the compiler refuses them
 # What to try, in turn, when a build gives wrong results.
 _SAFER = (("-O1", "-ffp-contract=off", "-w"), ("-O0", "-ffp-contract=off", "-w"))
 # If even this is refused, the fault is the compiler's and not the code's.
-_TRIVIAL = "#include <math.h>\ndouble trivial(double x) { return exp(x); }\n"
+_TRIVIAL = """#include <math.h>
+typedef double block __attribute__((vector_size(32)));
+double trivial(const block *x) { return exp((*x + *x)[0]); }
+"""
+_REMEDY = "Install one with `pip install ziglang`, or name one in CC."
 _LONGEST_MESSAGE = 2000  # characters of the compiler's errors that are quoted
 _DIGEST_LENGTH = 32  # hexadecimal digits: 128 bits, too many for a collision by chance
 
 # Returns what a fresh library gets wrong, or None.
 Check = Callable[[ctypes.CDLL], str | None]
+Built = tuple[ctypes.CDLL, str | None]  # a library, and what its check returned
 
-_noticed: set[tuple[str, ...] | None] = set()  # the commands that have been warned of
+_noticed: set[str] = set()  # the values of CC with which the lack of a compiler has been noted
 _miscompiled: dict[str, str] = {}  # why each cache entry could not be built in this process
 
 
@@ -51,40 +57,20 @@ class MiscompiledError(NoCompilerError):
     """The compiler gives wrong code for this source, whatever the flags."""
 
 
-def command() -> tuple[str, ...] | None:
-    """Return the compiler named by ``CC``, or else the first usual one on the path."""
-    return _find(os.environ.get("CC", ""), os.environ.get("PATH", ""))
-
-
-@cache
-def _find(chosen: str, path: str) -> tuple[str, ...] | None:
-    candidates = [shlex.split(chosen)] if chosen.strip() else [["cc"], ["gcc"], ["clang"]]
-    for name, *options in candidates:
-        if found := shutil.which(name, path=path):
-            return (found, *options)
-    return None
-
-
-@cache
-def _identity(compiler: tuple[str, ...]) -> str:
-    """Tell one compiler from another: by its command, its file and the version that it states."""
-    try:
-        file = Path(compiler[0]).stat()
-        stated = subprocess.run(
-            [*compiler, "--version"], stdin=subprocess.DEVNULL, capture_output=True
-        )
-    except OSError:  # the build will fail too, and say so
-        return repr(compiler)
-    return repr((compiler, file.st_size, file.st_mtime_ns, stated.stdout))
+class _BrokenCompilerError(Exception):
+    """This compiler builds nothing that can be loaded, but another may."""
 
 
 def warn_of_fallback(error: NoCompilerError) -> None:
     """Say that the slower path is in use: once if there is no compiler, and always if it errs."""
     if isinstance(error, MiscompiledError):
         warn(f"{error} NumPy and SciPy run the model instead, more slowly.")
-    elif command() not in _noticed:
-        _noticed.add(command())
-        warn("no working C compiler was found, so NumPy and SciPy run the model, more slowly.")
+    elif (named := os.environ.get("CC", "")) not in _noticed:
+        _noticed.add(named)
+        warn(
+            "no working C compiler was found, so NumPy and SciPy run the model, more slowly. "
+            + _REMEDY
+        )
 
 
 def cache_folder() -> Path:
@@ -98,16 +84,6 @@ def _folder(chosen: str | None, *_read_by_platformdirs: str | None) -> Path:
     return Path(chosen or platformdirs.user_cache_dir("symloop"))
 
 
-@cache
-def processor() -> str:
-    """Describe this processor, since a home folder may be shared between different ones."""
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/cpuinfo").read_text().splitlines():
-            if line.startswith(("flags", "Features")):
-                return f"{platform.machine()} {line} "
-    return f"{platform.platform()} {platform.processor()} "
-
-
 def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:
     """Return the library built from ``source``. Only a build that passes ``check`` is cached.
 
@@ -119,10 +95,38 @@ def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:
     NoCompilerError
         If there is no compiler, or (as MiscompiledError) if no build passes the check.
     """
-    compiler = command()
-    if compiler is None:
-        raise NoCompilerError("no C compiler was found. Install one, or name it in CC.")
-    key = _digest(repr((source, flags, _identity(compiler), processor())).encode())
+    return _with_any_compiler(partial(_load, source, flags, check))
+
+
+def load_files(files: Sequence[Path], more: Mapping[str, str], flags: Sequence[str]) -> ctypes.CDLL:
+    """Return the library of these files and ``more`` sources by name, with no check and no cache.
+
+    Raises
+    ------
+    NoCompilerError
+        If there is no compiler that can build even a trivial file.
+    ExportError
+        If a working compiler refuses these files.
+    """
+
+    def build(compiler: Compiler) -> ctypes.CDLL:
+        with showing_progress(), Scratch() as scratch:
+            return _built(compiler, files, more, flags, scratch)[1]
+
+    return _with_any_compiler(build)
+
+
+def _with_any_compiler(build: Callable[[Compiler], ctypes.CDLL]) -> ctypes.CDLL:
+    while compiler := chosen():
+        try:
+            return build(compiler)
+        except _BrokenCompilerError:
+            give_up(compiler)
+    raise NoCompilerError(f"no working C compiler was found. {_REMEDY}")
+
+
+def _load(source: str, flags: Sequence[str], check: Check, compiler: Compiler) -> ctypes.CDLL:
+    key = _digest(repr((source, flags, compiler.identity)).encode())
     if key in _miscompiled:
         raise MiscompiledError(_miscompiled[key])
     entry = cache_folder() / key
@@ -131,16 +135,19 @@ def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:
 
     faults: list[str] = []
     for options in (flags, *_SAFER):
-        library, fault = _build_anywhere(source, options, check, entry)
+        with showing_progress():
+            library, fault = _build_anywhere(
+                partial(_build, compiler, source, options, check), entry
+            )
         if fault is None:
             if faults:
                 warn(
-                    f"{compiler[0]} made wrong code with {shlex.join(flags)}: {faults[0]}. "
+                    f"{compiler.name} made wrong code with {shlex.join(flags)}: {faults[0]}. "
                     f"It was built again with {options[0]}, which passes but may be slower."
                 )
             return library
         faults.append(fault)
-    _miscompiled[key] = f"{compiler[0]} makes wrong code, even without optimisation: {fault}."
+    _miscompiled[key] = f"{compiler.name} makes wrong code, even without optimisation: {fault}."
     raise MiscompiledError(_miscompiled[key])
 
 
@@ -155,76 +162,67 @@ def _cached(entry: Path) -> ctypes.CDLL | None:
     return None
 
 
-def _build_anywhere(
-    source: str, flags: Sequence[str], check: Check, entry: Path
-) -> tuple[ctypes.CDLL, str | None]:
-    """Build in the cache or, if that cannot be written, in a temporary folder."""
+def _build_anywhere(build: Callable[[Path | None], Built], entry: Path) -> Built:
+    """Build in the cache or, if that cannot be written or run from, in a temporary folder."""
     try:
         if entry.is_file():
             entry.unlink()
         entry.mkdir(parents=True, exist_ok=True)
-        return _build(source, flags, check, entry)
-    except OSError:  # a cache that cannot be written costs time, nothing else
-        pass
+        return build(entry)
+    except (OSError, _BrokenCompilerError):  # such a cache costs time, nothing else
+        with contextlib.suppress(OSError):
+            entry.rmdir()
     try:
-        return _build(source, flags, check, None)
+        return build(None)
     except OSError as error:
         raise NoCompilerError(f"compiled code cannot be written or loaded: {error}.") from None
 
 
 def _build(
-    source: str, flags: Sequence[str], check: Check, entry: Path | None
-) -> tuple[ctypes.CDLL, str | None]:
-    """Return the library and what it gets wrong. If that is nothing, it goes into ``entry``."""
-    with tempfile.TemporaryDirectory(dir=entry, ignore_cleanup_errors=True) as folder:
-        file = Path(folder, "model.c")
-        file.write_text(source)
-        built = compile_library([file], flags, Path(folder, "model.so"))
-        library = ctypes.CDLL(str(built))
+    compiler: Compiler, source: str, flags: Sequence[str], check: Check, entry: Path | None
+) -> Built:
+    """Build and check. A library that gets nothing wrong goes into ``entry``."""
+    with Scratch(entry) as scratch:
+        file, library = _built(compiler, [], {"model.c": source}, flags, scratch)
         fault = check(library)
         if entry and fault is None:
-            copy = Path(shutil.copy(built, Path(folder, "copy")))  # a loaded file may be locked
-            copy.replace(entry / f"{_digest(copy.read_bytes())}.so")
+            kept = entry / f"{_digest(file.read_bytes())}.so"
+            if not kept.exists():  # on Windows, a loaded file can be neither moved nor replaced
+                Path(shutil.copy(file, scratch.folder / "copy")).replace(kept)
         return library, fault
 
 
-def compile_library(files: Sequence[Path], flags: Sequence[str], target: Path) -> Path:
-    """Build the shared library ``target`` and return its path, with no check and no cache.
+def _built(
+    compiler: Compiler,
+    files: Sequence[Path],
+    more: Mapping[str, str],
+    flags: Sequence[str],
+    scratch: Scratch,
+) -> tuple[Path, ctypes.CDLL]:
+    """Return the library's file, and the library."""
+    for name, source in more.items():
+        (scratch.folder / name).write_text(source, encoding="utf-8")
+    files, target = [*files, *(scratch.folder / name for name in more)], scratch.folder / "model.so"
+    errors = compiler.build(files, flags, target)
+    portable = [flag for flag in flags if flag not in _NOT_PORTABLE]
+    if errors is not None and portable != [*flags]:
+        errors = compiler.build(files, portable, target)
+    if errors is None:
+        try:
+            return target, scratch.load(target)
+        except OSError as error:  # as when it is built for another kind of processor
+            errors = str(error)
 
-    Raises
-    ------
-    NoCompilerError
-        If there is no compiler that can build even a trivial file.
-    ExportError
-        If a working compiler refuses these files.
-    """
-    compiler = command()
-    errors = None
-    if compiler:
-        errors = _compile(compiler, files, flags, target)
-        if errors is not None:
-            portable = [flag for flag in flags if flag not in _NOT_PORTABLE]
-            errors = _compile(compiler, files, portable, target)
-        if errors is None:
-            return target
-    trivial = target.with_name("trivial.c")
-    trivial.write_text(_TRIVIAL)
-    if not compiler or _compile(compiler, [trivial], [], target) is not None:
-        raise NoCompilerError("no working C compiler was found. Install one, or name it in CC.")
-    quoted = (errors or "").strip()[:_LONGEST_MESSAGE]
-    raise ExportError(f"the C compiler refused the code:\n{quoted}")
-
-
-def _compile(
-    compiler: Sequence[str], files: Sequence[Path], flags: Sequence[str], target: Path
-) -> str | None:
-    """Run the compiler once. Return its errors, or None if it built the library."""
-    call = [*compiler, *flags, "-shared", "-fPIC", *map(str, files), "-o", str(target), "-lm"]
+    trivial = scratch.folder / "trivial.c"
+    trivial.write_text(_TRIVIAL, encoding="utf-8")
+    target = trivial.with_suffix(".so")
+    if compiler.build([trivial], [], target) is not None:
+        raise _BrokenCompilerError
     try:
-        done = subprocess.run(call, capture_output=True, text=True, errors="replace")
-    except OSError as error:
-        return str(error)
-    return None if done.returncode == 0 and target.exists() else done.stderr
+        scratch.load(target)
+    except OSError:
+        raise _BrokenCompilerError from None
+    raise ExportError(f"the C compiler refused the code:\n{errors.strip()[:_LONGEST_MESSAGE]}")
 
 
 def _digest(data: bytes) -> str:

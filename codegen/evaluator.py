@@ -160,16 +160,14 @@ def _run_batch(library: ctypes.CDLL, name: str, x: Array, p: Array, out: Array) 
 
 
 @lru_cache(maxsize=128)
-def _evaluator(
-    eq: Equations, extra: tuple[str, ...], backend: str, _compiler: tuple[str, ...] | None
-) -> Evaluator:
+def _evaluator(eq: Equations, extra: tuple[str, ...], backend: str, _compiler: object) -> Evaluator:
     """The compiler is part of the cache's key, so that a change of ``CC`` takes effect."""
     return Evaluator(eq, extra, backend)
 
 
 def evaluator(model: Model, extra: Sequence[str] = (), backend: str = "c") -> Evaluator:
     """Return the Evaluator that all models with these equations share."""
-    shared = _evaluator(model.internal.equations, tuple(extra), backend, compiler.command())
+    shared = _evaluator(model.internal.equations, tuple(extra), backend, compiler.chosen())
     shared.typical = shared.typical or model
     return shared
 

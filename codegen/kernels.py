@@ -131,4 +131,5 @@ def routines_source(kernels: Iterable[Kernel]) -> str:
 def runtime_source(*names: str, lanes: int = 1) -> str:
     """Return these files of ``runtime/`` as one text, for ``lanes`` runs at once."""
     folder = files(__package__) / "runtime"
-    return f"#define LANES {lanes}\n" + "".join((folder / name).read_text() for name in names)
+    texts = [(folder / name).read_text(encoding="utf-8") for name in names]
+    return f"#define LANES {lanes}\n" + "".join(texts)

@@ -24,6 +24,7 @@ from .presentation import headline, mathematics
 from .roles import FILTER_STEP, SAMPLE_TIME, Role
 from .support import display
 from .support.errors import ModelError
+from .support.terminal import printable
 
 
 class Model:
@@ -333,7 +334,7 @@ class Model:
         return renamed(self, names)
 
     def __repr__(self) -> str:
-        return mathematics_of(self).text()
+        return printable(mathematics_of(self).text())
 
     def _repr_latex_(self) -> str:
         return f"$${mathematics_of(self).latex(titled=True)}$$"

@@ -218,29 +218,69 @@ static double typical_speed(int n, Matrix A, Matrix G, Matrix Q)
     return exp(mean_log);
 }
 
+/* A sum in extended precision, as in design/linalg/extended.py. */
+typedef struct {
+    double high;
+    double low;
+} Extended;
+
+static inline void add_exactly(Extended *sum, double term)
+{
+    const double high = sum->high + term;
+    const double from_term = high - sum->high;
+    sum->low += (sum->high - (high - from_term)) + (term - from_term);
+    sum->high = high;
+}
+
+/* The first 26 bits. A product of two such numbers is exact, whether or not it is fused. */
+static inline double leading_bits(double value)
+{
+    union {
+        double value;
+        uint64_t bits;
+    } number = {value};
+    number.bits &= UINT64_MAX << 27;
+    return number.value;
+}
+
+static inline void add_product(Extended *sum, double a, double b)
+{
+    const double a_high = leading_bits(a);
+    const double b_high = leading_bits(b);
+    add_exactly(sum, a_high * b_high);
+    sum->low += a_high * (b - b_high) + (a - a_high) * b;
+}
+
+/* The product of a row and a column, whose entries lie `stride` apart. */
+static inline Extended dot(int n, const double *row, const double *column, int stride)
+{
+    Extended sum = {0};
+    for (int j = 0; j < n; j++) {
+        add_product(&sum, row[j], column[j * stride]);
+    }
+    return sum;
+}
+
+static inline double rounded(Extended sum)
+{
+    return sum.high + sum.low;
+}
+
 /* Give the gain K of P, the closed loop A - B K and the residual, which is summed in extended
    precision. Returns the norm of the residual, relative to those of the equation's terms. */
 static double evaluate(Problem problem, Matrix P, double *K, Matrix closed_loop, Matrix residual)
 {
     const int n = problem.n;
     const int m = problem.m;
-    long double PA[MOST][MOST];
-    long double PB[MOST][MOST];
+    Extended PA[MOST][MOST];
+    Extended PB[MOST][MOST];
     for (int i = 0; i < n; i++) {
         for (int k = 0; k < n; k++) {
-            long double sum = 0;
-            for (int j = 0; j < n; j++) {
-                sum += (long double)P[i][j] * problem.A[j * n + k];
-            }
-            PA[i][k] = sum;
+            PA[i][k] = dot(n, P[i], problem.A + k, n);
         }
         for (int k = 0; k < m; k++) {
-            long double sum = 0;
-            for (int j = 0; j < n; j++) {
-                sum += (long double)P[i][j] * problem.B[j * m + k];
-            }
-            PB[i][k] = sum;
-            K[k * n + i] = sum / problem.R[k];
+            PB[i][k] = dot(n, P[i], problem.B + k, m);
+            K[k * n + i] = rounded(PB[i][k]) / problem.R[k];
         }
     }
     double Q_squares = 0;
@@ -249,16 +289,21 @@ static double evaluate(Problem problem, Matrix P, double *K, Matrix closed_loop,
     for (int i = 0; i < n; i++) {
         for (int j = 0; j < n; j++) {
             const double Q = problem.Q[i * n + j];
-            long double PBK = 0;
+            Extended PBK = {0};
             closed_loop[i][j] = problem.A[i * n + j];
             for (int k = 0; k < m; k++) {
-                PBK += PB[i][k] * K[k * n + j];
+                add_product(&PBK, PB[i][k].high, K[k * n + j]);
+                PBK.low += PB[i][k].low * K[k * n + j];
                 closed_loop[i][j] -= problem.B[i * m + k] * K[k * n + j];
             }
-            residual[i][j] = Q + PA[i][j] + PA[j][i] - PBK;
+            Extended sum = {Q, PA[i][j].low + PA[j][i].low - PBK.low};
+            add_exactly(&sum, PA[i][j].high);
+            add_exactly(&sum, PA[j][i].high);
+            add_exactly(&sum, -PBK.high);
+            residual[i][j] = rounded(sum);
             Q_squares += Q * Q;
-            PA_squares += (double)PA[i][j] * (double)PA[i][j];
-            PBK_squares += (double)PBK * (double)PBK;
+            PA_squares += rounded(PA[i][j]) * rounded(PA[i][j]);
+            PBK_squares += rounded(PBK) * rounded(PBK);
         }
     }
     const double term_size = sqrt(Q_squares) + 2 * sqrt(PA_squares) + sqrt(PBK_squares);

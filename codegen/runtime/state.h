@@ -105,9 +105,10 @@ enum {
 typedef struct {
     Job *job;
     Lane lane[LANES];
-    void *memory;   /* holds every vector of reals below */
-    int64_t blocks; /* in a vector of states */
-    int64_t budget; /* steps until Python gets its turn */
+    void *allocated; /* holds this struct */
+    void *memory;    /* holds every vector of reals below */
+    int64_t blocks;  /* in a vector of states */
+    int64_t budget;  /* steps until Python gets its turn */
 
     /* The step. Each state vector is followed in memory by its rates, where the kernel `switches`
        looks for them. */

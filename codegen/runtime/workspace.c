@@ -16,7 +16,13 @@ void release(State *s)
         free(s->history[l].pieces);
         free(s->lane[l].log);
     }
-    free(s);
+    free(s->allocated);
+}
+
+/* The first address after this one at which a block is aligned. */
+static uintptr_t aligned(const void *address)
+{
+    return ((uintptr_t)address / sizeof(block) + 1) * sizeof(block);
 }
 
 /* Hand out the next `count` reals of the workspace, rounded up to whole blocks. */
@@ -93,10 +99,12 @@ static int begin_hybrid(State *s)
 /* Return the state at the start of the job, or null if there is no memory for it. */
 State *begin(Job *job)
 {
-    State *s = calloc(1, sizeof *s);
-    if (!s) {
+    void *const allocated = calloc(sizeof(State) + sizeof(block), 1);
+    if (!allocated) {
         return 0;
     }
+    State *const s = (State *)aligned(allocated); /* Windows' ABI takes its vectors to be */
+    s->allocated = allocated;
     s->job = job;
     s->blocks = (job->n * LANES + BLOCK - 1) / BLOCK;
     s->memory = calloc(lay_out(s, 0) + sizeof(block), 1);
@@ -108,8 +116,7 @@ State *begin(Job *job)
         release(s);
         return 0;
     }
-    const uintptr_t aligned = ((uintptr_t)s->memory / sizeof(block) + 1) * sizeof(block);
-    lay_out(s, aligned);
+    lay_out(s, aligned(s->memory));
 
     EACH_BLOCK(b) {
         AT(s->atol) = (block){1, 1, 1, 1}; /* so that the padding divides by no zero */

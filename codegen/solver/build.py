@@ -29,7 +29,8 @@ _building = Lock()
 
 def widest_lanes() -> int:
     """Return how many runs one core of this processor can advance at once."""
-    return BLOCK if " avx2 " in compiler.processor() else 1
+    builder = compiler.chosen()
+    return BLOCK if builder and builder.has_vectors else 1
 
 
 def compiled(program: Program, lanes: int, typical: Start) -> Runner:
@@ -41,7 +42,7 @@ def compiled(program: Program, lanes: int, typical: Start) -> Runner:
         If there is no compiler, or it makes wrong code.
     """
     with _building:
-        return _build(program, lanes, compiler.command(), compiler.cache_folder()).runner(typical)
+        return _build(program, lanes, compiler.chosen(), compiler.cache_folder()).runner(typical)
 
 
 @lru_cache

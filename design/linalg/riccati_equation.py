@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 from ...symbolic.names import Array
 from ...symbolic.support.errors import DesignError
 from .eigenvalues import EPS
+from .extended import EXTENDED_EPS, Extended
 
 # What a solution must meet.
 RESIDUAL = 1e-9  # relative to the size of the equation's terms
@@ -28,8 +29,6 @@ _FIRST_STEPS = 4  # these may gain little, so a slow one does not yet show that 
 _NOISE_ROUNDINGS = 100  # a generous bound on the rounding in the residual's sums
 _MOST_MARGIN_CHANGE = 0.2  # a stability margin that such noise moves by more is itself noise
 
-_EXTENDED = np.longdouble  # the residual's terms cancel, so they need more digits than P
-
 
 class Solution(NamedTuple):
     """The fields of the public ``Riccati``, for the equation as it was solved."""
@@ -42,7 +41,7 @@ class Solution(NamedTuple):
 
 
 class _Evaluation(NamedTuple):
-    """The equation at one P, in extended precision."""
+    """The equation at one P, worked out in extended precision, since its terms cancel."""
 
     K: Array
     residual: Array
@@ -63,7 +62,7 @@ class _ClosedLoop:
 
     def correction(self, residual: Array) -> Array:
         """Return Newton's correction to P: it solves the loop's Lyapunov equation."""
-        right = residual.astype(float) * self.outer
+        right = residual * self.outer
         if self.discrete:
             X = scipy.linalg.solve_discrete_lyapunov(self.matrix.T, right)
         else:  # Bartels and Stewart's method
@@ -83,7 +82,7 @@ class RiccatiEquation:
         self.A, self.B, self.Q, self.R = A, B, Q, R
         self.discrete = discrete
         self.G = B @ np.linalg.solve(R, B.T)
-        self._extended = [M.astype(_EXTENDED) for M in (A, B, Q, R)]
+        self._extended = [Extended.of(M) for M in (A, B, Q, R)]
         self._latest: Array | None = None  # the last estimate of P, which suggests a scaling
 
     def solve(self) -> Solution | None:
@@ -170,7 +169,7 @@ class RiccatiEquation:
         self._latest = P / outer
         return self._latest
 
-    def _evaluate(self, P: Array) -> _Evaluation:
+    def _evaluate(self, P: Extended) -> _Evaluation:
         A, B, Q, R = self._extended
         PB, PA = P @ B, P @ A
         # The gain solves weight K = right.
@@ -181,19 +180,20 @@ class RiccatiEquation:
             weight, right = R, PB.T
             linear_terms = (PA, PA.T)
         # LAPACK has no extended precision; one step of iterative refinement supplies it.
-        inverse = np.linalg.inv(weight.astype(float)).astype(_EXTENDED)
-        K = inverse @ right
-        K += inverse @ (right - weight @ K)
+        inverse = np.linalg.inv(weight.high)
+        K = Extended.of(inverse @ right.high)
+        K += Extended.of(inverse @ (right - weight @ K).high)
         terms = (Q, -right.T @ K, *linear_terms)
         residual = sum(terms[1:], start=terms[0])
-        return _Evaluation(K=K, residual=residual, size=sum(_norm(term) for term in terms))
+        size = sum(_norm(term.high) for term in terms)
+        return _Evaluation(K=K.high, residual=residual.high, size=size)
 
     def _closed(self, K: Array) -> Array:
-        return self.A - self.B @ K.astype(float)
+        return self.A - self.B @ K
 
     def _refine(self, estimate: Array) -> Solution | None:
         """Return the solution that Newton's method reaches, if it passes every check."""
-        P = ((estimate + estimate.T) / 2).astype(_EXTENDED)
+        P = Extended.of((estimate + estimate.T) / 2)
         K, residual, _ = self._evaluate(P)
         last_error = np.inf
         for steps_done in range(_MOST_STEPS):
@@ -205,10 +205,10 @@ class RiccatiEquation:
                 return None
             correction = loop.correction(residual)
             last_K = K
-            P = P + correction
+            P += Extended.of(correction)
             K, residual, _ = self._evaluate(P)
             error = max(
-                _relative_norm(correction * loop.outer, P * loop.outer),
+                _relative_norm(correction * loop.outer, P.high * loop.outer),
                 _relative_norm((K - last_K) * loop.d, K * loop.d),
             )
             at_rounding = steps_done >= _FIRST_STEPS and last_error / 2 < error < ERROR
@@ -218,24 +218,23 @@ class RiccatiEquation:
         if loop.margin < NEAR_EDGE * loop.norm and self._margin_is_noise(P, loop):
             return None
 
-        P = P.astype(float)  # the residual is that of the P which the user gets
-        final = self._evaluate(P.astype(_EXTENDED))
+        final = self._evaluate(Extended.of(P.high))  # of the P which the user gets
         relative_residual = _norm(final.residual) / (final.size or 1)
         if relative_residual <= RESIDUAL and error <= ERROR:
             return Solution(
-                P=P, K=K.astype(float), poles=loop.poles, residual=relative_residual, error=error
+                P=P.high, K=K, poles=loop.poles, residual=relative_residual, error=error
             )
         return None
 
-    def _margin_is_noise(self, P: Array, loop: _ClosedLoop) -> bool:
+    def _margin_is_noise(self, P: Extended, loop: _ClosedLoop) -> bool:
         """Whether a residual of the size of rounding would change the stability margin much.
 
         If the exact solution leaves a pole on the edge, Newton's method stops wherever rounding
         lets it, and the loop may look stable there.
         """
-        size = _norm(np.abs(self.A.T) @ np.abs(P) * loop.outer)
-        noise = _NOISE_ROUNDINGS * np.finfo(_EXTENDED).eps * size
-        K = self._evaluate(P + loop.correction(noise * np.diag(loop.d**-2.0))).K
+        size = _norm(np.abs(self.A.T) @ np.abs(P.high) * loop.outer)
+        noise = _NOISE_ROUNDINGS * EXTENDED_EPS * size
+        K = self._evaluate(P + Extended.of(loop.correction(noise * np.diag(loop.d**-2.0)))).K
         perturbed = _ClosedLoop(self._closed(K), self.discrete)
         return abs(perturbed.margin / loop.margin - 1) > _MOST_MARGIN_CHANGE
 

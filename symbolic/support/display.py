@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
 from ..names import Array
+from .terminal import printable
 
 # The LaTeX commands that a variable's name may hold. Any other could break or hijack a report.
 _GREEK = {*greek_letters_set, *(g.capitalize() for g in greek_letters_set), "varphi", "varepsilon"}
@@ -290,7 +291,7 @@ class Result:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n".join(map(_as_text, blocks_of(self)))
+        return printable("\n".join(map(_as_text, blocks_of(self))))
 
     # Notebook viewers set LaTeX in Markdown, but strip MathML from HTML. So a result with
     # mathematics offers only Markdown, and any other only HTML.

@@ -4,6 +4,8 @@ import inspect
 import warnings
 from types import FrameType
 
+from .terminal import printable
+
 
 class SymloopError(Exception):
     """The base of every error raised on purpose. Its message says what is wrong, and what to try.
@@ -17,6 +19,9 @@ class SymloopError(Exception):
     ...     print(error)
     D = 2 is outside its bounds, 0 to 1.5.
     """
+
+    def __str__(self) -> str:
+        return printable(Exception.__str__(self))  # a KeyError's own would add quotes
 
 
 class ModelError(SymloopError):
@@ -101,8 +106,6 @@ class ExportError(SymloopError):
 
 class UnknownNameError(ModelError, KeyError):
     """A name that the model does not have. It is a KeyError too, as a mapping's users expect."""
-
-    __str__ = Exception.__str__  # KeyError's own would put the message in quotes
 
 
 class SymloopWarning(UserWarning):

@@ -42,10 +42,11 @@ def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
     assert start(SCRIPT, SYMLOOP_CACHE=tmp_path / "file" / "cache").communicate() == ("-6.0\n", "")
 
 
-@pytest.mark.parametrize("environment", [{"PATH": "/nowhere"}, {"CC": "false"}])
+@pytest.mark.parametrize("environment", [{"PATH": "/nowhere", "CC": ""}, {"CC": "false"}])
 def test_without_a_compiler_scipy_runs_it_with_one_notice(environment, tmp_path):
     script = """
-import symloop as sl
+import sys, symloop as sl
+sys.modules["ziglang"] = None  # as if it were not installed
 design = sl.lqr(sl.equilibrium(sl.plants.chemostat()), {"S": 1}, 1e4)
 for dt in (None, 0.05):
     run = sl.simulate(design.point.model, design.controller, t=1, initial={"S": 60}, dt=dt)

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag, expm
 import symloop as sl
 from symloop.codegen import compiler, fast_path
 from symloop.codegen.solver import build
+from symloop.codegen.toolchain import choice
 
 x, y, u, k = sp.symbols("x y u k")
 
@@ -31,7 +32,7 @@ exec {real} "$@"
         script.chmod(0o755)
         monkeypatch.setenv("CC", str(script))
         monkeypatch.setenv("SYMLOOP_CACHE", str(tmp_path / "cache"))
-        compiler._identity.cache_clear()
+        choice._choice_in.cache_clear()
 
     return install
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -250,13 +249,8 @@ def _failure_check(label: str, library: ctypes.CDLL, prefix: str) -> Check:
 
 def _compiled(folder: Path, prefix: str, harness: str) -> ctypes.CDLL:
     """Compile the exported C and its self-test with the harness, and load the library."""
-    # Windows cannot delete a library that is loaded.
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-        harness_file = Path(scratch, "harness.c")
-        harness_file.write_text(harness)
-        files = [folder / f"{prefix}.c", folder / f"{prefix}_selftest.c", harness_file]
-        flags = ["-std=c99", "-O1", f"-I{folder}"]
-        return ctypes.CDLL(str(compiler.compile_library(files, flags, Path(scratch, "loop.so"))))
+    files = [folder / f"{prefix}.c", folder / f"{prefix}_selftest.c"]
+    return compiler.load_files(files, {"harness.c": harness}, ["-std=c99", "-O1", f"-I{folder}"])
 
 
 def _harness(

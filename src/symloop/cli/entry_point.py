@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..symbolic.support.errors import SymloopError, SymloopWarning
+from ..symbolic.support.terminal import spell_out_on_standard_streams
 from .arguments import parse
 
 _BAD_INPUT = 2  # the status that argparse gives too
@@ -31,9 +32,7 @@ class _Terminated(KeyboardInterrupt):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command in ``argv``, by default the process's own, and return the exit status."""
     arguments = parse(argv)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # not every terminal can print "≤"
+    spell_out_on_standard_streams()
     try:
         return _run(arguments)
     except _Terminated:

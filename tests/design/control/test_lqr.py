@@ -1,6 +1,7 @@
 """The LQR, and the Riccati solver under it."""
 
 import json
+from fractions import Fraction
 
 import control
 import numpy as np
@@ -24,9 +25,13 @@ def either_solver(request, monkeypatch):
 
 
 def residual(A, B, Q, R, P):
-    A, B, Q, P = (np.array(M, dtype=np.longdouble) for M in (A, B, Q, P))
-    terms = [Q, A.T @ P, P @ A, -P @ B @ np.linalg.solve(R, (B.T @ P).astype(float))]
-    return np.linalg.norm(sum(terms)) / sum(map(np.linalg.norm, terms))
+    """The terms cancel, so they are summed in fractions where that is quick."""
+    exact = np.vectorize(Fraction, [object]) if len(A) <= 30 else np.asarray
+    A, B, Q, P = map(exact, (A, B, Q, P))
+    PA, PB = P @ A, P @ B
+    terms = [Q, PA.T, PA, -PB @ exact(np.linalg.solve(R, PB.T.astype(float)))]
+    sizes = [np.linalg.norm(M.astype(float)) for M in (sum(terms), *terms)]
+    return sizes[0] / sum(sizes[1:])
 
 
 def test_carex(either_solver):

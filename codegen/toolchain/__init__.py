@@ -1,0 +1,1 @@
+"""The C compilers that symloop can drive, and the loading of what they build."""

@@ -1,0 +1,45 @@
+"""Text for a stream that cannot take every character, as a pipe on Windows cannot."""
+
+import codecs
+import sys
+import unicodedata
+
+_PLAIN = {
+    **{"≤": "<=", "≥": ">=", "→": "->", "−": "-", "…": "...", "∞": "inf", "±": "+/-"},
+    **{"·": "*", "×": "*", "ᵀ": "'", "⁺": "+", "⁻": "^-", "²": "^2", "³": "^3", "°": "deg"},
+    "λ": "lambda",  # which Unicode spells without its b
+}
+_HANDLER = "symloop-plain"
+
+
+def _spelled(character: str) -> str:
+    """Return ASCII for a character: ``<=`` for ``≤``, ``mu`` for ``μ``, and at worst an escape."""
+    if character in _PLAIN:
+        return _PLAIN[character]
+    parts = [c for c in unicodedata.normalize("NFKD", character) if not unicodedata.combining(c)]
+    words = unicodedata.name(parts[0], "").split() if len(parts) == 1 else []
+    if words[:1] == ["GREEK"]:
+        return words[-1].capitalize() if "CAPITAL" in words else words[-1].lower()
+    return "".join(parts).encode("ascii", "backslashreplace").decode()
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
+
+
+codecs.register_error(_HANDLER, _spell_out)
+
+
+def printable(text: str) -> str:
+    """Return the text, with what standard output cannot encode spelled out."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, _HANDLER).decode(encoding)
+
+
+def spell_out_on_standard_streams() -> None:
+    """Let all that is printed from now on be spelled out where it must be."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors=_HANDLER)
