@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -18,11 +18,15 @@ from .graph.operations import Graph, Level
 from .kernel_check import first_wrong_kernel, places_of
 from .kernels import Kernel, flat_entries, routines_source, runtime_source
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 KINK_TOLERANCE = 1e-8  # the relative distance within which a point lies on a kink
 _KERNELS = ("rates", "values", "slopes")  # "slopes" gives the Jacobian
 TIME_SLOT = -2  # of p; see pack
 # These kernels run a few times a design, so the compiler's time matters more than theirs.
 _MOST_OPTIMISED_OPERATIONS = 1500
+_LEAST_SPARSE = 200  # states; from here on, dense algebra takes longer than importing the sparse
 
 
 class Values(NamedTuple):
@@ -60,6 +64,7 @@ class Evaluator:
         self.switches = [
             s for s in g.switches_of(self.rows) if not moving.isdisjoint(g.needed([s.guard]))
         ]
+        self.is_sparse = len(eq.states) >= _LEAST_SPARSE
         self._python: dict[str, Callable] = {}
 
     @cached_property
@@ -71,7 +76,11 @@ class Evaluator:
     def _kernel(self, name: str) -> Kernel:
         g = self.graph
         if name == "slopes":
-            return Kernel(g, self.entries)
+            return (
+                Kernel.of(g, [*self.entries.values()])
+                if self.is_sparse
+                else Kernel(g, self.entries)
+            )
         if name == "rates":
             return Kernel.of(g, self.rows[: len(self.equations.states)])
         guards = [switch.guard for switch in self.switches]
@@ -122,7 +131,24 @@ class Evaluator:
     def jacobian(self, x: Array, p: Array) -> Array:
         """Return the Jacobian, with the batch along the leading axes."""
         shape = (len(self.rows), len(self.columns))
-        return self.run("slopes", x, p, shape[0] * shape[1]).reshape(*x.shape[:-1], *shape)
+        if self.is_sparse:
+            flat = np.zeros((*x.shape[:-1], shape[0] * shape[1]))
+            flat[..., self._flat_indices] = self.run("slopes", x, p, len(self.entries))
+        else:
+            flat = self.run("slopes", x, p, shape[0] * shape[1])
+        return flat.reshape(*x.shape[:-1], *shape)
+
+    def sparse_jacobian(self, x: Array, p: Array) -> "csr_array":
+        """Return the Jacobian at one point of a model that ``is_sparse``."""
+        from scipy.sparse import csr_array
+
+        shape = (len(self.rows), len(self.columns))
+        entries = self.run("slopes", x, p, len(self.entries))
+        return csr_array((entries, np.divmod(self._flat_indices, shape[1])), shape)
+
+    @cached_property
+    def _flat_indices(self) -> Array:
+        return np.array([*self.entries], dtype=np.int64)
 
     def kinks(self, x: Array, p: Array) -> tuple[str, ...]:
         """Describe each switch that the point lies on."""

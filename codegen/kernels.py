@@ -3,15 +3,16 @@
 import ctypes
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from importlib.resources import files
 
 import numpy as np
 
 from ..symbolic.names import Array
 from ..symbolic.routine import Routine
-from .graph.operations import Graph
+from .graph.operations import Graph, Node
 from .printers.c import CPrinter
+from .printers.c_loops import as_loops
 from .printers.printer import Printer
 from .printers.python import NUMPY_HELPERS, SCALAR_FUNCTIONS, NumPyPrinter, ScalarPrinter
 from .routines.source import operations_of, runtime_c, twin_of
@@ -40,28 +41,33 @@ class Kernel:
         """Return the kernel that writes these nodes to out, in order."""
         return cls(graph, dict(enumerate(nodes)))
 
+    @cached_property
+    def _operations(self) -> list[Node]:
+        nodes = self.graph.needed(self.results.values(), self.given)
+        return [self.graph[n] for n in nodes if self.graph[n].args and n not in self.given]
+
     @property
     def cost(self) -> int:
         """The number of operations."""
-        nodes = self.graph.needed(self.results.values(), self.given)
-        own = [self.graph[n] for n in nodes if self.graph[n].args and n not in self.given]
-        return sum(operations_of(node.data) if node.op == "call" else 1 for node in own)
+        return sum(operations_of(n.data) if n.op == "call" else 1 for n in self._operations)
 
     @property
     def routines(self) -> list[Routine]:
         """Those that it calls."""
-        nodes = (self.graph[n] for n in self.graph.needed(self.results.values(), self.given))
-        return list(dict.fromkeys(node.data for node in nodes if node.op == "call"))
+        return list(dict.fromkeys(node.data for node in self._operations if node.op == "call"))
 
-    def _body(self, printer: Printer) -> str:
+    def _places(self) -> dict[int, str]:
         places = {i: node.data for i, node in enumerate(self.graph.nodes) if node.op == "variable"}
+        return places | dict(self.given)
+
+    def _statements(self, printer: Printer) -> list[str]:
         results = [(f"out[{i}]", node) for i, node in self.results.items()]
-        lines = printer.statements(self.graph, results, places | dict(self.given))
-        return "".join(f"    {line}\n" for line in lines)
+        return printer.statements(self.graph, results, self._places())
 
     def c_source(self, name: str) -> str:
         """Return the C function, which follows ``real.h`` and ``routines_source``."""
-        return f"KERNEL({name})\n{{\n{self._body(CPrinter())}}}\n"
+        body = as_loops(self.graph, self.results, self._places()) or self._statements(CPrinter())
+        return f"KERNEL({name})\n{{\n{_indented(body)}}}\n"
 
     def python(self) -> Callable[[Array, Array, Array], None]:
         """Return the NumPy function. Batches lie along the trailing axes."""
@@ -86,7 +92,7 @@ class Kernel:
 
     def _function(self, printer: Printer, scope: dict) -> Callable:
         scope["np"] = np
-        source = f"def kernel(x, p, out):\n{self._body(printer)}    return\n"
+        source = f"def kernel(x, p, out):\n{_indented(self._statements(printer))}    return\n"
         scope |= {f"_{routine.name}": twin_of(routine) for routine in printer.routines}
         exec(source, scope)  # it holds numbers and indices, and no text of the user's
         return scope["kernel"]
@@ -96,6 +102,10 @@ class Kernel:
         out = np.zeros((len(self.results), *np.broadcast_shapes(x.shape[1:], p.shape[1:])))
         self.python()(x, p, out)
         return out
+
+
+def _indented(lines: Iterable[str]) -> str:
+    return "".join(f"    {line}\n" for line in lines)
 
 
 def jacobian_function(
@@ -119,7 +129,14 @@ def jacobian_function(
 
 def flat_entries(rows: Sequence[Mapping[Hashable, int]], width: int) -> dict[int, int]:
     """Return the nodes of a sparse matrix, by their index in the flattened matrix."""
-    return {i * width + j: row[j] for i, row in enumerate(rows) for j in range(width) if j in row}
+    return {
+        i * width + j: row[j] for i, row in enumerate(rows) for j in columns_of(row, below=width)
+    }
+
+
+def columns_of(row: Mapping[Hashable, int], below: int) -> list[int]:
+    """Return the directions of a row of tangents that are columns of a matrix, in order."""
+    return sorted(j for j in row if isinstance(j, int) and j < below)
 
 
 def routines_source(kernels: Iterable[Kernel]) -> str:

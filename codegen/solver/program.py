@@ -18,7 +18,7 @@ from ..graph.operations import Graph, Level, Switch
 from ..graph.poles import divisors_in
 from ..graph.sampled_step import SAMPLE_TIME
 from ..graph.time_ties import TIME_ROUNDING, with_exact_ties, with_summed_tie
-from ..kernels import Kernel
+from ..kernels import Kernel, columns_of
 from .delay_lines import DelayLines
 from .guards import Guard, arguments_in, guards_of
 from .layout import SEGMENT_START, TIME, Slots
@@ -270,8 +270,7 @@ class Program:
 
     @cached_property
     def plan(self) -> Plan:
-        n = len(self.x)
-        return Plan([[j for j in range(n) if j in row] for row in self.jacobian])
+        return Plan([columns_of(row, below=len(self.x)) for row in self.jacobian])
 
     @cached_property
     def rate_sizes(self) -> Callable[[Array, Array, Array], None]:

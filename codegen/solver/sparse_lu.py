@@ -1,11 +1,13 @@
 """The plan of a sparse LU factorisation with diagonal pivots, and its unrolled kernels."""
 
+import heapq
 from collections.abc import Iterable, Sequence
 
 from ..graph.operations import Graph, Level
 from ..kernels import Kernel
 
 _MOST_UNROLLED = 6000  # multiplications; beyond this the compiler costs more than it saves
+_MOST_UNROLLED_STATES = 300  # likewise: a long chain has few multiplications, but in long lines
 
 
 class Plan:
@@ -20,7 +22,9 @@ class Plan:
         self.rows = [sorted(row, key=self.rank.__getitem__) for row in filled]
         cells = [(i, j) for i in self.order for j in self.rows[i]]
         self.place = {cell: k for k, cell in enumerate(cells)}
-        self.unrolled = self.cost + len(cells) <= _MOST_UNROLLED
+        self.unrolled = (
+            self.cost + len(cells) <= _MOST_UNROLLED and len(pattern) <= _MOST_UNROLLED_STATES
+        )
 
     def tables(self) -> dict[str, list[int]]:
         """Return what the runtime's loops need, by state: a row's start, pivot and end."""
@@ -81,9 +85,15 @@ def _markowitz(pattern: Sequence[Iterable[int]]) -> tuple[list[int], list[set[in
         for j in row:
             columns[j].add(i)
 
+    def work(i: int) -> int:
+        return (len(rows[i]) - 1) * (len(columns[i]) - 1)
+
     order, cost, left = [], 0, set(range(len(rows)))
+    queue = sorted((work(i), i) for i in left)
     while left:
-        k = min(left, key=lambda i: ((len(rows[i]) - 1) * (len(columns[i]) - 1), i))
+        known_work, k = heapq.heappop(queue)
+        if k not in left or known_work != work(k):  # an entry that a later one has replaced
+            continue
         left.remove(k)
         order.append(k)
         below, right = columns[k] - {k}, rows[k] - {k}
@@ -93,4 +103,6 @@ def _markowitz(pattern: Sequence[Iterable[int]]) -> tuple[list[int], list[set[in
             filled[i] |= right
         for j in right:
             columns[j] = (columns[j] - {k}) | below
+        for i in below | right:
+            heapq.heappush(queue, (work(i), i))
     return order, filled, cost

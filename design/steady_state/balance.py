@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from ...codegen.fast_path import FastNewton
 from ...symbolic.model import Model, bounds_of, values_of
 from ...symbolic.names import Array
 from .conservation import conservation_laws, far_points, has_drift, near_points
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+Slopes: TypeAlias = "Array | csr_array"
 
 TOLERANCE = 1e-11  # of each equation, relative to the size of its terms
 TIGHT_TOLERANCE = TOLERANCE / 100  # for a root that nothing but its residual vouches for
@@ -126,15 +131,24 @@ class Balance:
         J = self.evaluator.jacobian(*self.arguments(z))[self._layout.cells]
         return np.where(np.isfinite(J), J, 0.0)
 
+    def slopes(self, z: Array) -> Slopes:
+        """Return the same, as a sparse array if the model is large."""
+        if not self.evaluator.is_sparse:
+            return self.jacobian(z)
+        rows, columns = (each.ravel() for each in self._layout.cells)
+        J = self.evaluator.sparse_jacobian(*self.arguments(z))[rows][:, columns]
+        J.data[~np.isfinite(J.data)] = 0.0
+        return J
+
     def residuals(
-        self, z: Array, J: Array | None = None, imbalance: Imbalance | None = None
+        self, z: Array, J: "Slopes | None" = None, imbalance: Imbalance | None = None
     ) -> Array:
         """Return each equation's imbalance as a share of its terms. Pass what is known at z."""
         if J is None:
-            J = self.jacobian(z)
+            J = self.slopes(z)
         F, size = self.imbalance(z) if imbalance is None else imbalance
         # The slope counts too, for terms such as sin(x) at π, in which the cancellation is hidden.
-        share = np.abs(F) / (np.maximum(size, np.abs(J) @ np.abs(z)) + TINY)
+        share = np.abs(F) / (np.maximum(size, abs(J) @ np.abs(z)) + TINY)
         return np.where(np.isfinite(share), share, np.inf)
 
     def polished(self) -> PolishedRoot | None:

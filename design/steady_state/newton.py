@@ -11,8 +11,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...symbolic.names import Array
+from ..linalg import sparse
 from ..linalg.eigenvalues import EPS
-from .balance import TIGHT_TOLERANCE, TOLERANCE, Balance, Imbalance, scaled_rows
+from .balance import TIGHT_TOLERANCE, TOLERANCE, Balance, Imbalance, Slopes, scaled_rows
 from .root_checks import is_pole, is_true_singular_root
 
 _MOST_ITERATIONS = 150  # a triple root gains only a factor of 1.5 a step, and needs about 90
@@ -65,7 +66,7 @@ def newton(balance: Balance, z: Array, iterations: int = _MOST_ITERATIONS) -> Ar
     for _ in range(iterations):
         if not np.isfinite(imbalance.F).all():
             return None
-        J = balance.jacobian(z)
+        J = balance.slopes(z)
         factored = _factor(balance, z, J)
         if factored is None:
             return None
@@ -103,26 +104,37 @@ def newton(balance: Balance, z: Array, iterations: int = _MOST_ITERATIONS) -> Ar
     return None
 
 
-def _factor(balance: Balance, z: Array, J: Array) -> _Factored | None:
+def _factor(balance: Balance, z: Array, J: Slopes) -> _Factored | None:
     """Factor J by LU if it is regular, and by its SVD if not. Return None if it overflows."""
     columns = np.maximum(np.abs(z), _COLUMN_FLOOR * balance.typical)
-    scaled, rows = scaled_rows(J * columns)
-    if not np.isfinite(scaled).all():
+    is_dense = isinstance(J, np.ndarray)
+    scaled, rows = scaled_rows(J * columns) if is_dense else sparse.scaled(J, columns)
+    if not np.isfinite(scaled if is_dense else scaled.data).all():
         return None
-    if J.shape[0] == J.shape[1]:
-        lu, pivots, _ = lapack.dgetrf(scaled)
-        least_pivot = np.abs(lu.diagonal()).min()
-        if least_pivot > _REGULAR_PIVOT or (least_pivot > 0 and not len(balance.conserved)):
+    if J.shape[0] == J.shape[1] and (lu := (_dense_lu if is_dense else sparse.factored)(scaled)):
+        solve, least_pivot = lu
+        if least_pivot > _REGULAR_PIVOT or not len(balance.conserved):
             return _Factored(
-                step=lambda _, F: -columns * lapack.dgetrs(lu, pivots, F / rows)[0],
+                step=lambda _, F: -columns * solve(F / rows),
                 regular=True,
-                laws=J[:0],
+                laws=np.empty((0, len(z))),
                 typical=balance.typical,
             )
+
+    if not is_dense:
+        J = balance.jacobian(z)
+        scaled = scaled_rows(J * columns)[0]
     laws = balance.conserved
     if len(laws) and len(z) - np.linalg.matrix_rank(scaled, _RANK_CUTOFF) < len(laws):
         laws = laws[:0]  # the equations leave too little freedom to keep them all
     return _factor_singular(balance, z, J, laws)
+
+
+def _dense_lu(M: Array) -> tuple[Callable[[Array], Array], float] | None:
+    """Do what ``sparse.factored`` does."""
+    lu, pivots, _ = lapack.dgetrf(M)
+    least_pivot = np.abs(lu.diagonal()).min()
+    return (lambda b: lapack.dgetrs(lu, pivots, b)[0], least_pivot) if least_pivot > 0 else None
 
 
 def _factor_singular(balance: Balance, z: Array, J: Array, laws: Array) -> _Factored | None:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from ...codegen.evaluator import evaluator, pack
+from ...codegen.evaluator import KINK_TOLERANCE, evaluator, pack
 from ...symbolic.closed_form import agrees, closed_forms
 from ...symbolic.model import Model, values_of, with_values
 from ...symbolic.names import Array, Name, Named, listing, names_of, resolve
@@ -15,6 +15,7 @@ from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Result, Table, count, figure, figures
 from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import EPS, sorted_poles
+from ..linalg.sparse import surely_decays
 from .balance import TOLERANCE
 from .linearization import value_at_rest, without_unknowns
 from .solution import ON_THE_EDGE, Solution
@@ -23,6 +24,7 @@ from .unread import unread_states, with_states_held
 _ROUNDING = 10 * EPS  # of a solved state, or of the terms of a rate
 _PINV_CUTOFF = np.sqrt(EPS)  # a flatter direction is a continuum, and no error of the solved states
 _BESIDE = 1e-7  # of each state: further than the sqrt(eps) to which a double root is found
+_MOST_POLES_SHOWN = 1000  # these take about a second, and the time grows as their cube
 _NEAR_ONE = 1e-3  # a pole of the z-plane this near 1 would keep only half of its six digits
 
 
@@ -181,6 +183,8 @@ class OperatingPoint(Result):
         The poles of conserved quantities and modes do not count, nor do those of states that may
         run on. On a kink, the poles are those of the mean slopes, which do not settle the matter.
         """
+        if is_surely_stable(self):
+            return True
         cells = np.ix_(self.internal.resting, self.internal.resting)
         diagonal = self.internal.jacobian[cells].diagonal()
         # However short a sample is, it overshoots where a state pulls back with infinite slope.
@@ -241,7 +245,9 @@ class OperatingPoint(Result):
         if self.running_on:
             rates = (f"{name} at a rate of {figure(v)}" for name, v in self.running_on.items())
             blocks.append(f"Running on: {listing(rates)}")
-        if model.dt is None:
+        if len(self.x) > _MOST_POLES_SHOWN and is_surely_stable(self):
+            blocks.append("The poles are left out, since so many take long. See point.poles.")
+        elif model.dt is None:
             blocks.append(f"Poles, slowest first: {figures(self.poles[::-1])}")
         else:
             poles = listing(map(z_figure, self.poles[::-1]), 8)
@@ -251,6 +257,17 @@ class OperatingPoint(Result):
         if self.model.events:
             blocks.append("Note: this holds between events.")
         return blocks
+
+
+def is_surely_stable(point: OperatingPoint) -> bool:
+    """Whether a large model is proved stable here, and just beside, without its eigenvalues."""
+    model, solution = point.model, point.internal
+    functions, resting = evaluator(model), solution.resting
+    if not (functions.is_sparse and solution.is_ordinary) or model.dt or solution.conserved:
+        return False
+    p = pack(model, tie=KINK_TOLERANCE)
+    jacobians = (functions.sparse_jacobian(point.x * (1 + s), p) for s in (0, _BESIDE, -_BESIDE))
+    return all(surely_decays(J[resting][:, resting], ON_THE_EDGE) for J in jacobians)
 
 
 def z_figure(pole: complex) -> str:

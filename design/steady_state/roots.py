@@ -14,8 +14,9 @@ from ...symbolic.support.display import count
 from ...symbolic.support.errors import DesignError
 from .balance import TINY, Balance
 from .newton import newton
+from .operating_point import is_surely_stable
 from .points import point_at, unknowns_at
-from .root_checks import is_underdetermined
+from .root_checks import is_same_root, is_underdetermined
 from .starts import (
     LARGE,
     iterated_start,
@@ -52,7 +53,13 @@ def chosen_root(balance: Balance, guessed: bool) -> Array | None:
     if z is None or is_underdetermined(balance, z):
         return z
 
-    stable = point_at(balance, z).stable
+    point = point_at(balance, z)
+    if balance.evaluator.is_sparse and z.all() and not is_surely_stable(point):
+        # Stable or not, a root that the plant reaches would stand. A run costs less than the poles.
+        reached = next(roots_from(balance, simulated_starts(balance, guess)), None)
+        if reached is not None and is_same_root(balance, z, reached):
+            return z
+    stable = point.stable
     if len(z) <= LARGE and (guessed or not stable):  # Newton's method may have leapt over a root
         close = newton(balance, least_imbalance(balance, guess))
         if close is not None and distance(close, guess) < _NEAR:

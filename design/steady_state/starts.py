@@ -45,7 +45,7 @@ def simulated_starts(balance: Balance, z: Array) -> Iterator[Array]:
     order = [code.equations.states.index(name) for name in code.states]  # unknowns come last
     values = p[:-2]  # the inputs and parameters, without the time and the tie
     free_values = z[len(balance.moving) :]
-    fastest = np.abs(balance.jacobian(z)[balance.moving].diagonal()).max(initial=0)
+    fastest = np.abs(balance.slopes(z)[balance.moving].diagonal()).max(initial=0)
     horizon = _FIRST_RUN / (fastest or 1.0)
     for _ in range(_MOST_RUNS):
         task = Task(code, 0.0, np.array([horizon]), rtol=_RTOL, frozen=True, most_steps=_MOST_STEPS)
