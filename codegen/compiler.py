@@ -7,7 +7,7 @@ import os
 import shlex
 import shutil
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import platformdirs
@@ -75,13 +75,7 @@ def warn_of_fallback(error: NoCompilerError) -> None:
 
 def cache_folder() -> Path:
     """Return the folder named by ``SYMLOOP_CACHE``, or else the user's usual one for caches."""
-    env = os.environ
-    return _folder(env.get("SYMLOOP_CACHE"), env.get("XDG_CACHE_HOME"), env.get("HOME"))
-
-
-@cache
-def _folder(chosen: str | None, *_read_by_platformdirs: str | None) -> Path:
-    return Path(chosen or platformdirs.user_cache_dir("symloop"))
+    return Path(os.environ.get("SYMLOOP_CACHE") or platformdirs.user_cache_dir("symloop"))
 
 
 def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:

@@ -13,10 +13,11 @@ import sympy as sp
 from ..codegen.solver.task import Statistics
 from ..symbolic.model import Model, bounds_of
 from ..symbolic.names import Array, Name, name_of, number
+from ..symbolic.support.charts.figure import figure_of
 from ..symbolic.support.display import Block, Result, Table, count
 from ..symbolic.support.errors import ModelError, warn
 from . import metrics
-from .plots import Panel, plot_runs
+from .plots import Panel, runs_chart
 from .recording import Firing, Recording
 
 if TYPE_CHECKING:
@@ -224,7 +225,7 @@ class Run(Result):
         """
         own_label = "designed" if self.internal.loop.controller else "no control"
         runs = {own_label: self, **(against or {})}
-        return plot_runs({label: run.internal for label, run in runs.items()}, names)
+        return figure_of(runs_chart({label: run.internal for label, run in runs.items()}, names))
 
     def __blocks__(self) -> list[Block]:
         work = self.statistics

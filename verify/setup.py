@@ -224,7 +224,7 @@ def output_times(t: ArrayLike) -> Array:
         times = np.empty(0)  # refused next
     if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
         raise ModelError("t must be an end time or a list of finite output times.")
-    if times[0] < 0 or times[-1] <= 0 or (np.diff(times) < 0).any():
+    if times[0] < 0 or times[-1] <= 0 or (times[1:] < times[:-1]).any():
         raise ModelError("the output times t must rise, from zero or later.")
     if isinstance(t, tuple) and len(t) == 2:
         return np.linspace(times[0], times[1], POINTS)

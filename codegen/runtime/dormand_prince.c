@@ -1,7 +1,8 @@
 /* The explicit pair of orders 5 and 4 of Dormand and Prince (1980), with its dense output of
    order 4. See Hairer, Norsett and Wanner, Solving Ordinary Differential Equations I, II.5-6. */
 
-static void explicit_step(State *s, real h)
+/* Take the step, and return its error. */
+static real explicit_step(State *s, real h)
 {
     real *const x = s->x;
     real *const z = s->stage;
@@ -49,17 +50,18 @@ static void explicit_step(State *s, real h)
                                  + 22.0 / 525 * AT(k6) - 1.0 / 40 * AT(k7);
         AT(s->error) = h * difference;
     }
+    return mean_square(s, s->error);
 }
 
 /* The last two stages share their time, so their difference quotient shows the fastest rate that
    is active. See Hairer and Wanner, Solving Ordinary Differential Equations II, IV.2. */
-static void measure_stiffness(State *s, real h)
+static void measure_stiffness(State *s, real h, const real *last_stage)
 {
     block rates_apart = {0};
     block states_apart = {0};
     EACH_BLOCK(b) {
         const block weight = 1.0 / tolerance(s, b);
-        const block df = (AT(s->f_end) - AT(s->k[5])) * weight;
+        const block df = (AT(s->f_end) - AT(last_stage)) * weight;
         const block dx = (AT(s->y) - AT(s->stage)) * weight;
         rates_apart += df * df;
         states_apart += dx * dx;

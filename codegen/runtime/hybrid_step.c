@@ -59,11 +59,11 @@ static void judge_piece(State *s, int l, Attempt *a)
     }
 }
 
-static void attempt_step(State *s, Attempt *a, int stiff)
+static void attempt_step(State *s, Attempt *a, Stepper stepper)
 {
     const Job *job = s->job;
     for (int round = 0, again = 1; again; round++) {
-        a->error = take_step(s, a->h, stiff);
+        a->error = take_step(s, a->h, stepper);
         a->crossings = find_crossings(s, a->h);
         find_stops(s, a);
         again = 0;
@@ -113,13 +113,14 @@ static int arrive(State *s, int l, const Attempt *a, int ends)
     return order < NO_BREAK;
 }
 
-static void try_hybrid_step(State *s, int stiff)
+static void try_hybrid_step(State *s, Stepper stepper)
 {
     Job *job = s->job;
     int ends[LANES] = {0};
     int accepted[LANES] = {0};
-    Attempt a = {.h = step_lengths(s, ends), .dense = stiff ? stiff_dense : explicit_dense};
-    attempt_step(s, &a, stiff);
+    Attempt a = {.h = step_lengths(s, ends),
+                 .dense = stepper == RODAS ? stiff_dense : explicit_dense};
+    attempt_step(s, &a, stepper);
     EACH_LANE(l) {
         if (job->delays && s->lane[l].stepping) {
             judge_piece(s, l, &a);
@@ -134,7 +135,7 @@ static void try_hybrid_step(State *s, int stiff)
     EACH_LANE(l) {
         if (s->lane[l].stepping) {
             accepted[l] = judge_step(s, l, a.h, LANE(a.error, l), &a.crossings, a.dense);
-            count_step(job, l, stiff, accepted[l]);
+            count_step(job, l, stepper == RODAS, accepted[l]);
         }
         LANE(moves, l) = accepted[l];
         LANE(cut, l) = accepted[l] && LANE(a.after, l) < 1;

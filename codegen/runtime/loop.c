@@ -22,22 +22,27 @@ static void check_pace(State *s, int l)
     lane->crossings = 0;
 }
 
+static inline Stepper stepper_of(const Lane *lane)
+{
+    return lane->stiff ? RODAS : lane->order.is_high ? ORDER_8 : ORDER_5;
+}
+
 /* Try one step in each lane that has this method. */
-static inline void step_lanes(State *s, int stiff)
+static inline void step_lanes(State *s, Stepper stepper)
 {
     const Job *job = s->job;
     int any = 0;
     EACH_LANE(l) {
-        s->lane[l].stepping = s->lane[l].active && s->lane[l].stiff == stiff;
+        s->lane[l].stepping = s->lane[l].active && stepper_of(s->lane + l) == stepper;
         any |= s->lane[l].stepping;
     }
     if (!any) {
         return;
     }
     if (HYBRID) {
-        try_hybrid_step(s, stiff);
+        try_hybrid_step(s, stepper);
     } else {
-        try_step(s, stiff);
+        try_step(s, stepper);
     }
     EACH_LANE(l) {
         Lane *const lane = s->lane + l;
@@ -79,8 +84,8 @@ int advance(State *s, int64_t budget)
                 continue;
             }
         }
-        for (int stiff = 0; stiff <= 1; stiff++) {
-            step_lanes(s, stiff);
+        for (Stepper stepper = ORDER_5; stepper <= RODAS; stepper++) {
+            step_lanes(s, stepper);
         }
     }
     return 0;

@@ -26,6 +26,7 @@ enum {
 };
 static const double STABILITY_LIMIT = 3.3; /* of Dormand and Prince's h lambda, on the real axis */
 static const double NEAR_THE_LIMIT = 2.5;  /* the estimate of h lambda is rough */
+static const double NEAR_THE_HIGH_LIMIT = 5; /* likewise, for order 8, whose limit is 6.4 */
 static const double TRIAL_SHARE = 0.03; /* of the work that failed trials take, in the long run */
 static const double RISING = 1.03;      /* from one window to the next */
 static const double CLEARLY_SLOWER = 0.75; /* the cost of a step is known no better than this */
@@ -100,7 +101,8 @@ static inline void judge_explicit(State *s, int l)
         const double many = LONG_SEGMENT * s->job->stiff_cost;
         const int long_segments = lane->segment_steps > many || lane->last_segment_steps > many;
         const int drags = long_segments && s->job->steps[l] > DRAGGING;
-        if (LANE(s->h_lambda, l) > NEAR_THE_LIMIT || drags) {
+        const double limit = lane->order.is_high ? NEAR_THE_HIGH_LIMIT : NEAR_THE_LIMIT;
+        if (LANE(s->h_lambda, l) > limit || drags) {
             lane->votes++;
         } else {
             lane->votes = lane->votes * 3 / 4;

@@ -75,7 +75,9 @@ static void record(State *s, const int *due, real t, const real *x)
         set_point(s, t, x);
     }
     s->p[TIME] = t;
-    job->observe(x, s->p, s->scratch);
+    if (job->observed) {
+        job->observe(x, s->p, s->scratch);
+    }
     EACH_LANE(l) {
         if (!due[l]) {
             continue;

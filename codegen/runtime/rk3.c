@@ -63,9 +63,7 @@ static inline int judge_rk3(Lane *lane, int l, real error, const Crossings *cros
         }
         return 0;
     }
-    const int is_smooth = LANE(crossings->first, l) > 1 && LANE(crossings->pole, l) > 1
-                          && LANE(crossings->may_hide, l) == 0;
-    if (!is_smooth) {
+    if (!is_smooth(crossings, l)) {
         return 0;
     }
     if (lane->rk3_backoff > 1) {

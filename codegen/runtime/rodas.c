@@ -42,7 +42,7 @@ static const double RODAS_D[8] = {
     0.21193756319429014, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734,
     2.325825639765069, 0.0, 0.0, 0.0,
 };
-static const double RODAS_H[3][8] = {
+static const double RODAS_H[BEND_TERMS][8] = {
     {25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204,
      0.524948541321073, 1.1241088310450404, 0.4272876194431874, -0.17202221070155493},
     {-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796,
@@ -81,7 +81,7 @@ static void stiff_step(State *s, real h)
     factor(s, inverse / RODAS_GAMMA);
 
 #pragma GCC unroll 8
-    for (int i = 0; i < MOST_STAGES; i++) {
+    for (int i = 0; i < RODAS_STAGES; i++) {
         const real *f = s->f;
         if (i > 0) {
             EACH_BLOCK(b) {
@@ -106,9 +106,18 @@ static void stiff_step(State *s, real h)
         solve(s, right_side, k[i]);
     }
 
-    const real *const last = k[MOST_STAGES - 1];
+    const real *const last = k[RODAS_STAGES - 1];
     EACH_BLOCK(b) {
         AT(s->y) = AT(s->stage) + AT(last);
+#pragma GCC unroll 3
+        for (int power = 0; power < BEND_TERMS; power++) {
+            block sum = {0};
+#pragma GCC unroll 8
+            for (int m = 0; m < RODAS_STAGES; m++) {
+                sum += RODAS_H[power][m] * AT(k[m]);
+            }
+            AT(s->bend[power]) = sum;
+        }
     }
     /* A step that ends where the rates are not finite gets an error of NaN, and is rejected. */
     rates(s, s->t + h, s->y, s->f_end);
@@ -117,16 +126,17 @@ static void stiff_step(State *s, real h)
     }
 }
 
+/* The dense output is the chord, plus theta (1 - theta) times this. */
+static inline block bend_at(const State *s, real theta, int64_t b)
+{
+    return AT(s->bend[0]) + theta * (AT(s->bend[1]) + theta * AT(s->bend[2]));
+}
+
 static void stiff_dense(State *s, real h, real theta, real *out)
 {
     const real rest = 1.0 - theta;
     EACH_BLOCK(b) {
-        block bend = {0};
-        for (int m = 0; m < MOST_STAGES; m++) {
-            const real weight = RODAS_H[0][m] + theta * (RODAS_H[1][m] + theta * RODAS_H[2][m]);
-            bend += weight * AT(s->k[m]);
-        }
-        AT(out) = AT(s->x) + theta * (AT(s->y) - AT(s->x) + rest * bend);
+        AT(out) = AT(s->x) + theta * (AT(s->y) - AT(s->x) + rest * bend_at(s, theta, b));
     }
 }
 
@@ -138,12 +148,10 @@ static real stiff_dense_error(State *s, real h)
     stiff_dense(s, h, R(theta), s->stage);
     rates(s, s->t + theta * h, s->stage, s->defect);
     EACH_BLOCK(b) {
-        block slope = AT(s->y) - AT(s->x); /* of the dense output, in theta */
-        for (int m = 0; m < MOST_STAGES; m++) {
-            const double weight = RODAS_H[0][m] + theta * (RODAS_H[1][m] + theta * RODAS_H[2][m]);
-            const double weight_slope = RODAS_H[1][m] + 2 * theta * RODAS_H[2][m];
-            slope += ((1 - 2 * theta) * weight + theta * (1 - theta) * weight_slope) * AT(s->k[m]);
-        }
+        const block bend_slope = AT(s->bend[1]) + 2 * theta * AT(s->bend[2]);
+        /* Of the dense output, in theta. */
+        const block slope = AT(s->y) - AT(s->x) + (1 - 2 * theta) * bend_at(s, R(theta), b)
+                            + theta * (1 - theta) * bend_slope;
         AT(s->defect) -= slope / h;
     }
     solve(s, s->defect, s->stage);

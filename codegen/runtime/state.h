@@ -16,8 +16,27 @@
 #define AT(vector) (((block *)(vector))[b])
 
 enum {
-    MOST_STAGES = 8 /* of Rodas5P */
+    RODAS_STAGES = 8,
+    BEND_TERMS = 3,   /* of its dense output */
+    HIGH_STAGES = 12, /* of the explicit method of order 8, which has the most */
 };
+
+typedef enum {
+    ORDER_5,
+    ORDER_8,
+    RODAS,
+} Stepper;
+
+/* A lane's choice between the two explicit methods, in order.c. */
+typedef struct {
+    int is_high;     /* order 8 is in use */
+    int64_t steps;   /* in the current window */
+    int64_t stops;   /* how many of those met an output or the end of a segment */
+    double progress; /* the time that they covered */
+    double low_pace; /* in the last window of order 5 */
+    int64_t windows; /* since the order was changed */
+    int64_t wait;    /* windows of order 5 before a trial */
+} Order;
 
 /* What one run decides for itself. Lanes share the arithmetic and the ends of segments, but no
    decision, so a run gives the same bits whatever its neighbours are. */
@@ -48,6 +67,8 @@ typedef struct {
     double explicit_pace;       /* before this trial */
     double stiff_pace;          /* in the last window */
     int64_t last_segment_steps; /* the steps that the last segment took */
+
+    Order order;
 
     /* The step of order three, in rk3.c. */
     int64_t rk3_wait;    /* segments until it is tried again */
@@ -119,7 +140,7 @@ typedef struct {
     real *y;              /* the states at its end */
     real *f_end;          /* their rates */
     real *stage;          /* the states at a place within it */
-    real *k[MOST_STAGES]; /* what each stage contributes */
+    real *k[HIGH_STAGES]; /* what each stage contributes */
     real *error;          /* the estimate for its end */
     real *defect;         /* of the dense output in the equations */
     real *atol;           /* by state */
@@ -135,12 +156,13 @@ typedef struct {
     int divisor_signs_hold; /* `divisor` has the signs that hold at x */
 
     /* The stiff method. */
-    real *jacobian;    /* in the pattern of the LU, and then the rates' slopes in time */
-    real *lu;          /* the sparse factors, with each pivot inverted */
-    double *dense;     /* the pivoted factors, for each lane that needs them */
-    int64_t *swaps;    /* their row swaps */
-    real h_lambda;     /* h times the fastest rate, as the last explicit step saw it */
-    real *eigenvector; /* of the fastest mode, as far as the power method knows it */
+    real *jacobian;         /* in the pattern of the LU, and then the rates' slopes in time */
+    real *bend[BEND_TERMS]; /* how its dense output leaves the chord, by powers of theta */
+    real *lu;               /* the sparse factors, with each pivot inverted */
+    double *dense;          /* the pivoted factors, for each lane that needs them */
+    int64_t *swaps;         /* their row swaps */
+    real h_lambda;          /* h times the fastest rate, as the last explicit step saw it */
+    real *eigenvector;      /* of the fastest mode, as far as the power method knows it */
 
     /* The segment: the time until the next breakpoint, switch in time, or sample. */
     double segment_end;

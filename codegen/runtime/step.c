@@ -82,21 +82,24 @@ static real stiff_error(State *s, real h)
 }
 
 /* Take the step, and return its error. */
-static inline real take_step(State *s, real h, int stiff)
+static inline real take_step(State *s, real h, Stepper stepper)
 {
-    if (stiff) {
+    if (stepper == RODAS) {
         stiff_step(s, h);
         return stiff_error(s, h);
     }
-    explicit_step(s, h);
+    if (!HYBRID && stepper == ORDER_8) {
+        return high_order_step(s, h);
+    }
+    const real error = explicit_step(s, h);
     int any_vote = 0;
     EACH_LANE(l) {
         any_vote |= s->lane[l].stepping && is_voting(s->lane + l);
     }
     if (any_vote && s->job->method == AUTO) {
-        measure_stiffness(s, h);
+        measure_stiffness(s, h, s->k[5]);
     }
-    return mean_square(s, s->error);
+    return error;
 }
 
 /* Whether the step is long enough to matter. One that is not may cross a pole that cancels. */
@@ -150,6 +153,22 @@ static inline int judge_step(State *s, int l, real h, double estimate, const Cro
     return passes;
 }
 
+/* Likewise for a step of order 8, which hands over to order 5 at the first sign of trouble. */
+static inline int judge_high_step(State *s, int l, real h, double error, const Crossings *crossings)
+{
+    if (!is_smooth(crossings, l) || s->lane[l].rejections == MOST_HIGH_REJECTIONS) {
+        LANE(s->h_next, l) = LANE(h, l);
+        use_order(s, l, 0);
+        return 0;
+    }
+    if (error <= 1) {
+        accept(s, l, LANE(h, l), error, 0);
+    } else {
+        reject(s, l, LANE(h, l), error);
+    }
+    return error <= 1;
+}
+
 /* Returns whether the lane has moved. */
 static int hop(State *s, int l)
 {
@@ -177,22 +196,32 @@ static inline void count_step(Job *job, int l, int stiff, int accepted)
     }
 }
 
-static void try_step(State *s, int stiff)
+/* Whether a step ends with the segment, and not at an output before. */
+static inline int is_at_end(const State *s, int l, real h)
+{
+    return LANE(s->t, l) + LANE(h, l) >= s->segment_end - instant(s->job, s->segment_end);
+}
+
+static void try_step(State *s, Stepper stepper)
 {
     Job *job = s->job;
-    const DenseOutput dense = stiff ? stiff_dense : explicit_dense;
+    const int is_high = stepper == ORDER_8;
+    const DenseOutput dense = is_high ? at_an_end : stepper == RODAS ? stiff_dense : explicit_dense;
     int ends[LANES] = {0};
     int accepted[LANES] = {0};
+    int meets_output[LANES] = {0};
 
     const real h = step_lengths(s, ends);
-    const real error = take_step(s, h, stiff);
+    const real error = take_step(s, h, stepper);
     const Crossings crossings = find_crossings(s, h);
     EACH_LANE(l) {
         if (!s->lane[l].stepping) {
             continue;
         }
-        accepted[l] = judge_step(s, l, h, LANE(error, l), &crossings, dense);
-        count_step(job, l, stiff, accepted[l]);
+        accepted[l] = is_high ? judge_high_step(s, l, h, LANE(error, l), &crossings)
+                              : judge_step(s, l, h, LANE(error, l), &crossings, dense);
+        count_step(job, l, stepper == RODAS, accepted[l]);
+        meets_output[l] = next_output(job, l) <= LANE(s->t, l) + LANE(h, l);
     }
     record_step(s, accepted, h, dense);
     move_on(s, accepted);
@@ -201,7 +230,8 @@ static void try_step(State *s, int stiff)
         if (!s->lane[l].stepping) {
             continue;
         }
-        if (accepted[l] && ends[l]) {
+        const int reaches_end = accepted[l] && ends[l] && (!is_high || is_at_end(s, l, h));
+        if (reaches_end) {
             LANE(s->t, l) = s->segment_end;
             s->lane[l].active = 0;
         } else if (accepted[l]) {
@@ -212,7 +242,10 @@ static void try_step(State *s, int stiff)
         }
         /* A method that has just taken over from a failing one keeps its turn. */
         if (job->method == AUTO && !s->lane[l].both_tried) {
-            choose_method(s, l, accepted[l] ? LANE(h, l) : 0);
+            const double progress = accepted[l] ? LANE(h, l) : 0;
+            choose_method(s, l, is_high ? progress / HIGH_COST : progress);
+            const int stops = reaches_end || (accepted[l] && meets_output[l]);
+            choose_order(s, l, progress, stops, is_smooth(&crossings, l));
         }
     }
 }

@@ -29,16 +29,19 @@ typedef union {
 } Float;
 
 /* SAFETY * error^(-1/12) * last_error^(1/50), within the limits. On the norms, the exponents are
-   the usual -0.17 and 0.04; the second damps the swings at the edge of stability. The bits of a
-   float are near enough to its logarithm, and far quicker than pow. */
-static inline double step_ratio(double error, double last_error)
+   the usual -0.17 and 0.04; the second damps the swings at the edge of stability. Order 8 does best
+   with error^(-1/20) alone. The bits of a float are near enough to its logarithm, and far quicker
+   than pow. */
+static inline double step_ratio(double error, double last_error, int is_high)
 {
     if (!(error < MOST_ERROR)) {
         return LEAST_RATIO;
     }
     const Float now = {.value = (float)(error + LEAST_ERROR)};
     const Float last = {.value = (float)last_error};
-    const int32_t logarithm = (BITS_OF_ONE - now.bits) / 12 + (last.bits - BITS_OF_ONE) / 50;
+    const int32_t below_one = BITS_OF_ONE - now.bits;
+    const int32_t logarithm =
+        is_high ? below_one / 20 : below_one / 12 + (last.bits - BITS_OF_ONE) / 50;
     const Float power = {.bits = BITS_OF_ONE + logarithm};
     const double ratio = SAFETY * power.value;
     if (ratio < LEAST_RATIO) {
@@ -47,7 +50,24 @@ static inline double step_ratio(double error, double last_error)
     return ratio > MOST_RATIO ? MOST_RATIO : ratio;
 }
 
-/* Return each lane's step, and mark those that reach the end of the segment. */
+/* The time that a lane's step must not pass. For one of order 8, that may be an output's. */
+static inline double end_for(const State *s, int l)
+{
+    const Job *job = s->job;
+    const double limit = limit_of(s, l);
+    if (HYBRID || !s->lane[l].order.is_high) {
+        return limit;
+    }
+    const double just_after = LANE(s->t, l) + instant(job, LANE(s->t, l));
+    int64_t next = job->recorded[l];
+    while (next < job->outputs && job->output_times[next] <= just_after) {
+        next++;
+    }
+    const double output = next < job->outputs ? job->output_times[next] : limit;
+    return output < limit - instant(job, limit) ? output : limit;
+}
+
+/* Return each lane's step, and mark those that reach that time. */
 static inline real step_lengths(const State *s, int *ends)
 {
     real h = s->h_next;
@@ -56,7 +76,7 @@ static inline real step_lengths(const State *s, int *ends)
             continue;
         }
         const int was_cut = s->lane[l].cuts > 0; /* then it must end just where it is meant to */
-        const double left = limit_of(s, l) - LANE(s->t, l);
+        const double left = end_for(s, l) - LANE(s->t, l);
         const double pieces = left / LANE(h, l);
         ends[l] = pieces <= (was_cut ? 1 : 1 + STRETCH);
         if (ends[l]) {
@@ -71,7 +91,7 @@ static inline real step_lengths(const State *s, int *ends)
 static inline void accept(State *s, int l, double step, double error, int crosses)
 {
     Lane *const lane = s->lane + l;
-    double ratio = step_ratio(error, lane->last_error + LEAST_LAST_ERROR);
+    double ratio = step_ratio(error, lane->last_error + LEAST_LAST_ERROR, lane->order.is_high);
     if (lane->rejections && ratio > 1) {
         ratio = 1;
     }
@@ -94,7 +114,7 @@ static void reject(State *s, int l, double step, double error)
 {
     Lane *const lane = s->lane + l;
     const double shortest = 2 * DBL_EPSILON * fabs(LANE(s->t, l));
-    LANE(s->h_next, l) = step * step_ratio(error, USUAL_ERROR);
+    LANE(s->h_next, l) = step * step_ratio(error, USUAL_ERROR, lane->order.is_high);
     lane->rejections++;
     if (LANE(s->h_next, l) >= shortest && lane->rejections <= MOST_REJECTIONS) {
         return;

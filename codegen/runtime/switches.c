@@ -33,6 +33,12 @@ typedef struct {
     real pole;        /* where a divisor first passes through zero */
 } Crossings;
 
+/* Whether a lane's step is clear of all that is in Crossings. */
+static inline int is_smooth(const Crossings *found, int l)
+{
+    return LANE(found->first, l) > 1 && LANE(found->pole, l) > 1 && LANE(found->may_hide, l) == 0;
+}
+
 static inline int any_sign_differs(const real *first, const real *second, int64_t count)
 {
     mask differing_bits = {0};

@@ -43,8 +43,11 @@ static uintptr_t lay_out(State *s, uintptr_t next)
     s->y = take(&next, job->n);
     s->f_end = take(&next, job->n);
     s->stage = take(&next, job->n);
-    for (int m = 0; m < MOST_STAGES; m++) {
+    for (int m = 0; m < HIGH_STAGES; m++) {
         s->k[m] = take(&next, job->n);
+    }
+    for (int power = 0; power < BEND_TERMS; power++) {
+        s->bend[power] = take(&next, job->n);
     }
     s->error = take(&next, job->n);
     s->defect = take(&next, job->n);

@@ -19,9 +19,9 @@ from .task import Start
 
 # The runtime's files, each of which uses only those before it.
 _RUNTIME = (
-    *("state.h", "dormand_prince.c", "lu.c", "rodas.c", "output.c", "switches.c", "method.c"),
-    *("step_size.c", "step.c", "rk3.c", "unknowns.c", "history.c", "history_fit.c", "events.c"),
-    *("hybrid_step.c", "workspace.c", "segment.c", "loop.c"),
+    *("state.h", "dormand_prince.c", "dop853.c", "lu.c", "rodas.c", "output.c", "switches.c"),
+    *("method.c", "order.c", "step_size.c", "step.c", "rk3.c", "unknowns.c", "history.c"),
+    *("history_fit.c", "events.c", "hybrid_step.c", "workspace.c", "segment.c", "loop.c"),
 )
 _STIFF_KERNELS = ("jacobian", "factor", "solve")
 _building = Lock()
@@ -42,12 +42,12 @@ def compiled(program: Program, lanes: int, typical: Start) -> Runner:
         If there is no compiler, or it makes wrong code.
     """
     with _building:
-        return _build(program, lanes, compiler.chosen(), compiler.cache_folder()).runner(typical)
+        return _build(program, lanes, compiler.chosen()).runner(typical)
 
 
 @lru_cache
-def _runtime(lanes: int, hybrid: bool, *_environment: object) -> ctypes.CDLL:
-    """The environment only keeps apart what other compilers or caches have built."""
+def _runtime(lanes: int, hybrid: bool, _compiler: object) -> ctypes.CDLL:
+    """The compiler is part of the cache's key, so that a change of ``CC`` takes effect."""
     check = partial(hybrid_problem_fault if hybrid else known_problem_fault, lanes=lanes)
     source = runtime_source("real.h", lanes=lanes) + header() + f"#define HYBRID {int(hybrid)}\n"
     source += runtime_source(*_RUNTIME, lanes=lanes)
@@ -55,12 +55,12 @@ def _runtime(lanes: int, hybrid: bool, *_environment: object) -> ctypes.CDLL:
 
 
 class _Build:
-    """One program's code in one environment: built once, or found impossible once."""
+    """One program's code from one compiler: built once, or found impossible once."""
 
-    def __init__(self, program: Program, lanes: int, *environment: object) -> None:
+    def __init__(self, program: Program, lanes: int, builder: object) -> None:
         self.program = program
         self.lanes = lanes
-        self.environment = environment
+        self.builder = builder
         self.result: Runner | compiler.NoCompilerError | None = None
 
     def runner(self, typical: Start) -> Runner:
@@ -76,7 +76,7 @@ class _Build:
     def _make(self, typical: Start) -> Runner:
         program = self.program
         with ThreadPoolExecutor(3) as pool:
-            runtime = pool.submit(_runtime, self.lanes, program.is_hybrid, *self.environment)
+            runtime = pool.submit(_runtime, self.lanes, program.is_hybrid, self.builder)
             kernels = dict(kernels_of(program))
             if program.plan.unrolled:
                 kernels |= {"factor": program.plan.factor(), "solve": program.plan.solve()}

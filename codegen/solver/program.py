@@ -116,7 +116,7 @@ class Program:
         """The length of ``p``. It grows as the kernels are made."""
         return self.p.size
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """The names in a row of output. They start with ``states``."""
         return (*self.states[: len(self.x)], *self.observed)
@@ -273,26 +273,19 @@ class Program:
         return Plan([columns_of(row, below=len(self.x)) for row in self.jacobian])
 
     @cached_property
-    def rate_sizes(self) -> Callable[[Array, Array, Array], None]:
-        """The kernel, in NumPy, of what each rate would be if no terms cancelled."""
-        return Kernel.of(self.graph, [*map(self.graph.size, self.rates)]).python()
+    def rate_sizes(self) -> Callable[[list[float], list[float], list[float]], None]:
+        """The kernel, on lists, of what each rate would be if no terms cancelled."""
+        return Kernel.of(self.graph, [*map(self.graph.size, self.rates)]).scalar()
 
     @cached_property
-    def is_population(self) -> Array:
-        """Whether each state's rate has the state as a factor."""
-        found = [_has_factor(self.graph, rate, state) for state, rate in zip(self.x, self.rates)]
-        return self._for_all_states(found)
-
-    @cached_property
-    def may_recover(self) -> Array:
-        """Whether each state is a population whose rate of growth can change."""
+    def populations(self) -> dict[int, bool]:
+        """The states that are a factor of their own rates, and whether their growth can change."""
         g = self.graph
-        growth = [row.get(i, g.zero) for i, row in enumerate(self.jacobian)]
-        varies = [g[node].level > Level.PARAMETER for node in growth]
-        return self.is_population & self._for_all_states(varies)
-
-    def _for_all_states(self, marks: list[bool]) -> Array:
-        return np.array(marks + [False] * (len(self.states) - len(marks)), dtype=bool)
+        return {
+            i: g[self.jacobian[i].get(i, g.zero)].level > Level.PARAMETER
+            for i, (state, rate) in enumerate(zip(self.x, self.rates))
+            if _has_factor(g, rate, state)
+        }
 
     def _unforeseen(self, roots: Sequence[int]) -> list[Switch]:
         """Return those of the roots' switches that the search in time cannot foresee."""

@@ -11,6 +11,7 @@ import numpy as np
 from ...symbolic.names import Array
 from ..graph.autodiff import Tangents, derive
 from ..graph.operations import Level
+from ..graph.reciprocals import with_reciprocals
 from ..kernels import Kernel
 from .layout import padded
 from .program import Program
@@ -86,7 +87,7 @@ def _jacobian_results(code: Program) -> dict[int, int]:
 def _kernels(code: Program) -> dict[str, Kernel]:
     g, controller, jacobian = code.graph, code.controller, _jacobian_results(code)
     results = {
-        "rates": dict(enumerate(code.rates)),
+        "rates": dict(enumerate(with_reciprocals(g, code.rates))),
         "observe": dict(enumerate(code.outputs)),
         "drive": dict(enumerate([*code.linear.drives, g.one])),
         "switches": dict(enumerate(_guard_results(code))),

@@ -18,6 +18,7 @@ from .task import Failure, Outcome, Start, Statistics, Task, explained
 _WORK_BETWEEN_PAUSES = 2e8  # operations, about a tenth of a second, until Python gets its turn
 _LEAST_STEPS_BETWEEN_PAUSES = 10
 _HYBRID_WORK = 20  # times that of a plain step, with retakes and Newton's method
+_NO_BYTES: Any = ctypes.c_char * 0
 _NO_PAST = np.empty((0, PIECE_HEAD))
 
 
@@ -123,27 +124,43 @@ class Runner:
         """Return what the job points to. Where lanes differ, they lie along the last axis."""
         program, signals = task.program, task.signals
         p0 = [task.start_slots(start) for start in starts]
-        carried = len(program.carried)
-        update = np.zeros((self.job.drives, padded(carried * self.lanes) // self.lanes, self.lanes))
-        if carried:
-            for lane, p in enumerate(p0):
-                update[:, :carried, lane] = program.update(p, task.dt or 0.0).T
-        return (_hybrid_arrays(task, starts) if program.is_hybrid else {}) | {
-            "signal_slot": [program.slot_of(name) for name in program.driven],
-            "signal_length": [len(signal.times) for signal in signals],
-            "signal_holds": [signal.holds for signal in signals],
-            "signal_times": [signal.times.ctypes.data for signal in signals],
-            "signal_values": [signal.values.ctypes.data for signal in signals],
-            "signal_factor": np.array([task.factors(start.values) for start in starts]).T,
+        arrays: dict[str, ArrayLike] = {
             "stop_times": stops,
             "output_times": task.times,
-            "x0": np.array([start.x0 for start in starts]).T,
-            "p0": np.array(p0).T,
-            "atol": np.array([start.atol for start in starts]).T,
-            "update": update,
+            "x0": _by_lane([start.x0 for start in starts]),
+            "p0": _by_lane(p0),
+            "atol": _by_lane([start.atol for start in starts]),
             "table": np.empty((self.lanes, len(task.times), len(program.columns))),
             "last_x": np.empty((self.lanes, len(program.states))),
         }
+        if signals:
+            arrays |= {
+                "signal_slot": [program.slot_of(name) for name in program.driven],
+                "signal_length": [len(signal.times) for signal in signals],
+                "signal_holds": [signal.holds for signal in signals],
+                "signal_times": [_address(signal.times) for signal in signals],
+                "signal_values": [_address(signal.values) for signal in signals],
+                "signal_factor": _by_lane([task.factors(start.values) for start in starts]),
+            }
+        if carried := len(program.carried):
+            rows = padded(carried * self.lanes) // self.lanes
+            arrays["update"] = update = np.zeros((self.job.drives, rows, self.lanes))
+            for lane, p in enumerate(p0):
+                update[:, :carried, lane] = program.update(p, task.dt or 0.0).T
+        if program.is_hybrid:
+            arrays |= _hybrid_arrays(task, starts)
+        return arrays
+
+
+def _by_lane(rows: Sequence[ArrayLike]) -> ArrayLike:
+    return rows[0] if len(rows) == 1 else np.array(rows).T
+
+
+def _address(array: Array) -> int:
+    """Return ``array.ctypes.data``, in a third of its time where that can be done."""
+    if array.flags.writeable:
+        return ctypes.addressof(_NO_BYTES.from_buffer(array))
+    return array.ctypes.data
 
 
 def _describe_hybrid(job: Job, program: Program) -> dict[str, list[int]]:
@@ -171,7 +188,7 @@ def _hybrid_arrays(task: Task, starts: list[Start]) -> dict[str, ArrayLike]:
         "lowest": lowest,
         "highest": highest,
         "was_true": task.was_true,
-        "dead_times": np.array([start.dead_times for start in starts]).T,
+        "dead_times": _by_lane([start.dead_times for start in starts]),
         "past": [past.ctypes.data for past in pasts],
         "past_length": [len(past) for past in pasts],
     }
@@ -193,7 +210,7 @@ def _attach(job: Job, data: Mapping[str, ArrayLike]) -> dict[str, Array]:
     arrays = {}
     for name, values in data.items():
         arrays[name] = np.ascontiguousarray(values, FIELDS[name].element)
-        setattr(job, name, arrays[name].ctypes.data)
+        setattr(job, name, _address(arrays[name]))
     return arrays
 
 

@@ -4,6 +4,7 @@ It follows runtime/hybrid_step.c. A step may have to be taken again, which LSODA
 is one step of a fresh RK45, or of Radau where the model is stiff.
 """
 
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -32,11 +33,15 @@ _SHRINKING = 0.2  # of a step that fails outright
 _SAFETY = 0.8  # on a step that is chosen by its piece's error
 _MOST_REJECTIONS = 200  # in a row; as in runtime/step_size.c
 
+# Before SciPy 1.17, all LSODA solvers share one workspace. These runs hold Python's lock anyway.
+_one_at_a_time = threading.Lock()
+
 
 def run_in_scipy(task: Task, starts: Sequence[Start], stops: Array) -> list[Outcome]:
     """Return the outcome from each start."""
     kind = _HybridRun if task.program.is_hybrid else PlainRun
-    return [kind(task, start, stops).outcome() for start in starts]
+    with _one_at_a_time:
+        return [kind(task, start, stops).outcome() for start in starts]
 
 
 class _Attempt(NamedTuple):

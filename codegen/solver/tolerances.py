@@ -1,4 +1,10 @@
-"""Absolute tolerances that follow each state's size, so that its unit does not matter."""
+"""Absolute tolerances that follow each state's size, so that its unit does not matter.
+
+They are worked out on lists, since NumPy's overhead would be much of a short run.
+"""
+
+import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -19,7 +25,11 @@ _AFTER_A_FAILURE = 1e-9  # how much smaller a state may be than was assumed
 
 
 def default_tolerances(
-    task: Task, x0: Array, values: Array, peaks: Array | None = None, table: Array | None = None
+    task: Task,
+    x0: Array,
+    values: Array,
+    peaks: Mapping[int, float] | None = None,
+    table: Array | None = None,
 ) -> Array:
     """Return one run's absolute tolerances. NaN in ``task.atol`` stands for the default.
 
@@ -29,13 +39,16 @@ def default_tolerances(
     the way. A population has next to none, since it may come back from almost nothing.
     """
     code, usual = task.program, _SHARE_OF_RTOL * task.rtol
-    sizes = np.abs(x0 if peaks is None else np.where(x0 == 0, peaks, x0))
-    atol = usual * np.where(sizes == 0, 1.0, np.minimum(sizes, 1.0))
-    if (atol < _NEAR_ROUNDING * usual).any():
-        atol = np.clip(np.maximum(atol, _rounding(task, x0, values, table)), _SMALLEST, usual)
-    atol = np.where(code.is_population & (x0 != 0), _POPULATION_SHARE * atol + _SMALLEST, atol)
-    atol[code.may_recover & (x0 != 0)] = _SMALLEST
-    return atol if task.atol is None else np.where(np.isnan(task.atol), atol, task.atol)
+    starts = x0.tolist()
+    sizes = starts if peaks is None else [peaks.get(i, x) for i, x in enumerate(starts)]
+    atol = [usual * abs(size) if 0 < abs(size) < 1 else usual for size in sizes]
+    if min(atol, default=usual) < _NEAR_ROUNDING * usual:
+        rounding = _rounding(task, x0, values, table)
+        atol = [min(max(each, least, _SMALLEST), usual) for each, least in zip(atol, rounding)]
+    for i, may_recover in code.populations.items():
+        if starts[i]:
+            atol[i] = _SMALLEST if may_recover else _POPULATION_SHARE * atol[i] + _SMALLEST
+    return np.array(atol) if task.atol is None else np.where(np.isnan(task.atol), atol, task.atol)
 
 
 def is_below_rounding(task: Task, x0: Array, values: Array) -> bool:
@@ -45,35 +58,45 @@ def is_below_rounding(task: Task, x0: Array, values: Array) -> bool:
     return bool((task.atol < _rounding(task, x0, values, None)).any())
 
 
-def _rounding(task: Task, x0: Array, values: Array, table: Array | None) -> Array:
+def _rounding(task: Task, x0: Array, values: Array, table: Array | None) -> list[float]:
     """Return what rounding in each rate adds up to: as at the start or, if more, as in a run."""
-    code, states, times = task.program, x0[:, None], np.array([task.start])
+    code = task.program
+    p = start_slots(code, x0, values).tolist()
+
+    def terms_at(t: float, x: Array) -> list[float]:
+        p[TIME] = p[SEGMENT_START] = float(t)
+        terms = [0.0] * len(x0)
+        code.rate_sizes(x.tolist(), p, terms)
+        return [0.0 if math.isnan(term) else term for term in terms]
+
+    typical = terms_at(task.start, x0)
     if table is not None:
-        rows = np.arange(_ROWS_LOOKED_AT) * (len(table) - 1) // (_ROWS_LOOKED_AT - 1)
-        states = np.concatenate([states, table[rows, : len(x0)].T], axis=1)
-        times = np.concatenate([times, task.times[rows]])
-    p = np.repeat(start_slots(code, x0, values)[:, None], len(times), axis=1)
-    p[TIME] = p[SEGMENT_START] = times
-    terms = np.zeros(states.shape)
-    code.rate_sizes(states, p, terms)
-    terms[np.isnan(terms)] = 0.0
-    median = np.sort(terms, axis=1)[:, len(times) // 2]  # np.median takes longer than a short run
-    typical = np.maximum(terms[:, 0], median)
-    return _ROUNDING * typical * (task.times[-1] - task.start)
+        rows = [k * (len(table) - 1) // (_ROWS_LOOKED_AT - 1) for k in range(_ROWS_LOOKED_AT)]
+        by_row = {row: terms_at(task.times[row], table[row]) for row in set(rows)}
+        by_state = zip(typical, *(by_row[row] for row in rows))
+        typical = [max(terms[0], sorted(terms)[len(terms) // 2]) for terms in by_state]
+    span = float(task.times[-1]) - task.start
+    return [_ROUNDING * size * span for size in typical]
 
 
 def finer_tolerances(task: Task, start: Start, outcome: Outcome) -> Array | None:
     """Return other tolerances if a state that started at zero may be too small for those used."""
-    zero = start.x0 == 0
-    if task.frozen or not zero.any() or (outcome.error and not outcome.failure):
+    zero = [i for i, x in enumerate(start.x0.tolist()) if x == 0]
+    if task.frozen or not zero or (outcome.error and not outcome.failure):
         return None
-    peaks = np.ones(len(zero))
+    atol = start.atol.tolist()
     if outcome.failure:  # a state that is lost in its tolerance may take the wrong sign
-        peaks[zero] = _AFTER_A_FAILURE * start.atol[zero] / (_SHARE_OF_RTOL * task.rtol)
+        peaks = {i: _AFTER_A_FAILURE * atol[i] / (_SHARE_OF_RTOL * task.rtol) for i in zero}
     else:
-        peaks[zero] = np.abs(outcome.table[:, : len(zero)][:, zero]).max(axis=0)
-        if not (start.atol > _TOO_COARSE * task.rtol * peaks)[peaks > 0].any():
+        # A state is not hidden if its last value is not, which is quick to see.
+        visible = [each / (_TOO_COARSE * task.rtol) for each in atol]
+        last = outcome.table[-1].tolist()
+        if all(abs(last[i]) >= visible[i] for i in zero):
+            return None
+        peaks = dict(zip(zero, np.abs(outcome.table.T[zero]).max(axis=1).tolist()))
+        if not any(0 < peak < visible[i] for i, peak in peaks.items()):
             return None
     table = None if outcome.failure else outcome.table
     finer = default_tolerances(task, start.x0, start.values, peaks, table)
-    return finer if (finer < start.atol / _WORTH_A_RUN).any() else None
+    is_worth_it = any(new < old / _WORTH_A_RUN for new, old in zip(finer.tolist(), atol))
+    return finer if is_worth_it else None

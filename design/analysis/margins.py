@@ -10,6 +10,7 @@ from ...symbolic.closed_loop import Loop, close_loop
 from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
 from ...symbolic.names import Name, Named, listing, resolve
+from ...symbolic.support.charts.figure import figure_of
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError, warn
 from ..linalg.delta_system import DeltaSystem
@@ -90,7 +91,7 @@ class Margins(Result):
         input : str or Symbol, optional
             The one loop to draw.
         """
-        return frequency_plots.bode(self._response, self._chosen(input))
+        return figure_of(frequency_plots.bode(self._response, self._chosen(input)))
 
     def plot_nyquist(self, input: Name | None = None) -> Figure:
         """Draw each loop's Nyquist curve, its margins, and the circle of its sensitivity peak.
@@ -100,7 +101,7 @@ class Margins(Result):
         input : str or Symbol, optional
             The one loop to draw.
         """
-        return frequency_plots.nyquist(self._response, self._chosen(input))
+        return figure_of(frequency_plots.nyquist(self._response, self._chosen(input)))
 
     def plot_sensitivities(self, input: Name | None = None) -> Figure:
         """Draw S, T, and the gains from a load to each reading and from its noise to the command.
@@ -110,7 +111,7 @@ class Margins(Result):
         input : str or Symbol, optional
             The one loop to draw.
         """
-        return frequency_plots.gang_of_four(self._response, self._chosen(input))
+        return figure_of(frequency_plots.gang_of_four(self._response, self._chosen(input)))
 
     @property
     def _response(self) -> LoopResponse:

@@ -47,7 +47,7 @@ BRANCHES = {
         {x: 9e3, y: -700},
     ),
     "inside a maximum": (sp.Max(0, 0.4321 - (x - 40) ** 2), {x: 40}),
-    "a small domain": (0.4321 * sp.sqrt(1 - (x - 2e4) ** 2), {x: 2e4}),
+    "a small domain": (0.4321 * sp.sqrt(1 - (x - 20_000) ** 2), {x: 2e4}),
 }
 
 

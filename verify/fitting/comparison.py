@@ -9,8 +9,18 @@ import numpy as np
 
 from ...symbolic.model import Model
 from ...symbolic.names import Array, Named
-from ...symbolic.support.display import Block, Result, Table, label
-from ..plots import finish_figure, new_panels
+from ...symbolic.support.charts.chart import (
+    Axis,
+    Chart,
+    Curve,
+    Panel,
+    Pen,
+    Rule,
+    over_time,
+    with_unit,
+)
+from ...symbolic.support.charts.figure import figure_of
+from ...symbolic.support.display import Block, Result, Table
 from ..signals import Signal
 from .runs import Runs
 
@@ -74,7 +84,7 @@ class Validation(Result):
         matplotlib.figure.Figure
             A panel for each measured variable, with a colour for each experiment.
         """
-        return figure_of(self, residuals=False)
+        return figure_of(self._chart(residuals=False))
 
     def plot_residuals(self) -> Figure:
         """Plot the measured values less the model's. They should look like noise.
@@ -84,7 +94,7 @@ class Validation(Result):
         matplotlib.figure.Figure
             A panel for each measured variable, with a colour for each experiment.
         """
-        return figure_of(self, residuals=True)
+        return figure_of(self._chart(residuals=True))
 
     def _pooled(self) -> dict[str, tuple[Array, Array]]:
         """Return each variable's measured values and residuals."""
@@ -94,9 +104,13 @@ class Validation(Result):
                 parts.setdefault(name, []).append(np.array([signal.values, residuals[name].values]))
         return {name: tuple(np.hstack(each)) for name, each in parts.items()}
 
-    def _draw(self, residuals: bool, detached: bool) -> Figure:
-        names, model = list(self.rms), self._trials[0].model
-        axes = dict(zip(names, new_panels(len(names), detached)))
+    def _chart(self, residuals: bool) -> Chart:
+        model = self._trials[0].model
+        rules = [Rule(0, Pen("k", size=0.8))] if residuals else []
+        panels = {
+            name: Panel(y=Axis(with_unit(name, model.units.get(name)), rules=rules))
+            for name in self.rms
+        }
         legend, is_alone = {}, len(self._trials) == 1
         for i, (runs, started) in enumerate(self._trials):
             shown = self.residuals[i] if residuals else runs.experiment.measured
@@ -104,19 +118,14 @@ class Validation(Result):
             times = np.union1d(times, runs.experiment.times)
             curves = {} if residuals else runs.curves(started, times)
             for name, signal in shown.items():
-                size = 2 if len(signal.times) > _DENSE else 6
-                [dots] = axes[name].plot(signal.times, signal.values, f".C{i}", ms=size, alpha=0.6)
+                dots = Pen(f"C{i}", ".", 2 if len(signal.times) > _DENSE else 6, opacity=0.6)
+                panels[name].curves.append(Curve(signal.times, signal.values, dots))
                 legend["measured" if is_alone else f"experiment {i + 1}"] = dots
                 if curves:
-                    [line] = axes[name].plot(
-                        times, curves[name], "k" if is_alone else f"C{i}", lw=1
-                    )
+                    line = Pen("k" if is_alone else f"C{i}", size=1)
+                    panels[name].curves.append(Curve(times, curves[name], line))
                     legend |= {"model": line} if is_alone else {}
-        for name, axis in axes.items():
-            axis.set_ylabel(label(name, model.units.get(name)))
-            if residuals:
-                axis.axhline(0, color="k", lw=0.8)
-        return finish_figure(list(axes.values()), model.time_unit, legend)
+        return over_time(list(panels.values()), model.time_unit, legend)
 
     def __blocks__(self) -> list[Block]:
         units, rms, explained = self._trials[0].model.units, self.rms, self.r_squared
@@ -127,9 +136,9 @@ class Validation(Result):
         return [Table("Residuals", ["name", "values", "rms", "mean", "unit", "R²"], rows, digits=4)]
 
 
-def figure_of(compared: Validation, residuals: bool, detached: bool = False) -> Figure:
+def chart_of(compared: Validation, residuals: bool) -> Chart:
     """Return either plot. A ``detached`` figure is unknown to pyplot."""
-    return compared._draw(residuals, detached)  # noqa: SLF001
+    return compared._chart(residuals)  # noqa: SLF001
 
 
 def residuals_of(trials: list[Trial]) -> tuple[Named[Signal], ...]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import os
 import signal
 import sys
@@ -22,6 +23,7 @@ _INTERRUPTED = 130  # SIGINT
 _BROKEN_PIPE = 141  # SIGPIPE
 _TERMINATED = 143  # SIGTERM
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # some 10 MB
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # full disk, quota, limit on a file's size
 
 
@@ -52,12 +54,23 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> int:
-    with _stopping_on_sigterm(), _printing_warnings() as notices:
+    with _stopping_on_sigterm(), _collecting_seldom(), _printing_warnings() as notices:
         # Imported late, so that --help does not wait for NumPy and sympy.
         from .commands import COMMANDS
 
         arguments.notices = notices  # the report of a run repeats them
         return COMMANDS[arguments.command](arguments)
+
+
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Imports and sympy make many objects that stay, and searching them takes a tenth of a run."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from .. import __version__
 from ..codegen.export.record import Record, write_with_record
 from ..symbolic.support.display import Table, blocks_of
 from ..verify.files.writing import toml_line
-from ..verify.fitting.comparison import Validation, figure_of
+from ..verify.fitting.comparison import Validation, chart_of
 from ..verify.fitting.result import Fit
 from .page import Item, Picture, page
 
@@ -88,6 +88,6 @@ def _report(
 
 def _pictures(compared: Validation) -> list[Item]:
     return [
-        Picture("Measurements and model", figure_of(compared, residuals=False, detached=True)),
-        Picture("Residuals", figure_of(compared, residuals=True, detached=True)),
+        Picture("Measurements and model", chart_of(compared, residuals=False)),
+        Picture("Residuals", chart_of(compared, residuals=True)),
     ]

@@ -2,26 +2,23 @@
 
 import base64
 import html
-import io
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jinja2
 
 from .. import __version__
+from ..symbolic.support.charts.chart import Chart
+from ..symbolic.support.charts.svg import svg_of
 from ..symbolic.support.display import Block, as_html
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_TABLE_ROWS = 400  # keeps the file small for a plant with hundreds of states
-_FIGURE_DPI = 120
 
 
 class Picture(NamedTuple):
     title: str
-    figure: "Figure"
+    chart: Chart
 
 
 Item: TypeAlias = Block | Picture
@@ -41,9 +38,6 @@ def page(
 def _html(item: Item) -> str:
     if not isinstance(item, Picture):
         return as_html(item, height=_MOST_TABLE_ROWS)
-    png = io.BytesIO()
-    # Leave out matplotlib's version, which would change the file when nothing else has.
-    item.figure.savefig(png, format="png", dpi=_FIGURE_DPI, metadata={"Software": None})
-    data = base64.b64encode(png.getvalue()).decode()
+    data = base64.b64encode(svg_of(item.chart).encode()).decode()
     title = html.escape(item.title)
-    return f'<p><b>{title}</b></p><img alt="{title}" src="data:image/png;base64,{data}">'
+    return f'<p><b>{title}</b></p><img alt="{title}" src="data:image/svg+xml;base64,{data}">'

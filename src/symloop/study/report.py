@@ -18,7 +18,7 @@ from ..symbolic.names import Array, listing
 from ..symbolic.support.checks import check_table
 from ..symbolic.support.display import Block, Table, blocks_of, count
 from ..symbolic.support.errors import DesignError, SymloopError, SymloopWarning
-from ..verify.plots import plot_poles, plot_runs
+from ..verify.plots import poles_chart, runs_chart
 from .findings import Findings, leading_checks, metric_table, verdict_of
 from .page import Item, Picture, page
 from .study_design import StudyDesign
@@ -69,11 +69,10 @@ def _responses(results: Findings) -> list[Item]:
     items: list[Item] = []
     for scenario, runs in results.runs.items():
         recordings = {label: run.internal for label, run in runs.items()}
-        # With no panels, plot_runs chooses them.
+        # With no panels, runs_chart chooses them.
         figures = plots(results.design) if plots else {"outputs and inputs": ()}
         for title, panels in figures.items():
-            figure = plot_runs(recordings, panels, detached=True)
-            items.append(Picture(f"{scenario}: {title}", figure))
+            items.append(Picture(f"{scenario}: {title}", runs_chart(recordings, panels)))
         items.append(metric_table(results, scenario))
     return items
 
@@ -103,7 +102,7 @@ def _frequency(designed: StudyDesign) -> list[Item]:
         "The loop is linearised where it rests, at nominal values, without a scenario's sensors.",
         *blocks_of(margins),
         *(
-            Picture(title, draw(margins.internal, list(margins.loops), True))
+            Picture(title, draw(margins.internal, list(margins.loops)))
             for title, draw in drawings.items()
         ),
     ]
@@ -165,7 +164,7 @@ def _poles(designed: StudyDesign) -> list[Item]:
 
     notes = _or_why_not(find_zeros)
     columns = {"plant": plant, "closed loop": loop}
-    picture = Picture("The plant and the closed loop", plot_poles(columns, found))
+    picture = Picture("The plant and the closed loop", poles_chart(columns, found))
     if dt:
         columns["closed loop, as z"] = np.exp(dt * loop)
         notes.append(f"The loop is discrete, with dt = {dt:g}. A pole z is shown as log(z) / dt.")

@@ -1,16 +1,21 @@
 """The results of a study's run, and saving them."""
 
 import contextlib
+import csv
+import io
 import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from ..codegen.export import manifest
 from ..codegen.export.folder import checksum, locked, write_files
 from ..symbolic.support import storage
 from ..symbolic.support.errors import DataError
 from ..verify.files.cells import spreadsheet_safe
+from ..verify.run import Run
 from . import stored
 from .findings import Findings, run_qualifiers
 from .record import record_of
@@ -75,7 +80,7 @@ class Results(Findings):
         ExportError
             If such a file is in the way, or the folder cannot be written.
         """
-        from .report import report  # imports matplotlib
+        from .report import report  # only saving needs the templates
 
         files = {"report.html": report(self), **self.internal.code}
         files |= self._trajectory_files()
@@ -99,9 +104,17 @@ class Results(Findings):
                 stem = re.sub(r"[^a-z0-9]+", "-", "-".join(words).lower())
                 while f"{stem}.csv" in files:  # labels may differ only in case or punctuation
                     stem += "-2"
-                table = run.to_dataframe().rename(columns=spreadsheet_safe)
-                files[f"{stem}.csv"] = table.to_csv(float_format=_CSV_FORMAT, lineterminator="\n")
+                files[f"{stem}.csv"] = _as_csv(run)
         return files
+
+
+def _as_csv(run: Run) -> str:
+    """Return what ``to_dataframe().to_csv()`` would, without the wait for pandas."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(["t", *map(spreadsheet_safe, run.names)])
+    line = ",".join([_CSV_FORMAT] * (1 + len(run.names))) + "\n"
+    rows = np.column_stack([run.t, *(run[name] for name in run.names)]).tolist()
+    return text.getvalue() + "".join(line % tuple(row) for row in rows).replace("nan", "")
 
 
 def _written_before(folder: Path) -> set[tuple[str, str]]:

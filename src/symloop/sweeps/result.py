@@ -7,16 +7,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
 from .. import __version__
 from ..codegen.export.record import Record, write_with_record
 from ..symbolic.names import Array, Name, names_of, resolve
-from ..symbolic.support.display import Block, Result, Table, blocks_of, label
+from ..symbolic.support.charts.chart import FILLED, Chart, Curve, Panel, Pen, over_time, with_unit
+from ..symbolic.support.charts.figure import figure_of
+from ..symbolic.support.display import Block, Result, Table, blocks_of
 from ..symbolic.support.errors import SymloopError
 from ..verify.files.cells import spreadsheet_safe
-from ..verify.plots import finish_figure, new_panels
 from ..verify.run import Run
 from .job import Job
 
@@ -28,7 +30,11 @@ KIND = "symloop sweep"
 VERSION = 1
 
 VERDICT_COLUMNS = ("slack", "passed", "reason")  # the last ones of the table
-_COLOURS = {"nominal": "C0", "worst": "C3"}  # matplotlib's blue and red
+_PENS = {
+    "all samples": Pen("C0", FILLED, opacity=0.25),
+    "nominal": Pen("C0", size=1),
+    "worst": Pen("C3", size=1),
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -141,7 +147,7 @@ class Sweep(Result):
         names
             Which of the ``envelopes`` to draw, by default all.
         """
-        return self._plot(names_of(names) or list(self.envelopes), detached=False)
+        return figure_of(self._chart(names_of(names) or list(self.envelopes)))
 
     def save(self, folder: str | os.PathLike, overwrite: bool = False) -> list[Path]:
         """Write ``sweep.html``, ``sweep.csv``, ``sweep.json`` and ``worst.csv``: all, or nothing.
@@ -181,35 +187,33 @@ class Sweep(Result):
             Path(folder), files, Record(NAME, KIND, VERSION, record), overwrite
         )
 
-    def _plot(self, names: list[str], detached: bool) -> "Figure":
-        """Draw a panel for each name. A ``detached`` figure is unknown to pyplot."""
+    def _chart(self, names: list[str]) -> Chart:
+        """Return a panel for each name."""
         runs = {"nominal": self.nominal}
         with contextlib.suppress(SymloopError):  # the worst sample may have no run
             runs["worst"] = self.replay()
         model = self.nominal.model
-        axes = new_panels(len(names), detached)
-        legend = {}
-        for axis, name in zip(axes, names):
+        t, panels = self.nominal.t, []
+        for name in names:
             low, high = self.envelopes[resolve(name, self.envelopes, "envelope")]
-            legend["all samples"] = axis.fill_between(
-                self.nominal.t, low, high, alpha=0.25, linewidth=0
-            )
-            for title, run in runs.items():
-                (legend[title],) = axis.plot(run.t, run[name], _COLOURS[title], linewidth=1)
-            axis.set_title(label(name, model.units.get(name)), fontsize=10, loc="left")
-        return finish_figure(axes, model.time_unit, legend)
+            curves = [
+                Curve(np.r_[t, t[::-1]], np.r_[low, high[::-1]], _PENS["all samples"], layer=1)
+            ]
+            curves += [Curve(run.t, run[name], _PENS[title]) for title, run in runs.items()]
+            panels.append(Panel(with_unit(name, model.units.get(name)), curves=curves))
+        legend = {title: _PENS[title] for title in ("all samples", *runs)}
+        return over_time(panels, model.time_unit, legend)
 
     def _report(self) -> str:
         from ..study.page import Picture, page  # only saving needs the templates
 
-        figure = self._plot(list(self.envelopes), detached=True)
         return page(
             f"Sweep of {self._job.study.name}",
             self._verdict(),
             self.pass_rate == 1,
             {
                 "Figures": blocks_of(self)[1:],  # the first block is the verdict
-                "Envelopes": [Picture("Outputs and inputs", figure)],
+                "Envelopes": [Picture("Outputs and inputs", self._chart(list(self.envelopes)))],
             },
         )
 

@@ -35,8 +35,9 @@ def test_auto_is_never_far_behind_the_stiff_method(problem):
 
 def test_auto_returns_to_the_explicit_method():
     rates, initial, end = CHANGING["stiff at first"]
-    work = sl.simulate(sl.Model(rates, initial=initial, time=t), t=[end]).statistics
-    assert work.stiff_steps < 0.15 * work.steps
+    model = sl.Model(rates, initial=initial, time=t)
+    auto, stiff = (sl.simulate(model, t=[end], method=method) for method in ("auto", "stiff"))
+    assert auto.statistics.stiff_steps < 0.15 * stiff.statistics.steps
 
 
 # Each condition holds for this long while y falls and rises again, or v runs from -6 to 4.

@@ -105,7 +105,7 @@ def recording(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiler, "load", loading)
         patch.setattr(build, "_runtime", build._runtime.__wrapped__)
-        native = build._Build(code, lanes).runner(starts[0])
+        native = build._Build(code, lanes, None).runner(starts[0])
         patch.setattr(runner, "_attach", attaching)
         arrays.update(native._alive[1])
         for method in ("explicit", "stiff"):

@@ -1,0 +1,1 @@
+"""Charts: one description, drawn by matplotlib for a user and as SVG for a page."""
