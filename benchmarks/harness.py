@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 ERROR = 1e-5
-TOLERANCES = 10 ** -np.arange(3, 10.01, 0.25)
+TOLERANCES = 10 ** -np.arange(2, 13.01, 0.25)
 
 
 def error_of(states, reference):
@@ -13,17 +13,17 @@ def error_of(states, reference):
     return float((np.abs(states - reference).max(axis=0) / np.abs(reference).max(axis=0)).max())
 
 
-def tuned(run, reference):
-    """Return ``run`` at the loosest tolerance that meets ERROR, and the error that it makes."""
+def tuned(run, reference, allowed=ERROR):
+    """Return ``run`` at the loosest tolerance that meets ``allowed``, and its error."""
     low, high, best = -1, len(TOLERANCES) - 1, None
     while high - low > 1 or best is None:
         middle = max((low + high) // 2, low + 1)
         call = run(TOLERANCES[middle])
         error = error_of(call(), reference)
-        if error <= ERROR:
+        if error <= allowed:
             high, best = middle, (call, error)
         elif middle == len(TOLERANCES) - 1:
-            raise RuntimeError(f"no tolerance reaches an error of {ERROR}; the last gave {error}")
+            raise RuntimeError(f"no tolerance reaches an error of {allowed}; the last gave {error}")
         else:
             low = middle
     return best

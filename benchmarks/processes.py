@@ -6,6 +6,7 @@ import sys
 import tempfile
 
 # A child starts with its parent's peak memory, so a small process in between does the measuring.
+SMALL_PARENT = "import subprocess, sys; subprocess.run([sys.executable, *sys.argv[1:]], check=True)"
 LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()

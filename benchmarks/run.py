@@ -9,6 +9,7 @@ from pathlib import Path
 
 JOBS = [
     "simulation",
+    "taylor",
     "dead_time",
     "regeneration",
     "riccati",
@@ -19,6 +20,7 @@ JOBS = [
     "bsm1",
     "files",
     "release",
+    "large",
 ]
 
 if __name__ == "__main__":

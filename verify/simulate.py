@@ -62,7 +62,8 @@ def simulate(
         by state. Its default is ``rtol / 1000``, times the state's size if that is below one.
     method
         ``"explicit"`` is Dormand-Prince 5(4) [1]_, ``"stiff"`` is Rodas5P [2]_, and ``"auto"``
-        changes between them as it goes. ``"scipy"`` uses SciPy's integrators.
+        changes between them, and a method of order 8, as it goes.
+        ``"scipy"`` uses SciPy's integrators.
     sensors
         A ``Sensor`` by variable, through which the controller reads it.
     loads

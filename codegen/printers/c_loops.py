@@ -27,7 +27,7 @@ class _Leaf(NamedTuple):
     """What a statement reads or writes: an entry of an array, or a constant."""
 
     array: str
-    index: float
+    at: float  # the index, or the constant itself
 
 
 class _Statement(NamedTuple):
@@ -122,7 +122,7 @@ def _loop(graph: Graph, statements: Sequence[_Statement]) -> list[str]:
     tables: dict[tuple[str, tuple[float, ...]], str] = {}
 
     def text(leaves: Sequence[_Leaf]) -> str:
-        array, values = leaves[0].array, tuple(leaf.index for leaf in leaves)
+        array, values = leaves[0].array, tuple(leaf.at for leaf in leaves)
         strides = {b - a for a, b in pairwise(values)}
         if len(set(values)) == 1:
             index = c_number(values[0]) if array == _NUMBER else str(values[0])

@@ -54,15 +54,19 @@ static inline real share_of_estimate(real h_lambda)
     return WHERE(share < R(10.0), share, R(10.0)); /* at rest, h lambda is rounding, or NaN */
 }
 
+/* No share helps at that zero. There, the error is this share of the change from the last stage. */
+static const double NEAR_THE_ZERO = 5.2;
+static const double SHARE_OF_LAST_CHANGE = 0.2;
+
 /* The sum of the first `count` stages, for block b. Unrolled, it skips each weight of zero. */
-static ALWAYS_INLINE block weighted_stages(const State *s, const double *weights, int count,
+static ALWAYS_INLINE block weighted_stages(real *const *k, const double *weights, int count,
                                            int64_t b)
 {
-    block sum = weights[0] * AT(s->f);
+    block sum = weights[0] * AT(k[0]);
 #pragma GCC unroll 12
     for (int m = 1; m < count; m++) {
         if (weights[m] != 0) {
-            sum += weights[m] * AT(s->k[m]);
+            sum += weights[m] * AT(k[m]);
         }
     }
     return sum;
@@ -71,16 +75,21 @@ static ALWAYS_INLINE block weighted_stages(const State *s, const double *weights
 /* Take the step, and return its error. */
 static real high_order_step(State *s, real h)
 {
+    real *const x = s->x;
+    real *const z = s->stage;
+    real *k[HIGH_STAGES];
+    copy_stages(s, k, HIGH_STAGES);
+    k[0] = s->f;
 #pragma GCC unroll 12
     for (int i = 1; i < HIGH_STAGES; i++) {
         EACH_BLOCK(b) {
-            AT(s->stage) = AT(s->x) + h * weighted_stages(s, HIGH_A[i], i, b);
+            AT(z) = AT(x) + h * weighted_stages(k, HIGH_A[i], i, b);
         }
-        rates(s, s->t + HIGH_NODE[i] * h, s->stage, s->k[i]);
+        rates(s, s->t + HIGH_NODE[i] * h, z, k[i]);
     }
     EACH_BLOCK(b) {
-        AT(s->y) = AT(s->x) + h * weighted_stages(s, HIGH_B, HIGH_STAGES, b);
-        AT(s->error) = h * weighted_stages(s, HIGH_ERROR, HIGH_STAGES, b);
+        AT(s->y) = AT(x) + h * weighted_stages(k, HIGH_B, HIGH_STAGES, b);
+        AT(s->error) = h * weighted_stages(k, HIGH_ERROR, HIGH_STAGES, b);
     }
     rates(s, s->t + h, s->y, s->f_end);
     EACH_BLOCK(b) {
@@ -88,7 +97,14 @@ static real high_order_step(State *s, real h)
     }
     measure_stiffness(s, h, s->k[HIGH_STAGES - 1]);
     const real share = share_of_estimate(s->h_lambda);
-    return share * share * mean_square(s, s->error);
+    const real error = share * share * mean_square(s, s->error);
+    if (!ANY(s->h_lambda > R(NEAR_THE_ZERO))) {
+        return error;
+    }
+    EACH_BLOCK(b) {
+        AT(s->defect) = SHARE_OF_LAST_CHANGE * (AT(s->y) - AT(z));
+    }
+    return WHERE(s->h_lambda > R(NEAR_THE_ZERO), r_max(error, mean_square(s, s->defect)), error);
 }
 
 /* Outputs lie on the ends of these steps, to within an instant. */

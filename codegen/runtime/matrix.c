@@ -5,7 +5,6 @@
 
 enum {
     MOST = 32, /* the largest order; MOST in fast_path.py is the same */
-    WIDTH = 4, /* doubles in a block */
 };
 typedef double Matrix[MOST][MOST];
 

@@ -8,8 +8,22 @@
    r_exp and so on    the functions of libm, lane by lane */
 #include <math.h>
 
-typedef double block __attribute__((vector_size(32), aligned(8), may_alias));
-typedef long long mask __attribute__((vector_size(32)));
+#define WIDTH (LANES > 4 ? LANES : 4) /* doubles in a block */
+typedef double block __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef long long mask __attribute__((vector_size(8 * WIDTH)));
+
+/* The bits that are set in some part. */
+static inline long long all_bits(mask parts)
+{
+#if LANES == 8
+    typedef long long half __attribute__((vector_size(32)));
+    const half either = (half){parts[0], parts[1], parts[2], parts[3]}
+                        | (half){parts[4], parts[5], parts[6], parts[7]};
+#else
+    const mask either = parts;
+#endif
+    return either[0] | either[1] | either[2] | either[3];
+}
 
 /* clang-format off */
 #if LANES == 1
@@ -22,16 +36,17 @@ typedef double real;
 #define LIFT2(f) static inline real r_##f(real a, real b) { return f(a, b); }
 #else
 typedef block real;
+#if LANES == 4
 #define R(value) ((real){value, value, value, value})
+#else
+#define R(value) ((real){value, value, value, value, value, value, value, value})
+#endif
 #define LANE(value, l) ((value)[l])
 #define WHERE(test, a, b) ((real)(((mask)(test) & (mask)(a)) | (~(mask)(test) & (mask)(b))))
-#define ANY(test) any_of((mask)(test))
-static inline int any_of(mask test) { return (test[0] | test[1] | test[2] | test[3]) != 0; }
-#define LIFT1(f) \
-    static inline real r_##f(real a) { return (real){f(a[0]), f(a[1]), f(a[2]), f(a[3])}; }
-#define LIFT2(f) \
-    static inline real r_##f(real a, real b) \
-    { return (real){f(a[0], b[0]), f(a[1], b[1]), f(a[2], b[2]), f(a[3], b[3])}; }
+#define ANY(test) (all_bits((mask)(test)) != 0)
+#define BY_LANE(call) { real r; for (int l = 0; l < LANES; l++) r[l] = call; return r; }
+#define LIFT1(f) static inline real r_##f(real a) BY_LANE(f(a[l]))
+#define LIFT2(f) static inline real r_##f(real a, real b) BY_LANE(f(a[l], b[l]))
 #endif
 /* clang-format on */
 

@@ -57,7 +57,7 @@ static const double DEFECT_AT = 0.3; /* off the middle, where a symmetric error 
 /* An infinite slope, as of sqrt at zero, is left out; error control covers for it. */
 static inline void drop_infinite_entries(State *s)
 {
-    for (int64_t e = 0; e < s->job->entries + s->job->n; e += BLOCK / LANES) {
+    for (int64_t e = 0; e < s->job->entries + s->job->n; e += WIDTH / LANES) {
         block *const entries = (block *)(s->jacobian + e);
         const mask is_finite = (mask)(NAN_UNLESS_FINITE(*entries) == 0.0);
         *entries = (block)((mask)*entries & is_finite);
@@ -67,7 +67,8 @@ static inline void drop_infinite_entries(State *s)
 static void stiff_step(State *s, real h)
 {
     const Job *job = s->job;
-    real **const k = s->k;
+    real *k[RODAS_STAGES];
+    copy_stages(s, k, RODAS_STAGES);
     real *const right_side = s->error; /* free until the end */
     const real *const df_dt = s->jacobian + job->entries;
     const real inverse = 1.0 / h;

@@ -79,7 +79,7 @@ static inline void advance_carried(State *s)
     const Job *job = s->job;
     const real *const drives = s->scratch;
     job->drive(s->x, s->p, s->scratch);
-    const int64_t blocks = (job->carried * LANES + BLOCK - 1) / BLOCK;
+    const int64_t blocks = (job->carried * LANES + WIDTH - 1) / WIDTH;
     block lost = {0};
     for (int64_t b = 0; b < blocks; b++) {
         const block *const rows = (const block *)job->update + b;

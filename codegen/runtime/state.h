@@ -1,8 +1,7 @@
 /* Where an integration has got to. What it is asked to do is the Job, from solver/layout.py.
 
    A `real` holds one number for each lane, and a lane is one run. Vectors of states are padded to
-   whole blocks of four doubles, so that one loop serves four states of one run, or one state of
-   four runs.
+   whole blocks, so that one loop serves four states of one run, or one state of every lane.
 
    HYBRID is 1 for a model with dead time, events or algebraic unknowns. Any other gets a build in
    which the compiler drops all of that. */
@@ -243,6 +242,15 @@ static inline void guards_at(State *s, const real *x, Guard *out)
 static inline double limit_of(const State *s, int l)
 {
     return HYBRID ? LANE(s->until, l) : s->segment_end;
+}
+
+/* Copy the stages' addresses, so that the compiler need not load them again after each store. */
+static ALWAYS_INLINE void copy_stages(const State *s, real **k, int count)
+{
+#pragma GCC unroll 12
+    for (int i = 0; i < count; i++) {
+        k[i] = s->k[i];
+    }
 }
 
 /* Copy `from` to `to` in the lanes where `chosen` is not zero. */

@@ -42,10 +42,10 @@ static inline int is_smooth(const Crossings *found, int l)
 static inline int any_sign_differs(const real *first, const real *second, int64_t count)
 {
     mask differing_bits = {0};
-    for (int64_t b = 0; b * BLOCK < count * LANES; b++) {
+    for (int64_t b = 0; b * WIDTH < count * LANES; b++) {
         differing_bits |= (mask)AT(first) ^ (mask)AT(second);
     }
-    return (differing_bits[0] | differing_bits[1] | differing_bits[2] | differing_bits[3]) < 0;
+    return all_bits(differing_bits) < 0;
 }
 
 static inline real find_pole(State *s, real h)

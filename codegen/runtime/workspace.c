@@ -109,7 +109,7 @@ State *begin(Job *job)
     State *const s = (State *)aligned(allocated); /* Windows' ABI takes its vectors to be */
     s->allocated = allocated;
     s->job = job;
-    s->blocks = (job->n * LANES + BLOCK - 1) / BLOCK;
+    s->blocks = (job->n * LANES + WIDTH - 1) / WIDTH;
     s->memory = calloc(lay_out(s, 0) + sizeof(block), 1);
     /* One more of each, since a size of zero may give null. */
     s->dense = malloc((LANES * job->n * job->n + 1) * sizeof *s->dense);
@@ -122,7 +122,7 @@ State *begin(Job *job)
     lay_out(s, aligned(s->memory));
 
     EACH_BLOCK(b) {
-        AT(s->atol) = (block){1, 1, 1, 1}; /* so that the padding divides by no zero */
+        AT(s->atol) = (block){0} + 1; /* so that the padding divides by no zero */
     }
     memcpy(s->atol, job->atol, job->n * sizeof(real));
     memcpy(s->x, job->x0, job->n * sizeof(real));

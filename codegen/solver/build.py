@@ -10,7 +10,7 @@ from typing import Any
 from .. import compiler
 from ..kernel_check import first_wrong_kernel, in_lanes, places_of
 from ..kernels import Kernel, routines_source, runtime_source
-from .layout import BLOCK, header
+from .layout import header
 from .program import Program
 from .program_kernels import kernels_of, start_slots
 from .runner import Runner
@@ -30,7 +30,7 @@ _building = Lock()
 def widest_lanes() -> int:
     """Return how many runs one core of this processor can advance at once."""
     builder = compiler.chosen()
-    return BLOCK if builder and builder.has_vectors else 1
+    return builder.lanes if builder else 1
 
 
 def compiled(program: Program, lanes: int, typical: Start) -> Runner:

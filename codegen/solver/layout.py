@@ -13,7 +13,8 @@ import numpy as np
 
 from . import settings
 
-BLOCK = 4  # doubles in a vector register, and so the most lanes
+BLOCK = 4  # states of one run in a vector register
+MOST_LANES = 8
 TIME, SEGMENT_START, FIRST_VALUE = 0, 1, 2  # the first slots
 
 
@@ -65,8 +66,8 @@ NUMBERS = Kind("const double *{}", ctypes.c_void_p, np.float64)
 REALS = Kind("const real *{}", ctypes.c_void_p, np.float64)  # lanes lie along the last axis
 ARRAYS = Kind("const double **{}", ctypes.c_void_p, np.uintp)
 RESULTS = Kind("double *{}", ctypes.c_void_p, np.float64)
-INTEGER_BY_LANE = Kind(f"int64_t {{}}[{BLOCK}]", ctypes.c_int64 * BLOCK)
-NUMBER_BY_LANE = Kind(f"double {{}}[{BLOCK}]", ctypes.c_double * BLOCK)
+INTEGER_BY_LANE = Kind(f"int64_t {{}}[{MOST_LANES}]", ctypes.c_int64 * MOST_LANES)
+NUMBER_BY_LANE = Kind(f"double {{}}[{MOST_LANES}]", ctypes.c_double * MOST_LANES)
 
 FIELDS: dict[str, Kind] = {
     # The program's kernels; see program_kernels.py.

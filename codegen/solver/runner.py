@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...symbolic.names import Array
 from ..cancellation import raise_if_cancelled
+from ..turns import current_turn
 from .layout import FIELDS, Job, Method, Status, padded
 from .program import Program
 from .program_kernels import kernels_of
@@ -99,8 +100,13 @@ class Runner:
         if not state:
             raise MemoryError
         try:
+            turn = current_turn()
+            if turn:
+                turn.give()
             while not self.runtime.advance(state, self.budget):
                 raise_if_cancelled()  # back in Python for a moment, where Ctrl-C is noticed too
+            if turn:
+                turn.take()
             outcomes = [_outcome(job, arrays, i, task, start) for i, start in enumerate(starts)]
             if task.program.is_hybrid:
                 return [self._with_memory(each, state, i, job) for i, each in enumerate(outcomes)]

@@ -24,8 +24,9 @@ from .sampling import Sampling
 from .task import Series, Start, Task
 
 _RTOL = 1e-7
+_TIGHT_RTOL = 1e-11  # at which order 5 alone would need too many steps
 _ALLOWED = 1e-5  # a sound build errs by less than a tenth of this
-_MOST_STEPS = 150  # and needs less than half of these; a wrong coefficient costs far more
+_MOST_STEPS = 150  # and needs two thirds of these at most; a wrong coefficient costs far more
 _DT = 0.5
 
 
@@ -96,6 +97,28 @@ def known_problem_fault(runtime: ctypes.CDLL, lanes: int) -> str | None:
             error = np.abs(outcome.table - _answer(times, w, fast > 0)).max()
             if not error <= _ALLOWED:
                 return f"its time loop missed a known answer by {error:.2g}"
+    return _high_order_fault(runtime, lanes)
+
+
+@cache
+def _smooth_problem() -> Program:
+    """A logistic curve, run to and fro by a cosine."""
+    names = ("x", "rate", "t")
+    x, rate, t = symbols = sp.symbols(names)
+    rates = {"x": rate * sp.cos(t) * x * (1 - x)}
+    return program(
+        Equations(rates, (), ("rate",), {}, (), "t", dict(zip(names, symbols))), (), None
+    )
+
+
+def _high_order_fault(runtime: ctypes.CDLL, lanes: int) -> str | None:
+    code, t, rates = _smooth_problem(), np.array([3.0, 6.0]), 2 + 0.1 * np.arange(lanes)
+    task = Task(code, 0.0, t, rtol=_TIGHT_RTOL, most_steps=_MOST_STEPS)
+    starts = [Start(np.array([0.5]), np.array([rate]), np.array([_TIGHT_RTOL])) for rate in rates]
+    for rate, outcome in zip(rates, _runner(runtime, lanes, code).run(task, starts, np.empty(0))):
+        error = np.abs(outcome.table[:, 0] - 1 / (1 + np.exp(-rate * np.sin(t)))).max()
+        if outcome.error or not error <= _ALLOWED * _TIGHT_RTOL / _RTOL:
+            return "its time loop missed a known answer by the method of order 8"
     return None
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 
 FOR_THIS_PROCESSOR = "-march=native"
-# The macros of processors on which four runs at once are faster than one after another.
-_VECTOR_MACROS = ("__AVX2__", "__ARM_NEON")
+# How many runs at once a processor does fastest, by the macro that shows its kind.
+_LANES = {"__AVX512DQ__": 8, "__AVX2__": 4, "__ARM_NEON": 4}
 # Without this, each call from a program that has no console would flash up a window.
 _NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 
@@ -37,9 +37,10 @@ class Compiler(ABC):
         return None
 
     @cached_property
-    def has_vectors(self) -> bool:
-        """Whether it builds for a processor with wide vector registers."""
-        return any(f"#define {name} " in (self.macros or "") for name in _VECTOR_MACROS)
+    def lanes(self) -> int:
+        """How many runs the vector registers of this processor can advance at once."""
+        macros = self.macros or ""
+        return next((n for name, n in _LANES.items() if f"#define {name} " in macros), 1)
 
     @cached_property
     def identity(self) -> str:
@@ -49,11 +50,12 @@ class Compiler(ABC):
         return repr((self.command, file.st_size, file.st_mtime_ns, stated, self.macros))
 
 
-def run(command: Sequence[str | Path]) -> subprocess.CompletedProcess[str]:
+def run(command: Sequence[object]) -> subprocess.CompletedProcess[str]:
     """Run a program with no input. One that cannot be started counts as having failed."""
+    words = [str(word) for word in command]
     try:
         return subprocess.run(
-            command,
+            words,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -61,10 +63,10 @@ def run(command: Sequence[str | Path]) -> subprocess.CompletedProcess[str]:
             creationflags=_NO_WINDOW,
         )
     except OSError as error:
-        return subprocess.CompletedProcess(command, 1, "", str(error))
+        return subprocess.CompletedProcess(words, 1, "", str(error))
 
 
-def errors_of(command: Sequence[str | Path], product: Path) -> str | None:
+def errors_of(command: Sequence[object], product: Path) -> str | None:
     """Run a program that is to write ``product``. Return its errors, or None if it did."""
     done = run(command)
     return None if done.returncode == 0 and product.exists() else done.stderr

@@ -71,7 +71,7 @@ def test_safer_flags_are_tried_first_and_their_build_is_cached(faulty, tmp_path)
 
 
 def test_a_fault_in_the_lanes_alone_is_found(faulty):
-    faulty("s/{value, value, value, value}/{value, value, value, 2 * value}/")
+    faulty("s/value, value}/value, 2 * value}/")
     if build.widest_lanes() == 1:
         pytest.skip("this processor has no lanes")
     study = sl.Study(
@@ -89,6 +89,7 @@ def test_a_fault_in_the_lanes_alone_is_found(faulty):
     "edit",
     [
         "s|125.0 / 192|125.1 / 192|",  # a weight of the explicit method
+        "s/4.450312892752409/4.450412892752409/",  # one of that of order 8
         "s/-14.155112264123755/-14.255/",  # one of the stiff method
         "s/87487479700.0/87587479700.0/",  # the dense output
         "s/even + odd/even - odd/",  # a sampled controller's update

@@ -12,6 +12,7 @@ import sympy as sp
 from scipy import stats
 
 import symloop as sl
+from symloop.codegen.solver.build import widest_lanes
 
 x, u, a, d = sp.symbols("x u a d")
 PLANT = sl.Model({x: a * x + u + sp.sqrt(d)}, {u: 0}, {a: -1, d: 0}, initial={x: 0})
@@ -67,7 +68,7 @@ def test_lanes_agree_with_the_scalar_path(name, monkeypatch):
     key = next(k for k in ("b_H", "K_s") if k in study.plant.parameters)
     samples = {key: study.plant.parameters[key] * np.linspace(0.9, 1.1, 5)}
     tables = []
-    for lanes in (1, 4):
+    for lanes in (1, max(widest_lanes(), 4)):
         monkeypatch.setattr("symloop.sweeps.job.widest_lanes", lambda lanes=lanes: lanes)
         tables.append(sl.sweep(study, samples, progress=False).table.filter(regex="IAE"))
     assert tables[0].values == pytest.approx(tables[1].values, rel=1e-4)

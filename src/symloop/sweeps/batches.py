@@ -7,7 +7,7 @@ import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import lru_cache
 from itertools import islice
 from numbers import Integral
@@ -21,6 +21,7 @@ from ..codegen.cancellation import cancelled_by
 from ..symbolic.names import Array
 from ..symbolic.support.errors import DataError, ModelError
 from .checkpoint import Checkpoint, Chunk
+from .helpers import Helpers, Work
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -34,9 +35,9 @@ _POLL_SECONDS = 0.1  # on Windows, Ctrl-C does not end a wait
 # they cross a network.
 _CHUNKS_PER_THREAD = 2
 _CHUNKS_PER_DASK_THREAD = 4
+_LEAST_ROUNDS_TO_HIRE = 3  # chunks for each thread; the first shows whether helpers would pay
 _FEWEST_DASK_THREADS = 4  # assumed of a cluster whose workers have not all started
 
-Work: TypeAlias = Callable[[Array], Chunk]
 Tasks: TypeAlias = Iterator[tuple[int, Array]]  # the index of a chunk's first row, and its rows
 Keep: TypeAlias = Callable[[int, Chunk], None]  # takes that index, and the finished chunk
 _Future: TypeAlias = Any  # Python's or Dask's, which have the same methods but no common base
@@ -76,7 +77,7 @@ def work_through(
             bar.update(len(chunk.reasons))
 
         if isinstance(pool, int):
-            _run_on_threads(work, tasks, pool, keep)
+            _run_on_threads(work, tasks, len(pending), pool, keep)
         else:
             _run_on_dask(work, tasks, pool, keep)
     return whole
@@ -102,6 +103,10 @@ def thread_count(workers: int | None) -> int:
                 f"the number of workers must be 1 or more, up to {MOST_WORKERS}, not {workers!r}."
             )
         return int(workers)
+    return _cores()
+
+
+def _cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return cores or 1
 
@@ -136,24 +141,33 @@ def _run_tasks(
             future.cancel()
 
 
-def _run_on_threads(work: Work, tasks: Tasks, workers: int, keep: Keep) -> None:
-    stop = Event()
+def _run_on_threads(work: Work, tasks: Tasks, count: int, workers: int, keep: Keep) -> None:
+    """The time loop releases Python's lock. Where the rest holds threads back, processes help."""
+    stop, cores = Event(), min(workers, _cores())
 
     def cancellable_work(rows: Array) -> Chunk:
         with cancelled_by(stop):
-            return work(rows)
+            return helpers(rows)
 
-    with ThreadPoolExecutor(workers) as pool:  # threads suffice: the time loop releases the GIL
+    def run(some: Tasks) -> None:
+        _run_tasks(
+            some,
+            keep,
+            submit=lambda rows: pool.submit(cancellable_work, rows),
+            wait_for_any=lambda futures: wait(futures, _POLL_SECONDS, FIRST_COMPLETED).done,
+            most_at_once=_CHUNKS_PER_THREAD * workers,
+        )
+
+    with closing(Helpers(work)) as helpers, ThreadPoolExecutor(workers) as pool:
         try:
-            _run_tasks(
-                tasks,
-                keep,
-                submit=lambda rows: pool.submit(cancellable_work, rows),
-                wait_for_any=lambda futures: wait(futures, _POLL_SECONDS, FIRST_COMPLETED).done,
-                most_at_once=_CHUNKS_PER_THREAD * workers,
-            )
+            if cores > 1 and count > _LEAST_ROUNDS_TO_HIRE * workers:
+                first = list(islice(tasks, workers))
+                run(iter(first))
+                helpers.hire_if_it_pays(cores, share_done=workers / count, rows=first[0][1])
+            run(tasks)
         finally:
             stop.set()  # leaving the pool waits for its threads
+            helpers.dismiss()
 
 
 def _run_on_dask(work: Work, tasks: Tasks, client: "Client", keep: Keep) -> None:

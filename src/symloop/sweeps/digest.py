@@ -7,7 +7,7 @@ import dataclasses
 import dis
 import functools
 import hashlib
-import sys
+import sysconfig
 import types
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -70,7 +70,7 @@ def _is_user_code(function: types.FunctionType) -> bool:
     file = function.__code__.co_filename
     in_symloop = (function.__module__ or "").startswith("symloop.")
     in_package = "site-packages" in file
-    in_standard_library = file.startswith(sys.base_prefix + "/lib")
+    in_standard_library = file.startswith(sysconfig.get_path("stdlib"))
     return not (in_symloop or in_package or in_standard_library)
 
 

@@ -155,6 +155,10 @@ class Job:
         criteria = (self.requirements, self.nominal_metrics, self._function_digests())
         return digest((self.study.plant, loops, stages, criteria, self.redesign, self.names, rows))
 
+    def has_side_effects(self) -> bool:
+        """Whether calling the user's functions has changed what they read, such as a list."""
+        return self._digests_before_run != [digests_of_parts(f) for f in self._user_functions()]
+
     def _user_functions(self) -> list[object]:
         """Return what of the user's is called for each sample. Some may be None, or plain data."""
         functions: list[object] = [self.study.metrics]

@@ -66,7 +66,8 @@ def sweep(
     duration
         How long to run, in place of the scenario's own length.
     workers
-        The number of threads, by default one for each core.
+        The number of threads, by default one for each core. In a long sweep that Python's lock
+        holds back, all but one of them hand their work to processes.
     client
         A Dask client to run on, in place of threads.
     checkpoint

@@ -26,8 +26,8 @@ class Scale:
         shown = self._warped(np.concatenate([np.empty(0), *map(np.ravel, values)]))
         shown = shown[np.abs(shown) < _LARGEST]
         low, high = (float(shown.min()), float(shown.max())) if len(shown) else (0.0, 1.0)
-        if high - low <= _FLAT * abs(high):
-            margin = _MARGIN * (abs(high) or 1.0)
+        if high - low <= max(_FLAT * abs(high), 1 / _LARGEST):
+            margin = _MARGIN * (abs(high) if abs(high) > 1 / _LARGEST else 1.0)
         else:
             margin = _MARGIN * (high - low)
         self.low = low - margin if axis.low is None else float(self._warped(axis.low))

@@ -9,7 +9,7 @@ from symloop.codegen.kernels import runtime_source
 from symloop.codegen.solver import layout
 
 
-@pytest.mark.parametrize("lanes", [1, layout.BLOCK])
+@pytest.mark.parametrize("lanes", [1, 4, 8])
 def test_each_field_has_the_same_offset_in_c(lanes, tmp_path):
     sizes = [f"offsetof(Job, {name})" for name in layout.FIELDS] + ["sizeof(Job)"]
     body = "".join(f'printf("%zu ", {size});' for size in sizes)

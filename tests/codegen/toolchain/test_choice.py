@@ -119,7 +119,9 @@ def test_cc_keeps_its_backslashes_on_windows(command, words, monkeypatch):
 
 
 @posix
-@pytest.mark.parametrize(("macro", "lanes"), [("__AVX2__", 4), ("__ARM_NEON", 4), ("__SSE2__", 1)])
+@pytest.mark.parametrize(
+    ("macro", "lanes"), [("__AVX512DQ__", 8), ("__AVX2__", 4), ("__ARM_NEON", 4), ("__SSE2__", 1)]
+)
 def test_the_compiler_tells_whether_there_are_lanes(only, macro, lanes):
     only(f'echo "#define {macro} 1"')
     assert widest_lanes() == lanes

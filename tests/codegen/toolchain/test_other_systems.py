@@ -84,7 +84,7 @@ def driver_of(job, arrays, builds, lanes):
     return runtime_source("real.h", lanes=lanes) + layout.header() + text
 
 
-@pytest.fixture(scope="module", params=[1, layout.BLOCK])
+@pytest.fixture(scope="module", params=[1, 4])
 def recording(request):
     lanes, builds, arrays, jobs = request.param, {}, {}, []
     load, attach = compiler.load, runner._attach
@@ -108,7 +108,7 @@ def recording(request):
         native = build._Build(code, lanes, None).runner(starts[0])
         patch.setattr(runner, "_attach", attaching)
         arrays.update(native._alive[1])
-        for method in ("explicit", "stiff"):
+        for method in ("auto", "stiff"):
             task = Task(code, 0.0, T, rtol=1e-9, method=method)
             native.run(task, starts, task.stops(starts[0].values))
             drivers.append(driver_of(jobs[-1], arrays, builds, lanes))
