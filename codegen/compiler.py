@@ -14,7 +14,7 @@ import platformdirs
 
 from ..symbolic.support.errors import ExportError, warn
 from .toolchain.base import FOR_THIS_PROCESSOR, Compiler
-from .toolchain.choice import chosen, give_up
+from .toolchain.choice import chosen, give_up, remedy
 from .toolchain.progress import showing_progress
 from .toolchain.scratch import Scratch
 
@@ -35,9 +35,12 @@ _SAFER = (("-O1", "-ffp-contract=off", "-w"), ("-O0", "-ffp-contract=off", "-w")
 # If even this is refused, the fault is the compiler's and not the code's.
 _TRIVIAL = """#include <math.h>
 typedef double block __attribute__((vector_size(32)));
-double trivial(const block *x) { return exp((*x + *x)[0]); }
+double trivial(const void *restrict given)
+{
+    const block *x = given; /* which is C, and not C++ */
+    return exp((*x + *x)[0]);
+}
 """
-_REMEDY = "Install one with `pip install ziglang`, or name one in CC."
 _LONGEST_MESSAGE = 2000  # characters of the compiler's errors that are quoted
 _DIGEST_LENGTH = 32  # hexadecimal digits: 128 bits, too many for a collision by chance
 
@@ -69,7 +72,7 @@ def warn_of_fallback(error: NoCompilerError) -> None:
         _noticed.add(named)
         warn(
             "no working C compiler was found, so NumPy and SciPy run the model, more slowly. "
-            + _REMEDY
+            + remedy()
         )
 
 
@@ -116,7 +119,7 @@ def _with_any_compiler(build: Callable[[Compiler], ctypes.CDLL]) -> ctypes.CDLL:
             return build(compiler)
         except _BrokenCompilerError:
             give_up(compiler)
-    raise NoCompilerError(f"no working C compiler was found. {_REMEDY}")
+    raise NoCompilerError(f"no working C compiler was found. {remedy()}")
 
 
 def _load(source: str, flags: Sequence[str], check: Check, compiler: Compiler) -> ctypes.CDLL:

@@ -1,7 +1,7 @@
 """Comparing compiled kernels with the graph that they were printed from."""
 
 import ctypes
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _SAFETY = 10  # times the largest effect of those errors
 _ROUTINE_ROUNDING = 1e-6  # of a kernel's largest result; differences through one lose digits
 _UNDERFLOW = 1e-290  # below this, doubles begin to lose digits
 _POINTS_AT_ONCE = 16  # a sparse Jacobian's output is as large as the dense one
+_VALUES_AT_ONCE = 8_000_000  # nodes times points; some of them are kept, with five trials each
 _UNTOUCHED = -123.25  # fills the output beforehand, to show a missing or a stray store
 
 # Runs a kernel of a library on x and p into out. Each has a row a point.
@@ -54,10 +55,10 @@ def first_wrong_kernel(
         own = {name: k for name, k in kernels.items() if k.graph is graph and k.results}
         if not own:
             continue
-        reference = _Reference(graph, own, typical)
-        for name, kernel in own.items():
-            if wrong := reference.compare(name, kernel, library, call):
-                return wrong
+        for reference in _references(graph, own, typical):
+            for name, kernel in own.items():
+                if wrong := reference.compare(name, kernel, library, call):
+                    return wrong
     return None
 
 
@@ -89,19 +90,30 @@ def _after_routines(kernel: Kernel) -> Array:
     return np.array([node in reached for node in kernel.results.values()])
 
 
+def _references(
+    graph: Graph, kernels: Mapping[str, Kernel], typical: Mapping[str, float]
+) -> Iterator["_Reference"]:
+    """Yield the results at the probe points, for as many at a time as the memory allows."""
+    roots = {node for kernel in kernels.values() for node in kernel.results.values()}
+    needed = graph.needed(roots)
+    places = {n: graph[n].data for n in needed if graph[n].op == "variable"}
+    stored = {node for kernel in kernels.values() for node in kernel.given}.intersection(needed)
+    known = {node: typical[place] for node, place in places.items() if place in typical}
+    points = probe_points(graph, roots, list(places), known)
+    at_once = max(_VALUES_AT_ONCE // len(needed) // _POINTS_AT_ONCE, 1) * _POINTS_AT_ONCE
+    for first in range(0, points.shape[1], at_once):
+        yield _Reference(
+            graph, {*roots, *stored}, places, points[:, first : first + at_once], first
+        )
+
+
 class _Reference:
-    """The results of kernels that share a graph, at the probe points."""
+    """The values of a graph's ``wanted`` nodes at the probe points from number ``first`` on."""
 
     def __init__(
-        self, graph: Graph, kernels: Mapping[str, Kernel], typical: Mapping[str, float]
+        self, graph: Graph, wanted: set[int], places: Mapping[int, str], points: Array, first: int
     ) -> None:
-        roots = {node for kernel in kernels.values() for node in kernel.results.values()}
-        needed = graph.needed(roots)
-        self.places = {n: graph[n].data for n in needed if graph[n].op == "variable"}
-        stored = {node for kernel in kernels.values() for node in kernel.given}.intersection(needed)
-        known = {node: typical[place] for node, place in self.places.items() if place in typical}
-        points = probe_points(graph, roots, list(self.places), known)
-        self.count = points.shape[1]
+        self.places, self.first, self.count = places, first, points.shape[1]
 
         # Trial 0 is exact. The others come in opposite pairs, so that a switch which hangs on
         # rounding is seen from both sides.
@@ -111,7 +123,7 @@ class _Reference:
         rounding = 1 + np.concatenate([no_error, errors, -errors], axis=1)
         self.shape = rounding.shape[1:]  # trials, points
         variables = dict(zip(self.places, points))
-        self.values = interpret(graph, {*roots, *stored, *variables}, variables, rounding)
+        self.values = interpret(graph, {*wanted, *variables}, variables, rounding)
 
     def _argument(self, kernel: Kernel, array_name: str) -> Array:
         """Return the kernel's ``x`` or ``p``, with a row for each point."""
@@ -146,7 +158,7 @@ class _Reference:
             # its matrices are too ill-conditioned to compare.
             size = np.abs(exact, where=np.isfinite(exact), out=np.zeros(exact.shape)).max(axis=0)
             wrong[called] &= ~(np.abs(found - exact) <= _ROUTINE_ROUNDING * size)[called]
-            wrong[called] &= np.isin(np.arange(self.count), NEAR_TYPICAL_POINTS)
+            wrong[called] &= np.isin(self.first + np.arange(self.count), NEAR_TYPICAL_POINTS)
         if wrong.any():
             i, point = np.argwhere(wrong)[0]
             return f"its kernel {name!r} gave {found[i, point]:.12g} for {exact[i, point]:.12g}"

@@ -23,6 +23,8 @@ NEAR_TYPICAL_POINTS = range(_SCATTERED - len(_NEAR_TYPICAL) - 1, _SCATTERED)
 
 _SEARCHES = 32  # for the boundary of a switch, in one round
 _ROUNDS = 4  # each can meet one more of several conditions that must hold at once
+# A larger graph is one formula many times over, whose scattered points are tests of each other.
+_MOST_NODES_SEARCHED = 50_000
 _SECANT_STEPS = 40  # enough to halve the distance to a window of 1e-9 each time
 _SECOND_POINT_FACTOR = 1.01  # the secant rule needs a second start, near the first
 _SECOND_POINT_OFFSET = 1e-9  # which moves a start of zero too
@@ -45,7 +47,7 @@ def probe_points(
     random = np.random.default_rng(0)
     points = _scattered(np.array([typical.get(v, 1.0) for v in variables]), random)
     newest = points
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if len(graph.nodes) <= _MOST_NODES_SEARCHED else 0):
         guards = _untested_guards(graph, roots, dict(zip(variables, points)), points.shape[1])
         if not guards:
             break

@@ -19,6 +19,7 @@ from .recording import Recording
 Member: TypeAlias = Name | float  # a variable, an expression, or a number for a limit
 Panel: TypeAlias = Name | Sequence[Member] | Mapping[str, Member]  # a mapping gives the labels
 
+_COLOURS = 10  # after which they repeat
 _POLE_MAP_HEIGHT = 3.2  # inches
 _MOST_DEFAULT_OUTPUTS = 12  # more panels than this are too small to read
 _ZERO_POLE = 1e-12  # of the largest pole: a smaller one is zero but for rounding
@@ -67,7 +68,7 @@ def _panel(
     curves = []
     for i, (name, run) in enumerate(runs.items()):
         if i == 0 or all(variable in run for variable in variables):
-            legend[name] = Pen(f"C{i}", size=1.3 if i == 0 else 1.0)
+            legend[name] = Pen(f"C{i}", "-" if i < _COLOURS else "--", 1.3 if i == 0 else 1.0)
             curves.append(Curve(run.t, run[main], legend[name], layer=3 - 0.1 * i))
 
     limits = [float(member) for _, member in others if isinstance(member, Real)]

@@ -50,7 +50,7 @@ static void judge_order(State *s, int l)
 static inline void choose_order(State *s, int l, double progress, int stops, int smooth)
 {
     Order *const order = &s->lane[l].order;
-    if (!smooth || s->lane[l].stiff) {
+    if (!smooth || s->lane[l].stiff || s->job->may_have_bumps) {
         use_order(s, l, 0);
         return;
     }

@@ -22,6 +22,12 @@ class Guard(NamedTuple):
     scale: int
 
 
+def may_have_bumps(graph: Graph, roots: Iterable[int]) -> bool:
+    """Whether a term may be flat all around a narrow bump, which a long step would never notice."""
+    nodes = (graph[node] for node in graph.needed(roots))
+    return any(node.op in _FLAT_FAR_OUT and node.level >= Level.TIME for node in nodes)
+
+
 def guards_of(graph: Graph, switches: Iterable[Switch]) -> list[Guard]:
     """Return a guard for each switch, which changes sign where it is crossed."""
     g, guards = graph, []

@@ -122,6 +122,7 @@ FIELDS: dict[str, Kind] = {
     "sign_slot": INTEGERS,  # of each trigger
     "firing_at": INTEGER,
     **{f"{group}_at": INTEGER for group in Slots._fields},
+    "may_have_bumps": INTEGER,  # then the long steps of order 8 are not taken
     "stiff_cost": NUMBER,  # of a stiff step, in explicit steps
     # The task.
     "hook": HOOK,  # an external controller, or null

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ...symbolic.names import Array
 from ..cancellation import raise_if_cancelled
 from ..turns import current_turn
+from .guards import may_have_bumps
 from .layout import FIELDS, Job, Method, Status, padded
 from .program import Program
 from .program_kernels import kernels_of
@@ -65,6 +66,7 @@ class Runner:
             late=len(program.controller.read),
             assigned=len(program.following),
             drives=len(kernels_of(program)["drive"].results),
+            may_have_bumps=may_have_bumps(program.graph, program.rates),
             stiff_cost=stiff_work / explicit_work,
         )
         tables = program.plan.tables()

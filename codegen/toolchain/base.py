@@ -69,4 +69,6 @@ def run(command: Sequence[object]) -> subprocess.CompletedProcess[str]:
 def errors_of(command: Sequence[object], product: Path) -> str | None:
     """Run a program that is to write ``product``. Return its errors, or None if it did."""
     done = run(command)
-    return None if done.returncode == 0 and product.exists() else done.stderr
+    if done.returncode == 0 and product.exists():
+        return None
+    return done.stderr or f"it ended with status {done.returncode}, and said nothing"

@@ -60,3 +60,12 @@ def give_up(compiler: Compiler) -> None:
         choice = _choice()
         if choice.current is compiler:
             choice.take_next()
+
+
+def remedy() -> str:
+    """Return what to tell a user who has no compiler."""
+    if _choice().named == _NO_COMPILER:
+        return f"CC is {_NO_COMPILER!r}, which turns compiling off."
+    if installed_zig():
+        return "Even that of ziglang fails. Check that programs may run from the temporary folder."
+    return "Install one with `pip install ziglang`, or name one in CC."

@@ -19,7 +19,17 @@ class SystemCompiler(Compiler):
         is_mingw_gcc = "#define __MINGW64__ " in macros and "#define __clang__ " not in macros
         if is_mingw_gcc and FOR_THIS_PROCESSOR in flags:
             flags = [*flags, _UNALIGNED_MOVES]
-        call = [*self.command, *flags, "-shared", "-fPIC", *files, "-o", target, "-lm"]
+        call = [
+            *self.command,
+            *flags,
+            "-shared",
+            "-fPIC",
+            "-fvisibility=default",
+            *files,
+            "-o",
+            target,
+            "-lm",
+        ]
         return errors_of(call, target)
 
 

@@ -56,9 +56,8 @@ class Zig(Compiler):
 
     def _link(self, objects: list[Path], folder: Path, target: Path) -> str | None:
         options = ["-dynamic", "-OReleaseFast", "-fno-compiler-rt", "-lc"]
-        if self.target != own_target():
-            system = {"linux": "linux-gnu"}.get(self.target.system, self.target.system)
-            options += ["-target", f"{self.target.architecture}-{system}"]
+        # With no target, zig would look for the system's compiler and headers.
+        options += ["-target", f"{self.target.architecture}-{_linked_system(self.target.system)}"]
         caches = ["--cache-dir", folder, "--global-cache-dir", folder]
         call = [self.program, "build-lib", *options, *caches, *objects, f"-femit-bin={target}"]
         return errors_of(call, target)
@@ -79,6 +78,17 @@ class Zig(Compiler):
         options.append("-alternatename:_fltused=__ImageBase")
         call = [self.program, "lld-link", *options, *objects, *imports, f"-out:{target}"]
         return errors_of(call, target)
+
+
+def _linked_system(system: str) -> str:
+    if system == "macos":
+        return "macos.11.0"
+    name, version = platform.libc_ver()
+    if sys.platform == "linux" and name != "glibc":
+        return "linux-musl"
+    # Version 2.29 brought faster exp, log and pow, and no later one adds what is used here.
+    is_old = name == "glibc" and tuple(map(int, version.split(".")[:2])) < (2, 29)
+    return "linux-gnu.2.17" if is_old else "linux-gnu.2.29"
 
 
 def own_target() -> Target | None:

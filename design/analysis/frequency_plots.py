@@ -64,6 +64,7 @@ def _nyquist_panel(response: LoopResponse, command: str) -> Panel:
     found, L = response.crossings[command], response.loop_gain(command)
     at_gain, at_phase = np.interp([found.gain_frequency, found.phase_frequency], response.omega, L)
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
+    L = _with_gaps(L)
     curves = [(L, Pen()), (L.conj(), Pen(style="--", size=1)), (circle, _GUIDE)]
     if np.isfinite(found.sensitivity_peak):
         curves.append((circle / found.sensitivity_peak - 1, Pen("C3", FILLED, opacity=0.12)))
@@ -78,6 +79,14 @@ def _nyquist_panel(response: LoopResponse, command: str) -> Panel:
         curves=[Curve(z.real, z.imag, pen) for z, pen in curves],
         is_square=True,
     )
+
+
+def _with_gaps(L: Array) -> Array:
+    """Return the curve with NaN where it passes through infinity, at a pole on the axis."""
+    size = np.r_[0, np.abs(L), 0]
+    turns_over = (L[:-1] * L[1:].conj()).real < 0
+    at_a_peak = (size[1:-2] > size[:-3]) & (size[2:-1] > size[3:])
+    return np.insert(L, np.flatnonzero(turns_over & at_a_peak) + 1, complex(np.nan, np.nan))
 
 
 def gang_of_four(response: LoopResponse, commands: Sequence[str]) -> Chart:

@@ -10,6 +10,8 @@ from ...symbolic.names import Array
 EPS = float(np.finfo(float).eps)
 _ACCURATE = 1e-9  # a pole that is known to this share of the fastest needs no better scaling
 _NEWTON_STEPS = 20  # a chain whose links are a million times stronger one way takes about 15
+_LONG_CHAIN = 20  # states; in fewer, uneven links do not add up to much
+_ANCHOR = 1e-12  # holds each group of linked states in place, and bends no chain of 10,000
 _BACKWARD_ERROR = 10 * EPS  # of the QR algorithm, relative to the norm of the matrix
 
 
@@ -25,7 +27,25 @@ def balanced(A: Array) -> tuple[Array, Array]:
 
 def sorted_poles(A: Array) -> Array:
     """Return the eigenvalues in order of their real parts: the fastest stable one first."""
-    return np.sort_complex(np.linalg.eigvals(A))
+    return np.sort_complex(np.linalg.eigvals(_evened(A) if len(A) >= _LONG_CHAIN else A))
+
+
+@np.errstate(all="ignore")
+def _evened(A: Array) -> Array:
+    """Return the ``D⁻¹ A D`` whose two-way links are most nearly equal, if its norm is smaller.
+
+    In a pipe each link is a little stronger downstream. Over a hundred cells that makes the
+    eigenvalues hang on rounding, and LAPACK's balancing, which looks at one state at a time, sees
+    nothing to do. This is a least-squares problem in the logarithms of D.
+    """
+    links = (A != 0) & (A.T != 0) & ~np.eye(len(A), dtype=bool)
+    if not links.any() or not np.isfinite(A).all():
+        return A
+    logarithms = np.log(np.abs(A), where=links, out=np.zeros(A.shape))
+    laplacian = np.diag(links.sum(axis=1) + _ANCHOR) - links
+    d = np.linalg.solve(laplacian, (logarithms - logarithms.T).sum(axis=1) / 2)
+    evened = np.where(A != 0, A * np.exp(d - d[:, None]), 0.0)
+    return evened if np.linalg.norm(evened) < np.linalg.norm(A) else A
 
 
 def pole_error_bounds(A: Array) -> tuple[Array, Array]:

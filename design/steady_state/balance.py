@@ -10,6 +10,7 @@ from ...codegen.evaluator import Evaluator, evaluator
 from ...codegen.fast_path import FastNewton
 from ...symbolic.model import Model, bounds_of, values_of
 from ...symbolic.names import Array
+from ..linalg import sparse
 from .conservation import conservation_laws, far_points, has_drift, near_points
 
 if TYPE_CHECKING:
@@ -198,6 +199,8 @@ class Balance:
     @np.errstate(all="ignore")
     def conserved(self) -> Array:
         """The rows w for which ``w z`` never changes. A law that needs a fixed state is not one."""
+        if self._is_regular_somewhere:
+            return np.empty((0, len(self.names)))
         typical = self.typical[: len(self.moving)]
         rates, sizes = self._near_rates[:, self.moving]
         W = conservation_laws(rates, sizes, typical)
@@ -214,6 +217,22 @@ class Balance:
         ]
         W = W[W.any(axis=1)]
         return np.c_[W, np.zeros((len(W), len(self.free)))]
+
+    @cached_property
+    def _is_regular_somewhere(self) -> bool:
+        """Whether a large model's Jacobian rules out any constant sum of rates, at little cost."""
+        if not self.evaluator.is_sparse:
+            return False
+        n, random = len(self.moving), np.random.default_rng(0)
+        falling = np.linspace(2, 1, len(self.names))  # as one-way flows need, up or down a chain
+        for shares in (random.uniform(1, 2, len(falling)), falling, falling[::-1]):
+            z = np.clip(
+                np.where(self.guess < 0, -1, 1) * shares * self.typical, self.low, self.high
+            )
+            lu = sparse.factored(sparse.scaled(self.slopes(z)[self.moving][:, :n], self.typical)[0])
+            if lu and lu[1] > _DEPENDENT:
+                return True
+        return False
 
     def conserved_found(self) -> int:
         """Count the conservation laws if they have been sought, as for a singular Jacobian."""
@@ -240,7 +259,7 @@ class Balance:
     @np.errstate(all="ignore")
     def drifts(self) -> bool:
         """Whether some sum of the states changes at a constant rate, so that nothing can rest."""
-        if self.evaluator.switches or not self._n:
+        if self.evaluator.switches or not self._n or self._is_regular_somewhere:
             return False
         rates, sizes = self._near_rates
         return has_drift(rates, sizes)

@@ -121,6 +121,16 @@ def _factor(balance: Balance, z: Array, J: Slopes) -> _Factored | None:
                 typical=balance.typical,
             )
 
+    if not is_dense and not len(balance.conserved):
+        nearest = sparse.least_squares(scaled, _RANK_CUTOFF)
+        if nearest is None:
+            return None
+        return _Factored(
+            step=lambda _, F: -columns * nearest(F / rows),
+            regular=False,
+            laws=balance.conserved,
+            typical=balance.typical,
+        )
     if not is_dense:
         J = balance.jacobian(z)
         scaled = scaled_rows(J * columns)[0]

@@ -29,7 +29,7 @@ def is_pole(balance: Balance, z: Array, imbalance: Imbalance) -> bool:
     Beside a steep root the imbalance grows. Beside a pole it shrinks.
     """
     F, size = imbalance
-    steep = np.abs(F) > TOLERANCE * size
+    steep = np.abs(F) > TOLERANCE * (size + TINY)  # what underflows is not steep
     if not steep.any():
         return False
     beside = balance.imbalance(z * (1 + _BESIDE * _uneven(len(z)))).F
@@ -48,8 +48,10 @@ def _underflows(balance: Balance, z: Array) -> bool:
     if balance.evaluator.switches:
         return False
     nearby = z + _NEARBY * np.maximum(np.abs(z), balance.typical) * _uneven(len(z))
-    flat = ~balance.jacobian(nearby).any(axis=1)
-    return bool(balance.jacobian((1 + _AWAY) * balance.typical)[flat].any())
+    here, away = (
+        abs(balance.slopes(at)).sum(axis=1) for at in (nearby, (1 + _AWAY) * balance.typical)
+    )
+    return bool(away[here == 0].any())
 
 
 def _uneven(n: int) -> Array:

@@ -134,7 +134,7 @@ def least_imbalance(balance: Balance, z: Array) -> Array:
         return least_squares(
             weighted,
             z,
-            jac=lambda z: balance.jacobian(z) * weight[:, None],
+            jac=lambda z: balance.slopes(z) * weight[:, None],
             bounds=(balance.low, balance.high),
             x_scale=balance.typical,
             max_nfev=_MOST_EVALUATIONS,

@@ -93,6 +93,7 @@ class Table:
     def text(self, height: int = _MOST_ROWS) -> str:
         """Return the table in aligned columns, cut short if it has more than ``height`` rows."""
         cells, omitted = self._cells(height, _MOST_TEXT_COLUMNS)
+        cells = [[printable(cell) for cell in row] for row in cells]
         widths = [max(map(len, column)) for column in zip(*cells)]
         lines = [self.title]
         for row in cells:

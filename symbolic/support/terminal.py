@@ -7,19 +7,20 @@ import unicodedata
 _PLAIN = {
     **{"≤": "<=", "≥": ">=", "→": "->", "−": "-", "…": "...", "∞": "inf", "±": "+/-"},
     **{"·": "*", "×": "*", "ᵀ": "'", "⁺": "+", "⁻": "^-", "²": "^2", "³": "^3", "°": "deg"},
-    "λ": "lambda",  # which Unicode spells without its b
+    "λ": r"\lambda",  # which Unicode spells without its b
 }
 _HANDLER = "symloop-plain"
 
 
 def _spelled(character: str) -> str:
-    """Return ASCII for a character: ``<=`` for ``≤``, ``mu`` for ``μ``, and at worst an escape."""
+    r"""Return ASCII for a character: ``<=`` for ``≤``, ``\mu`` for ``μ``, or else an escape."""
     if character in _PLAIN:
         return _PLAIN[character]
     parts = [c for c in unicodedata.normalize("NFKD", character) if not unicodedata.combining(c)]
     words = unicodedata.name(parts[0], "").split() if len(parts) == 1 else []
     if words[:1] == ["GREEK"]:
-        return words[-1].capitalize() if "CAPITAL" in words else words[-1].lower()
+        # The backslash tells it from a variable that is really called mu.
+        return "\\" + (words[-1].capitalize() if "CAPITAL" in words else words[-1].lower())
     return "".join(parts).encode("ascii", "backslashreplace").decode()
 
 

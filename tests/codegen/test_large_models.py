@@ -119,3 +119,28 @@ def test_dominance_is_never_wrong_and_is_exact_without_negative_links(seed):
         proved = surely_decays(scipy.sparse.csr_array(A * units / units[:, None]), 1e-14)
         stable = np.linalg.eigvals(A).real.max() < 0
         assert proved == stable if np.ndim(signs) == 0 else stable or not proved
+
+
+@pytest.mark.parametrize("cells", [150, 400])
+def test_the_poles_of_a_flow_with_growth(cells):
+    c, down, up = sp.symbols(f"c0:{cells}"), cells + 0.002 * cells**2, 0.002 * cells**2
+    neighbours = zip((0, *c), c, (*c[1:], 0))
+    rates = {b: down * (a - b) + up * (d - b) + k * b for a, b, d in neighbours}
+    model = sl.Model(rates, parameters={k: 1}, outputs=[c[0]])
+    edge = down + up - 2 * np.sqrt(down * up) * np.cos(np.pi / (cells + 1))
+    for growth in (-20, 1):
+        point = sl.equilibrium(model.with_parameters({k: edge + growth}))
+        assert (point.poles[-1], point.stable) == (pytest.approx(growth, 1e-6), growth < 0)
+
+
+def test_a_front_behind_which_all_underflows(monkeypatch):
+    monkeypatch.setattr(np.linalg, "pinv", None)  # the dense way
+    c = sp.symbols("c0:1000")
+    rates = {b: 100 * (a - b) - 2 * b / (1e-3 + b) for a, b in zip((u, *c), c)}
+    model = sl.Model(rates, {u: 1}, bounds=dict.fromkeys(c, (0, None)), outputs=[c[0]])
+    exact = [1.0]
+    for _ in c:  # each cell's balance is a quadratic
+        half = (1e-3 + 0.02 - exact[-1]) / 2
+        root = np.sqrt(half**2 + 1e-3 * exact[-1])
+        exact.append(1e-3 * exact[-1] / (root + half) if half > 0 else root - half)
+    assert sl.equilibrium(model).x == pytest.approx(exact[1:], rel=1e-8, abs=1e-290)

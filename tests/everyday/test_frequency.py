@@ -3,6 +3,7 @@
 import control
 import numpy as np
 import pytest
+import sympy as sp
 from loops import at_rest, peak_by_hand, s, wood_and_berry
 
 import symloop as sl
@@ -102,3 +103,13 @@ def test_one_of_several_loops_can_be_drawn():
     assert "Margins at S" in found.plot_nyquist("S").axes[0].get_title("left")
     with pytest.raises(sl.ModelError, match="top"):
         found.plot_bode("top")
+
+
+def test_a_nyquist_curve_is_not_joined_across_an_undamped_pole():
+    x, v, u, y, z = sp.symbols("x v u y z")
+    plant = sl.Model({x: v, v: u - 1.1 * x}, {u: 0}, outputs={y: v + x / 2})
+    controller = sl.Model({z: -y}, {y: 0}, outputs={u: z - 2 * y})
+    (axis,) = sl.margins(plant, controller).plot_nyquist().axes
+    L = axis.lines[0].get_xydata() @ [1, 1j]
+    assert np.isnan(L).sum() == 1
+    assert not ((L[:-1] * L[1:].conj()).real < 0).any()

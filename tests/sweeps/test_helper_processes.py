@@ -1,5 +1,6 @@
 """A long sweep's work in other processes gives what the threads would."""
 
+import importlib
 import os
 import warnings
 
@@ -71,15 +72,24 @@ def test_a_function_that_keeps_a_list_stays_in_this_process(hired):
     assert set(seen) == set(SAMPLES[k])
 
 
-def test_a_helper_that_sees_another_state_of_a_module_is_dismissed(hired, tmp_path, monkeypatch):
-    (tmp_path / "plant_settings.py").write_text("FACTOR = 1\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    import plant_settings
+def test_a_list_that_only_later_samples_add_to_is_whole(hired):
+    seen = []
+    swept(lambda run, point: (point[k] > 1.5 and seen.append(point[k])) or {"end": 0})
+    assert hired
+    assert sorted(seen) == SAMPLES[k][SAMPLES[k] > 1.5].tolist()
 
-    plant_settings.FACTOR = 2
-    table = swept(lambda run, point: {"factor": plant_settings.FACTOR}).table
-    assert not hired
-    assert set(table["factor"]) == {2}
+
+@pytest.mark.parametrize("owner", ["module", "class"])
+def test_a_setting_that_was_changed_in_a_module_counts(owner, hired, tmp_path, monkeypatch):
+    source = (
+        "LIMIT = 9\nclass Own:\n    LIMIT = 9\ndef capped(v): return min(v, LIMIT, Own.LIMIT)\n"
+    )
+    (tmp_path / f"settings_of_{owner}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    settings = importlib.import_module(f"settings_of_{owner}")
+    (settings if owner == "module" else settings.Own).LIMIT = 1.5
+    table = swept(lambda run, point: {"capped": settings.capped(point[k])}).table
+    assert table["capped"].tolist() == np.minimum(SAMPLES[k], 1.5).tolist()
 
 
 def test_a_helper_that_dies_loses_nothing(hired):

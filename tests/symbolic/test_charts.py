@@ -79,3 +79,10 @@ def test_users_text_stays_text():
     root = drawn(Curve([0, 1], [0, 1], label=name), title=name)
     assert not [each for each in root.iter() if "script" in each.tag]
     assert [each.text for each in root.iter(f"{SVG}text")].count(name[:-1] + " ") == 3
+
+
+def test_a_line_from_far_away_keeps_its_direction():
+    curve = Curve([0.25, 0.25 + 1e9], [0.5, 0.5 + 1e7])
+    *_, start, end = points_of(drawn(curve, x=Axis(low=0, high=1), y=Axis(low=0, high=1)))
+    assert start == pytest.approx([0.25, 0.5], abs=1e-3)
+    assert (start[1] - end[1]) / (end[0] - start[0]) == pytest.approx(0.01, 1e-3)

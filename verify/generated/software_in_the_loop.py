@@ -249,6 +249,7 @@ def _failure_check(label: str, library: ctypes.CDLL, prefix: str) -> Check:
 
 def _compiled(folder: Path, prefix: str, harness: str) -> ctypes.CDLL:
     """Compile the exported C and its self-test with the harness, and load the library."""
+    folder = folder.absolute()  # so that no name of a folder is taken for an option
     files = [folder / f"{prefix}.c", folder / f"{prefix}_selftest.c"]
     return compiler.load_files(files, {"harness.c": harness}, ["-std=c99", "-O1", f"-I{folder}"])
 

@@ -7,6 +7,7 @@ import dataclasses
 import dis
 import functools
 import hashlib
+import sys
 import sysconfig
 import types
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,6 +17,7 @@ import sympy as sp
 
 from ..symbolic.model import Model, values_of
 
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 _MOST_DEPTH = 12  # levels of data within data that are followed, since data may contain itself
 # The repr of these gives their value, and is the same in every process.
 _HASHED_BY_VALUE = (str, bytes, int, float, complex, type(None), np.generic, sp.Basic, range)
@@ -66,12 +68,33 @@ def _parts_of_callable(value: object) -> dict[str, object]:
     return {}
 
 
+def digests_of_modules() -> dict[str, str]:
+    """Return a hash of the variables of each of the user's own modules, and of its classes."""
+    digests = {}
+    for name, module in list(sys.modules.items()):
+        file = vars(module).get("__file__") if isinstance(module, types.ModuleType) else None
+        if (
+            isinstance(file, str)
+            and module is not sys.modules["__main__"]
+            and _is_users(name, file)
+        ):
+            classes = [each for each in vars(module).values() if isinstance(each, type)]
+            owners = [module, *(each for each in classes if each.__module__ == name)]
+            digests[name] = digest([_own_variables(owner) for owner in owners])
+    return digests
+
+
+def _own_variables(owner: object) -> list[tuple[str, object]]:
+    return [(name, value) for name, value in vars(owner).items() if not name.startswith("__")]
+
+
 def _is_user_code(function: types.FunctionType) -> bool:
-    file = function.__code__.co_filename
-    in_symloop = (function.__module__ or "").startswith("symloop.")
-    in_package = "site-packages" in file
-    in_standard_library = file.startswith(sysconfig.get_path("stdlib"))
-    return not (in_symloop or in_package or in_standard_library)
+    return _is_users(function.__module__ or "", function.__code__.co_filename)
+
+
+def _is_users(module: str, file: str) -> bool:
+    in_symloop = module.partition(".")[0] == "symloop"
+    return not (in_symloop or "site-packages" in file or file.startswith(_STANDARD_LIBRARY))
 
 
 def _outside_variables(function: types.FunctionType) -> dict[str, object]:

@@ -10,10 +10,12 @@ import pickle
 import subprocess
 import sys
 import warnings
-from collections.abc import Callable
-from typing import IO, Any
+from collections.abc import Callable, Mapping
+from typing import IO, cast
 
 from ..symbolic.names import Array
+from .checkpoint import Chunk
+from .digest import digests_of_modules
 
 _NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 # It takes on this process's path first, so that it imports the same symloop.
@@ -45,17 +47,23 @@ class Helper:
         self._send(sys.path)
         self._send(pickled_work)
 
-    def __call__(self, rows: Array) -> Any:
-        """Return what the work gives for these rows, and issue its warnings here."""
+    def __call__(self, rows: Array, modules: Mapping[str, str]) -> Chunk:
+        """Return what the work gives for these rows, and issue its warnings here.
+
+        ``modules`` has the digests that the user's modules must have there afterwards.
+        """
         self._send(rows)
         try:
             assert self._process.stdout
-            result, caught = pickle.load(self._process.stdout)
+            chunk, caught, found = pickle.load(self._process.stdout)
         except Exception as error:
             raise HelperLostError from error
+        if not found.items() <= modules.items():
+            self.kill()
+            raise HelperLostError
         for message, category, file, line in caught:
             warnings.warn_explicit(message, category, file, line, registry=self._warned)
-        return result
+        return cast(Chunk, chunk)
 
     def _send(self, value: object) -> None:
         try:
@@ -77,7 +85,7 @@ class Helper:
                 pipe.close()
 
 
-def packed(work: Callable[[Array], Any]) -> bytes:
+def packed(work: Callable[[Array], Chunk]) -> bytes:
     """Return the work as a helper takes it. The user's functions go by value where they must."""
     import cloudpickle
 
@@ -99,9 +107,11 @@ def serve() -> None:
             rows = pickle.load(requests)
             with warnings.catch_warnings(record=True) as caught:
                 warnings.filters[:] = filters  # type: ignore[index]
-                result = work(rows)
+                chunk = work(rows)
+            if work.has_side_effects():  # which must come about in the user's own process
+                return
             sys.stdout.flush()
             shown = [(str(w.message), w.category, w.filename, w.lineno) for w in caught]
-            _write((result, shown), replies)
+            _write((chunk, shown, digests_of_modules()), replies)
     finally:
         os._exit(0)

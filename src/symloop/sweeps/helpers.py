@@ -2,6 +2,7 @@
 
 A process takes seconds to start and has its own copy of the user's functions. So one is hired only
 if it will save more than that, and is trusted only if it repeats a result of this process exactly.
+A chunk after which the user's variables differ there is done again here.
 """
 
 import queue
@@ -14,6 +15,7 @@ import numpy as np
 from ..codegen.turns import taking_turns
 from ..symbolic.names import Array
 from .checkpoint import Chunk
+from .digest import digests_of_modules
 from .helper_process import Helper, HelperLostError, packed
 
 _LEAST_SAVING = 2.0  # seconds, a little more than a start takes
@@ -32,6 +34,7 @@ class Helpers:
     def __init__(self, work: Work) -> None:
         self._work = work
         self._turns = threading.Lock()
+        self._modules: dict[str, str] = {}
         self._hired: list[Helper] = []
         self._trials: list[threading.Thread] = []
         self._free: queue.SimpleQueue[Helper] = queue.SimpleQueue()
@@ -40,7 +43,7 @@ class Helpers:
     def __call__(self, rows: Array) -> Chunk:
         try:
             helper = self._free.get_nowait()
-            chunk: Chunk = helper(rows)
+            chunk = helper(rows, self._modules)
         except (queue.Empty, HelperLostError):
             with taking_turns(self._turns):
                 return self._work(rows)
@@ -54,7 +57,7 @@ class Helpers:
         if idle * (1 / share_done - 1) < _LEAST_SAVING or self._work.has_side_effects():
             return
         try:
-            pickled = packed(self._work)
+            pickled, self._modules = packed(self._work), digests_of_modules()
             for _ in range(cores - 1):  # this process keeps one core busy
                 self._hired.append(Helper())
         except Exception:  # the user's objects may raise anything; the threads then go on alone
@@ -69,7 +72,7 @@ class Helpers:
     def _try_out(self, helper: Helper, pickled: bytes, rows: Array, expected: Chunk) -> None:
         try:
             helper.learn(pickled)
-            found = helper(rows)
+            found = helper(rows, self._modules)
         except HelperLostError:
             return
         pairs = ((found.figures, expected.figures), (found.envelope, expected.envelope))

@@ -77,6 +77,12 @@ def with_unit(name: str, unit: str | None) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
+def shortened(text: str, most: float) -> str:
+    """Return the text with at most so many characters. Names tend to differ at either end."""
+    half = max(int(most - 1) // 2, 1)
+    return text if len(text) <= most else f"{text[:half]}…{text[-half:]}"
+
+
 def over_time(panels: Sequence[Panel], time_unit: str | None, legend: dict[str, Pen]) -> Chart:
     """Return the panels in a grid that shares its time axis."""
     if len(panels) <= 3:

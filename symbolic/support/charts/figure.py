@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..display import label
-from .chart import FILLED, MARKERS, NARROW, WIDE, Chart, Panel, Pen
+from .chart import FILLED, MARKERS, NARROW, WIDE, Chart, Panel, Pen, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_LETTERS_IN_AN_INCH = 12
 _SLOW_LEGEND = 5000  # points; matplotlib looks at every one to find the best place for a legend
 
 
@@ -33,7 +34,7 @@ def figure_of(chart: Chart) -> Figure:
         if chart.shares_x and drawn:
             shared = drawn[0, 0]
         drawn[row, column] = figure.add_subplot(cells[row, column], sharex=shared)
-        _draw(drawn[row, column], panel)
+        _draw(drawn[row, column], panel, letters=_LETTERS_IN_AN_INCH * size[0] / columns)
     if chart.legend:
         handles = [
             Patch(**_options(pen)) if pen.style == FILLED else Line2D([], [], **_options(pen))
@@ -54,15 +55,16 @@ def _options(pen: Pen) -> dict[str, Any]:
     return options | {"linestyle": pen.style, "linewidth": pen.size}
 
 
-def _draw(axes: Axes, panel: Panel) -> None:
-    from matplotlib.ticker import MaxNLocator
+def _draw(axes: Axes, panel: Panel, letters: float) -> None:
+    """``letters`` is how many fit across the panel."""
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-    named = {}
+    named = []
     for x, y, pen, name, layer in panel.curves:
         draw = axes.fill if pen.style == FILLED else axes.plot
         [artist] = draw(x, y, zorder=layer, label=label(name), **_options(pen))
         if name:
-            named[label(name)] = artist
+            named.append((artist, label(shortened(name, letters))))
     for at, pen in panel.x.rules:
         axes.axvline(at, **_options(pen))
     for at, pen in panel.y.rules:
@@ -74,7 +76,7 @@ def _draw(axes: Axes, panel: Panel) -> None:
         elif axis.scale == "symlog":
             getattr(axes, f"set_{which}scale")("symlog", linthresh=axis.linear_within)
         else:
-            getattr(ruler.get_major_formatter(), "set_useOffset")(False)  # noqa: B009
+            ruler.set_major_formatter(ScalarFormatter(useOffset=False))
         if axis.scale == "degrees":
             ruler.set_major_locator(MaxNLocator(6, steps=[1.5, 3, 4.5, 9]))
         if (axis.low, axis.high) != (None, None):
@@ -82,9 +84,10 @@ def _draw(axes: Axes, panel: Panel) -> None:
         ruler.set_label_text(label(axis.label))
     axes.tick_params(labelbottom=bool(panel.x.label))
     axes.grid(alpha=0.3)
-    axes.set_title(label(panel.title), fontsize=9 if "\n" in panel.title else 10, loc="left")
+    title = "\n".join(shortened(line, letters) for line in panel.title.splitlines())
+    axes.set_title(label(title), fontsize=9 if "\n" in panel.title else 10, loc="left")
     if panel.is_square:
         axes.set_aspect("equal")
     if named:
         is_slow = max(np.size(curve.x) for curve in panel.curves) >= _SLOW_LEGEND
-        axes.legend(named.values(), named, fontsize=8, loc="upper right" if is_slow else "best")
+        axes.legend(*zip(*named), fontsize=8, loc="upper right" if is_slow else "best")

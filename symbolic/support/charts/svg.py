@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...names import Array
-from .chart import WIDE, Chart, Panel, Pen
+from .chart import WIDE, Chart, Panel, Pen, shortened
 from .scale import Scale
 from .svg_marks import mark, sample
 
@@ -172,7 +172,9 @@ def _legend_above(legend: Mapping[str, Pen], width: float) -> Iterator[str]:
 def _legend_within(legend: Mapping[str, Pen], box: _Box, shares: Array) -> Iterator[str]:
     """Yield a legend in the corner that hides the fewest of the points at these ``shares``."""
     line = _SMALL_FONT + 2
-    width = max(_entry_width(name, _SMALL_FONT) for name in legend) - _GAP
+    most = (box.width - _entry_width("", _SMALL_FONT)) / (_LETTER * _SMALL_FONT)
+    entries = [(shortened(name, most), pen) for name, pen in legend.items()]
+    width = max(_entry_width(name, _SMALL_FONT) for name, _ in entries) - _GAP
     height = line * len(legend) + _GAP / 2
     across, down = box.left + box.width * shares[0], box.top + box.height * shares[1]
 
@@ -187,7 +189,7 @@ def _legend_within(legend: Mapping[str, Pen], box: _Box, shares: Array) -> Itera
     )
     place = min(corners, key=hidden)
     yield f'<rect {place.attributes()} rx="2" fill="#fff" fill-opacity=".8" stroke="#ccc"/>'
-    for i, (name, pen) in enumerate(legend.items()):
+    for i, (name, pen) in enumerate(entries):
         yield _entry(name, pen, place.left + _TICK, place.top + line * (i + 0.7), _SMALL_FONT)
 
 

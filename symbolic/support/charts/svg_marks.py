@@ -26,8 +26,12 @@ def mark(x: Array, y: Array, pen: Pen) -> str:
         path, width = _markers(places[is_finite], pen)
         more = 'stroke-linecap="round"'
     else:
-        pieces = np.split(np.arange(len(places)), np.flatnonzero(np.diff(is_finite)) + 1)
-        path = "".join(_line(places[piece]) for piece in pieces if is_finite[piece].any())
+        is_near = (np.abs(places) < _FAR).all(axis=1)
+        pieces = np.split(np.arange(len(places)), np.flatnonzero(np.diff(is_near)) + 1)
+        path = "".join(_line(places[piece]) for piece in pieces if is_near[piece].any())
+        goes_far = is_finite[:-1] & is_finite[1:] & ~(is_near[:-1] & is_near[1:])
+        for i in np.flatnonzero(goes_far):
+            path += _line(_near_part(np.c_[x[i : i + 2], y[i : i + 2]]))
         width = pen.size
         dashes = " ".join(f"{length * width:g}" for length in _DASHES[pen.style]) or "none"
         more = f'stroke-linejoin="round" stroke-dasharray="{dashes}"'
@@ -62,6 +66,15 @@ def _line(places: Array) -> str:
     by_height = np.lexsort((places[:, 1], np.repeat(firsts, lasts - firsts + 1)))
     kept = places[np.unique(np.r_[firsts, lasts, by_height[firsts], by_height[lasts]])]
     return "M" + ("%.2f %.2f " * len(kept)) % tuple(kept.ravel().tolist())
+
+
+@np.errstate(all="ignore")
+def _near_part(ends: Array) -> Array:
+    """Return the ends of what lies near of a straight line, by Liang and Barsky's method."""
+    start, end = sorted(ends, key=lambda place: np.abs(place).max())  # for the least rounding
+    shares = np.sort((np.array([[-_FAR], [_FAR]]) - start) / (end - start), axis=0)
+    first, last = max(shares[0].max(), 0), min(shares[1].min(), 1)
+    return start + np.outer([first, last], end - start) if first < last else np.empty((0, 2))
 
 
 def _markers(places: Array, pen: Pen) -> tuple[str, float]:

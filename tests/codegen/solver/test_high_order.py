@@ -62,3 +62,13 @@ def test_an_unstable_rest_is_kept_exactly(capacity):
     """Its quotient must be one, which it is not as a product with the reciprocal."""
     model = sl.Model({x: x * (x / k - 1)}, parameters={k: capacity}, initial={x: capacity})
     assert sl.simulate(model, t=[100])[x][-1] == capacity
+
+
+def test_its_long_steps_pass_over_no_bump():
+    area, centre = sp.symbols("area centre")
+    rates = {x: v, v: -x, area: sp.exp(-(((x - centre) / 0.02) ** 2))}
+    model = sl.Model(rates, parameters={centre: 0}, initial={x: 1})
+    for place in np.linspace(-0.7, 0.7, 15):
+        run = sl.simulate(model.with_parameters({centre: place}), t=[20 * np.pi])
+        passes = 20 * 0.02 * np.sqrt(np.pi / (1 - place**2))
+        assert run[area][0] == pytest.approx(passes, rel=0.01)

@@ -66,6 +66,16 @@ def test_ziglang_takes_over_from_a_compiler_that_builds_nothing_to_load(only, fa
     assert choice.chosen().name == "ziglang"
 
 
+@posix
+@pytest.mark.parametrize("named", ["gcc -nostdinc", "g++", "gcc -std=c89", "gcc -m32"])
+def test_ziglang_takes_over_from_a_gcc_that_cannot_serve(named, monkeypatch):
+    pytest.importorskip("ziglang")
+    monkeypatch.setenv("CC", named)
+    with pytest.warns(sl.SymloopWarning, match="ziglang is used"):
+        assert sl.numeric(sl.Model({x: sp.exp(x)})).rhs([1])[0] == pytest.approx(np.e)
+    assert choice.chosen().name == "ziglang"
+
+
 def test_a_stale_cc_is_named_and_none_turns_compiling_off(monkeypatch):
     pytest.importorskip("ziglang")
     monkeypatch.setenv("CC", "long-gone-gcc")
@@ -156,5 +166,5 @@ def test_results_print_into_any_pipe(encoding, monkeypatch):
         plant.with_parameters({"λ": 1})
     print(plant, sl.lqr(sl.equilibrium(plant), 1, 1), error.value, flush=True)
     text = stream.buffer.getvalue().decode(encoding)
-    expected = ("α'", "≤", "'λ'") if encoding == "utf-8" else ("alpha'", "<=", "'lambda'")
+    expected = ("α'", "≤", "'λ'") if encoding == "utf-8" else (r"\alpha'", "<=", r"'\lambda'")
     assert [each for each in expected if each not in text] == []
