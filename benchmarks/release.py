@@ -25,7 +25,9 @@ def unpack(folder):
 def worker(folder, environment):
     command = [sys.executable, Path(__file__).with_name("release_jobs.py")]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    return subprocess.Popen(command, cwd=folder, env=os.environ | environment, **pipes)
+    # Both keep their byte code, as an installed package does.
+    installed = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(Path(folder, "pyc"))}
+    return subprocess.Popen(command, cwd=folder, env=os.environ | installed | environment, **pipes)
 
 
 def seconds(process, job):

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import hashlib
 import os
 import shlex
 import shutil
@@ -10,8 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-import platformdirs
-
+from ..symbolic.support.cache import cache_folder, digest_of
 from ..symbolic.support.errors import ExportError, warn
 from .toolchain.base import FOR_THIS_PROCESSOR, Compiler
 from .toolchain.choice import chosen, give_up, remedy
@@ -42,7 +40,6 @@ double trivial(const void *restrict given)
 }
 """
 _LONGEST_MESSAGE = 2000  # characters of the compiler's errors that are quoted
-_DIGEST_LENGTH = 32  # hexadecimal digits: 128 bits, too many for a collision by chance
 
 # Returns what a fresh library gets wrong, or None.
 Check = Callable[[ctypes.CDLL], str | None]
@@ -74,11 +71,6 @@ def warn_of_fallback(error: NoCompilerError) -> None:
             "no working C compiler was found, so NumPy and SciPy run the model, more slowly. "
             + remedy()
         )
-
-
-def cache_folder() -> Path:
-    """Return the folder named by ``SYMLOOP_CACHE``, or else the user's usual one for caches."""
-    return Path(os.environ.get("SYMLOOP_CACHE") or platformdirs.user_cache_dir("symloop"))
 
 
 def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:
@@ -123,7 +115,7 @@ def _with_any_compiler(build: Callable[[Compiler], ctypes.CDLL]) -> ctypes.CDLL:
 
 
 def _load(source: str, flags: Sequence[str], check: Check, compiler: Compiler) -> ctypes.CDLL:
-    key = _digest(repr((source, flags, compiler.identity)).encode())
+    key = digest_of(repr((source, flags, compiler.identity)).encode())
     if key in _miscompiled:
         raise MiscompiledError(_miscompiled[key])
     entry = cache_folder() / key
@@ -153,7 +145,7 @@ def _cached(entry: Path) -> ctypes.CDLL | None:
     with contextlib.suppress(OSError):
         for path in entry.glob("*.so"):
             with contextlib.suppress(OSError):
-                if path.stem == _digest(path.read_bytes()):
+                if path.stem == digest_of(path.read_bytes()):
                     return ctypes.CDLL(str(path))
             path.unlink(missing_ok=True)
     return None
@@ -183,7 +175,7 @@ def _build(
         file, library = _built(compiler, [], {"model.c": source}, flags, scratch)
         fault = check(library)
         if entry and fault is None:
-            kept = entry / f"{_digest(file.read_bytes())}.so"
+            kept = entry / f"{digest_of(file.read_bytes())}.so"
             if not kept.exists():  # on Windows, a loaded file can be neither moved nor replaced
                 Path(shutil.copy(file, scratch.folder / "copy")).replace(kept)
         return library, fault
@@ -220,7 +212,3 @@ def _built(
     except OSError:
         raise _BrokenCompilerError from None
     raise ExportError(f"the C compiler refused the code:\n{errors.strip()[:_LONGEST_MESSAGE]}")
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:_DIGEST_LENGTH]

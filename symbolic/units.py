@@ -1,6 +1,8 @@
 """Units, through pint: parsing, converting and comparing them."""
 
+import importlib.util
 import math
+import os
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -10,6 +12,8 @@ from functools import cache
 from itertools import permutations
 from typing import TYPE_CHECKING, Any
 
+from . import unit_spelling
+from .support.cache import remembered
 from .support.errors import ModelError
 from .unit_spelling import ABSOLUTE, DEFINITIONS, GAUGE, readings
 
@@ -65,6 +69,12 @@ def convert(values: Any, source: str, target: str) -> Any:
             "difference of two."
         ) from None
     return converted.magnitude / new.magnitude
+
+
+def in_seconds(time: float, unit: str) -> float:
+    """Convert a time, without the wait for pint where the unit's likeliest reading is a time."""
+    measure = measure_of(unit)
+    return time * measure.scales[0] if measure.powers == {"[time]": 1} else convert(time, unit, "s")
 
 
 def convert_difference(values: Any, source: str, target: str) -> Any:
@@ -190,9 +200,23 @@ class Measure:
 @cache
 def measure_of(unit: str) -> Measure:
     """Return a unit's dimension and size. Its offset is left out, so °C and K measure the same."""
-    quantity = _quantity(unit)
-    powers: dict[str, Any] = dict(quantity.dimensionality)  # pint types them as any kind of number
-    return Measure(powers, (_size(quantity),))
+
+    def by_pint() -> tuple[dict[str, Any], float]:  # it types the powers as any kind of number
+        quantity = _quantity(unit)
+        return dict(quantity.dimensionality), _size(quantity)
+
+    # Loading pint takes a third of a second, and checking a model's units needs only this.
+    powers, size = remembered(repr((unit, _versions())), by_pint)
+    return Measure(powers, (size,))
+
+
+@cache
+def _versions() -> list[tuple[str, int, int]]:
+    """Return what tells one installation from another, of pint and of these rules."""
+    pint = importlib.util.find_spec("pint")
+    assert pint and pint.origin
+    files = (pint.origin, __file__, unit_spelling.__file__)
+    return [(file, os.stat(file).st_size, os.stat(file).st_mtime_ns) for file in files]
 
 
 def _size(quantity: "pint.Quantity") -> float:

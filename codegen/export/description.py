@@ -15,7 +15,7 @@ from ...symbolic.names import Array, element, matrices_among
 from ...symbolic.roles import LOST
 from ...symbolic.support.display import count, figure
 from ...symbolic.support.errors import ExportError
-from ...symbolic.units import convert
+from ...symbolic.units import in_seconds
 from ..graph.autodiff import derive, unit_seeds
 from ..graph.hold import series_steps
 from ..graph.lowering import Lowering
@@ -333,7 +333,7 @@ class Description:
         }[self.scheme]
         sample = f"{self.dt:.9g} {model.time_unit or ''}" if self.dt else "any"
         if self.dt and model.time_unit not in (None, "s"):
-            sample += f" ({convert(self.dt, model.time_unit, 's'):.6g} s)"
+            sample += f" ({in_seconds(self.dt, model.time_unit):.6g} s)"
         designed = f", designed by {origin.method}" if origin else ""
         repeats = ", and more for each round of a search" if self.unknowns or self.events else ""
         fingerprint = model.internal.equations.fingerprint

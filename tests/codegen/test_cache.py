@@ -60,3 +60,23 @@ for dt in (None, 0.05):
     expected = [float(result) for result in compiled[1::2]]
     assert [float(result) for result in fallback[1::2]] == pytest.approx(expected, rel=1e-5)
     assert errors.count("no working C compiler") == 1
+
+
+def test_remembered_units_and_templates_spare_pint_and_survive_damage(tmp_path):
+    script = f"""
+import sys, sympy as sp, symloop as sl
+x, u = sp.symbols("x u")
+units = {{"t": "min", x: "m", u: "m/min"}}
+sl.export(sl.Model({{x: u}}, {{u: 0}}, units=units, name="f"), {str(tmp_path / "c")!r}, dt=2)
+try:
+    sl.Model({{x: u}}, {{u: 0}}, units=units | {{u: "m/s"}})
+except sl.ModelError as error:
+    print("factor of 60" in str(error), "pint" in sys.modules)
+"""
+    cache = tmp_path / "cache"
+    assert start(script, SYMLOOP_CACHE=cache).communicate() == ("True True\n", "")
+    assert start(script, SYMLOOP_CACHE=cache).communicate() == ("True False\n", "")
+    for file in [*cache.glob("notes/*"), *cache.glob("templates/*/*")]:
+        file.write_bytes(file.read_bytes()[:-3])
+    assert start(script, SYMLOOP_CACHE=cache).communicate() == ("True True\n", "")
+    assert "2 min (120 s)" in (tmp_path / "c" / "f.h").read_text()

@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn its warnings and errors into messages."""
 
+import atexit
 import contextlib
 import errno
 import gc
@@ -65,6 +66,7 @@ def _run(arguments: Namespace) -> int:
 @contextlib.contextmanager
 def _collecting_seldom() -> Iterator[None]:
     """Imports and sympy make many objects that stay, and searching them takes a tenth of a run."""
+    atexit.register(gc.freeze)  # nor need they be searched as Python ends
     thresholds = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS, *thresholds[1:])
     try:

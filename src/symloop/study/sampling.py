@@ -2,11 +2,15 @@
 
 import tempfile
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
+from threading import Event
 from typing import TypeAlias
 
 from ..codegen import compiler
+from ..codegen.cancellation import cancelled_by
 from ..codegen.export.folder import write_files
 from ..symbolic.names import Array
 from ..symbolic.support.checks import Check
@@ -159,23 +163,27 @@ def _software_in_the_loop(
     external_setup = _sampled_setup(designed, scenario, continuous, times, dt, external=True)
     sampled_setup = _sampled_setup(designed, scenario, continuous, times, dt)
     sampled = sampled_setup.run()
-    checks: list[Check] = []
-    for precision, subfolder in _C_FOLDERS.items():
-        files = code[subfolder]
+
+    def checks_of(precision: str) -> tuple[Check, ...]:
+        files = code[_C_FOLDERS[precision]]
         header = next(iter(files))  # an export's first file is <prefix>.h
         record = {"dt": dt, "precision": precision, "prefix": header.removesuffix(".h")}
-        with tempfile.TemporaryDirectory() as temporary:
+        with tempfile.TemporaryDirectory() as temporary, cancelled_by(stop):
             folder = Path(temporary)
             write_files(folder, files, (), overwrite=False)
-            try:
-                verification = in_the_loop(
-                    folder, record, designed.controller, external_setup, sampled_setup, sampled
-                )
-            except compiler.NoCompilerError:
-                warn(_NOT_RUN)
-                return sampled, []
-            checks += verification.checks
-    return sampled, checks
+            return in_the_loop(
+                folder, record, designed.controller, external_setup, sampled_setup, sampled
+            ).checks
+
+    stop = Event()
+    with ThreadPoolExecutor(len(_C_FOLDERS)) as pool:  # most of the time is the compiler's
+        try:
+            return sampled, [*chain.from_iterable(pool.map(checks_of, _C_FOLDERS))]
+        except compiler.NoCompilerError:
+            warn(_NOT_RUN)
+            return sampled, []
+        finally:
+            stop.set()
 
 
 def _limited_times(times: Array, dt: float) -> Array:
