@@ -25,7 +25,7 @@ def main(data):
 
     sweep(1, 8), scalar(8)
     calls = {"two cores, lanes": lambda: sweep(2), "one core, lanes": lambda: sweep(1)}
-    times = race(calls | {"one core, scalar": scalar}, rounds=4)
+    times = race(calls | {"one core, scalar": scalar}, rounds=3)
     show("A sweep of 2,000 samples", times)
     print(f"  lanes are {times['one core, scalar'] / times['one core, lanes']:.2f} times scalar")
     for n in (2000, 8000):

@@ -7,7 +7,7 @@
 
 enum {
     STEPS_FOR_A_STOP = 2,     /* a trial needs more steps than this for each output or breakpoint */
-    LONGEST_SPELL = 16,       /* windows of order 8, until order 5 is measured again */
+    LONGEST_SPELL = 64,       /* windows of order 8, until order 5 is measured again */
     LONGEST_ORDER_WAIT = 64,  /* windows until the next trial, after many that were lost */
     MOST_HIGH_REJECTIONS = 3, /* in a row; more hint at something that is not smooth */
 };
