@@ -16,7 +16,6 @@ from .probes import NEAR_TYPICAL_POINTS, probe_points
 _TRIAL_ROUNDING = 1e-13
 _ERROR_PATTERNS = 61  # taken by the nodes in turn; a prime, so as not to repeat with the equations
 _SAFETY = 10  # times the largest effect of those errors
-_ALL_DIGITS_LOST = 0.9  # of a result, if those errors move it by as much
 _ROUTINE_ROUNDING = 1e-6  # of a kernel's largest result; differences through one lose digits
 _UNDERFLOW = 1e-290  # below this, doubles begin to lose digits
 _POINTS_AT_ONCE = 16  # a sparse Jacobian's output is as large as the dense one
@@ -148,14 +147,7 @@ class _Reference:
         for row, node in zip(trials, kernel.results.values()):
             row[...] = self.values[node]
         exact = trials[:, 0]
-        moves = trials[:, 1:] - exact[:, None]
-        largest = np.abs(moves).max(axis=1)
-        allowed = _SAFETY * largest + _UNDERFLOW
-        # After a division by mere rounding, opposite trials move a result the same way, and by
-        # about its whole size. They then bound nothing.
-        forth, back = np.split(np.sign(moves), 2, axis=1)
-        is_one_sided = (forth * back > 0).all(axis=1)
-        allowed[is_one_sided & (largest > _ALL_DIGITS_LOST * np.abs(exact))] = np.inf
+        allowed = _SAFETY * np.abs(trials - exact[:, None]).max(axis=1) + _UNDERFLOW
         # A result that is finite in only some of the trials hangs on rounding, and is not judged.
         finite = np.isfinite(trials)
         too_far = finite.all(axis=1) & ~(np.abs(found - exact) <= allowed)

@@ -1,7 +1,7 @@
 """Building the C runtime and a program's kernels, each checked before it is used."""
 
 import ctypes
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from threading import Lock
@@ -24,6 +24,9 @@ _RUNTIME = (
     *("history_fit.c", "events.c", "hybrid_step.c", "workspace.c", "segment.c", "loop.c"),
 )
 _STIFF_KERNELS = ("jacobian", "factor", "solve")
+# Those are large, and gain little from more optimisation. At the check's random points their pivots
+# can lose every digit, so they must round exactly as NumPy does, with no fused product.
+_STIFF_FLAGS = ("-O1", *compiler.NATIVE, "-ffp-contract=off")
 _building = Lock()
 
 
@@ -82,23 +85,22 @@ class _Build:
                 kernels |= {"factor": program.plan.factor(), "solve": program.plan.solve()}
             p = start_slots(program, typical.x0, typical.values, typical.walls)
             values = places_of(typical.x0[: len(program.x)], p[: program.slots.held])
-            # The stiff method's kernels are large, and gain little from more optimisation.
             stiff = {name: kernels.pop(name) for name in _STIFF_KERNELS if name in kernels}
             parts = [
-                pool.submit(self._functions, stiff, "-O1", values),
-                pool.submit(self._functions, kernels, "-O2", values),
+                pool.submit(self._functions, stiff, _STIFF_FLAGS, values),
+                pool.submit(self._functions, kernels, ("-O2", *compiler.NATIVE), values),
             ]
             functions = parts[0].result() | parts[1].result()
             return Runner(runtime.result(), self.lanes, program, functions)
 
     def _functions(
-        self, kernels: Mapping[str, Kernel], level: str, typical: Mapping[str, float]
+        self, kernels: Mapping[str, Kernel], flags: Sequence[str], typical: Mapping[str, float]
     ) -> dict[str, Any]:
         source = runtime_source("real.h", lanes=self.lanes) + routines_source(kernels.values())
         source += "".join(kernel.c_source(name) for name, kernel in kernels.items())
         call = in_lanes(self.lanes)
         check = partial(first_wrong_kernel, kernels=kernels, typical=typical, call=call)
-        library = compiler.load(source, (level, *compiler.NATIVE), check)
+        library = compiler.load(source, flags, check)
         return {name: getattr(library, name) for name in kernels}
 
 
