@@ -118,7 +118,7 @@ def _riccati(
 @cache
 def _library() -> ctypes.CDLL | None:
     try:
-        source = runtime_source("real.h", "matrix.c", "fast_path.c")
+        source = runtime_source("real.h", "matrix.c", "extended.c", "fast_path.c")
         library = compiler.load(source, ("-O2", *compiler.NATIVE), _first_fault)
     except compiler.NoCompilerError:  # the general routines need no compiler, and are only slower
         return None

@@ -1,6 +1,6 @@
 /* Newton's method and the Riccati equation for small, well-behaved problems, on which NumPy's
    overhead would be most of the time. Each gives up at the first doubt, and the general routine in
-   design/ takes over. This file follows real.h and matrix.c.
+   design/ takes over. This file follows real.h, matrix.c and extended.c.
 
    A test such as !(a < b) is written so that NaN fails it. */
 #include <stddef.h>
@@ -216,54 +216,6 @@ static double typical_speed(int n, Matrix A, Matrix G, Matrix Q)
         }
     }
     return exp(mean_log);
-}
-
-/* A sum in extended precision, as in design/linalg/extended.py. */
-typedef struct {
-    double high;
-    double low;
-} Extended;
-
-static inline void add_exactly(Extended *sum, double term)
-{
-    const double high = sum->high + term;
-    const double from_term = high - sum->high;
-    sum->low += (sum->high - (high - from_term)) + (term - from_term);
-    sum->high = high;
-}
-
-/* The first 26 bits. A product of two such numbers is exact, whether or not it is fused. */
-static inline double leading_bits(double value)
-{
-    union {
-        double value;
-        uint64_t bits;
-    } number = {value};
-    number.bits &= UINT64_MAX << 27;
-    return number.value;
-}
-
-static inline void add_product(Extended *sum, double a, double b)
-{
-    const double a_high = leading_bits(a);
-    const double b_high = leading_bits(b);
-    add_exactly(sum, a_high * b_high);
-    sum->low += a_high * (b - b_high) + (a - a_high) * b;
-}
-
-/* The product of a row and a column, whose entries lie `stride` apart. */
-static inline Extended dot(int n, const double *row, const double *column, int stride)
-{
-    Extended sum = {0};
-    for (int j = 0; j < n; j++) {
-        add_product(&sum, row[j], column[j * stride]);
-    }
-    return sum;
-}
-
-static inline double rounded(Extended sum)
-{
-    return sum.high + sum.low;
 }
 
 /* Give the gain K of P, the closed loop A - B K and the residual, which is summed in extended

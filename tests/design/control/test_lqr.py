@@ -1,7 +1,7 @@
 """The LQR, and the Riccati solver under it."""
 
 import json
-from fractions import Fraction
+from decimal import Decimal
 
 import control
 import numpy as np
@@ -25,8 +25,8 @@ def either_solver(request, monkeypatch):
 
 
 def residual(A, B, Q, R, P):
-    """The terms cancel, so they are summed in fractions where that is quick."""
-    exact = np.vectorize(Fraction, [object]) if len(A) <= 30 else np.asarray
+    """The terms cancel, so they are summed in 28 digits."""
+    exact = np.vectorize(Decimal, [object])
     A, B, Q, P = map(exact, (A, B, Q, P))
     PA, PB = P @ A, P @ B
     terms = [Q, PA.T, PA, -PB @ exact(np.linalg.solve(R, PB.T.astype(float)))]
