@@ -105,46 +105,52 @@ def newton(balance: Balance, z: Array, iterations: int = _MOST_ITERATIONS) -> Ar
 
 
 def _factor(balance: Balance, z: Array, J: Slopes) -> _Factored | None:
-    """Factor J by LU if it is regular, and by its SVD if not. Return None if it overflows."""
+    """Factor J by LU if it is regular, and for least squares if not. None if it overflows."""
     columns = np.maximum(np.abs(z), _COLUMN_FLOOR * balance.typical)
-    is_dense = isinstance(J, np.ndarray)
-    scaled, rows = scaled_rows(J * columns) if is_dense else sparse.scaled(J, columns)
-    if not np.isfinite(scaled if is_dense else scaled.data).all():
-        return None
-    if J.shape[0] == J.shape[1] and (lu := (_dense_lu if is_dense else sparse.factored)(scaled)):
-        solve, least_pivot = lu
-        if least_pivot > _REGULAR_PIVOT or not len(balance.conserved):
-            return _Factored(
-                step=lambda _, F: -columns * solve(F / rows),
-                regular=True,
-                laws=np.empty((0, len(z))),
-                typical=balance.typical,
-            )
+    factor = _factor_dense if isinstance(J, np.ndarray) else _factor_sparse
+    return factor(balance, z, J, columns)
 
-    if not is_dense and not len(balance.conserved):
-        nearest = sparse.least_squares(scaled, _RANK_CUTOFF)
-        if nearest is None:
-            return None
-        return _Factored(
-            step=lambda _, F: -columns * nearest(F / rows),
-            regular=False,
-            laws=balance.conserved,
-            typical=balance.typical,
-        )
-    if not is_dense:
-        J = balance.jacobian(z)
-        scaled = scaled_rows(J * columns)[0]
+
+def _factor_dense(balance: Balance, z: Array, J: Array, columns: Array) -> _Factored | None:
+    scaled, rows = scaled_rows(J * columns)
+    if not np.isfinite(scaled).all():
+        return None
+    if J.shape[0] == J.shape[1]:
+        lu, pivots, _ = lapack.dgetrf(scaled)
+        if _is_regular(balance, np.abs(lu.diagonal()).min()):
+            return _without_laws(
+                balance, lambda F: -columns * lapack.dgetrs(lu, pivots, F / rows)[0], regular=True
+            )
     laws = balance.conserved
     if len(laws) and len(z) - np.linalg.matrix_rank(scaled, _RANK_CUTOFF) < len(laws):
         laws = laws[:0]  # the equations leave too little freedom to keep them all
     return _factor_singular(balance, z, J, laws)
 
 
-def _dense_lu(M: Array) -> tuple[Callable[[Array], Array], float] | None:
-    """Do what ``sparse.factored`` does."""
-    lu, pivots, _ = lapack.dgetrf(M)
-    least_pivot = np.abs(lu.diagonal()).min()
-    return (lambda b: lapack.dgetrs(lu, pivots, b)[0], least_pivot) if least_pivot > 0 else None
+def _factor_sparse(balance: Balance, z: Array, J: Slopes, columns: Array) -> _Factored | None:
+    scaled, rows = sparse.scaled(J, columns)
+    if not np.isfinite(scaled.data).all():
+        return None
+    if J.shape[0] == J.shape[1] and (lu := sparse.factored(scaled)):
+        solve, least_pivot = lu
+        if _is_regular(balance, least_pivot):
+            return _without_laws(balance, lambda F: -columns * solve(F / rows), regular=True)
+    if len(balance.conserved):  # only the dense method keeps the totals
+        return _factor_dense(balance, z, balance.jacobian(z), columns)
+    nearest = sparse.least_squares(scaled, _RANK_CUTOFF)
+    if nearest is None:
+        return None
+    return _without_laws(balance, lambda F: -columns * nearest(F / rows), regular=False)
+
+
+def _is_regular(balance: Balance, least_pivot: float) -> bool:
+    return least_pivot > _REGULAR_PIVOT or (least_pivot > 0 and not len(balance.conserved))
+
+
+def _without_laws(balance: Balance, step: Callable[[Array], Array], regular: bool) -> _Factored:
+    """Return the factors whose step depends on the imbalance alone."""
+    no_laws = np.empty((0, len(balance.typical)))
+    return _Factored(lambda _, F: step(F), regular, no_laws, balance.typical)
 
 
 def _factor_singular(balance: Balance, z: Array, J: Array, laws: Array) -> _Factored | None:
