@@ -361,10 +361,10 @@ def test_the_child_of_a_deadline_ends_with_its_parent(tmp_path, how, work):
     os.mkfifo(pipe := tmp_path / "pipe")  # which reads as ended once the child is gone
     child = f"import os; os.write(os.open({str(pipe)!r}, os.O_WRONLY), b'!')\n{work}"
     parent = (
-        "import runpy, signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); "
-        "runpy.run_path(sys.argv[1])['within'](float(sys.argv[2]), exec, sys.argv[3], {})"
+        "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        f"from {within.__module__} import within; within({2 * HANG}, exec, sys.argv[1], {{}})"
     )
-    call = [sys.executable, "-c", parent, within.__code__.co_filename, str(2 * HANG), child]
+    call = [sys.executable, "-c", parent, child]
     with subprocess.Popen(call, stderr=subprocess.DEVNULL) as process, pipe.open("rb", 0) as signs:
         assert signs.read(1) == b"!"
         process.send_signal(how)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
+from ...symbolic.support.terminal import NO_WINDOW
+
 FOR_THIS_PROCESSOR = "-march=native"
 # How many runs at once a processor does fastest, by the macro that shows its kind.
 _LANES = {"__AVX512DQ__": 8, "__AVX2__": 4, "__ARM_NEON": 4}
-# Without this, each call from a program that has no console would flash up a window.
-_NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 
 
 class Compiler(ABC):
@@ -60,7 +60,7 @@ def run(command: Sequence[object]) -> subprocess.CompletedProcess[str]:
             capture_output=True,
             text=True,
             errors="replace",
-            creationflags=_NO_WINDOW,
+            creationflags=NO_WINDOW,
         )
     except OSError as error:
         return subprocess.CompletedProcess(words, 1, "", str(error))

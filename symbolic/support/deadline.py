@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .terminal import NO_WINDOW
+
 _CHILD = Path(__file__).with_name("deadline_child.py")
 _MOST_SECONDS = 1e6  # the system's timers overflow at 2**31 milliseconds
 _PATIENCE = 10  # wall-clock seconds allowed for each second of processor time, on a busy machine
@@ -32,6 +34,7 @@ def within(seconds: float, function: Callable, *args: Any) -> Any:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
+        creationflags=NO_WINDOW,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # its idle threads would use up the time
     ) as child:
         # The child ends when its stdin closes. communicate would close it, so it is taken away.

@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 
 from ..names import Array
+from .charts.chart import with_unit
 from .terminal import printable
 
 # The LaTeX commands that a variable's name may hold. Any other could break or hijack a report.
@@ -69,8 +70,7 @@ def figures(values: Any, most: int = 8) -> str:
 
 def label(name: str, unit: str | None = None) -> str:
     """Return an axis label that matplotlib will not read as mathematics."""
-    text = f"{name} [{unit}]" if unit else name
-    return text.replace("$", r"\$")
+    return with_unit(name, unit).replace("$", r"\$")
 
 
 # Tables.

@@ -1,8 +1,12 @@
-"""Text for a stream that cannot take every character, as a pipe on Windows cannot."""
+"""What consoles need, above all on Windows, where a pipe cannot take every character."""
 
 import codecs
+import subprocess
 import sys
 import unicodedata
+
+# Without this flag, each process that a program with no console starts would flash up a window.
+NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 
 _PLAIN = {
     **{"≤": "<=", "≥": ">=", "→": "->", "−": "-", "…": "...", "∞": "inf", "±": "+/-"},

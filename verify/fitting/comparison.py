@@ -137,7 +137,7 @@ class Validation(Result):
 
 
 def chart_of(compared: Validation, residuals: bool) -> Chart:
-    """Return either plot. A ``detached`` figure is unknown to pyplot."""
+    """Return the chart of the measurements beside the model, or that of the residuals."""
     return compared._chart(residuals)  # noqa: SLF001
 
 

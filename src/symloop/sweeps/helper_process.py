@@ -14,10 +14,10 @@ from collections.abc import Callable, Mapping
 from typing import IO, cast
 
 from ..symbolic.names import Array
+from ..symbolic.support.terminal import NO_WINDOW
 from .checkpoint import Chunk
 from .digest import digests_of_modules
 
-_NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 # It takes on this process's path first, so that it imports the same symloop.
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
@@ -37,7 +37,7 @@ class Helper:
             stdout=subprocess.PIPE,
             # The sweep has a thread or a process for each core already.
             env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", **os.environ},
-            creationflags=_NO_WINDOW,
+            creationflags=NO_WINDOW,
             start_new_session=True,  # so that Ctrl-C reaches only the sweep, which ends this
         )
         self._warned: dict = {}
