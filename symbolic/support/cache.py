@@ -23,20 +23,33 @@ def digest_of(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:_DIGEST_LENGTH]
 
 
-def remembered(key: str, work: Callable[[], Any]) -> Any:
-    """Return the JSON data that ``work`` gave for this key before, or else call it and keep that.
-
-    The key must hold all that the data depend on. A damaged file is replaced.
-    """
-    file = cache_folder() / "notes" / digest_of(key.encode(errors="backslashreplace"))
+def kept(key: str) -> bytes | None:
+    """Return what ``keep`` was given for this key, unless it is gone or damaged."""
     with contextlib.suppress(OSError):
-        checksum, _, data = file.read_bytes().partition(b"\n")
+        checksum, _, data = _file_of(key).read_bytes().partition(b"\n")
         if checksum == digest_of(data).encode():
-            return json.loads(data)
-    data = json.dumps(work()).encode()
+            return data
+    return None
+
+
+def keep(key: str, data: bytes) -> None:
+    """Store data with their checksum. The key must hold all that they depend on."""
+    file = _file_of(key)
     with contextlib.suppress(OSError):  # a cache that cannot be written costs time, nothing else
         file.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as new:
             new.write(digest_of(data).encode() + b"\n" + data)
         Path(new.name).replace(file)
+
+
+def remembered(key: str, work: Callable[[], Any]) -> Any:
+    """Return the JSON data that ``work`` gave for this key, or else call it and keep that."""
+    data = kept(key)
+    if data is None:
+        data = json.dumps(work()).encode()
+        keep(key, data)
     return json.loads(data)
+
+
+def _file_of(key: str) -> Path:
+    return cache_folder() / "notes" / digest_of(key.encode(errors="backslashreplace"))

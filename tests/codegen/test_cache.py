@@ -76,7 +76,9 @@ except sl.ModelError as error:
     cache = tmp_path / "cache"
     assert start(script, SYMLOOP_CACHE=cache).communicate() == ("True True\n", "")
     assert start(script, SYMLOOP_CACHE=cache).communicate() == ("True False\n", "")
-    for file in [*cache.glob("notes/*"), *cache.glob("templates/*/*")]:
-        file.write_bytes(file.read_bytes()[:-3])
+    for file in cache.glob("notes/*"):
+        data = file.read_bytes()  # a template stays valid code with this change, but gives wrong C
+        file.write_bytes(data.replace(b"] += ", b"] *= ") if b"] += " in data else data[:-3])
     assert start(script, SYMLOOP_CACHE=cache).communicate() == ("True True\n", "")
     assert "2 min (120 s)" in (tmp_path / "c" / "f.h").read_text()
+    assert "] *= " not in (tmp_path / "c" / "f.c").read_text()
