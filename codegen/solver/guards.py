@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..graph.operations import Graph, Level, Switch
+from ..graph.operations import Graph, Level, Node, Switch
 
 # A guard counts as zero within rtol times its scale. At a kink that scale is the size of its terms.
 # At a jump the side matters however small the guard is, so only rounding is allowed for.
@@ -13,6 +13,7 @@ _BEFORE_WRAPPING = 1e-5  # of a period
 
 _PERIODIC = ("sin", "cos", "tan")
 _FLAT_FAR_OUT = ("exp", "expm1", "tanh", "atan", "cosh", "sinh", "erf", "erfc")
+_GENTLE_POWER = 8  # a bump made of no higher power still shows at 1e-8, ten widths away
 
 
 class Guard(NamedTuple):
@@ -25,7 +26,14 @@ class Guard(NamedTuple):
 def may_have_bumps(graph: Graph, roots: Iterable[int]) -> bool:
     """Whether a term may be flat all around a narrow bump, which a long step would never notice."""
     nodes = (graph[node] for node in graph.needed(roots))
-    return any(node.op in _FLAT_FAR_OUT and node.level >= Level.TIME for node in nodes)
+    return any(node.level >= Level.TIME and _is_flat_far_out(graph, node) for node in nodes)
+
+
+def _is_flat_far_out(graph: Graph, node: Node) -> bool:
+    if node.op != "pow":
+        return node.op in _FLAT_FAR_OUT
+    exponent = graph[node.args[1]]
+    return exponent.op != "constant" or abs(exponent.data) > _GENTLE_POWER
 
 
 def guards_of(graph: Graph, switches: Iterable[Switch]) -> list[Guard]:

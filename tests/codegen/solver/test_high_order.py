@@ -64,6 +64,16 @@ def test_an_unstable_rest_is_kept_exactly(capacity):
     assert sl.simulate(model, t=[100])[x][-1] == capacity
 
 
+def test_a_band_made_of_a_high_power_is_not_passed_over():
+    clock, area, centre = sp.symbols("clock area centre")
+    rates = {clock: 1, area: 1 / (1 + ((clock - centre) / 0.03) ** 20), x: v, v: -x / 4}
+    model = sl.Model(rates, parameters={centre: 5}, initial={clock: 0.5, area: 1, x: 1})
+    exact = 1 + 0.06 * (np.pi / 20) / np.sin(np.pi / 20)
+    for place in np.linspace(2, 9, 30):
+        run = sl.simulate(model.with_parameters({centre: place}), t=[10], rtol=1e-8)
+        assert run[area][0] == pytest.approx(exact, abs=1e-5)
+
+
 def test_its_long_steps_pass_over_no_bump():
     area, centre = sp.symbols("area centre")
     rates = {x: v, v: -x, area: sp.exp(-(((x - centre) / 0.02) ** 2))}
