@@ -55,13 +55,16 @@ def unknowns_at(balance: Balance, point: OperatingPoint) -> Array:
 def _point(balance: Balance, root: dict[str, float], residual: float) -> OperatingPoint:
     model = with_values(balance.model, root)
     eq = model.internal.equations
-    conserved = balance.conserved_found()
+    laws, conserved = balance, balance.conserved_found()
+    if balance.fix.keys() & set(eq.states) and (conserved or len(balance.fix) > len(balance.free)):
+        laws = Balance(model, {}, ())  # a total has its pole at zero even if a fixed state sets it
+        conserved = len(laws.conserved)
     solution = Solution(
         model=model,
         fixed=tuple(balance.fix),
         free=balance.free,
         conserved=conserved,
-        conserved_unread=balance.conserved_through(unread_states(eq)) if conserved else 0,
+        conserved_unread=laws.conserved_through(unread_states(eq)) if conserved else 0,
     )
     return OperatingPoint(
         internal=solution, residual=residual, inputs=eq.inputs, outputs=eq.outputs

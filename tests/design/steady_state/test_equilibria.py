@@ -78,6 +78,13 @@ def test_states_many_decades_apart():
     assert point.x == pytest.approx([np.sqrt(1e-15), 1e9, 1e-14], rel=1e-9, abs=0)
 
 
+def test_a_total_that_a_fixed_state_sets_does_not_count_against_stability():
+    tanks = sp.symbols("tank0:4")
+    ring = sl.Model({tanks[i]: tanks[i - 1] - tanks[i] for i in range(4)})
+    point = sl.equilibrium(ring, fix={tanks[3]: 2})
+    assert point.x == pytest.approx(2) and point.stable
+
+
 def test_conserved_quantities_keep_their_values():
     binding = 2 * x * y - z
     model = sl.Model({x: -binding, y: -binding, z: binding}, initial={x: 3, y: 1})
