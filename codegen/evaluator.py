@@ -139,9 +139,11 @@ class Evaluator:
         return flat.reshape(*x.shape[:-1], *shape)
 
     def sparse_jacobian(self, x: Array, p: Array) -> "csr_array":
-        """Return the Jacobian at one point of a model that ``is_sparse``."""
+        """Return the Jacobian at one point."""
         from scipy.sparse import csr_array
 
+        if not self.is_sparse:
+            return csr_array(self.jacobian(x, p))
         shape = (len(self.rows), len(self.columns))
         entries = self.run("slopes", x, p, len(self.entries))
         return csr_array((entries, np.divmod(self._flat_indices, shape[1])), shape)

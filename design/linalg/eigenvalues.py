@@ -10,6 +10,8 @@ from ...symbolic.names import Array
 EPS = float(np.finfo(float).eps)
 _ACCURATE = 1e-9  # a pole that is known to this share of the fastest needs no better scaling
 _NEWTON_STEPS = 20  # a chain whose links are a million times stronger one way takes about 15
+_STEP_SHARES = (1.0, 0.25)  # of a Newton step; the better one is taken
+_EVEN_ENOUGH = 0.1  # in the logarithm of a scale: a further step would gain no digit
 _LONG_CHAIN = 20  # states; in fewer, uneven links do not add up to much
 _ANCHOR = 1e-12  # holds each group of linked states in place, and bends no chain of 10,000
 _BACKWARD_ERROR = 10 * EPS  # of the QR algorithm, relative to the norm of the matrix
@@ -27,25 +29,33 @@ def balanced(A: Array) -> tuple[Array, Array]:
 
 def sorted_poles(A: Array) -> Array:
     """Return the eigenvalues in order of their real parts: the fastest stable one first."""
-    return np.sort_complex(np.linalg.eigvals(_evened(A) if len(A) >= _LONG_CHAIN else A))
+    if len(A) < _LONG_CHAIN or not np.isfinite(A).all():
+        return np.sort_complex(np.linalg.eigvals(A))
+    poles = A.diagonal().astype(complex)  # right for each block of one state
+    for members in _irreducible_blocks(A):
+        poles[members] = np.linalg.eigvals(_least_norm(A[np.ix_(members, members)]))
+    return np.sort_complex(poles)
 
 
-@np.errstate(all="ignore")
-def _evened(A: Array) -> Array:
-    """Return the ``D⁻¹ A D`` whose two-way links are most nearly equal, if its norm is smaller.
+def rounding_in_poles(A: Array, poles: Array) -> float:
+    """Return how far ``sorted_poles`` moves them when the work is done in another order.
 
-    In a pipe each link is a little stronger downstream. Over a hundred cells that makes the
-    eigenvalues hang on rounding, and LAPACK's balancing, which looks at one state at a time, sees
-    nothing to do. This is a least-squares problem in the logarithms of D.
+    A long loop of unlike stages has poles that no one scaling makes accurate. Unlike
+    ``pole_error_bounds``, this raises no alarm at poles that are merely repeated.
     """
-    links = (A != 0) & (A.T != 0) & ~np.eye(len(A), dtype=bool)
-    if not links.any() or not np.isfinite(A).all():
-        return A
-    logarithms = np.log(np.abs(A), where=links, out=np.zeros(A.shape))
-    laplacian = np.diag(links.sum(axis=1) + _ANCHOR) - links
-    d = np.linalg.solve(laplacian, (logarithms - logarithms.T).sum(axis=1) / 2)
-    evened = np.where(A != 0, A * np.exp(d - d[:, None]), 0.0)
-    return evened if np.linalg.norm(evened) < np.linalg.norm(A) else A
+    if len(A) < _LONG_CHAIN:
+        return 0.0
+    order = np.random.default_rng(0).permutation(len(A))
+    distances = np.abs(poles[:, None] - sorted_poles(A.T[np.ix_(order, order)]))
+    return float(max(distances.min(axis=0).max(), distances.min(axis=1).max()))
+
+
+def _irreducible_blocks(A: Array) -> list[Array]:
+    """Return each group of two or more states that all reach one another."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, block_of = connected_components(A != 0, connection="strong")
+    return [np.flatnonzero(block_of == k) for k in np.flatnonzero(np.bincount(block_of) > 1)]
 
 
 def pole_error_bounds(A: Array) -> tuple[Array, Array]:
@@ -67,15 +77,10 @@ def pole_error_bounds(A: Array) -> tuple[Array, Array]:
 
 def poles_by_block(A: Array) -> tuple[Array, Array]:
     """Return ``pole_error_bounds`` of each irreducible block: exact for a chain of lags."""
-    from scipy.sparse.csgraph import connected_components
-
-    count, block_of = connected_components(A != 0, connection="strong")
     poles = A.diagonal().astype(complex)  # right for each block of one state
     errors = EPS * np.abs(A.diagonal())
-    for k in range(count):
-        members = np.flatnonzero(block_of == k)
-        if len(members) > 1:
-            poles[members], errors[members] = _block_poles(A[np.ix_(members, members)])
+    for members in _irreducible_blocks(A):
+        poles[members], errors[members] = _block_poles(A[np.ix_(members, members)])
     return poles, errors
 
 
@@ -93,22 +98,53 @@ def _block_poles(A: Array) -> tuple[Array, Array]:
 def _least_norm(A: Array) -> Array:
     """Return the ``D⁻¹ A D`` of least Frobenius norm, by Newton's method in the logarithms of D.
 
-    LAPACK's balancing looks at one state at a time, and so leaves a long chain as it is.
+    That is the one nearest to a normal matrix. In a pipe each link is a little stronger downstream.
+    Over a hundred cells that makes the eigenvalues hang on rounding, and LAPACK's balancing, which
+    looks at one state at a time, sees nothing to do. A must be irreducible.
     """
-    A = balanced(A)[0]
-    off_diagonal = ~np.eye(len(A), dtype=bool)
-    unit = np.abs(A[off_diagonal]).max()  # so that no square overflows
+    diagonal = np.diag(A.diagonal())
+    links = balanced(A)[0] - diagonal
+    unit = np.exp2(np.frexp(np.abs(links).max())[1] - 1.0)  # so that no square overflows
+    links = links / unit
+    present = links != 0
+    links = _least(links, _evened(links, present & present.T), _evened(links, present))
     for _ in range(_NEWTON_STEPS):
-        squares = (off_diagonal * A / unit) ** 2
-        links = squares + squares.T
-        laplacian = np.diag(links.sum(axis=1)) - links  # the Hessian, but for a factor
-        imbalance = squares.sum(axis=1) - squares.sum(axis=0)  # each row against its column
-        step = np.linalg.lstsq(laplacian, imbalance / 2, rcond=None)[0]
-        trial = np.where(A != 0, A * np.exp(step - step[:, None]), 0.0)
-        if not ((off_diagonal * trial / unit) ** 2).sum() < squares.sum():
+        squares = links**2
+        step = _potentials(squares, (squares.sum(axis=1) - squares.sum(axis=0)) / 2)
+        if not np.ptp(step) > _EVEN_ENOUGH:
             break
-        A = trial
-    return A
+        trial = _least(links, *(_rescaled(links, share * step) for share in _STEP_SHARES))
+        if trial is links:
+            break
+        links = trial
+    return diagonal + unit * links
+
+
+def _least(*matrices: Array) -> Array:
+    """Return the one of least norm, or the first of several."""
+    return min(matrices, key=lambda M: np.nan_to_num(np.linalg.norm(M), nan=np.inf))
+
+
+def _evened(links: Array, chosen: Array) -> Array:
+    """Return the scaling in which the logarithms of the chosen links are most nearly equal."""
+    if not chosen.any():
+        return links
+    logarithms = np.log(np.abs(links), where=chosen, out=np.zeros(links.shape))
+    logarithms[chosen] -= logarithms[chosen].mean()
+    excess = logarithms.sum(axis=1) - logarithms.sum(axis=0)  # each row against its column
+    return _rescaled(links, _potentials(chosen.astype(float), excess))
+
+
+def _potentials(weights: Array, excess: Array) -> Array:
+    """Solve with the Laplacian of the graph that has these weights on its links."""
+    both_ways = weights + weights.T
+    degrees = both_ways.sum(axis=1)
+    laplacian = np.diag(np.where(degrees > 0, degrees * (1 + _ANCHOR), 1.0)) - both_ways
+    return np.linalg.solve(laplacian, excess)
+
+
+def _rescaled(links: Array, logarithms: Array) -> Array:
+    return np.where(links != 0, links * np.exp(logarithms - logarithms[:, None]), 0.0)
 
 
 def lyapunov(A: Array, Q: Array) -> Array:

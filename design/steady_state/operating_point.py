@@ -13,8 +13,8 @@ from ...symbolic.model import Model, values_of, with_values
 from ...symbolic.names import Array, Name, Named, listing, names_of, resolve
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, Result, Table, count, figure, figures
-from ...symbolic.support.errors import DesignError
-from ..linalg.eigenvalues import EPS, sorted_poles
+from ...symbolic.support.errors import DesignError, warn
+from ..linalg.eigenvalues import EPS, rounding_in_poles, sorted_poles
 from ..linalg.sparse import surely_decays
 from .balance import TOLERANCE
 from .linearization import value_at_rest, without_unknowns
@@ -22,6 +22,8 @@ from .solution import ON_THE_EDGE, Solution
 from .unread import unread_states, with_states_held
 
 _ROUNDING = 10 * EPS  # of a solved state, or of the terms of a rate
+_DOUBTFUL = 1e-3  # of the fastest pole; an error that would show in a plot of the poles
+_LEAST_PROVED = 40  # states; from here on, a proof of stability may be surer than the poles
 _PINV_CUTOFF = np.sqrt(EPS)  # a flatter direction is a continuum, and no error of the solved states
 _BESIDE = 1e-7  # of each state: further than the sqrt(eps) to which a double root is found
 _MOST_POLES_SHOWN = 1000  # these take about a second, and the time grows as their cube
@@ -172,6 +174,14 @@ class OperatingPoint(Result):
         time in a loop makes infinitely many: these are the slower ones.
         """
         poles = self.internal.poles()
+        A = self.internal.jacobian[: len(self.x), : len(self.x)]
+        if self.internal.is_ordinary and np.isfinite(A).all():
+            error = rounding_in_poles(A, poles)
+            if error > _DOUBTFUL * np.abs(poles).max(initial=0.0):
+                warn(
+                    f"these poles hang on rounding, which moves some by {error:.2g}, as in a long "
+                    "loop of unlike stages. Judge by a simulation, or use fewer stages."
+                )
         if self.model.dt is None or np.isinf(poles).any():
             return poles
         return 1 + self.model.dt * poles[np.argsort(self.internal.growth(poles), kind="stable")]
@@ -263,7 +273,7 @@ def is_surely_stable(point: OperatingPoint) -> bool:
     """Whether a large model is proved stable here, and just beside, without its eigenvalues."""
     model, solution = point.model, point.internal
     functions, resting = evaluator(model), solution.resting
-    if not (functions.is_sparse and solution.is_ordinary) or model.dt or solution.conserved:
+    if len(resting) < _LEAST_PROVED or not solution.is_ordinary or model.dt or solution.conserved:
         return False
     p = pack(model, tie=KINK_TOLERANCE)
     jacobians = (functions.sparse_jacobian(point.x * (1 + s), p) for s in (0, _BESIDE, -_BESIDE))

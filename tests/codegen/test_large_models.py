@@ -133,6 +133,25 @@ def test_the_poles_of_a_flow_with_growth(cells):
         assert (point.poles[-1], point.stable) == (pytest.approx(growth, 1e-6), growth < 0)
 
 
+@pytest.mark.parametrize("decay", [0.95, 1.05])
+@pytest.mark.parametrize("gains", [[3] * 60 + [1 / 3] * 60, [2.0**-119] + [2] * 119])
+def test_the_poles_of_a_ring_whose_gains_multiply_to_one(gains, decay):
+    c = sp.symbols("c0:120")
+    point = sl.equilibrium(sl.Model({c[i]: gains[i] * c[i - 1] - decay * c[i] for i in range(120)}))
+    assert np.abs(point.poles + decay) == pytest.approx(1)
+    assert point.stable == (decay > 1)
+
+
+def test_poles_that_hang_on_rounding_say_so():
+    """They solve ((s + 0.5) (s + 2))^60 = 0.5, so the slowest is at -0.0046."""
+    c, decay = sp.symbols("c0:120"), [0.5] * 60 + [2] * 60
+    upstream = (1 + c[-1] / 2, *c)
+    point = sl.equilibrium(sl.Model({b: a - k * b for a, b, k in zip(upstream, c, decay)}))
+    assert point.stable
+    with pytest.warns(sl.SymloopWarning, match="poles hang on rounding"):
+        assert len(point.poles) == 120
+
+
 def test_a_front_behind_which_all_underflows(monkeypatch):
     monkeypatch.setattr(np.linalg, "pinv", None)  # the dense way
     c = sp.symbols("c0:1000")
