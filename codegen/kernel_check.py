@@ -16,6 +16,7 @@ from .probes import NEAR_TYPICAL_POINTS, probe_points
 _TRIAL_ROUNDING = 1e-13
 _ERROR_PATTERNS = 61  # taken by the nodes in turn; a prime, so as not to repeat with the equations
 _SAFETY = 10  # times the largest effect of those errors
+_SEARCHED_POINTS = NEAR_TYPICAL_POINTS[-3:]  # the furthest of those, where limits are likely to act
 _ROUTINE_ROUNDING = 1e-6  # of a kernel's largest result; differences through one lose digits
 _UNDERFLOW = 1e-290  # below this, doubles begin to lose digits
 _POINTS_AT_ONCE = 16  # a sparse Jacobian's output is as large as the dense one
@@ -123,7 +124,8 @@ class _Reference:
         rounding = 1 + np.concatenate([no_error, errors, -errors], axis=1)
         self.shape = rounding.shape[1:]  # trials, points
         variables = dict(zip(self.places, points))
-        self.values = interpret(graph, {*wanted, *variables}, variables, rounding)
+        searched = [i - first for i in _SEARCHED_POINTS if 0 <= i - first < self.count]
+        self.values = interpret(graph, {*wanted, *variables}, variables, rounding, searched)
 
     def _argument(self, kernel: Kernel, array_name: str) -> Array:
         """Return the kernel's ``x`` or ``p``, with a row for each point."""
@@ -158,6 +160,7 @@ class _Reference:
             # its matrices are too ill-conditioned to compare.
             size = np.abs(exact, where=np.isfinite(exact), out=np.zeros(exact.shape)).max(axis=0)
             wrong[called] &= ~(np.abs(found - exact) <= _ROUTINE_ROUNDING * size)[called]
+            wrong[called] &= too_far[called]  # what was not searched for is NaN
             wrong[called] &= np.isin(self.first + np.arange(self.count), NEAR_TYPICAL_POINTS)
         if wrong.any():
             i, point = np.argwhere(wrong)[0]

@@ -1,10 +1,11 @@
 """Calls of routines: work with loops, such as a Kalman filter's, within a model's equations.
 
-A routine maps one flat vector to another. Its source is a template in ``codegen/routines/``, in C
-and in NumPy, which simulation and exported code share.
+A routine maps groups of numbers to one flat vector. Its source is in ``codegen/routines/``, and
+simulation and exported code share it.
 """
 
 import hashlib
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -36,38 +37,40 @@ class Function:
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """A template with its sizes. Derivatives pass from the first arguments to the first results."""
+    """An algorithm with its sizes. Derivatives pass from the first arguments to the first results."""
 
-    template: str
-    sizes: dict[str, int]
-    groups: dict[str, int]  # of the arguments, in order, with their lengths
+    algorithm: str
+    sizes: dict[str, Any]
+    groups: dict[str, tuple[int, ...]]  # of the arguments, in order, with their shapes
     results: int
     smooth_arguments: int
     smooth_results: int
     operations: int  # roughly, without those of the function
-    evaluations: int  # of the function
-    function: Function
-    shared: tuple[str, ...] = ()  # the templates of what it calls
+    function: Function | None = None
+    evaluations: int = 0  # of the function
+    status: int | None = None  # of a search: the result that is zero if it succeeds
 
     @cached_property
     def name(self) -> str:
         """An identifier that changes with all that its code depends on."""
-        function = self.function
-        parts = (self.sizes, self.groups, function.equations.fingerprint, function.variables)
-        digest = hashlib.sha256(repr((*parts, str(function.rows))).encode()).hexdigest()
-        return f"{self.template}_{digest[:_DIGEST_DIGITS]}"
+        parts: tuple = (self.sizes, self.groups)
+        if function := self.function:
+            parts += (function.equations.fingerprint, function.variables, str(function.rows))
+        digest = hashlib.sha256(repr(parts).encode()).hexdigest()
+        return f"{self.algorithm}_{digest[:_DIGEST_DIGITS]}"
 
     @cached_property
     def places(self) -> dict[str, slice]:
-        """Where each group lies among the arguments."""
-        ends = accumulate(self.groups.values())
+        """Where each group lies among the arguments. A matrix lies row by row."""
+        sizes = [math.prod(shape) for shape in self.groups.values()]
         return {
-            name: slice(end - size, end) for (name, size), end in zip(self.groups.items(), ends)
+            name: slice(end - size, end)
+            for name, size, end in zip(self.groups, sizes, accumulate(sizes))
         }
 
     def call(self, **groups: list[sp.Expr]) -> list[sp.Expr]:
         """Return an expression for each result."""
-        assert {name: len(group) for name, group in groups.items()} == self.groups
+        assert all(len(groups[name]) == math.prod(shape) for name, shape in self.groups.items())
         arguments = _Arguments(*(each for name in self.groups for each in groups[name]))
         return [Call(_Callee(self), i, arguments) for i in range(self.results)]
 
@@ -109,7 +112,9 @@ class _Arguments(sp.Tuple):
 
     def fdiff(self, _: int) -> sp.Expr:
         """The chain rule ends here."""
-        raise ModelError("an extended Kalman filter has no symbolic derivative. Use margins.")
+        raise ModelError(
+            "an extended Kalman filter or an MPC has no symbolic derivative. Use margins."
+        )
 
 
 class Call(sp.Function):
@@ -134,8 +139,8 @@ class Call(sp.Function):
         return None  # sympy would look for a function of this name in mpmath
 
     def _sympystr(self, _: Any) -> str:
-        return f"{self.routine.template}(...)[{self.index}]"
+        return f"{self.routine.algorithm}(...)[{self.index}]"
 
     def _latex(self, _: Any, exp: str | None = None) -> str:
-        name = self.routine.template.replace("_", r"\_")
+        name = self.routine.algorithm.replace("_", r"\_")
         return rf"\mathrm{{{name}}}(\ldots)_{{{self.index}}}" + (f"^{{{exp}}}" if exp else "")

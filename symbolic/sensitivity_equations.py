@@ -21,7 +21,8 @@ def tangent_name(name: str, direction: int) -> str:
 
 def is_differentiable(equations: Equations, parameters: Collection[str]) -> bool:
     """Whether the sensitivity equations hold. They miss a jump that comes at another time."""
-    calls_routine = any(update.has(Call) for update in equations.updates.values())
+    sampled = (*equations.updates.values(), *equations.definitions.values())
+    calls_routine = any(side.has(Call) for side in sampled)
     if equations.events or equations.counters or calls_routine:
         return False
     moving = {*equations.states, *parameters}

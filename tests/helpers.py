@@ -1,4 +1,6 @@
+import ctypes
 import importlib.util
+import inspect
 import re
 import shutil
 import subprocess
@@ -102,3 +104,62 @@ def on_cortex_m4f(folder):
         int(size) for k, size in frames.items() if k not in ("init", "update_hold", "slope")
     )
     return flash, state, stack
+
+
+def routine_in_c(folder, function, arguments, real="double", **constants):
+    """Translate a function for arrays like these, compile it, and return it as one of NumPy."""
+    from symloop.codegen.printers.c_procedures import CProcedures
+    from symloop.codegen.printers.procedures import Variable
+    from symloop.codegen.routines.translation import Translator
+
+    suffix, dtype = ("f", np.float32) if real == "float" else ("", np.float64)
+    printer = CProcedures("r", real, lambda value: f"{dtype(value)!s}{suffix}")
+    given = [Variable("", int if a.dtype.kind == "i" else float, a.shape) for a in arguments]
+    entry = Translator(printer.epsilon).procedure(function, given, constants)
+    *callees, last = map(printer.function, entry.with_callees())
+    source = "#include <math.h>\n" + "".join(callees) + last.replace("static", "", 1)
+    name = f"{entry.name}_{real}_{len(list(folder.iterdir()))}"
+    (folder / f"{name}.c").write_text(source)
+    build = ["gcc", *STRICT.split(), "-O2", "-shared", "-fPIC", f"{name}.c", "-lm", "-o", name]
+    subprocess.run(build, cwd=folder, check=True)
+    compiled = getattr(ctypes.CDLL(folder / name), f"r_{entry.name}")
+    names = [*inspect.signature(function).parameters]
+
+    def call(*arrays):
+        copies = [
+            np.array(a, np.int32 if a.dtype.kind == "i" else dtype, order="C") for a in arrays
+        ]
+        used = [copies[names.index(each.name)] for each in entry.parameters]
+        result = compiled(*(ctypes.c_void_p(a.ctypes.data) for a in used))
+        for array, copy in zip(arrays, copies):
+            array[...] = copy
+        return result
+
+    return call
+
+
+def by_clarabel(H, f, G, low, high):
+    """Minimise x'Hx/2 + f'x with low <= G x <= high. Return None if no x keeps those."""
+    import clarabel
+    from scipy.sparse import csc_matrix
+
+    A, b = np.r_[G, -G], np.r_[high, -low]
+    A, b = A[b < 1e20], b[b < 1e20]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
+    cones = [clarabel.NonnegativeConeT(len(b))]
+    found = clarabel.DefaultSolver(
+        csc_matrix(np.triu(H)), f, csc_matrix(A), b, cones, settings
+    ).solve()
+    return None if "Infeasible" in str(found.status) else np.array(found.x)
+
+
+def by_daqp(H, f, G, low, high):
+    """Likewise."""
+    import daqp
+
+    arrays = (np.array(a, dtype=float, order="C") for a in (H, f, G, high, low))
+    x, _, flag, _ = daqp.solve(*arrays, primal_tol=1e-10)
+    assert flag in (1, -1)
+    return x if flag == 1 else None

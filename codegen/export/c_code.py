@@ -13,7 +13,7 @@ from ..graph import hold
 from ..graph.operations import HELPERS, OVERHANG
 from ..graph.time_ties import ROUNDING_UNITS
 from ..printers.c import CPrinter, c_number
-from ..routines.source import exported_c
+from ..routines.source import exported_c, procedure_of
 from .description import OWNERS, Description
 from .hybrid import limits
 from .rendering import WIDTH, render, whole_vector, wrapped
@@ -50,8 +50,21 @@ class _Printer(CPrinter):
             return f"{self.description.prefix}_{op}"
         return f"{op}f" if self.single else op
 
-    def routine_name(self, routine: Routine) -> str:
-        return f"{self.description.prefix}_{routine.name}"
+    def call(self, name: str, routine: Routine, arguments: Sequence[str]) -> list[str]:
+        entry = procedure_of(routine, float(np.finfo(self.dtype).eps))
+        lines, passed = [], []
+        for group in entry.parameters[:-1]:
+            entries = list(arguments[routine.places[group.name]])
+            if not group.shape:
+                passed += entries
+            elif matrix := self.description.whole_matrix(entries, self.place):
+                passed.append(f"(const {self.real}*)p->{matrix.identifier}")
+            else:
+                passed.append(f"{name}_{group.name}")
+                lines += _initialised(f"const {self.real} {passed[-1]}[{len(entries)}]", entries)
+        function = f"{self.description.prefix}_{routine.name}_{entry.name}"
+        results = f"{self.real} {name}[{routine.results}];"
+        return [*lines, results, f"{function}({', '.join([*passed, name])});"]
 
     def place(self, owner: str, *path: str | int) -> str:
         """Return a variable of the step as C: ``("p", "K", 0, 1)`` is ``p->K[0][1]``."""

@@ -12,7 +12,7 @@ import sympy as sp
 from ... import __version__
 from ...symbolic.model import Model, bounds_of, values_of
 from ...symbolic.names import Array, element, matrices_among
-from ...symbolic.roles import LOST
+from ...symbolic.roles import LOST, SOLVER_ITERATIONS
 from ...symbolic.support.display import count, figure
 from ...symbolic.support.errors import ExportError
 from ...symbolic.units import in_seconds
@@ -133,6 +133,11 @@ class Description:
         """Those that must be finite. A filter skips a reading that is not."""
         skipped = {role.of for role in self.model.internal.roles.values() if role.kind == LOST}
         return [f for f in self.inputs if f.name not in skipped]
+
+    def is_compared(self, output: Field) -> bool:
+        """Whether a self-test looks at an output. Rounding may change a solver's iterations."""
+        role = self.model.internal.roles.get(output.name)
+        return role is None or role.kind != SOLVER_ITERATIONS
 
     @property
     def assigns(self) -> bool:
@@ -335,7 +340,8 @@ class Description:
         if self.dt and model.time_unit not in (None, "s"):
             sample += f" ({in_seconds(self.dt, model.time_unit):.6g} s)"
         designed = f", designed by {origin.method}" if origin else ""
-        repeats = ", and more for each round of a search" if self.unknowns or self.events else ""
+        searches = self.unknowns or self.events or not all(map(self.is_compared, self.outputs))
+        repeats = ", and more for each round of a search" if searches else ""
         fingerprint = model.internal.equations.fingerprint
         lines = [
             f"{model.name}{designed}",

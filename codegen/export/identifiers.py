@@ -29,7 +29,7 @@ _LONGEST = 48  # characters; with a suffix, still within the 63 that C99 must te
 
 # What a local variable must leave alone: the arguments, the temporaries and the functions.
 LOCALS = re.compile(
-    r"p|x|i|j|w|dx|in|out|inputs|held|Outputs|Matrices|[tv]\d+|"
+    r"p|x|i|j|w|dx|in|out|inputs|held|Outputs|Matrices|v\d+|t\d+(_.*)?|"
     rf"({'|'.join((*FUNCTIONS, 'fmod'))})f?"
 )
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...symbolic.names import Array
+from ...symbolic.routine import Routine
 from ..graph import hold
 from ..graph.time_ties import TIME_ROUNDING
 from ..printers.python import NUMPY_HELPERS, NumPyPrinter
@@ -44,6 +45,14 @@ class _Printer(NumPyPrinter):
         if matrix := self.description.whole_matrix(entries, self.place):
             return f"p.{matrix.identifier}.ravel()", []
         return super().array(name, entries, constant)
+
+    def call(self, name: str, routine: Routine, arguments: Sequence[str]) -> list[str]:
+        passed = []
+        for place in routine.places.values():
+            entries = list(arguments[place])
+            matrix = self.description.whole_matrix(entries, self.place)
+            passed += [f"*p.{matrix.identifier}.ravel()"] if matrix else entries
+        return super().call(name, routine, passed)
 
     def product(self, name: str, matrix: str, vector: Sequence[str]) -> list[str]:
         stacked = whole_vector(vector) or f"_stack({', '.join(vector)})"

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 
 from ...symbolic.names import Array
+from ...symbolic.routine import Routine
 from ..routines.source import twin_of
 from .operations import FUNCTIONS, OVERHANG, Graph
 
@@ -68,15 +69,20 @@ def interpret(
     wanted: Collection[int],
     variables: Mapping[int, Array],
     rounding: Array | None = None,
+    searched_points: Collection[int] = (),
 ) -> dict[int, Array]:
     """Return the value of each wanted node, from those of the variables. Values may be batches.
 
     With ``rounding``, each result that a computer would round is multiplied by one of its rows.
     That shows how far rounding can move the results.
+
+    A routine that searches is slow in NumPy. So it gives NaN, but for its first call at the
+    ``searched_points``, which index the last axis.
     """
     order, kept = graph.needed(wanted, variables), set(wanted)
     uses = Counter(arg for node in order if node not in variables for arg in graph[node].args)
     values: dict[int, Array] = {}
+    called: set[Routine] = set()
     for node in order:
         op, args, data, _ = graph.nodes[node]
         if node in variables:
@@ -89,7 +95,11 @@ def interpret(
             arguments = [values[arg] for arg in args]
             if rounding is not None:  # a routine's own rounding acts as errors in its arguments
                 arguments = [a * rounding[j % len(rounding)] for j, a in enumerate(arguments)]
-            values[node] = twin_of(data)(*arguments)
+            if data.status is None:
+                values[node] = twin_of(data)(*arguments)
+            else:
+                values[node] = _searched(data, arguments, () if data in called else searched_points)
+                called.add(data)
         else:
             value = _OPERATIONS[op](*[values[arg] for arg in args])
             if rounding is not None and op not in _EXACT:
@@ -100,3 +110,17 @@ def interpret(
                 if not uses[arg] and arg not in kept:
                     del values[arg]
     return values
+
+
+def _searched(routine: Routine, arguments: list[Array], points: Collection[int]) -> Array:
+    """Return the results that do not depend on the way that a successful search took."""
+    shape = np.broadcast_shapes(*(argument.shape for argument in arguments))
+    results = np.full((routine.results, *shape), np.nan)
+    for point in points:
+        for trial in np.ndindex(shape[:-1]):
+            at = (*trial, point)
+            found = twin_of(routine)(*(np.broadcast_to(each, shape)[at] for each in arguments))
+            if found[routine.status] != 0:
+                break
+            results[(slice(routine.status), *at)] = found[: routine.status]
+    return results

@@ -34,16 +34,14 @@ class CPrinter(Printer):
         storage = "static const" if constant else "const"
         return name, [f"{storage} {self.real} {name}[] = {{{', '.join(entries)}}};"]
 
-    def routine_name(self, routine: Routine) -> str:
-        return f"r_{routine.name}"
-
     def call(self, name: str, routine: Routine, arguments: Sequence[str]) -> list[str]:
-        array = f"v{name.removeprefix('t')}"
-        return [
-            f"const {self.real} {array}[{len(arguments)}] = {{{', '.join(arguments)}}};",
-            f"{self.real} {name}[{routine.results}];",
-            f"{self.routine_name(routine)}({array}, {name});",
-        ]
+        lines, passed = [], []
+        for group, place in routine.places.items():
+            if entries := arguments[place]:
+                array, making = self.array(f"{name}_{group}", entries, constant=False)
+                lines, passed = lines + making, [*passed, array]
+        results = f"{self.real} {name}[{routine.results}];"
+        return [*lines, results, f"r_{routine.name}({', '.join([*passed, name])});"]
 
     def read(self, op: str, array: str, size: int, argument: str) -> str:
         overhang = f", {OVERHANG}" if op == "position" else ""

@@ -56,7 +56,7 @@ def settled_filters(equations: Equations, values: Mapping[str, float]) -> list[S
             next(iter(equations.definitions[call.arguments[0].name].atoms(Call))), call, values
         )
         for call in dict.fromkeys(predictions)
-        if call.routine.template == PREDICT
+        if call.routine.algorithm == PREDICT
     ]
 
 

@@ -36,6 +36,7 @@ from ...symbolic.names import Array, element
 from ...symbolic.roles import (
     DEMAND,
     ESTIMATE,
+    FILTERED,
     LOWER_LIMIT,
     OPERATING_VALUE,
     SETPOINT,
@@ -60,6 +61,7 @@ _DESCRIPTIONS = {
     UPPER_LIMIT: "upper limit of {}",
     DEMAND: "{} before saturation",
     ESTIMATE: "estimate of {}",
+    FILTERED: "estimate of {} with this sample's readings",
     SETPOINT: "set point of {}",
 }
 
@@ -124,10 +126,14 @@ class Builder:
         """Return a variable of this kind for each of the plant's variables ``names``."""
         return [self.own(kind, name) for name in names]
 
-    def deviations(self, names: Sequence[str], estimated: bool = False) -> list[sp.Expr]:
-        """Return ``x - x_op`` for each variable x or, if ``estimated``, ``x_hat - x_op``."""
-        values = self.each(ESTIMATE, names) if estimated else symbols(names)
+    def deviations(self, names: Sequence[str], kind: str | None = None) -> list[sp.Expr]:
+        """Return ``x - x_op`` for each variable x or, for the ``kind`` ESTIMATE, ``x_hat - x_op``."""
+        values = self.each(kind, names) if kind else symbols(names)
         return [value - op for value, op in zip(values, self.each(OPERATING_VALUE, names))]
+
+    def matrix(self, name: str, rows: int, columns: int) -> list[sp.Expr]:
+        """Return the elements of a matrix of parameters, row by row."""
+        return [self.own(element(name, i, j)) for i in range(rows) for j in range(columns)]
 
     def product(self, matrix: str, rows: int, vector: Sequence[sp.Expr]) -> list[sp.Expr]:
         """Return a matrix of parameters, named ``matrix``, times a vector. It exports as a loop."""
@@ -335,6 +341,7 @@ def _inherit(template: Model, system: Linear, signals: Collection[str]) -> _Inhe
     """Return what the plant knows of each shared variable ``S``, and so of ``S_op`` and its kin."""
     plant = system.point.model if system.point else None
     equations = template.internal.equations
+    plant_names = plant.internal.equations.names if plant else ()
     found = _Inherited(values={}, descriptions={}, units={}, bounds={})
     for name in equations.names:
         role = template.internal.roles.get(name)  # a shared variable has none
@@ -345,9 +352,7 @@ def _inherit(template: Model, system: Linear, signals: Collection[str]) -> _Inhe
         if role and role.kind in (LOWER_LIMIT, UPPER_LIMIT):
             low, high = system.limits(source)
             found.values[name] = low if role.kind == LOWER_LIMIT else high
-        elif (
-            system.point and name not in equations.definitions and source not in system.delay_states
-        ):
+        elif system.point and name not in equations.definitions and source in plant_names:
             found.values[name] = system.point[source]
 
         meaning = plant.descriptions.get(source) if plant else None

@@ -13,7 +13,6 @@ import sympy as sp
 from ...symbolic.calculus import substitute, symbol_names
 from ...symbolic.equations import Equations
 from ...symbolic.model import Model
-from ...symbolic.names import element
 from ...symbolic.roles import (
     ACCEPTED,
     COVARIANCE,
@@ -77,19 +76,18 @@ def _triangle(n: int) -> list[tuple[int, int]]:
 def correcting(shape: FilterShape) -> Routine:
     n, m = len(shape.z), len(shape.measured)
     function = shape.function(symbols(shape.measured))
-    groups = {"z": n, "others": len(function.variables) - n, "readings": m, "lost": m}
-    groups |= {"low": n, "high": n, "S": len(_triangle(n)), "R_root": m * m}
+    lengths = {"z": n, "others": len(function.variables) - n, "readings": m, "lost": m}
+    lengths |= {"low": n, "high": n, "S": len(_triangle(n))}
     return Routine(
-        template=CORRECT,
+        algorithm=CORRECT,
         sizes={"n": n, "m": m},
-        groups=groups,
-        results=n + 2 * m + groups["S"],
+        groups={**{name: (length,) for name, length in lengths.items()}, "R_root": (m, m)},
+        results=n + 2 * m + lengths["S"],
         smooth_arguments=len(function.variables) + m,
         smooth_results=n + 2 * m,
         operations=m * n * n + 2 * (n + m) ** 2 * (n + 2 * m),
         evaluations=1,
         function=function,
-        shared=("ekf_shared",),
     )
 
 
@@ -101,11 +99,17 @@ def predicting(shape: FilterShape) -> Routine:
     else:
         function, substeps = shape.function([*eq.rates.values()]), shape.substeps
     clock = function.variables.index(eq.time) if eq.time in function.variables else 0
-    groups = {"z": n, "others": len(function.variables) - n, "dt": 1, "low": s, "high": s}
-    groups |= {"S": len(_triangle(n)), "Q_root": kept * kept}
+    groups: dict[str, tuple[int, ...]] = {"z": (n,), "others": (len(function.variables) - n,)}
+    groups |= {
+        "dt": (),
+        "low": (s,),
+        "high": (s,),
+        "S": (len(_triangle(n)),),
+        "Q_root": (kept, kept),
+    }
     products = 2 * substeps * (_SERIES["terms"] + 2 * _USUAL_DOUBLINGS)
     return Routine(
-        template=PREDICT,
+        algorithm=PREDICT,
         sizes={"n": n, "s": s, "kept": kept, "substeps": substeps, "clock": clock, **_SERIES},
         groups=groups,
         results=kept + len(_triangle(kept)),
@@ -114,7 +118,6 @@ def predicting(shape: FilterShape) -> Routine:
         operations=2 * s * n * (products * s + (substeps or 1) * n) + 2 * kept**2 * (n + kept),
         evaluations=2 * substeps or 1,
         function=function,
-        shared=("ekf_shared",),
     )
 
 
@@ -131,10 +134,8 @@ def filter_template(shape: FilterShape) -> Model:
             return build.own(ESTIMATE, name)
         return sp.Symbol(name) if name in shared else build.own(COPY, name)
 
-    def matrix(name: str, size: int) -> list[sp.Expr]:
-        return [build.own(element(name, i, j)) for i in range(size) for j in range(size)]
-
     def others(routine: Routine) -> list[sp.Expr]:
+        assert routine.function
         return [*map(given, routine.function.variables[len(shape.z) :])]
 
     n, s = len(shape.z), len(eq.states)
@@ -152,7 +153,7 @@ def filter_template(shape: FilterShape) -> Model:
         low=low,
         high=high,
         S=[(root | noise).get(at, sp.S.Zero) for at in _triangle(n)],
-        R_root=matrix("R_root", len(measured)),
+        R_root=build.matrix("R_root", len(measured), len(measured)),
     )
     filtered, innovations = build.each(FILTERED, shape.z), build.each(INNOVATION, measured)
     filtered_root = [build.own("P_filtered", "{}_{}".format(*at)) for at in _triangle(n)]
@@ -165,7 +166,7 @@ def filter_template(shape: FilterShape) -> Model:
         low=low[:s],
         high=high[:s],
         S=filtered_root,
-        Q_root=matrix("Q_root", len(kept)),
+        Q_root=build.matrix("Q_root", len(kept), len(kept)),
     )
 
     estimates = build.each(ESTIMATE, kept)

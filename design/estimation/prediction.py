@@ -36,7 +36,7 @@ def substeps_for(
     low, high = np.transpose([bounds_of(plant, name) for name in plant.initial])
     for substeps in [int(given)] if given else _CANDIDATES:
         routine = predicting(replace(shape, substeps=substeps))
-        no_covariance = np.zeros(routine.groups["S"] + routine.groups["Q_root"])
+        no_covariance = np.zeros(routine.places["Q_root"].stop - routine.places["S"].start)
         found = twin_of(routine)(*starts.T, shape.dt, *low, *high, *no_covariance)[:s].T
         errors = np.abs(found - np.clip(ends, low, high)) / np.where(sizes > 0, sizes, 1.0)
         errors[is_far] /= _FAR
@@ -66,6 +66,7 @@ def _reference(shape: FilterShape, plant: Model, deviations: Array) -> tuple[Arr
 
     routine, s = predicting(shape), len(plant.initial)
     function, clock = scope_of(routine)[f"_{routine.name}_model"], routine.sizes["clock"]
+    assert routine.function
     values = values_of(plant)
     nominal = np.array([values.get(name, 0.0) for name in routine.function.variables])
     low, high = np.transpose([bounds_of(plant, name) for name in plant.initial])
