@@ -11,7 +11,7 @@ from .linear_systems import ModelLike, converted_part
 from .model import NAMED_GROUPS, Model, Origin, renamed, replaced
 from .multirate import at_common_sample_time
 from .names import Named
-from .roles import SETPOINT, Role, free_name
+from .roles import SETPOINT, SOLVER_ITERATIONS, SOLVER_STATUS, Role, free_name
 from .structure import on_delay_loops
 from .support.errors import ModelError, warn
 from .units import same_unit
@@ -227,9 +227,9 @@ def _without_name_clashes(models: Sequence[Model]) -> list[Model]:
     parts = [_apart_from_plant(model, models) for model in models]
     for i, part in enumerate(parts):
         earlier, later = parts[:i], parts[i + 1 :]
-        gains = _conflicting_gains(part, earlier)
-        if gains:
-            parts[i] = set_apart(part, gains, earlier + later, share_roles=False)
+        own = _conflicting_gains(part, earlier) + _conflicting_reports(part, earlier)
+        if own:
+            parts[i] = set_apart(part, own, earlier + later, share_roles=False)
     return parts
 
 
@@ -258,6 +258,16 @@ def _conflicting_gains(model: Model, earlier: Collection[Model]) -> list[str]:
             if name in values and other.parameters.by_name.get(name, values[name]) != values[name]:
                 conflicting.add(_without_index(name))
     return [name for name in values if name in roles and _without_index(name) in conflicting]
+
+
+def _conflicting_reports(model: Model, earlier: Collection[Model]) -> list[str]:
+    """Return the outputs that tell of an MPC's solver, if an earlier MPC has them too."""
+    return [
+        name
+        for name, role in model.internal.roles.items()
+        if role.kind in (SOLVER_STATUS, SOLVER_ITERATIONS)
+        and any(name in other.internal.roles for other in earlier)
+    ]
 
 
 def _without_index(name: str) -> str:

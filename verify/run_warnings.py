@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..symbolic.model import bounds_of
+from ..symbolic.roles import SOLVER_STATUS
 from ..symbolic.support.errors import warn
 from .run import Run
 from .setup import Setup
@@ -80,6 +81,13 @@ def warn_of_bad_outputs(run: Run) -> None:
     for name in loop.plant.rate_limits:
         if loop.controller and name in loop.model.internal.equations.uses:
             _warn_if_too_fast(run, name)
+    for name, role in loop.model.internal.roles.items():
+        if role.kind == SOLVER_STATUS and name in run.internal.columns and run[name].any():
+            warn(
+                f"the MPC's solver stopped early at t = {run.t[run[name] != 0][0]:g}, as {name!r} "
+                "shows. Its inputs kept the hard limits, but were not the best. For a status of 1, "
+                "raise max_iterations."
+            )
 
 
 def _warn_if_too_fast(run: Run, name: str) -> None:

@@ -1,7 +1,7 @@
 """The linear system that a design works on: matrices, names, and the point that they belong to."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -43,6 +43,10 @@ class Linear:
     delay_states: tuple[str, ...] = ()  # the last states, which stand for the plant's dead times
     pade_order: int | None = None  # if the user chose one
     pade_checks: tuple[Check, ...] = ()
+    has_shift_registers: bool = False  # its delay states are past samples, not a Padé model's
+    # What a design was given in place of the plant's own, by input.
+    own_limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    own_rate_limits: Mapping[str, tuple[float, float] | None] = field(default_factory=dict)
 
     @property
     def plant_states(self) -> tuple[str, ...]:
@@ -55,10 +59,14 @@ class Linear:
 
     def limits(self, name: str) -> tuple[float, float]:
         """Return a variable's declared bounds, which are infinite if there are none."""
+        if name in self.own_limits:
+            return self.own_limits[name]
         return bounds_of(self.point.model, name) if self.point else (-np.inf, np.inf)
 
     def rate_limits(self, name: str) -> tuple[float, float] | None:
         """Return an input's lowest and highest rate of change, if it has such limits."""
+        if name in self.own_rate_limits:
+            return self.own_rate_limits[name]
         return self.point.model.rate_limits.by_name.get(name) if self.point else None
 
     @property
@@ -134,7 +142,7 @@ class Linear:
 
     def _as_model(self, around: OperatingPoint | None) -> Model:
         """Return the matrices as a Model, whose inputs and outputs rest at those of ``around``."""
-        rest = {k: around.values[k] if around else 0 for k in (*self.inputs, *self.outputs)}
+        rest = {k: around[k] if around else 0 for k in (*self.inputs, *self.outputs)}
         x = sp.Matrix(len(self.states), 1, [*map(sp.Symbol, self.states)])
         u = sp.Matrix(len(self.inputs), 1, [sp.Symbol(k) - rest[k] for k in self.inputs])
         rates = sp.Matrix(self.A) * x + sp.Matrix(self.B) * u
@@ -167,7 +175,7 @@ class Linear:
         point = OperatingPoint(
             Solution(model), residual=0.0, inputs=self.inputs, outputs=self.outputs
         )
-        values = model.initial | {k: self.reduced_from.values[k] for k in signals}
+        values = model.initial | {k: self.reduced_from[k] for k in signals}
         # Fill the cached property: the values are known, so nothing need be compiled to find them.
         vars(point).update(values=values)
         return replace(self, point=point, reduced_from=None)

@@ -1,20 +1,22 @@
 """Balanced truncation of a nearly non-minimal system."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...symbolic.names import Array, positive
+from ...symbolic.names import Array, Name, Values, names_of, numbers, positive, resolve
 from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table, figure
 from ...symbolic.support.errors import DesignError, ModelError
 from ..linalg.eigenvalues import balanced, poles_by_block
 from ..linalg.overflow import refuses_overflow
 from ..linalg.scaling import Scaling, scalings
+from .disturbances import driven_by, sources_of
 from .frequency_response import resolvent, speeds
 from .linear import Linear
 from .linearize import System, with_pade_stated
@@ -79,12 +81,19 @@ class Truncation(Result):
 
 
 @refuses_overflow
-def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) -> Truncation:
+def truncate(
+    system: System,
+    order: int | None = None,
+    tolerance: float = 1e-4,
+    *,
+    disturbances: Name | Iterable[Name] | None = None,
+    sizes: Values | None = None,
+) -> Truncation:
     """Return a model of fewer states, by balanced truncation, with a bound on its error.
 
     It keeps the states with the largest Hankel singular values: those that the inputs drive and
     the outputs show most. A mode that is not stable is always kept. The values depend on the
-    units of inputs and outputs, so make those comparable first.
+    units of inputs and outputs, so make those comparable by ``sizes``.
 
     Parameters
     ----------
@@ -95,6 +104,11 @@ def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) 
     tolerance : float, optional
         Without ``order``, the states are kept whose Hankel singular value is above this share of
         the largest finite one.
+    disturbances : name or list of names, optional
+        Parameters of the plant, such as an influent, that become further inputs of the model.
+    sizes : dict, optional
+        ``{name: size}``: a typical change in an input or an output, by default one. The singular
+        values and the error bound are in these units. The reduced model keeps the plant's.
 
     Returns
     -------
@@ -128,6 +142,8 @@ def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) 
     1 state, gain 1.00 of 1.01
     """
     full = with_pade_stated(system).continuous("truncate")
+    further = [resolve(k, sources_of(full), "input or parameter") for k in names_of(disturbances)]
+    full = driven_by(full, tuple(dict.fromkeys((*full.inputs, *further))))
     n = len(full.A)
     if not (n and full.inputs and full.outputs):
         raise DesignError("truncate needs a system with states, inputs and outputs.")
@@ -135,13 +151,33 @@ def truncate(system: System, order: int | None = None, tolerance: float = 1e-4) 
         raise ModelError(f"the order must be a whole number from 1 to {n}, not {order!r}.")
     tolerance = positive(tolerance, "the tolerance")
     size = None if order is None else int(order)
+    given = numbers(sizes, (*full.inputs, *full.outputs), "input or output")
+    of_inputs, of_outputs = (
+        np.array([positive(given.get(name, 1), f"the size of {name!r}") for name in names])
+        for names in (full.inputs, full.outputs)
+    )
+    full = _rescaled(full, of_inputs, of_outputs)
     return first_to_pass(
-        lambda scaling: _truncation(full, scaling, size, tolerance),
+        lambda scaling: _truncation(
+            full, scaling, size, tolerance, (1 / of_inputs, 1 / of_outputs)
+        ),
         scalings(full.A, full.B, full.C),
     )
 
 
-def _truncation(full: Linear, scaling: Scaling, order: int | None, tolerance: float) -> Truncation:
+def _rescaled(system: Linear, inputs: Array, outputs: Array) -> Linear:
+    """Return the system with its inputs and outputs in these units."""
+    rows = outputs[:, None]
+    return replace(system, B=system.B * inputs, C=system.C / rows, D=system.D * inputs / rows)
+
+
+def _truncation(
+    full: Linear,
+    scaling: Scaling,
+    order: int | None,
+    tolerance: float,
+    own_units: tuple[Array, Array],
+) -> Truncation:
     """Return the truncation under one scaling, or refuse it if it fails its check."""
     # The inputs share one factor, and so do the outputs: their ratios are part of the question.
     input_scale = scaling.inputs.min()
@@ -178,7 +214,7 @@ def _truncation(full: Linear, scaling: Scaling, order: int | None, tolerance: fl
         hankel_singular_values=values,
         error_bound=bound,
         checks=(check,),
-        _reduced=reduced,
+        _reduced=_rescaled(reduced, *own_units),
     )
 
 

@@ -9,6 +9,7 @@ from ...symbolic.names import Array, Values, numbers, pairs
 from ...symbolic.support.errors import DesignError
 from ..analysis.linear import Linear
 from ..analysis.linearize import System, as_linear
+from ..analysis.shift_registers import sampled_exactly
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .builder import Names
@@ -139,7 +140,9 @@ def lqr(
     >>> print(run[x][-1].round(3))
     5.0
     """
-    plant = as_linear(system).for_feedback("lqr").sampled(dt)
+    plant = as_linear(system).for_feedback("lqr")
+    if dt is not None:
+        plant = sampled_exactly(plant, dt, plant.inputs)
     degree = degree_of_stability(stability_degree)
     integral_weights = numbers(
         dict(pairs(integral, "integral, the weights,")),

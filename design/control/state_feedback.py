@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -12,6 +12,7 @@ from ...symbolic.names import Array
 from ...symbolic.roles import DEMAND, ESTIMATE, INTEGRAL, OPERATING_VALUE, SETPOINT, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
+from ..analysis.linear import Linear
 from .builder import (
     CACHED_TEMPLATES,
     Builder,
@@ -83,7 +84,7 @@ class StateFeedback(Design):
     @cached_property
     def controller(self) -> Model:
         """The law in the plant's own units, reading every state."""
-        return control_law(self, estimated=False)
+        return control_law(self, None)
 
     def __summary__(self) -> list[Block]:
         method = self.internal.origin.method
@@ -108,20 +109,39 @@ def integral_names(regulated: Names) -> Names:
     return tuple(Role(INTEGRAL, name).usual_name for name in regulated)
 
 
-def control_law(feedback: StateFeedback, estimated: bool) -> Model:
-    """Return the controller that reads the states or, if ``estimated``, their estimates."""
+class Estimates(NamedTuple):
+    """What an observer gives to a feedback."""
+
+    kind: str  # their role
+    names: Names
+
+    def lacking(self, system: Linear) -> Names:
+        """Return the states of dead times that the feedback must work out for itself."""
+        return tuple(name for name in system.delay_states if name not in self.names)
+
+
+def dead_time_model(system: Linear) -> dict[Key, Array]:
+    """Return the rows of the dead times' states. No one measures them, so a controller runs them."""
+    n, A, B = len(system.plant_states), system.A, system.B
+    if system.dt:  # a sampled Model steps by x⁺ = x + dt x'
+        A, B = (A - np.eye(len(A))) / system.dt, B / system.dt
+    return {"A": A[n:], "B": B[n:]}
+
+
+def control_law(feedback: StateFeedback, estimates: Estimates | None) -> Model:
+    """Return the controller that reads the states, or else an observer's estimates."""
     record = feedback.internal
     system = record.system
     # The gain is K, or F = -K for an invariant feedback, whose literature writes u = F x.
     gain_name, gain = next(iter(feedback.gains.items()))
     template = _template(
         states=system.states,
-        modelled=() if estimated else system.delay_states,
+        modelled=estimates.lacking(system) if estimates else system.delay_states,
         inputs=system.inputs,
         limits=tuple(limits_of(system, name) for name in system.inputs),
         regulated=record.integrals,
         tracked=record.tracked,
-        estimated=estimated,
+        estimate_kind=estimates.kind if estimates else None,
         gain_name=gain_name,
     )
 
@@ -131,12 +151,8 @@ def control_law(feedback: StateFeedback, estimated: bool) -> Model:
     descriptions: dict[Key, str] = {gain_name: "feedback gain", _ANTI_WINDUP: "anti-windup gain"}
     if record.N is not None:
         values["N"], descriptions["N"] = record.N, "feedforward gain from the set points"
-    if system.delay_states and not estimated:
-        # No one can measure these states, so the controller runs their rows of the model.
-        n, A, B = len(system.plant_states), system.A, system.B
-        if system.dt:  # a sampled Model steps by x⁺ = x + dt x'
-            A, B = (A - np.eye(len(A))) / system.dt, B / system.dt
-        values |= {"A": A[n:], "B": B[n:]}
+    if system.delay_states:
+        values |= dead_time_model(system)
         descriptions |= dict.fromkeys(("A", "B"), "model of the dead time")
     for name in record.integrals:
         descriptions[Role(INTEGRAL, name)] = f"integral of the error in {name}"
@@ -152,7 +168,7 @@ def _template(
     limits: tuple[Limits, ...],
     regulated: Names,
     tracked: Names,
-    estimated: bool,
+    estimate_kind: str | None,
     gain_name: str,
 ) -> Model:
     """Return these equations, where z holds the integrals and y the regulated variables.
@@ -161,14 +177,13 @@ def _template(
     u = sat(demand)
     z' = y - setpoint + unwind (u - demand)
     """
-    measured_states = () if estimated else states[: len(states) - len(modelled)]
-    build = Builder(shared=(*inputs, *regulated, *measured_states))
+    given = states[: len(states) - len(modelled)]
+    build = Builder(shared=(*inputs, *regulated, *(() if estimate_kind else given)))
     integrals = build.each(INTEGRAL, regulated)
     setpoints = build.each(SETPOINT, regulated)
 
     internal = build.each(ESTIMATE, modelled)
-    known = states if estimated else measured_states
-    deviations = [*build.deviations(known, estimated), *internal]
+    deviations = [*build.deviations(given, estimate_kind), *internal]
     feedback = build.product(gain_name, len(inputs), [*deviations, *integrals])
     outputs: dict[sp.Symbol, sp.Expr] = {}
     moves = [build.own(SETPOINT, name) - build.own(OPERATING_VALUE, name) for name in tracked]
@@ -190,6 +205,6 @@ def _template(
     from_states = build.product("A", len(modelled), deviations)
     from_inputs = build.product("B", len(modelled), build.deviations(inputs))
     rates |= dict(zip(internal, add(from_states, from_inputs)))
-    fed_back = build.each(ESTIMATE, states) if estimated else symbols(measured_states)
+    fed_back = build.each(estimate_kind, given) if estimate_kind else symbols(given)
     reads = [*fed_back, *measurements, *setpoints, *build.each(SETPOINT, tracked)]
     return build.template(states=rates, inputs=reads, outputs=outputs)

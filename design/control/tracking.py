@@ -9,18 +9,18 @@ from ...symbolic.names import Array, Name, listing, names_of, resolve
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, count
 from ...symbolic.support.errors import DesignError, warn
-from ..analysis.frequency_response import port_weights
 from ..estimation.output_feedback import OutputFeedback, output_feedback
 from ..invariance.feedback import InvariantFeedback
 from ..invariance.search import CertifiedControl
+from ..linalg.at_rest import solutions
 from ..linalg.overflow import refuses_overflow
 from .builder import Names
 from .coordinated_lq import STRUCTURED, Coordinated
 from .design import Design, Gain, verified
 from .lqr import LqrRecord
+from .mpc import PredictiveControl
 from .state_feedback import StateFeedback
 
-_SINGULAR = 1e-10  # of the largest singular value, with rows and columns scaled alike
 _OFFSET = 1e-6  # of a step in a set point: the most that the linear loop may miss it by
 
 
@@ -106,8 +106,10 @@ def tracking(
     if isinstance(design, CertifiedControl):
         observer = design.observer
         design = output_feedback(design.feedback, observer) if observer else design.feedback
-    if isinstance(design, OutputFeedback):
+    if isinstance(design, OutputFeedback) and isinstance(design.feedback, StateFeedback):
         return output_feedback(_tracking(design.feedback, outputs), design.observer)
+    if isinstance(design, OutputFeedback | PredictiveControl):
+        raise DesignError("an MPC takes its set points itself: give mpc(..., setpoints=).")
     if isinstance(design, Coordinated):
         design = design[STRUCTURED]
     if not isinstance(design, StateFeedback):
@@ -150,21 +152,14 @@ def _tracking(feedback: StateFeedback, outputs: Name | Iterable[Name] | None) ->
 def _steady_states(M: Array, R: Array, tracked: Names) -> tuple[Array, Array]:
     """Return x and u at rest for a unit step in each set point, given ``M = [[A, B], [C, D]]``."""
     n, p = len(M) - len(tracked), len(tracked)
-    columns, rows = port_weights(np.abs(M))
-    U, singular, directions = np.linalg.svd(rows[:, None] * M * columns)
-    if singular[-1] <= _SINGULAR * singular[0]:
+    found = solutions(M, np.r_[np.zeros((n, p)), np.eye(p)])
+    if found is None:
         raise DesignError(
             f"the inputs cannot hold {listing(tracked)} at set points of their own: at rest, the "
             "gain is zero or singular, as that of a velocity is. Choose other outputs."
         )
-    steps = rows[:, None] * np.r_[np.zeros((n, p)), np.eye(p)]
-    found = columns[:, None] * (directions[: len(M)].T @ (U.T @ steps / singular[:, None]))
-
-    # Inputs to spare leave directions in which nothing changes. Take the least u along them.
-    spare, root = columns[:, None] * directions[len(M) :].T, np.linalg.cholesky(R).T
-    if spare.size:
-        found -= spare @ np.linalg.lstsq(root @ spare[n:], root @ found[n:], rcond=None)[0]
-    return found[:n], found[n:]
+    least = found.least(np.c_[np.zeros((len(R), n)), np.linalg.cholesky(R).T])
+    return least[:n], least[n:]
 
 
 def _offset(M: Array, K: Array, N: Array, integrated: list[int]) -> float:

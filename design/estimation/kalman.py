@@ -5,20 +5,18 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
-from ...codegen.evaluator import KINK_TOLERANCE, evaluator, pack
-from ...codegen.graph.hold import hold_integral
-from ...symbolic.names import Array, names_of
+from ...symbolic.names import Array, Values, listing, numbers, pairs, unused_name
 from ...symbolic.support.errors import DesignError
-from ..analysis.finite_model import exact_system, finite_model
+from ..analysis.disturbances import Disturbance, driven_by, sources_of, with_constants
 from ..analysis.linear import Linear
-from ..analysis.linearize import System, as_linear
-from ..control.design import DesignRecord, degree_of_stability, origin_of, stability_check, verified
+from ..analysis.linearize import System, as_linear, flag
+from ..control.design import degree_of_stability, origin_of, stability_check, verified
+from ..linalg.at_rest import solutions
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, on_plant_states, weights
-from ..steady_state.linearization import moving_states
-from ..steady_state.operating_point import OperatingPoint
-from .observers import Observer
+from .observers import Observer, ObserverRecord
 
 
 class _Noise(NamedTuple):
@@ -36,6 +34,8 @@ def kalman(
     stability_degree: float = 0.0,
     *,
     dt: float | None = None,
+    disturbances: Values | None = None,
+    current: bool = False,
 ) -> Observer:
     """Return the steady-state Kalman filter, for process noise Q and measurement noise R.
 
@@ -59,6 +59,13 @@ def kalman(
     dt : float, optional
         The sample time, for a discrete filter. Then, as for a discrete system, Q and R are
         covariances per sample, and the filter is the one-step predictor.
+    disturbances : dict, optional
+        ``{name: drift}`` for each constant to estimate too, as a random walk of that intensity. A
+        parameter gives ``<name>_hat``, an input a load on it, ``<name>_load_hat``, and an output a
+        bias in its reading, ``<name>_bias_hat``. With one for each output, an ``mpc`` has no offset.
+    current : bool
+        For a discrete filter: also give ``<name>_filtered``, which has taken in this sample's
+        readings. ``output_feedback`` then uses that, and so acts one sample sooner.
 
     Returns
     -------
@@ -69,7 +76,7 @@ def kalman(
     ------
     DesignError
         If a mode at or right of ``-α`` does not show in the outputs, a mode on that line gets no
-        noise, or Q or R is not definite as required.
+        noise, the outputs cannot tell the disturbances apart, or Q or R is not definite as required.
     ModelError
         If Q or R has the wrong shape, or names a variable that the plant lacks.
 
@@ -90,11 +97,18 @@ def kalman(
     >>> print(design.gains["L"].rows[1], design.L[1].round())
     S [68.]
     """
-    given = as_linear(system)
-    plant = given.sampled(dt)
+    plain = as_linear(system).sampled(dt)
     degree = degree_of_stability(stability_degree)
-    R = weights(R, "R", plant.outputs, strictly=True)
-    G, H, W = _process_noise(Q, given, plant)
+    R = weights(R, "R", plain.outputs, strictly=True)
+    drifts = _drifts(disturbances, plain)
+    plant = with_constants(plain, [*drifts])
+    G, H, W = _process_noise(Q, plain)
+    if drifts:
+        G, H = (
+            scipy.linalg.block_diag(G, np.eye(len(drifts))),
+            np.pad(H, ((0, 0), (0, len(drifts)))),
+        )
+        W = scipy.linalg.block_diag(W, np.diag([*drifts.values()]))
     Q = G @ W @ G.T
 
     # Through H, the noise in the outputs is correlated with that in the states. The part of w
@@ -115,66 +129,74 @@ def kalman(
         stability_check("slowest pole", plant, riccati.poles, degree),
         *plant.pade_checks,
     )
-    origin = origin_of("kalman", plant, Q=Q, R=R, stability_degree=degree)
+    M = None
+    if flag(current, "current"):
+        M = _current_gain(plant, riccati.P * np.exp(2 * degree * (plant.dt or 0)), output_noise)
+    origin = origin_of("kalman", plain, Q=Q, R=R, stability_degree=degree)
     return Observer(
         L=riccati.K.T + direct_gain,
         poles=riccati.poles,
         checks=checks,
-        internal=DesignRecord(system=plant, origin=origin),
+        internal=ObserverRecord(system=plain, origin=origin, disturbances=tuple(drifts), M=M),
     )
 
 
-def _process_noise(Q: Weights, given: Linear, sampled: Linear) -> _Noise:
-    """Return the noise that Q stands for. ``given`` is the system before it was sampled."""
-    n, p = len(given.states), len(given.outputs)
+def _process_noise(Q: Weights, system: Linear) -> _Noise:
+    """Return the noise that Q stands for."""
+    n, p = len(system.states), len(system.outputs)
     if not isinstance(Q, Mapping):
-        return _Noise(G=np.eye(n), H=np.zeros((p, n)), W=on_plant_states(Q, given))
-
-    if given.point:
-        model = given.point.model
-        parameters = [name for name in names_of(Q) if name in model.parameters]
-        G, H = _disturbance_jacobians(given, given.point, parameters)
-        if given.dt:
-            G = given.dt * G
-        elif sampled.dt:  # such noise is held over each sample, as an input is
-            G = hold_integral(given.A, sampled.dt) @ G
-        sources = [*given.states, *model.inputs, *parameters]
-        # Listed only so that a misspelt name gets its nearest match.
-        others = [name for name in model.parameters if name not in parameters]
-    else:
-        G, H = sampled.B, sampled.D
-        sources, others = [*given.states, *given.inputs], []
-
-    variances = weights(Q, "Q", [*sources, *others]).diagonal()[: len(sources)]
-    noisy = variances > 0
-    G = np.hstack([np.eye(n), G])
-    H = np.hstack([np.zeros((p, n)), H])
-    finite = np.isfinite(np.vstack([G, H])).all(axis=0)
-    for name, is_noisy, is_finite in zip(sources, noisy, finite):
-        if is_noisy and not is_finite:
-            raise DesignError(
-                f"the plant has no finite slope in {name!r} here, so Q cannot name it."
-            )
-    return _Noise(G=G[:, noisy], H=H[:, noisy], W=np.diag(variances[noisy]))
+        return _Noise(G=np.eye(n), H=np.zeros((p, n)), W=on_plant_states(Q, system))
+    names = [*system.states, *sources_of(system)]
+    variances = weights(Q, "Q", names).diagonal()
+    noisy = np.flatnonzero(variances)
+    on_states = noisy[noisy < n]
+    driven = driven_by(system, [names[i] for i in noisy if i >= n])
+    return _Noise(
+        G=np.c_[np.eye(n)[:, on_states], driven.B],
+        H=np.c_[np.zeros((p, len(on_states))), driven.D],
+        W=np.diag(variances[noisy]),
+    )
 
 
-def _disturbance_jacobians(
-    system: Linear, point: OperatingPoint, parameters: list[str]
-) -> tuple[Array, Array]:
-    """Return the Jacobians of the rates and of ``outputs`` in all inputs, then ``parameters``."""
-    model, n, outputs = point.model, len(point.x), system.outputs
-    if model.internal.equations.features:
-        exact = exact_system(point.using(inputs=model.inputs), more_inputs=tuple(parameters))
-        finite = finite_model(exact, system.pade_order).system
-        states = moving_states(model.internal.equations)
-        modes = [i for i, name in enumerate(states) if name not in system.states]
-        return np.delete(finite.B, modes, axis=0), finite.D
-    jacobian = evaluator(model, parameters).jacobian(point.x, pack(model, tie=KINK_TOLERANCE))[
-        :, n:
-    ]
-    rows = dict(zip(model.internal.equations.outputs, jacobian[n:]))
-    H = np.zeros((len(outputs), jacobian.shape[1]))
-    for i, name in enumerate(outputs):
-        if name in rows:  # any other is a state, which nothing reaches directly
-            H[i] = rows[name]
-    return jacobian[:n], H
+def _drifts(given: Values | None, system: Linear) -> dict[Disturbance, float]:
+    """Return the disturbances with their intensities, if the outputs can tell them apart."""
+    if not pairs(given, "disturbances"):
+        return {}
+    sources = sources_of(system)
+    by_name = numbers(given, (*sources, *system.outputs), "parameter, input or measured output")
+    taken = {*system.states, *system.outputs, *sources}
+    if system.point:
+        taken.update(system.point.model.internal.equations.names)
+    drifts = {}
+    for name, drift in by_name.items():
+        if drift <= 0:
+            raise DesignError(f"the drift of {name!r} must be positive, or it is never corrected.")
+        if name not in sources:
+            drifts[Disturbance(unused_name(f"{name}_bias", taken), name, is_bias=True)] = drift
+        elif name in system.inputs:
+            drifts[Disturbance(unused_name(f"{name}_load", taken), name)] = drift
+        else:
+            drifts[Disturbance(name, name)] = drift
+
+    # Hautus's test: no steady state but zero may leave all outputs at zero.
+    n, whole = len(system.A), with_constants(system, [*drifts])
+    rates = (whole.A - np.eye(len(whole.A)) * bool(system.dt))[:n]
+    if solutions(np.r_[rates, whole.C].T, np.zeros((len(whole.A), 0))) is None:
+        raise DesignError(
+            f"the disturbances {listing(by_name)} are not detectable: at rest, the readings of "
+            f"{listing(system.outputs)} cannot tell them from one another and from the states. Give "
+            "at most one for each output, and put none on the output of an integrating plant."
+        )
+    return drifts
+
+
+def _current_gain(plant: Linear, P: Array, output_noise: Array) -> Array:
+    """Return the gain that takes in a sample's readings, from the covariance before them."""
+    if not plant.dt:
+        raise DesignError("current=True is for a discrete filter: give dt.")
+    if plant.D.any():
+        raise DesignError(
+            "current=True needs outputs that do not depend directly on an input, since the inputs "
+            "of this sample are worked out from the estimates."
+        )
+    return np.linalg.solve(output_noise + plant.C @ P @ plant.C.T, plant.C @ P).T

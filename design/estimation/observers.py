@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+import sympy as sp
 from numpy.typing import ArrayLike
 
 from ...symbolic.model import Model
 from ...symbolic.names import Array
-from ...symbolic.roles import ESTIMATE
+from ...symbolic.roles import ESTIMATE, FILTERED
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
+from ..analysis.disturbances import Disturbance, with_constants
 from ..analysis.linearize import System, as_linear
 from ..control.builder import CACHED_TEMPLATES, Builder, Key, Names, add, symbols, with_gains
 from ..control.dead_time import with_delay_poles
@@ -26,6 +28,14 @@ from ..control.design import (
 from ..control.place import assign_poles
 
 
+@dataclass(frozen=True, eq=False)
+class ObserverRecord(DesignRecord):
+    """What a Kalman filter has beyond a plain observer. ``system`` is the plant without it."""
+
+    disturbances: tuple[Disturbance, ...] = ()
+    M: Array | None = None  # from the innovations to the estimates at the same sample
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Observer(Design):
     """The estimator ``x̂' = A x̂ + B u + L (y - C x̂ - D u)``, from ``observer`` or ``kalman``.
@@ -38,7 +48,7 @@ class Observer(Design):
     Attributes
     ----------
     L : ndarray
-        The gain, with a row for each state and a column for each output.
+        The gain, with a row for each state and disturbance, and a column for each output.
     poles : ndarray
         Those of the estimation error, the eigenvalues of ``A - L C``.
     checks : tuple of Check
@@ -61,13 +71,16 @@ class Observer(Design):
     @property
     def gains(self) -> dict[str, Gain]:
         """L, with the states as its rows and the outputs as its columns."""
-        system = self.internal.system
-        return {"L": Gain(self.L, rows=system.states, columns=system.outputs)}
+        record = observer_record(self)
+        rows = (*record.system.states, *(each.name for each in record.disturbances))
+        gains = {"L": self.L} if record.M is None else {"L": self.L, "M": record.M}
+        return {name: Gain(gain, rows, record.system.outputs) for name, gain in gains.items()}
 
     @cached_property
     def controller(self) -> Model:
         """The observer as a Model, which gives ``<state>_hat`` for every state."""
-        system = self.internal.system
+        record = observer_record(self)
+        system = with_constants(record.system, record.disturbances)
         A, B, L = system.A, system.B, self.L
         if system.dt:  # a sampled Model steps by x⁺ = x + dt x'
             A = (A - np.eye(len(A))) / system.dt
@@ -76,8 +89,14 @@ class Observer(Design):
         values: dict[Key, Array] = {"A": A, "B": B, "C": system.C, "D": system.D, "L": L}
         descriptions: dict[Key, str] = dict.fromkeys(("A", "B", "C", "D"), "linearised plant")
         descriptions["L"] = "observer gain"
+        if record.M is not None:
+            values["M"], descriptions["M"] = record.M, "gain to the estimates at the same sample"
         template = _template(
-            system.states, system.inputs, system.outputs, feedthrough=bool(system.D.any())
+            system.states,
+            system.inputs,
+            system.outputs,
+            feedthrough=bool(system.D.any()),
+            is_current=record.M is not None,
         )
         return with_gains(template, system, self.internal.origin, values, descriptions)
 
@@ -87,12 +106,24 @@ class Observer(Design):
         return [f"Observer by {method}. Poles of the error, slowest first: {poles}"]
 
 
+def observer_record(design: Observer) -> ObserverRecord:
+    """Return the record of any linear observer as that of a Kalman filter."""
+    record = design.internal
+    return (
+        record
+        if isinstance(record, ObserverRecord)
+        else ObserverRecord(record.system, record.origin)
+    )
+
+
 @lru_cache(maxsize=CACHED_TEMPLATES)
-def _template(states: Names, inputs: Names, outputs: Names, feedthrough: bool) -> Model:
+def _template(
+    states: Names, inputs: Names, outputs: Names, feedthrough: bool, is_current: bool
+) -> Model:
     """Return the equations of ``Observer``. Without ``feedthrough`` they have no D."""
     build = Builder(shared=(*outputs, *inputs))
     n, p = len(states), len(outputs)
-    x = build.deviations(states, estimated=True)
+    x = build.deviations(states, ESTIMATE)
     u = build.deviations(inputs)
 
     predicted = build.product("C", p, x)
@@ -105,10 +136,15 @@ def _template(states: Names, inputs: Names, outputs: Names, feedthrough: bool) -
         build.product("A", n, x), build.product("B", n, u), build.product("L", n, innovations)
     )
     estimates = build.each(ESTIMATE, states)
+    given: dict[sp.Symbol, sp.Expr] = {estimate: estimate for estimate in estimates}
+    if is_current:
+        given |= zip(
+            build.each(FILTERED, states), add(estimates, build.product("M", n, innovations))
+        )
     return build.template(
         states=dict(zip(estimates, rates)),
         inputs=symbols((*outputs, *inputs)),
-        outputs={estimate: estimate for estimate in estimates},
+        outputs=given,
         definitions=dict(zip(innovations, errors)),
     )
 

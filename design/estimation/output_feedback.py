@@ -2,26 +2,33 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from ...symbolic.join import join
 from ...symbolic.model import Model, replaced, rewired
 from ...symbolic.names import Array, listing
-from ...symbolic.roles import ACCEPTED
+from ...symbolic.roles import ACCEPTED, ESTIMATE, FILTERED
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block
 from ...symbolic.support.errors import DesignError
+from ..analysis.disturbances import driven_by
 from ..analysis.linear import Linear
+from ..analysis.linearize import linear_at
 from ..control.dead_time import dead_time_checks
 from ..control.design import Design, DesignRecord, Gain, summary_of
-from ..control.state_feedback import StateFeedback, control_law
+from ..control.mpc import PredictiveControl, predictive_law
+from ..control.state_feedback import Estimates, StateFeedback, control_law
 from .extended_kalman import ExtendedKalman, settled_at
-from .observers import Observer
+from .observers import Observer, observer_record
+from .offset_free import sharing_disturbances
 
 # Two searches for one equilibrium agree only to their tolerance, and so do the Jacobians there.
 _SAME = 1e-9  # relative
 _ZERO = 1e-14  # of a matrix's largest entry, for one that is zero but for rounding
+
+Feedback: TypeAlias = StateFeedback | PredictiveControl
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,7 +37,7 @@ class OutputFeedback(Design):
 
     Attributes
     ----------
-    feedback : StateFeedback
+    feedback : StateFeedback or PredictiveControl
         The design that gave K.
     observer : Observer
         The design that gives x̂.
@@ -47,7 +54,7 @@ class OutputFeedback(Design):
     (['K', 'L'], array([-5., -4., -2., -1.]))
     """
 
-    feedback: StateFeedback
+    feedback: Feedback
     observer: Observer | ExtendedKalman
     checks: tuple[Check, ...]
     internal: DesignRecord
@@ -65,7 +72,11 @@ class OutputFeedback(Design):
     @cached_property
     def controller(self) -> Model:
         """The law and the observer as one Model, which reads the outputs in place of the states."""
-        law = control_law(self.feedback, estimated=True)
+        estimates = _estimates_of(self.observer)
+        if isinstance(self.feedback, PredictiveControl):
+            law = predictive_law(self.feedback, estimates)
+        else:
+            law = control_law(self.feedback, estimates)
         if isinstance(self.observer, ExtendedKalman):
             law = _on_accepted_readings(law, self.observer.controller)
         joined = join(law, self.observer.controller, name=law.name)
@@ -78,7 +89,7 @@ class OutputFeedback(Design):
         return [*summary_of(self.feedback), *summary_of(self.observer)]
 
 
-def output_feedback(feedback: StateFeedback, observer: Observer | ExtendedKalman) -> OutputFeedback:
+def output_feedback(feedback: Feedback, observer: Observer | ExtendedKalman) -> OutputFeedback:
     """Return the controller that applies a state feedback to an observer's estimate, ``u = -K x̂``.
 
     With ``lqr`` and ``kalman``, this is LQG control. The observer is fed the inputs after
@@ -88,10 +99,12 @@ def output_feedback(feedback: StateFeedback, observer: Observer | ExtendedKalman
 
     Parameters
     ----------
-    feedback : StateFeedback
-        From ``lqr``, ``place`` or ``invariant_feedback``.
-    observer : Observer
-        From ``kalman``, ``observer`` or ``reduced_observer``, at the same point and sample time.
+    feedback : StateFeedback or PredictiveControl
+        From ``lqr``, ``place``, ``invariant_feedback`` or ``mpc``. An MPC moves its target by any
+        disturbances that the observer estimates, and tells the observer of those that it measures.
+    observer : Observer or ExtendedKalman
+        From ``kalman``, ``observer``, ``reduced_observer`` or ``extended_kalman``, at the same
+        point and sample time.
 
     Returns
     -------
@@ -118,12 +131,16 @@ def output_feedback(feedback: StateFeedback, observer: Observer | ExtendedKalman
     >>> list(design.controller.inputs)
     ['S', 'S_setpoint']
     """
-    if isinstance(observer, ExtendedKalman) and isinstance(feedback, StateFeedback):
+    if isinstance(observer, ExtendedKalman) and isinstance(feedback, Feedback):
         observer = _for_feedback(observer, feedback.internal.system)
     else:
         require_same_plant(feedback, observer)
-    measured = observer.internal.system.outputs
-    unmeasured = [name for name in feedback.internal.integrals if name not in measured]
+    unmeasured = []
+    if isinstance(feedback, PredictiveControl):
+        feedback, observer = sharing_disturbances(feedback, observer)
+    else:
+        measured = observer.internal.system.outputs
+        unmeasured = [name for name in feedback.internal.integrals if name not in measured]
     if unmeasured:
         raise DesignError(
             f"integral action needs {listing(unmeasured)} among the measured outputs."
@@ -141,6 +158,11 @@ def output_feedback(feedback: StateFeedback, observer: Observer | ExtendedKalman
         return design
     exact = replace(on_dead_time[-1], name=f"with the observer: {on_dead_time[-1].name}")
     return replace(design, checks=(*design.checks, exact))
+
+
+def _estimates_of(observer: Observer | ExtendedKalman) -> Estimates:
+    is_current = isinstance(observer, Observer) and observer_record(observer).M is not None
+    return Estimates(FILTERED if is_current else ESTIMATE, observer.internal.system.states)
 
 
 def _on_accepted_readings(law: Model, observer: Model) -> Model:
@@ -165,11 +187,11 @@ def _for_feedback(observer: ExtendedKalman, controlled: Linear) -> ExtendedKalma
     return settled_at(observer, controlled.point) if controlled.point else observer
 
 
-def require_same_plant(feedback: StateFeedback, observer: Observer | ExtendedKalman) -> None:
+def require_same_plant(feedback: Feedback, observer: Observer | ExtendedKalman) -> None:
     """Raise a DesignError unless these are a feedback and an observer for one linear system."""
-    if isinstance(observer, ExtendedKalman) and isinstance(feedback, StateFeedback):
+    if isinstance(observer, ExtendedKalman) and isinstance(feedback, Feedback):
         raise DesignError("this needs a linear observer, and not an extended Kalman filter.")
-    if not isinstance(feedback, StateFeedback) or not isinstance(observer, Observer):
+    if not isinstance(feedback, Feedback) or not isinstance(observer, Observer):
         raise DesignError("give a state feedback, as from lqr, then an observer, as from kalman.")
     controlled, observed = feedback.internal.system, observer.internal.system
     if controlled.dt != observed.dt:
@@ -182,8 +204,13 @@ def require_same_plant(feedback: StateFeedback, observer: Observer | ExtendedKal
 
 def _same_point(controlled: Linear, observed: Linear) -> bool:
     """Return whether the two agree. The observer may know more inputs than the feedback moves."""
-    states = controlled.states
-    if states != observed.states or not set(controlled.inputs) <= set(observed.inputs):
+    states = controlled.plant_states
+    if states != observed.plant_states or not set(controlled.inputs) <= set(observed.inputs):
+        return False
+    if controlled.has_shift_registers and controlled.point:  # the observer has a Padé model
+        plain = linear_at(controlled.point, observed.pade_order).without_modes()
+        controlled = driven_by(plain.sampled(controlled.dt), controlled.inputs)
+    if controlled.states != observed.states:
         return False
     moved = [observed.inputs.index(name) for name in controlled.inputs]
     return (

@@ -23,6 +23,7 @@ _PUBLIC = {
     "design.control.feedforward": ("Feedforward", "feedforward"),
     "design.control.gmc": ("GenericModelControl", "gmc"),
     "design.control.lqr": ("Regulator", "lqr"),
+    "design.control.mpc": ("PredictiveControl", "mpc"),
     "design.control.multi_model_pi": ("MultiModelPI", "multi_model_pi"),
     "design.control.multiloop": ("Multiloop", "multiloop"),
     "design.control.pi": ("PI", "pi"),
@@ -115,6 +116,8 @@ if _TYPE_CHECKING:
     from .design.control.gmc import gmc as gmc
     from .design.control.lqr import Regulator as Regulator
     from .design.control.lqr import lqr as lqr
+    from .design.control.mpc import PredictiveControl as PredictiveControl
+    from .design.control.mpc import mpc as mpc
     from .design.control.multi_model_pi import MultiModelPI as MultiModelPI
     from .design.control.multi_model_pi import multi_model_pi as multi_model_pi
     from .design.control.multiloop import Multiloop as Multiloop

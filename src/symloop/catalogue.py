@@ -2,6 +2,7 @@
 
 SHIPPED = {
     "nitrogen-lqr": "LQR with a Kalman filter on a 12-state nitrogen removal plant",
+    "nitrogen-mpc": "the same plant under MPC at 15-minute samples, beside retuned LQRs",
     "nitrogen": "the same plant under a controller with a positive-invariance certificate",
     "oxygen": "generic model control of dissolved oxygen, with an uncertainty observer",
     "chemostat": "multi-model PI control of a continuous bioreactor",

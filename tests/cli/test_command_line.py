@@ -100,7 +100,9 @@ def test_a_run_against_an_earlier_one(here, cli):
     assert new["metrics"]["old controller/IAE_S"] == pytest.approx(run.iae("S", 40), rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ["nitrogen-lqr", "nitrogen", "oxygen", "chemostat", "coordinated"])
+@pytest.mark.parametrize(
+    "name", ["nitrogen-lqr", "nitrogen-mpc", "nitrogen", "oxygen", "chemostat", "coordinated"]
+)
 def test_regeneration_derives_and_compiles_nothing(name, monkeypatch):
     study = sl.Study.load(name)
     before = study.regenerate().controller

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...symbolic.model import Model, bounds_of
-from ...symbolic.roles import DEMAND, DIFFERENCES
+from ...symbolic.roles import DEMAND, DIFFERENCES, SOLVER_ITERATIONS
 from ...symbolic.support.errors import SimulationError
 from ..run import Run
 from ..setup import Setup
@@ -25,8 +25,9 @@ def deviations(outputs: list[str], run: Run, designed: Run, setup: Setup) -> dic
     """
     loop = setup.loop
     assert loop.controller
-    roles = loop.controller.internal.roles  # a difference is judged by the command that it moves
-    outputs = [k for k in outputs if k not in roles or roles[k].kind not in DIFFERENCES]
+    roles = loop.controller.internal.roles
+    unjudged = (*DIFFERENCES, SOLVER_ITERATIONS)  # but by the commands that they move
+    outputs = [k for k in outputs if k not in roles or roles[k].kind not in unjudged]
     ranges = {name: _range_of(name, designed, loop.controller) for name in outputs}
     largest = {name: np.abs(run[name] - designed[name]).max() for name in outputs}
 
