@@ -16,7 +16,7 @@ from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError, ModelError
 from ..analysis.linear import Linear
 from ..analysis.linearize import matrix
-from ..estimation.observers import Observer
+from ..estimation.observers import Observer, observer_record
 from ..estimation.output_feedback import require_same_plant
 from ..estimation.reduced_observer import ReducedObserver, typical_sizes
 from ..linalg.overflow import refuses_overflow
@@ -197,6 +197,8 @@ def certify(
         raise DesignError("a certificate needs a design by invariant_feedback.")
     if observer is not None:
         require_same_plant(feedback, observer)
+        if observer_record(observer).disturbances:
+            raise DesignError("a certificate does not cover an observer of disturbances.")
         if observer.internal.system.inputs != feedback.internal.system.inputs:
             raise DesignError("the feedback and the observer must have the same inputs.")
     elif error_box is not None:
@@ -265,7 +267,7 @@ def certificate(
     system = feedback.internal.system
     m = len(feedback.H)
     M, start_map = joint_dynamics(feedback.F, feedback.H, observer)
-    W = _outward_rates(M)
+    W = _face_matrix(M)
     n_errors = len(M) - m
     if error_box is not None:
         error_room = _given_box(error_box, n_errors)
@@ -305,7 +307,12 @@ def _given_box(error_box: tuple[ArrayLike, ArrayLike], size: int) -> Array:
     return box
 
 
-def _outward_rates(M: Array) -> Array:
+def outward_rates(M: Array, box: Array) -> Array:
+    """Return the fastest rate at which ``v' = M v`` leaves each face of a box."""
+    return _margins(_face_matrix(M), box)
+
+
+def _face_matrix(M: Array) -> Array:
     """Return the matrix W that takes a flattened box to the margins of its faces.
 
     On the high face of a variable, its rate is largest where each variable with a positive

@@ -1,7 +1,7 @@
 """The search for an H, a gain and an observer that have a certificate."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from ...symbolic.model import Model
 from ...symbolic.names import Array, Values, positive
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, blocks_of, figure
-from ...symbolic.support.errors import DesignError
+from ...symbolic.support.errors import DesignError, warn
 from ..analysis.linear import Linear
-from ..analysis.linearize import System, as_linear
+from ..analysis.linearize import System, as_linear, flag
 from ..analysis.modes import uncontrollable_error, uncontrollable_modes
 from ..control.design import Design, DesignRecord, Gain, summary_of
 from ..estimation.output_feedback import output_feedback
@@ -22,6 +22,7 @@ from ..estimation.reduced_observer import ReducedObserver, reduced_observer, typ
 from ..linalg.overflow import refuses_overflow
 from .certificate import Certificate, certificate, deviation, input_room, joint_dynamics
 from .feedback import InvariantFeedback, Spectrum
+from .recovery import Parts, Recovery
 
 _DEFAULT_SPEED_UP = 2  # the default degree, against the slowest pole's distance from the axis
 _SHORT_OF_STAYING = 0.99  # but it stays just short of a pole that cannot move
@@ -54,13 +55,14 @@ class CertifiedControl(Design):
     Attributes
     ----------
     feedback : InvariantFeedback
-        The state feedback, with a diagonal H.
+        The state feedback.
     observer : ReducedObserver or None
         The observer, unless every state is measured.
     certificate : Certificate
         The box of starts from which no input saturates, on the linear model.
     checks : tuple of Check
-        Those of the feedback and the observer, then that of the certificate.
+        Those of the feedback and the observer, then that of the certificate. After a search for
+        the quickest, also the recovery on the nonlinear plant.
 
     Examples
     --------
@@ -95,14 +97,18 @@ class CertifiedControl(Design):
 
 @refuses_overflow
 def certified_control(
-    system: System, stability_degree: float | None = None, *, initial: Values | None = None
+    system: System,
+    stability_degree: float | None = None,
+    *,
+    initial: Values | None = None,
+    quickest: bool = True,
 ) -> CertifiedControl:
     """Search for a controller that is certified under the inputs' bounds.
 
-    The candidates are designs by ``invariant_feedback`` with a diagonal H, each with a reduced
-    observer unless every state is measured. The search seeks the one whose invariant box holds
-    the largest relative change of all states. It is random but seeded, so it repeats. The
-    certificate holds for the linear model only: simulate the nonlinear plant too.
+    The candidates are designs by ``invariant_feedback``, each with a reduced observer unless every
+    state is measured. The search first seeks the diagonal H whose invariant box holds the largest
+    relative change of all states. It is random but seeded, so it repeats. The certificate holds
+    for the linear model only: simulate the nonlinear plant too.
 
     Parameters
     ----------
@@ -113,8 +119,11 @@ def certified_control(
         The feedback puts every pole at or left of ``-stability_degree``. The default is twice the
         slowest pole's distance from the axis, or less if a pole that cannot move is in the way.
     initial : dict, optional
-        Values of states, by name, that the box must hold. The search then seeks the design that
-        holds this start with the most room.
+        Values of states, by name, that the box must hold.
+    quickest : bool
+        With ``initial``: spend the box's spare room on a quicker recovery from there, through a
+        full H and a correction in the observer. A quicker design is taken only if the nonlinear
+        plant confirms it, with no input at a limit. If False, the box has the most room.
 
     Returns
     -------
@@ -164,9 +173,11 @@ def certified_control(
         candidates += search.candidates(choices, observer)
     for candidate in _best_first(candidates):
         with contextlib.suppress(DesignError):  # it fails a check, so try the next
-            feedback, proof = search.certify(candidate)
-            if proof.certified and (initial is None or proof.contains(initial)):
-                return _assemble(feedback, candidate.observer, proof)
+            parts = Parts(-np.diag(candidate.speeds), candidate.observer)
+            design = search.certified(candidate.chosen, parts, initial)
+            if initial and start is not None and start.any() and flag(quickest, "quickest"):
+                return _quickest(search, candidate.chosen, design, initial)
+            return design
 
     message = f"no certified design with a stability degree of {degree:g} was found"
     if initial is None:
@@ -177,6 +188,36 @@ def certified_control(
         if 0 < best < 1:
             message += f" The best holds {figure(100 * best, 2)} % of the way to it."
     raise DesignError(f"{message} Lower the degree, widen the bounds, or measure more.")
+
+
+def _quickest(
+    search: "_Search", chosen: tuple[int, ...], first: CertifiedControl, initial: Values
+) -> CertifiedControl:
+    """Return the certified design that recovers soonest on the nonlinear plant."""
+    assert search.start is not None
+    recovery = Recovery(
+        spectrum=search.spectrum,
+        chosen=chosen,
+        first=Parts(first.feedback.H, first.observer),
+        room=search.room,
+        degree=search.degree,
+        start=search.start,
+        error_box=search.error_box,
+    )
+    designs = [first]
+    for parts in recovery.quicker():
+        with contextlib.suppress(DesignError):
+            designs.append(search.certified(chosen, parts, initial))
+    times = [recovery.on_plant(design.controller) for design in designs]
+    if min(times) == np.inf:
+        warn(
+            "the design is certified on the linear model. But from the initial state, the "
+            "nonlinear plant takes an input to its limit, or does not come back. Simulate it."
+        )
+        return first
+    best = designs[int(np.argmin(times))]
+    check = Check.below("mean settling time on the nonlinear plant", min(times), recovery.times[-1])
+    return replace(best, checks=(*best.checks, check))
 
 
 def _assemble(
@@ -282,12 +323,16 @@ class _Search:
         climbed = [self._climb(trial, random) for trial in _best_first(trials)[:_CLIMBS]]
         return [candidate for candidate in climbed if candidate.score > 0]
 
-    def certify(self, candidate: _Candidate) -> tuple[InvariantFeedback, Certificate]:
-        """Return a candidate's checked feedback, and its certificate."""
-        feedback = self.spectrum.design(candidate.chosen, -np.diag(candidate.speeds))
-        M, start_map = joint_dynamics(feedback.F, feedback.H, candidate.observer)
-        shape = self._error_box(M, start_map)
-        return feedback, certificate(feedback, candidate.observer, self.room, shape=shape)
+    def certified(
+        self, chosen: tuple[int, ...], parts: Parts, initial: Values | None
+    ) -> CertifiedControl:
+        """Return the design, or raise a DesignError if it has no box that holds ``initial``."""
+        feedback = self.spectrum.design(chosen, parts.H)
+        shape = self.error_box(*joint_dynamics(feedback.F, feedback.H, parts.observer))
+        proof = certificate(feedback, parts.observer, self.room, shape=shape)
+        if not (proof.certified and (initial is None or proof.contains(initial))):
+            raise DesignError("the design has no certificate.")
+        return _assemble(feedback, parts.observer, proof)
 
     def _open_loop_speeds(self, chosen: tuple[int, ...]) -> Array:
         return np.abs(self.spectrum.poles[list(chosen)])
@@ -316,12 +361,12 @@ class _Search:
         m = len(F)
         M, start_map = joint_dynamics(F, H, observer)
         # An input needs room for its value at the start, and for where the errors can drive it.
-        driven = np.abs(M[:m, m:]) @ self._error_box(M, start_map) / speeds
+        driven = np.abs(M[:m, m:]) @ self.error_box(M, start_map) / speeds
         needed = np.maximum(driven, self._sizes_at_start(start_map[:m]))
         used = needed / self.room.min(axis=0)
         return _Candidate(float(1 / max(used.max(), _TINY)), chosen, speeds, observer)
 
-    def _error_box(self, M: Array, start_map: Array) -> Array:
+    def error_box(self, M: Array, start_map: Array) -> Array:
         """Return the half-widths of a box that holds the errors at the start.
 
         Each side is widened once, to where its own decay outweighs the push of the other errors.

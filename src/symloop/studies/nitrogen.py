@@ -55,7 +55,7 @@ study = sl.Study(
         sl.Scenario("the paper's start", t=DAYS, initial=PAPERS_START),
     ],
     requirements=[
-        sl.Requirement("settling_time", at_most=40, scenario="biomass deficit"),
+        sl.Requirement("settling_time", at_most=23, scenario="biomass deficit"),
         sl.Requirement("time_in_saturation", at_most=0, scenario="biomass deficit"),
         sl.Requirement("settling_time", at_most=60, scenario="the paper's start"),
     ],

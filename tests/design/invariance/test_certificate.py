@@ -330,3 +330,32 @@ def test_an_unstable_mode_that_no_output_shows_is_refused():
     plant = sl.Model({x: x + u, y: u - 5 * y}, {u: 0}, outputs=[y], bounds={u: (-1, 1)})
     with pytest.raises(sl.DesignError, match=r"mode at 1 .* cannot be seen"):
         sl.certified_control(sl.equilibrium(plant), 2)
+
+
+def test_the_quickest_design_beats_the_roomiest_on_the_nonlinear_plant(nitrogen):
+    start, days = deficit(nitrogen), []
+    for quickest in (True, False):
+        design = sl.certified_control(nitrogen, initial=start, quickest=quickest)
+        run, settled = settling(nitrogen, design.controller, start)
+        assert design.certificate.contains(start)
+        assert sl.certify(
+            design.feedback, design.observer, error_box=design.certificate.error_box
+        ).certified
+        assert max(run.time_in_saturation(name) for name in nitrogen.inputs) == 0
+        days.append(settled)
+    assert days[0] <= 23 < days[1]
+
+
+def test_a_start_from_which_the_nonlinear_plant_escapes_gives_a_warning():
+    x, u = sp.symbols("x u")
+    point = sl.equilibrium(sl.Model({x: x + 40 * x**3 + u}, {u: 0}, bounds={u: (-1, 1)}))
+    with pytest.warns(sl.SymloopWarning, match="does not come back"):
+        assert sl.certified_control(point, initial={x: 0.3}).certificate.certified
+
+
+def test_an_input_without_limits_takes_part_in_the_quickest_design():
+    x, y, u, w = sp.symbols("x y u w")
+    plant = sl.Model({x: y + u, y: w - y}, {u: 0, w: 0}, bounds={u: (-1, 1)})
+    design = sl.certified_control(sl.equilibrium(plant), initial={x: 0.1, y: 0.1})
+    run = sl.simulate(plant, design.controller, t=10, initial={x: 0.1, y: 0.1})
+    assert np.abs(run["u_demand"]).max() <= 1 and abs(run[x][-1]) < 1e-6
