@@ -11,6 +11,7 @@ JOBS = [
     "simulation",
     "taylor",
     "dead_time",
+    "mpc",
     "regeneration",
     "riccati",
     "sweeps",
