@@ -37,7 +37,7 @@ class Function:
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """An algorithm with its sizes. Derivatives pass from the first arguments to the first results."""
+    """An algorithm with its sizes. Only the first arguments and results have derivatives."""
 
     algorithm: str
     sizes: dict[str, Any]

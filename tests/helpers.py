@@ -78,7 +78,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in sorted(folder.rglob("*")) if path.is_file()}
 
 
-def on_cortex_m4f(folder):
+def on_cortex_m4f(folder, flags=""):
     """Pass the self-test of the export "ctl" in QEMU. Return its flash, state and stack."""
     if not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")):
         pytest.skip("gcc-arm-none-eabi and qemu-system-arm are not installed")
@@ -87,7 +87,7 @@ def on_cortex_m4f(folder):
     def run(command):
         return subprocess.check_output(command.split(), cwd=folder, text=True)
 
-    run(f"arm-none-eabi-gcc {target} {STRICT} -fstack-usage -c ctl.c")
+    run(f"arm-none-eabi-gcc {target} {STRICT} {flags} -fstack-usage -c ctl.c")
     called = run("arm-none-eabi-nm ctl.o")
     assert not re.search(r"__aeabi_(d|f2d)|alloc", called), "a double operation, or the heap"
     shutil.copytree(ROOT / "tests" / "cortex_m4", folder, dirs_exist_ok=True)

@@ -35,11 +35,13 @@ class CPrinter(Printer):
         return name, [f"{storage} {self.real} {name}[] = {{{', '.join(entries)}}};"]
 
     def call(self, name: str, routine: Routine, arguments: Sequence[str]) -> list[str]:
-        lines, passed = [], []
+        lines: list[str] = []
+        passed = []
         for group, place in routine.places.items():
             if entries := arguments[place]:
                 array, making = self.array(f"{name}_{group}", entries, constant=False)
-                lines, passed = lines + making, [*passed, array]
+                lines += making
+                passed.append(array)
         results = f"{self.real} {name}[{routine.results}];"
         return [*lines, results, f"r_{routine.name}({', '.join([*passed, name])});"]
 

@@ -25,13 +25,15 @@ from .procedures import (
 _WIDTH = 100
 _NO_BREAK = "\N{NO-BREAK SPACE}"
 _CHOICE, _LOGIC, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(6)  # how tightly each holds together
+_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 _INFIX = {
-    **{"or": ("||", _LOGIC), "and": ("&&", _LOGIC), "add": ("+", _SUM), "sub": ("-", _SUM)},
-    **{"mul": ("*", _PRODUCT), "div": ("/", _PRODUCT)},
-    **{
-        op: (sign, _COMPARISON)
-        for op, sign in dict(lt="<", le="<=", gt=">", ge=">=", eq="==", ne="!=").items()
-    },
+    "or": ("||", _LOGIC),
+    "and": ("&&", _LOGIC),
+    **{op: (sign, _COMPARISON) for op, sign in _COMPARISONS.items()},
+    "add": ("+", _SUM),
+    "sub": ("-", _SUM),
+    "mul": ("*", _PRODUCT),
+    "div": ("/", _PRODUCT),
 }
 
 
@@ -148,5 +150,6 @@ def _indented(lines: list[str]) -> list[str]:
 
 def _broken(line: str) -> list[str]:
     indent = " " * (len(line) - len(line.lstrip()) + (3 if "/*" in line else 4))
-    options = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.wrap(line, _WIDTH, subsequent_indent=indent, **options) or [""]
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent=indent, break_long_words=False)
+    wrapper.break_on_hyphens = False
+    return wrapper.wrap(line) or [""]

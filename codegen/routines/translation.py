@@ -43,11 +43,11 @@ from ..printers.procedures import (
 )
 from .tensors import Tensor, common_length, each_entry
 
-_OPERATORS = {
-    **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"},
-    **{ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"},
-    **{ast.USub: "neg", ast.Not: "not", ast.And: "and", ast.Or: "or"},
-}
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow",
+    ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne",
+    ast.USub: "neg", ast.Not: "not", ast.And: "and", ast.Or: "or",
+}  # fmt: skip
 _ENTRYWISE: dict[Any, Callable[..., Scalar]] = {
     abs: partial(apply, "abs"),
     np.sqrt: partial(apply, "sqrt"),

@@ -1,4 +1,4 @@
-"""A plant with dead time as a sampled design sees it: exactly, with a state for each past sample."""
+"""A plant with dead time, sampled exactly: each past sample is a state."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ MOST_PAST_SAMPLES = 64  # in all; the controller's size grows as their square
 def sampled_exactly(
     system: Linear, dt: float | None, varying: Sequence[str], constant: Sequence[str] = ()
 ) -> Linear:
-    """Return the system behind a zero-order hold, with the inputs ``varying`` and then ``constant``.
+    """Return the sampled system, with the inputs ``varying`` and then ``constant``.
 
     A Padé model stays if the user chose its order, or if the dead times hold too many samples.
     """

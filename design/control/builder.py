@@ -127,7 +127,7 @@ class Builder:
         return [self.own(kind, name) for name in names]
 
     def deviations(self, names: Sequence[str], kind: str | None = None) -> list[sp.Expr]:
-        """Return ``x - x_op`` for each variable x or, for the ``kind`` ESTIMATE, ``x_hat - x_op``."""
+        """Return ``x - x_op`` for each x or, for the ``kind`` ESTIMATE, ``x_hat - x_op``."""
         values = self.each(kind, names) if kind else symbols(names)
         return [value - op for value, op in zip(values, self.each(OPERATING_VALUE, names))]
 

@@ -121,7 +121,7 @@ class Estimates(NamedTuple):
 
 
 def dead_time_model(system: Linear) -> dict[Key, Array]:
-    """Return the rows of the dead times' states. No one measures them, so a controller runs them."""
+    """Return the rows of the dead times' states. A controller runs them, as none is measured."""
     n, A, B = len(system.plant_states), system.A, system.B
     if system.dt:  # a sampled Model steps by x⁺ = x + dt x'
         A, B = (A - np.eye(len(A))) / system.dt, B / system.dt

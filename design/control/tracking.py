@@ -14,11 +14,11 @@ from ..invariance.feedback import InvariantFeedback
 from ..invariance.search import CertifiedControl
 from ..linalg.at_rest import solutions
 from ..linalg.overflow import refuses_overflow
+from ..predictive.result import PredictiveControl
 from .builder import Names
 from .coordinated_lq import STRUCTURED, Coordinated
 from .design import Design, Gain, verified
 from .lqr import LqrRecord
-from .mpc import PredictiveControl
 from .state_feedback import StateFeedback
 
 _OFFSET = 1e-6  # of a step in a set point: the most that the linear loop may miss it by

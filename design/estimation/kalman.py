@@ -62,7 +62,7 @@ def kalman(
     disturbances : dict, optional
         ``{name: drift}`` for each constant to estimate too, as a random walk of that intensity. A
         parameter gives ``<name>_hat``, an input a load on it, ``<name>_load_hat``, and an output a
-        bias in its reading, ``<name>_bias_hat``. With one for each output, an ``mpc`` has no offset.
+        bias in its reading, ``<name>_bias_hat``. With one for each output, ``mpc`` has no offset.
     current : bool
         For a discrete filter: also give ``<name>_filtered``, which has taken in this sample's
         readings. ``output_feedback`` then uses that, and so acts one sample sooner.
@@ -76,7 +76,7 @@ def kalman(
     ------
     DesignError
         If a mode at or right of ``-α`` does not show in the outputs, a mode on that line gets no
-        noise, the outputs cannot tell the disturbances apart, or Q or R is not definite as required.
+        noise, the disturbances are not detectable, or Q or R is not definite as required.
     ModelError
         If Q or R has the wrong shape, or names a variable that the plant lacks.
 
@@ -184,8 +184,8 @@ def _drifts(given: Values | None, system: Linear) -> dict[Disturbance, float]:
     if solutions(np.r_[rates, whole.C].T, np.zeros((len(whole.A), 0))) is None:
         raise DesignError(
             f"the disturbances {listing(by_name)} are not detectable: at rest, the readings of "
-            f"{listing(system.outputs)} cannot tell them from one another and from the states. Give "
-            "at most one for each output, and put none on the output of an integrating plant."
+            f"{listing(system.outputs)} cannot tell them from one another and from the states. "
+            "Give at most one for each output, and no bias on an integrator's output."
         )
     return drifts
 

@@ -9,7 +9,8 @@ from dataclasses import replace
 from ...symbolic.names import listing
 from ...symbolic.support.errors import DesignError, warn
 from ..analysis.disturbances import Disturbance, driven_by
-from ..control.mpc import PredictiveControl, designed
+from ..predictive.result import PredictiveControl
+from ..predictive.synthesis import designed
 from .extended_kalman import ExtendedKalman
 from .observers import Observer, observer_record
 from .reduced_observer import ReducedObserver
@@ -48,8 +49,8 @@ def sharing_disturbances(
     feedback = designed(settings, estimated)
     if not feedback.held and settings.hold is None:
         warn(
-            "the inputs cannot hold all that Q weighs, so a disturbance leaves an offset. Name what "
-            "must have none in mpc(..., hold=), or give hold=() to accept that."
+            "the inputs cannot hold all that Q weighs, so a disturbance leaves an offset. Name "
+            "what must have none in mpc(..., hold=), or give hold=() to accept that."
         )
     return feedback, observer
 

@@ -18,8 +18,8 @@ from ..analysis.linear import Linear
 from ..analysis.linearize import linear_at
 from ..control.dead_time import dead_time_checks
 from ..control.design import Design, DesignRecord, Gain, summary_of
-from ..control.mpc import PredictiveControl, predictive_law
 from ..control.state_feedback import Estimates, StateFeedback, control_law
+from ..predictive.result import PredictiveControl, predictive_law
 from .extended_kalman import ExtendedKalman, settled_at
 from .observers import Observer, observer_record
 from .offset_free import sharing_disturbances
@@ -74,7 +74,7 @@ class OutputFeedback(Design):
         """The law and the observer as one Model, which reads the outputs in place of the states."""
         estimates = _estimates_of(self.observer)
         if isinstance(self.feedback, PredictiveControl):
-            law = predictive_law(self.feedback, estimates)
+            law = predictive_law(self.feedback.internal, estimates)
         else:
             law = control_law(self.feedback, estimates)
         if isinstance(self.observer, ExtendedKalman):

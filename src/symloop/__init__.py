@@ -23,7 +23,6 @@ _PUBLIC = {
     "design.control.feedforward": ("Feedforward", "feedforward"),
     "design.control.gmc": ("GenericModelControl", "gmc"),
     "design.control.lqr": ("Regulator", "lqr"),
-    "design.control.mpc": ("PredictiveControl", "mpc"),
     "design.control.multi_model_pi": ("MultiModelPI", "multi_model_pi"),
     "design.control.multiloop": ("Multiloop", "multiloop"),
     "design.control.pi": ("PI", "pi"),
@@ -38,6 +37,8 @@ _PUBLIC = {
     "design.estimation.output_feedback": ("OutputFeedback", "output_feedback"),
     "design.estimation.reduced_observer": ("ReducedObserver", "reduced_observer"),
     "design.invariance.certificate": ("Certificate", "certify"),
+    "design.predictive.mpc": ("mpc",),
+    "design.predictive.result": ("PredictiveControl",),
     "design.invariance.feedback": ("InvariantFeedback", "invariant_feedback"),
     "design.invariance.search": ("CertifiedControl", "certified_control"),
     "design.linalg.riccati": ("Riccati", "riccati"),
@@ -116,8 +117,6 @@ if _TYPE_CHECKING:
     from .design.control.gmc import gmc as gmc
     from .design.control.lqr import Regulator as Regulator
     from .design.control.lqr import lqr as lqr
-    from .design.control.mpc import PredictiveControl as PredictiveControl
-    from .design.control.mpc import mpc as mpc
     from .design.control.multi_model_pi import MultiModelPI as MultiModelPI
     from .design.control.multi_model_pi import multi_model_pi as multi_model_pi
     from .design.control.multiloop import Multiloop as Multiloop
@@ -149,6 +148,8 @@ if _TYPE_CHECKING:
     from .design.invariance.search import certified_control as certified_control
     from .design.linalg.riccati import Riccati as Riccati
     from .design.linalg.riccati import riccati as riccati
+    from .design.predictive.mpc import mpc as mpc
+    from .design.predictive.result import PredictiveControl as PredictiveControl
     from .design.steady_state.continuation import Branch as Branch
     from .design.steady_state.continuation import continuation as continuation
     from .design.steady_state.equilibrium import equilibria as equilibria

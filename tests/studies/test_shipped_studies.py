@@ -71,9 +71,22 @@ def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
     sl.export(controller, tmp_path, dt=study.dt, precision="single", prefix="ctl")
     flash, state, stack = on_cortex_m4f(tmp_path)
     print(f"{name}: flash {flash}, state {state}, stack {stack}")
-    if name.startswith("nitrogen"):
+    if name == "nitrogen-mpc":
+        assert flash <= 12800
+        assert state + stack <= 4096
+    elif name.startswith("nitrogen"):
         assert flash <= 8192
         assert state + stack <= 1024
+
+
+def test_the_qp_solver_takes_under_two_kilobytes(tmp_path):
+    controller = sl.Study.load("nitrogen-mpc").internal.nominal.controller
+    sl.export(controller, tmp_path, precision="single", prefix="ctl")
+    on_cortex_m4f(tmp_path, "-fno-inline")  # so that each function keeps its name
+    symbols = subprocess.check_output(["arm-none-eabi-nm", "-S", "ctl.o"], cwd=tmp_path, text=True)
+    sizes = {k: int(size, 16) for size, k in re.findall(r"(\w+) t ctl_mpc_\w{8}_(\w+)", symbols)}
+    print("bytes of code:", sizes)
+    assert sizes["least_distance"] + sizes["take_in"] + sizes["release"] < 2000
 
 
 def test_the_nitrogen_loop_in_dry_weather():
@@ -87,6 +100,18 @@ def test_the_nitrogen_loop_in_dry_weather():
     metrics = study.run(data=[file]).metrics
     assert metrics["IAE_S_O_nit"] <= expected["S_O_nit"] / 5
     assert metrics["IAE_S_NH_nit"] <= 0.75 * expected["S_NH_nit"]
+
+
+def test_the_mpc_in_dry_weather():
+    file, study = shared("nitrogen-dry-weather.csv"), sl.Study.load("nitrogen-mpc")
+    signals = sl.read_signals(file)
+    found = []
+    for method in (study.design, study.baselines["with feedforward"]):
+        design = method(study.plant)
+        run = sl.simulate(study.plant, design.controller, t=signals["Q_in"].times, signals=signals)
+        found.append([run.iae(k, design.point[k]) for k in ("S_NH_nit", "S_NO_nit", "S_O_nit")])
+    assert all(iae <= most for iae, most in zip(found[0], (28.5, 17, 1.4)))
+    assert found[1][0] <= 20.5
 
 
 def test_the_oxygen_year():

@@ -2,8 +2,8 @@
 
 The inputs stand still within each block of the horizon. At its start they are ``root v - gain x``,
 in deviations from the target, where gain and root come from the Riccati recursion. The cost is then
-``v' v`` and a constant, and an unstable plant is predicted in closed loop. After the blocks' entries,
-v has a slack for each soft limit at each step.
+``v' v`` and a constant, and an unstable plant is predicted in closed loop. After the blocks'
+entries, v has a slack for each soft limit at each step.
 
 No matrix of the whole problem is stored. The limited *signals* come from running the model, and
 one signal's normal from running its transpose. They are the inputs, the soft-limited variables,
@@ -25,7 +25,7 @@ from .active_set import (
     tolerance,
 )
 
-_ON_THE_BOUND = 32  # tolerances
+_ON_THE_BOUND = 2  # tolerances
 
 
 def run_ahead(

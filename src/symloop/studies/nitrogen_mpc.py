@@ -4,6 +4,7 @@ Each design's numbers come from one random search on the first week of BSM1's dr
 """
 
 from dataclasses import replace
+from functools import partial
 
 import symloop as sl
 from symloop.studies import nitrogen_lqr
@@ -12,8 +13,9 @@ DT = 1 / 96  # 15 minutes, in days
 MEASURED = ("S_NH_nit", "S_NO_nit", "S_O_nit")
 INFLUENT = ("Q_in", "S_S_in", "S_NH_in")
 RATE_LIMITS = {"Q_r1": 1500 / DT, "Q_r2": 6500 / DT, "Q_air": 50 / DT}
-PLAN = {"dt": DT, "horizon": 12, "blocks": [1, 1, 2, 8], "rate_limits": RATE_LIMITS}
 PROBE_VARIANCE = 0.01
+
+mpc = partial(sl.mpc, dt=DT, horizon=12, blocks=[1, 1, 2, 8], rate_limits=RATE_LIMITS)
 
 
 def on_measured(*values: float) -> dict[str, float]:
@@ -31,7 +33,7 @@ def influent_noise(*deviations: float) -> dict[str, float]:
 
 def design(plant: sl.Model) -> sl.Design:
     point = sl.equilibrium(plant)
-    feedback = sl.mpc(point, on_measured(5, 1, 30), on_inputs(7000, 80000, 50), **PLAN)
+    feedback = mpc(point, on_measured(5, 1, 30), on_inputs(7000, 80000, 50))
     # A bias on each reading takes up whatever the linear model gets wrong, so no offset is left.
     estimator = sl.kalman(
         point,
@@ -47,9 +49,7 @@ def design(plant: sl.Model) -> sl.Design:
 def with_feedforward(plant: sl.Model) -> sl.Design:
     """Return an MPC that measures the influent, and is tuned for ammonium at nitrate's cost."""
     point = sl.equilibrium(plant)
-    feedback = sl.mpc(
-        point, on_measured(7, 3, 100), on_inputs(9000, 20000, 50), feedforward=INFLUENT, **PLAN
-    )
+    feedback = mpc(point, on_measured(7, 3, 100), on_inputs(9000, 20000, 50), feedforward=INFLUENT)
     estimator = sl.kalman(
         point,
         influent_noise(1000, 8, 7) | {"S_O_nit": 0.01},

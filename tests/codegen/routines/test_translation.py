@@ -29,7 +29,7 @@ def mixed(A, B, x, unused, out, *, order):
         if order[i] > 0:
             tail[i : i + 1] = max(x[order[i]], 0) - (x[i] - (x[0] - i / 2))
         else:
-            tail[i] = -(-x[i]) * np.sqrt(abs(x[i:] @ x[i:]))
+            tail[i] = -(1 - x[i]) * np.sqrt(abs(x[i:] @ x[i:]))
     tail[:columns] += np.clip(np.where(x > 0, x, -x / 3), 0.1, 0.9) + A[1] * (A[:, 0] @ A)
     tail[columns] = 7 if len(unused) == 0 else x[0]
 

@@ -280,3 +280,21 @@ def test_what_cannot_take_an_mpc_says_so():
         sl.certify(design)
     with pytest.raises(sl.DesignError, match="both known to the MPC and estimated"):
         sl.output_feedback(design, sl.kalman(design.point, 1, 1, dt=0.1, disturbances={d: 1}))
+
+
+def test_it_is_designed_on_a_reduced_model_that_keeps_a_measured_parameter(nitrogen):
+    sizes = {"Q_r1": 2000, "Q_r2": 9000, "Q_air": 50, "S_NH_in": 7}
+    truncation = sl.truncate(nitrogen, 10, disturbances="S_NH_in", sizes=sizes)
+    richer = sl.equilibrium(nitrogen.model.with_parameters({"S_NH_in": nitrogen["S_NH_in"] + 1e-4}))
+    slope = (richer["S_NH_nit"] - nitrogen["S_NH_nit"]) / 1e-4
+    assert truncation.reduced.dcgain()[0, 3] == pytest.approx(slope, abs=truncation.error_bound / 7)
+
+    weights = {name: 1 / sizes[name] ** 2 for name in nitrogen.inputs}
+    feedback = sl.mpc(
+        truncation.reduced, {"S_O_nit": 10}, weights, dt=0.01, horizon=4, feedforward="S_NH_in"
+    )
+    biases = dict.fromkeys(nitrogen.outputs, 0.1)
+    observer = sl.kalman(truncation.reduced, 1e-3, 0.01, dt=0.01, disturbances=biases)
+    controller = sl.output_feedback(feedback, observer).controller
+    run = sl.simulate(nitrogen.model, controller, t=200, signals={"S_NH_in": 35})
+    assert run["S_O_nit"][-1] == pytest.approx(nitrogen["S_O_nit"], abs=1e-5)

@@ -28,7 +28,7 @@ def horizon_of(
     A: Array, B: Array, limited: Array, Q: Array, R: Array, lqr: Riccati, blocks: tuple[int, ...]
 ) -> Horizon:
     """Return the matrices. ``limited`` is ``[C, D]`` of the variables that have soft limits."""
-    n, m = B.shape
+    n = len(A)
     step = np.c_[A, B]
     # What the input reaches only through the states is looked at when the sample ends.
     is_direct = limited[:, n:].any(axis=1, keepdims=True)
@@ -60,7 +60,7 @@ def _laws(step: Array, weights: Array, P: Array, blocks: tuple[int, ...]) -> lis
         root = np.linalg.inv(np.linalg.cholesky(H[n:, n:])).T
         gain = root @ (root.T @ H[n:, :n])
         laws.append(np.c_[gain, root])
-        if length > 1 or (len(laws) > 1 and max(blocks[-len(laws) :]) > 1):  # else P is as it was
+        if max(blocks[-len(laws) :]) > 1:  # single samples leave the LQR's P as it is
             P = H[:n, :n] - H[:n, n:] @ gain
             P = (P + P.T) / 2
     return laws[::-1]

@@ -11,8 +11,8 @@ from ...symbolic.support.errors import DesignError
 from ..analysis.disturbances import sources_of
 from ..analysis.linear import Linear
 from ..analysis.linearize import linear_at
+from ..control.builder import Names
 from ..linalg.weights import Weights
-from .builder import Names
 
 _LONGEST_HORIZON = 2000  # samples; the signals of all of them lie on the stack
 

@@ -11,7 +11,7 @@ import numpy as np
 from ...symbolic.names import Array
 from ..analysis.settled_filter import square_root
 from ..linalg.at_rest import Solutions, solutions
-from .mpc_problem import SOFTNESS
+from .horizon import SOFTNESS
 
 # Where a limit bars the best target, an offset in a held variable counts this many times as much
 # as what else the same move costs. Its square is what is left of the offset if spare inputs can
@@ -20,7 +20,7 @@ _HOLDING = 1e3
 
 
 class Rest(NamedTuple):
-    """Equations that hold at rest. Their columns are the states, the inputs and the disturbances."""
+    """Equations at rest. Their columns are the states, the inputs and the disturbances."""
 
     rates: Array  # are zero
     variables: Array  # give each state and output

@@ -22,9 +22,9 @@ from ...symbolic.roles import (
     UPPER_LIMIT,
 )
 from ...symbolic.routine import Routine
-from .builder import CACHED_TEMPLATES, Builder, Limits, Names, add, symbols
+from ..control.builder import CACHED_TEMPLATES, Builder, Key, Limits, Names, add, symbols
 
-MATRICES = {
+MATRICES: dict[Key, str] = {
     "K": "feedback gain while no limit acts",
     "N": "feedforward gain while no limit acts",
     "model": "from the states and inputs to the next states and the limited variables",
