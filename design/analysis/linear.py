@@ -162,7 +162,7 @@ class Linear:
     @cached_property
     def with_own_point(self) -> "Linear":
         """A reduced system as a plant at rest, so that its controllers fit the whole plant."""
-        if self.reduced_from is None:
+        if self.reduced_from is None or self.point:
             return self
         whole = self.reduced_from.model
         signals = {*self.inputs, *self.outputs}
@@ -178,7 +178,7 @@ class Linear:
         values = model.initial | {k: self.reduced_from[k] for k in signals}
         # Fill the cached property: the values are known, so nothing need be compiled to find them.
         vars(point).update(values=values)
-        return replace(self, point=point, reduced_from=None)
+        return replace(self, point=point)
 
     def with_states(self, A: Array, B: Array, C: Array) -> "Linear":
         """Return a system with the same inputs and outputs, and new states z1, z2, …"""

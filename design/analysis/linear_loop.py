@@ -41,6 +41,7 @@ from ..steady_state.linearization import (
 from ..steady_state.newton import newton
 from ..steady_state.operating_point import OperatingPoint
 from ..steady_state.points import point_at
+from ..steady_state.roots import distance
 from ..steady_state.solution import Solution
 from ..steady_state.unread import unread_states, with_states_held
 from .settled_filter import covariance_states, idle_filter_states, settled_filters
@@ -48,6 +49,7 @@ from .settling import near_rest
 
 _ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
 _NEAR_ENOUGH = 1e-6  # a relative residual at which slopes are those at rest
+_UNMOVED = 1e-9  # of each state's size: a root this near the start is the start
 _NO_LIMIT = 1e100  # a parameter cannot be infinite
 
 
@@ -211,7 +213,7 @@ def loop_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) ->
         point = _nearest_root(searched)
         point = _nearest_root(with_values(point.model, _settled_covariances(loop, point.model)))
     else:
-        point = point_of(Balance(searched, {}, ()))
+        point = _root_of(Balance(searched, {}, ()))
     if model.events:
         with_events = Solution(with_values(model, point.model.initial))
         pending = pending_events(replace(point, internal=with_events))
@@ -225,6 +227,18 @@ def _filter_states(loop: Loop) -> tuple[list[str], set[str]]:
     if not loop.controller or not (covariances := covariance_states(loop.controller)):
         return [], set()
     return covariances, idle_filter_states(loop.controller.internal.equations, loop.commands)
+
+
+def _root_of(balance: Balance) -> OperatingPoint:
+    """Return the loop's equilibrium, with no simulation if it rests already.
+
+    An observer's states are zero there, which no relative distance would count as near.
+    """
+    with np.errstate(all="ignore"):
+        root = newton(balance, balance.guess)
+    if root is not None and distance(root, balance.guess, balance.typical) < _UNMOVED:
+        return point_at(balance, root)
+    return point_of(balance)
 
 
 def _nearest_root(model: Model) -> OperatingPoint:

@@ -61,7 +61,8 @@ def largest_difference_of_c_and_numpy(folder):
         c_step(c_state, c_parameters, (ctypes.c_double * len(inputs))(*inputs), c_outputs)
         from_c.append(c_outputs[: len(values)])
     difference = np.abs(np.subtract(from_c, from_numpy))
-    return (difference / np.abs(from_numpy).max(axis=0)).max()
+    sizes = np.abs(from_numpy).max(axis=0)
+    return (difference / np.where(sizes > 0, sizes, 1.0)).max()
 
 
 @pytest.mark.parametrize("name", SHIPPED)
