@@ -10,17 +10,19 @@ Bounds = tuple[float, float]
 UNBOUNDED = (-math.inf, math.inf)
 
 
-def parse_bounds(names: Collection[str], bounds: Values | None) -> dict[str, Bounds]:
+def parse_bounds(
+    names: Collection[str], bounds: Values | None, what: str = "bounds"
+) -> dict[str, Bounds]:
     """Check bounds as a user gave them, and return them by name, with infinity for None."""
     result = {}
-    for variable, pair in pairs(bounds, "bounds"):
+    for variable, pair in pairs(bounds, what):
         name = resolve(variable, names, "variable")
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ModelError(f"the bounds of {name!r} must be (low, high), not {pair!r}.")
+            raise ModelError(f"the {what} of {name!r} must be (low, high), not {pair!r}.")
         low = _parse_limit(pair[0], name, no_limit=-math.inf)
         high = _parse_limit(pair[1], name, no_limit=math.inf)
         if low >= high:
-            raise ModelError(f"the bounds of {name!r} must rise, but are {low:g} to {high:g}.")
+            raise ModelError(f"the {what} of {name!r} must rise, but are {low:g} to {high:g}.")
         result[name] = (low, high)
     return result
 

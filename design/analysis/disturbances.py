@@ -14,6 +14,7 @@ from ..steady_state.linearization import moving_states
 from ..steady_state.operating_point import OperatingPoint
 from .finite_model import exact_system, finite_model
 from .linear import Linear
+from .shift_registers import with_shift_registers
 
 
 class Disturbance(NamedTuple):
@@ -45,6 +46,19 @@ def driven_by(system: Linear, names: Sequence[str]) -> Linear:
     return replace(system, B=B[:, columns], D=D[:, columns], inputs=tuple(names))
 
 
+def sampled_exactly(
+    system: Linear, dt: float | None, varying: Sequence[str], constant: Sequence[str] = ()
+) -> Linear:
+    """Return ``system.sampled(dt)`` with these inputs, and with its dead times exact.
+
+    A Padé model stays if the user chose its order, or if too many past samples would be needed.
+    """
+    approximate = driven_by(system.sampled(dt), (*varying, *constant))
+    if not (approximate.dt and system.delay_states) or system.pade_order:
+        return approximate
+    return with_shift_registers(system, approximate.dt, varying, constant) or approximate
+
+
 def with_constants(system: Linear, disturbances: Sequence[Disturbance]) -> Linear:
     """Return the system with a state that stands still for each disturbance."""
     if not disturbances:
@@ -71,6 +85,10 @@ def bias_matrix(names: Sequence[str], disturbances: Sequence[Disturbance]) -> Ar
 
 def _slopes_in(system: Linear, point: OperatingPoint, names: list[str]) -> tuple[Array, Array]:
     """Return the columns that B and D would have for these inputs and parameters."""
+    if system.has_shift_registers and system.dt:  # so these are taken to act without dead time
+        wider = with_shift_registers(system, system.dt, system.inputs, names)
+        assert wider and wider.states == system.states
+        return wider.B[:, -len(names) :], wider.D[:, -len(names) :]
     model = point.model
     eq, parameters = model.internal.equations, [k for k in names if k in model.parameters]
     if eq.features:

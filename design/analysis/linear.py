@@ -40,6 +40,9 @@ class Linear:
     dt: float | None = None
     # Where the inputs and outputs deviate from, if the states are no longer the plant's.
     reduced_from: OperatingPoint | None = None
+    disturbances: tuple[
+        str, ...
+    ] = ()  # the last inputs of a reduced system, which no design may move
     delay_states: tuple[str, ...] = ()  # the last states, which stand for the plant's dead times
     pade_order: int | None = None  # if the user chose one
     pade_checks: tuple[Check, ...] = ()
@@ -153,11 +156,14 @@ class Linear:
                 outputs[name] = sp.Symbol(name)
             else:
                 outputs[name] = rest[name] + deviation
-        inputs = {name: rest[name] for name in self.inputs}
+        inputs = {name: rest[name] for name in self.inputs if name not in self.disturbances}
+        parameters = {name: rest[name] for name in self.disturbances}
         equations = dict(zip(self.states, rates))
         if self.dt:
-            return Model(updates=equations, inputs=inputs, outputs=outputs, dt=self.dt)
-        return Model(equations, inputs, outputs=outputs)
+            return Model(
+                updates=equations, inputs=inputs, parameters=parameters, outputs=outputs, dt=self.dt
+            )
+        return Model(equations, inputs, parameters, outputs=outputs)
 
     @cached_property
     def with_own_point(self) -> "Linear":
@@ -170,15 +176,19 @@ class Linear:
         inherited = {}
         for group in ("bounds", "rate_limits", "units", "descriptions"):
             of_signals = {k: v for k, v in getattr(whole, group).items() if k in signals}
+            if group == "rate_limits":
+                of_signals = {k: v for k, v in of_signals.items() if k in model.inputs}
             inherited[group] = getattr(model, group) | of_signals
         model = replaced(model, name=whole.name, time_unit=whole.time_unit, **inherited)
-        point = OperatingPoint(
-            Solution(model), residual=0.0, inputs=self.inputs, outputs=self.outputs
-        )
+        moved = tuple(model.inputs)
+        point = OperatingPoint(Solution(model), residual=0.0, inputs=moved, outputs=self.outputs)
         values = model.initial | {k: self.reduced_from[k] for k in signals}
         # Fill the cached property: the values are known, so nothing need be compiled to find them.
         vars(point).update(values=values)
-        return replace(self, point=point)
+        m = len(moved)
+        return replace(
+            self, B=self.B[:, :m], D=self.D[:, :m], inputs=moved, point=point, disturbances=()
+        )
 
     def with_states(self, A: Array, B: Array, C: Array) -> "Linear":
         """Return a system with the same inputs and outputs, and new states z1, z2, …"""
@@ -187,7 +197,16 @@ class Linear:
             taken |= set(self.point.model.internal.equations.names)
         states = tuple(unused_name(f"z{i + 1}", taken) for i in range(len(A)))
         return Linear(
-            A, B, C, self.D, states, self.inputs, self.outputs, dt=self.dt, reduced_from=self.point
+            A,
+            B,
+            C,
+            self.D,
+            states,
+            self.inputs,
+            self.outputs,
+            dt=self.dt,
+            reduced_from=self.point,
+            disturbances=self.disturbances,
         )
 
     def _labels(self) -> dict[str, str]:

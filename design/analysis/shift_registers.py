@@ -5,45 +5,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...symbolic.names import Array, positive, unused_name
+from ...symbolic.names import Array, unused_name
 from ..linalg.delta_system import DeltaSystem, TooLargeError
 from ..linalg.zero_order_hold import sampled
 from ..steady_state.linearization import moving_states
-from .disturbances import driven_by
 from .finite_model import exact_system
 from .linear import Linear
 
 MOST_PAST_SAMPLES = 64  # in all; the controller's size grows as their square
 
 
-def sampled_exactly(
-    system: Linear, dt: float | None, varying: Sequence[str], constant: Sequence[str] = ()
-) -> Linear:
-    """Return the sampled system, with the inputs ``varying`` and then ``constant``.
-
-    A Padé model stays if the user chose its order, or if the dead times hold too many samples.
-    """
-    point, inputs = system.point, (*varying, *constant)
-    if dt is None or system.dt or system.pade_order or not (point and system.delay_states):
-        return driven_by(system.sampled(dt), inputs)
-
-    driven_by(system, inputs)  # names any slope that is not finite
-    model, dt, distinct = point.model, positive(dt, "dt"), tuple(dict.fromkeys(inputs))
-    exact = exact_system(point.using(inputs=(), outputs=system.outputs), distinct)
+def with_shift_registers(
+    system: Linear, dt: float, varying: Sequence[str], constant: Sequence[str] = ()
+) -> Linear | None:
+    """Return the sampled plant with the inputs ``varying`` then ``constant``, if it is small."""
+    assert system.point
+    model, inputs = system.point.model, (*varying, *constant)
+    distinct = tuple(dict.fromkeys(inputs))
+    exact = exact_system(system.point.using(inputs=(), outputs=system.outputs), distinct)
+    exact = exact.part(range(len(system.outputs)), [*map(distinct.index, inputs)])
     try:
-        delayed = sampled(
-            exact.part(range(len(system.outputs)), [*map(distinct.index, inputs)]), dt
-        )
+        delayed = exact if model.dt else sampled(exact, dt)
     except TooLargeError:
-        return driven_by(system.sampled(dt), inputs)
+        return None
     states = moving_states(model.internal.equations)
     registers = _registers(delayed, len(constant))
     if sum(registers.values()) > MOST_PAST_SAMPLES:
-        return driven_by(system.sampled(dt), inputs)
+        return None
 
     added: list[str] = []
     for number, (source, length) in enumerate(registers.items(), start=1):
-        signal = _only_signal(source, (*states, *inputs)) or f"delayed{number}"
+        signal = _label(source, (*states, *inputs), number)
         for lag in range(1, length + 1):
             added.append(
                 unused_name(f"{signal}_lag{lag}", {*model.internal.equations.names, *added})
@@ -81,11 +73,11 @@ def _registers(system: DeltaSystem, constants: int) -> dict[tuple[float, ...], i
     return lengths
 
 
-def _only_signal(source: tuple[float, ...], names: Sequence[str]) -> str | None:
-    """Return the name of the state or input that a source is, if it is no combination."""
+def _label(source: tuple[float, ...], names: Sequence[str], number: int) -> str:
+    """Return the name of the state or input that a source is, or else of the first in it."""
     used = np.flatnonzero(source)
-    is_one = len(used) == 1 and used[0] < len(names) and source[used[0]] == 1
-    return names[used[0]] if is_one else None
+    first = names[used[0]] if used[0] < len(names) else "signal"
+    return first if len(used) == 1 and source[used[0]] == 1 else f"{first}_delayed{number}"
 
 
 def _with_registers(system: DeltaSystem, registers: dict[tuple[float, ...], int]) -> Array:

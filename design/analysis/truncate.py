@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...symbolic.names import Array, Name, Values, names_of, numbers, positive, resolve
+from ...symbolic.names import Array, Name, Values, names_of, numbers, pairs, positive, resolve
 from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table, figure
 from ...symbolic.support.errors import DesignError, ModelError
@@ -105,7 +105,8 @@ def truncate(
         Without ``order``, the states are kept whose Hankel singular value is above this share of
         the largest finite one.
     disturbances : name or list of names, optional
-        Parameters of the plant, such as an influent, that become further inputs of the model.
+        Parameters of the plant, such as an influent, that become the model's last inputs. A
+        design on it can measure or estimate them, and does not move them.
     sizes : dict, optional
         ``{name: size}``: a typical change in an input or an output, by default one. The singular
         values and the error bound are in these units. The reduced model keeps the plant's.
@@ -143,7 +144,9 @@ def truncate(
     """
     full = with_pade_stated(system).continuous("truncate")
     further = [resolve(k, sources_of(full), "input or parameter") for k in names_of(disturbances)]
-    full = driven_by(full, tuple(dict.fromkeys((*full.inputs, *further))))
+    further = [*dict.fromkeys(further)]
+    moved = [name for name in full.inputs if name not in further]
+    full = replace(driven_by(full, (*moved, *further)), disturbances=tuple(further))
     n = len(full.A)
     if not (n and full.inputs and full.outputs):
         raise DesignError("truncate needs a system with states, inputs and outputs.")
@@ -151,7 +154,7 @@ def truncate(
         raise ModelError(f"the order must be a whole number from 1 to {n}, not {order!r}.")
     tolerance = positive(tolerance, "the tolerance")
     size = None if order is None else int(order)
-    given = numbers(sizes, (*full.inputs, *full.outputs), "input or output")
+    given = numbers(dict(pairs(sizes, "sizes")), (*full.inputs, *full.outputs), "input or output")
     of_inputs, of_outputs = (
         np.array([positive(given.get(name, 1), f"the size of {name!r}") for name in names])
         for names in (full.inputs, full.outputs)

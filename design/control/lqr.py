@@ -7,9 +7,9 @@ import scipy.linalg
 
 from ...symbolic.names import Array, Values, numbers, pairs
 from ...symbolic.support.errors import DesignError
+from ..analysis.disturbances import sampled_exactly
 from ..analysis.linear import Linear
 from ..analysis.linearize import System, as_linear
-from ..analysis.shift_registers import sampled_exactly
 from ..linalg.riccati import solve
 from ..linalg.weights import Weights, state_weights, weights
 from .builder import Names
@@ -141,7 +141,7 @@ def lqr(
     5.0
     """
     plant = as_linear(system).for_feedback("lqr")
-    if dt is not None:
+    if dt is not None or plant.dt:
         plant = sampled_exactly(plant, dt, plant.inputs)
     degree = degree_of_stability(stability_degree)
     integral_weights = numbers(

@@ -117,7 +117,13 @@ class Estimates(NamedTuple):
 
     def lacking(self, system: Linear) -> Names:
         """Return the states of dead times that the feedback must work out for itself."""
-        return tuple(name for name in system.delay_states if name not in self.names)
+        is_shared = not system.has_shift_registers and set(system.delay_states) <= set(self.names)
+        return () if is_shared else system.delay_states
+
+
+def modelled_kind(estimate_kind: str | None) -> str:
+    """Return the role of those states. An observer may have its own under the usual one."""
+    return "modelled" if estimate_kind else ESTIMATE
 
 
 def dead_time_model(system: Linear) -> dict[Key, Array]:
@@ -182,7 +188,7 @@ def _template(
     integrals = build.each(INTEGRAL, regulated)
     setpoints = build.each(SETPOINT, regulated)
 
-    internal = build.each(ESTIMATE, modelled)
+    internal = build.each(modelled_kind(estimate_kind), modelled)
     deviations = [*build.deviations(given, estimate_kind), *internal]
     feedback = build.product(gain_name, len(inputs), [*deviations, *integrals])
     outputs: dict[sp.Symbol, sp.Expr] = {}

@@ -9,7 +9,13 @@ import scipy.linalg
 
 from ...symbolic.names import Array, Values, listing, numbers, pairs, unused_name
 from ...symbolic.support.errors import DesignError
-from ..analysis.disturbances import Disturbance, driven_by, sources_of, with_constants
+from ..analysis.disturbances import (
+    Disturbance,
+    driven_by,
+    sampled_exactly,
+    sources_of,
+    with_constants,
+)
 from ..analysis.linear import Linear
 from ..analysis.linearize import System, as_linear, flag
 from ..control.design import degree_of_stability, origin_of, stability_check, verified
@@ -97,7 +103,8 @@ def kalman(
     >>> print(design.gains["L"].rows[1], design.L[1].round())
     S [68.]
     """
-    plain = as_linear(system).sampled(dt)
+    given = as_linear(system)
+    plain = sampled_exactly(given, dt, given.inputs)
     degree = degree_of_stability(stability_degree)
     R = weights(R, "R", plain.outputs, strictly=True)
     drifts = _drifts(disturbances, plain)

@@ -4,14 +4,19 @@ The conditions are those of G. Pannocchia and J. B. Rawlings, "Disturbance model
 model-predictive control", AIChE Journal 49, 2003.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from ...symbolic.names import listing
 from ...symbolic.support.errors import DesignError, warn
 from ..analysis.disturbances import Disturbance, driven_by
+from ..analysis.shift_registers import with_shift_registers
 from ..predictive.result import PredictiveControl
-from ..predictive.synthesis import designed
+from ..predictive.synthesis import designed, require_exact_dead_times
 from .extended_kalman import ExtendedKalman
+from .filter_equations import COPY
 from .observers import Observer, observer_record
 from .reduced_observer import ReducedObserver
 
@@ -33,6 +38,9 @@ def sharing_disturbances(
         )
     if isinstance(observer, Observer):
         observer = _reading(observer, [k for k in settings.feedforward if k not in observed.inputs])
+    else:
+        _require_read(observer, settings.feedforward)
+    require_exact_dead_times(settings, observer.internal.system)
     if not estimated:
         return feedback, observer
 
@@ -65,5 +73,27 @@ def _reading(observer: Observer, names: list[str]) -> Observer:
             f"the observer must read {listing(names)}, which the MPC feeds forward. Design it with "
             "that among its inputs, or use kalman on the operating point."
         )
-    wider = driven_by(system, (*system.inputs, *names))
-    return replace(observer, internal=replace(observer.internal, system=wider))
+    inputs = (*system.inputs, *names)
+    if not (system.has_shift_registers and system.dt):
+        return replace(
+            observer, internal=replace(observer.internal, system=driven_by(system, inputs))
+        )
+    wider = with_shift_registers(system, system.dt, inputs)
+    if wider is None or not {*system.states} <= {*wider.states}:
+        raise DesignError(f"the dead times of {listing(names)} hold too many samples. Lengthen dt.")
+    # The past of a reading is known, so its states need no correction.
+    record = observer_record(observer)
+    old, new = ([*each.states, *(k.name for k in record.disturbances)] for each in (system, wider))
+    spread = np.eye(len(new))[:, [*map(new.index, old)]]
+    M = None if record.M is None else spread @ record.M
+    return replace(observer, L=spread @ observer.L, internal=replace(record, system=wider, M=M))
+
+
+def _require_read(observer: ExtendedKalman, names: Sequence[str]) -> None:
+    """Refuse a filter that would keep a measured disturbance at its nominal value."""
+    roles = observer.controller.internal.roles.values()
+    if ignored := [role.of for role in roles if role.kind == COPY and role.of and role.of in names]:
+        raise DesignError(
+            f"the MPC feeds {listing(ignored)} forward, which the extended Kalman filter does not "
+            "read. Make that an input of the plant, and of the filter's point."
+        )

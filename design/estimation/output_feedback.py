@@ -104,7 +104,7 @@ def output_feedback(feedback: Feedback, observer: Observer | ExtendedKalman) -> 
         disturbances that the observer estimates, and tells the observer of those that it measures.
     observer : Observer or ExtendedKalman
         From ``kalman``, ``observer``, ``reduced_observer`` or ``extended_kalman``, at the same
-        point and sample time.
+        point and sample time. A sampled feedback on a continuous plant needs one of the filters.
 
     Returns
     -------
@@ -207,9 +207,10 @@ def _same_point(controlled: Linear, observed: Linear) -> bool:
     states = controlled.plant_states
     if states != observed.plant_states or not set(controlled.inputs) <= set(observed.inputs):
         return False
-    if controlled.has_shift_registers and controlled.point:  # the observer has a Padé model
-        plain = linear_at(controlled.point, observed.pade_order).without_modes()
-        controlled = driven_by(plain.sampled(controlled.dt), controlled.inputs)
+    controlled, observed = (
+        _without_registers(controlled, observed),
+        _without_registers(observed, controlled),
+    )
     if controlled.states != observed.states:
         return False
     moved = [observed.inputs.index(name) for name in controlled.inputs]
@@ -218,6 +219,14 @@ def _same_point(controlled: Linear, observed: Linear) -> bool:
         and _same_matrix(controlled.B, observed.B[:, moved])
         and np.allclose(controlled.nominal(states), observed.nominal(states), rtol=_SAME, atol=0)
     )
+
+
+def _without_registers(system: Linear, other: Linear) -> Linear:
+    """Return the system with the other's kind of Padé model, since registers differ by input."""
+    if not (system.has_shift_registers and system.point):
+        return system
+    plain = linear_at(system.point, other.pade_order).without_modes()
+    return driven_by(plain.sampled(system.dt), system.inputs)
 
 
 def _same_matrix(one: Array, other: Array) -> bool:

@@ -10,7 +10,6 @@ from ...codegen.routines.algorithms.active_set import NO_LIMIT
 from ...symbolic.model import Model
 from ...symbolic.roles import (
     DEMAND,
-    ESTIMATE,
     LOWER_LIMIT,
     OPERATING_VALUE,
     POSITION,
@@ -23,6 +22,7 @@ from ...symbolic.roles import (
 )
 from ...symbolic.routine import Routine
 from ..control.builder import CACHED_TEMPLATES, Builder, Key, Limits, Names, add, symbols
+from ..control.state_feedback import modelled_kind
 
 MATRICES: dict[Key, str] = {
     "K": "feedback gain while no limit acts",
@@ -63,6 +63,11 @@ class MpcShape:
         return unknowns(len(self.inputs), len(self.limited), self.blocks)
 
     @property
+    def has_target(self) -> bool:
+        """Whether it may have to steer to another steady state than the operating point."""
+        return bool(self.measured or self.estimated or self.tracked or self.limited)
+
+    @property
     def most_active(self) -> int:
         """The number of limits that can act at once."""
         fitting = int(np.sqrt(self.width**2 / 4 + _STACK_NUMBERS) - self.width / 2)
@@ -71,7 +76,7 @@ class MpcShape:
     def routine(self) -> Routine:
         n, m, p = len(self.states), len(self.inputs), len(self.limited)
         steering = len(self.measured) + len(self.estimated) + len(self.tracked)
-        rest = (n + m + p) * bool(steering)
+        rest = (n + m + p) * self.has_target
         groups = {
             "x": (n,),
             "previous": (m,),
@@ -84,12 +89,12 @@ class MpcShape:
             "reach": (2 * m + p,),
             "to_target": (rest, steering),
             "target_moves": (rest, m),
-            "target_limits": ((m + p) * bool(steering), m + p),
+            "target_limits": ((m + p) * self.has_target, m + p),
         }
         sizes = {
             "block_at": tuple(k for k, length in enumerate(self.blocks) for _ in range(length)),
             "width": self.width,
-            "most_active": self.most_active,
+            "most_active": max(self.most_active, 2),  # gcc warns of loops that one would leave idle
             "most_iterations": self.most_iterations,
         }
         return Routine(
@@ -118,7 +123,10 @@ def mpc_template(shape: MpcShape, dt: float) -> Model:
     inputs, kind = shape.inputs, shape.estimate_kind
     given = shape.states[: len(shape.states) - len(shape.modelled)]
     build = Builder(shared=(*inputs, *shape.measured, *(() if kind else given)))
-    internal, setpoints = build.each(ESTIMATE, shape.modelled), build.each(SETPOINT, shape.tracked)
+    internal, setpoints = (
+        build.each(modelled_kind(kind), shape.modelled),
+        build.each(SETPOINT, shape.tracked),
+    )
     x = [*build.deviations(given, kind), *internal]
     disturbances = [*build.deviations(shape.measured), *build.deviations(shape.estimated, kind)]
     w = [

@@ -14,6 +14,7 @@ from ..analysis.linearize import linear_at
 from ..control.builder import Names
 from ..linalg.weights import Weights
 
+_MOST_ITERATIONS = 10**6  # far more than any plan needs, and safe in a 32-bit integer
 _LONGEST_HORIZON = 2000  # samples; the signals of all of them lie on the stack
 
 
@@ -56,8 +57,10 @@ def mpc_settings(
     measured = _chosen(feedforward, sources_of(system), "input or parameter")
     moved = tuple(name for name in system.inputs if name not in measured)
     outputs = system.point.model.internal.equations.outputs if system.point else system.outputs
-    variables = (*system.plant_states, *outputs)
-    given = parse_bounds((*moved, *variables), limits)
+    if system.inputs and not moved:
+        raise DesignError("feedforward names every input, which leaves the MPC none to move.")
+    variables = tuple(dict.fromkeys((*system.plant_states, *outputs)))
+    given = parse_bounds((*moved, *variables), limits, what="limits")
     soft = {k: pair for k, pair in given.items() if k not in moved and np.isfinite(pair).any()}
     tracked = _chosen(setpoints, variables, "state or output")
     held = None if hold is None else _chosen(hold, variables, "state or output")
@@ -67,6 +70,8 @@ def mpc_settings(
     rates = parse_rate_limits(moved, rate_limits)
     rates_lifted = [k for k, _ in pairs(rate_limits, "rate_limits") if names_of(k)[0] not in rates]
     penalties = numbers(limit_weights, soft, "variable with a soft limit")
+    if max_iterations is not None and _whole(max_iterations, "max_iterations") > _MOST_ITERATIONS:
+        raise DesignError(f"max_iterations is at most {_MOST_ITERATIONS}.")
     return MpcSettings(
         system=replace(
             system, own_limits=hard, own_rate_limits=dict.fromkeys(names_of(rates_lifted)) | rates
@@ -81,7 +86,7 @@ def mpc_settings(
         setpoints=tracked,
         feedforward=measured,
         hold=held,
-        max_iterations=None if max_iterations is None else _whole(max_iterations, "max_iterations"),
+        max_iterations=max_iterations and int(max_iterations),
     )
 
 

@@ -9,9 +9,9 @@ from ...symbolic.names import Array, listing
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import count
 from ...symbolic.support.errors import DesignError
-from ..analysis.disturbances import Disturbance, bias_matrix
+from ..analysis.disturbances import Disturbance, bias_matrix, sampled_exactly
 from ..analysis.linear import Linear
-from ..analysis.shift_registers import MOST_PAST_SAMPLES, sampled_exactly
+from ..analysis.shift_registers import MOST_PAST_SAMPLES
 from ..control.builder import Key, Limits, limits_of
 from ..control.design import (
     origin_of,
@@ -55,14 +55,15 @@ def designed(settings: MpcSettings, estimated: Sequence[Disturbance] = ()) -> Pr
 
     held: list[int] = []
     N = np.zeros((m, 0))
-    if shape.measured or shape.estimated or shape.tracked:
+    if shape.has_target:
         tracked = [names.index(name) for name in shape.tracked]
         held = _held(settings, names, rest, tracked)
         target = target_of(rest, held, tracked, limited)
         N = target.best[n : n + m] + lqr.K @ target.best[:n]
         matrices |= {"N": N, "to_target": target.best}
         matrices |= {"target_moves": target.moves, "target_limits": target.limits}
-        checks += verified(_offset_check(rest, held, tracked, lqr.K, N), advice="Hold others.")
+        if N.size:
+            checks += verified(_offset_check(rest, held, tracked, lqr.K, N), advice="Hold others.")
 
     recorded = {"horizon": sum(shape.blocks), "blocks": list(shape.blocks)}
     origin = origin_of("mpc", plant, Q=Q, R=R, **recorded, held=[names[i] for i in held])
@@ -83,15 +84,21 @@ def _driven(settings: MpcSettings, estimated: Sequence[Disturbance]) -> Linear:
     varying = (*settings.moved, *settings.feedforward)
     acting = [each.of for each in estimated if not each.is_bias]
     system = sampled_exactly(settings.system, settings.dt, varying, acting)
-    if settings.soft and system.pade_checks:
-        raise DesignError(
-            "soft limits need the dead times exactly, since a Padé model answers before they are "
-            f"over. Lengthen dt, so that they hold at most {MOST_PAST_SAMPLES} samples in all."
-        )
+    require_exact_dead_times(settings, system)
     is_acting = np.array([True] * len(varying) + [not each.is_bias for each in estimated])
     spread = np.eye(len(is_acting))[is_acting]  # a bias gets a column of zeros
     inputs = (*varying, *(each.name for each in estimated))
     return replace(system, B=system.B @ spread, D=system.D @ spread, inputs=inputs)
+
+
+def require_exact_dead_times(settings: MpcSettings, system: Linear) -> None:
+    """Refuse soft limits with a Padé model. They would act on its errors, with all their force."""
+    if settings.soft and system.delay_states and not system.has_shift_registers:
+        raise DesignError(
+            "soft limits need the dead times exactly, and not by Padé. That takes a state for each "
+            f"past sample, or several if the dead time lies in a loop, and {MOST_PAST_SAMPLES} are "
+            "allowed. Use a longer sample time, and the operating point in place of linearize."
+        )
 
 
 def _shape(settings: MpcSettings, plant: Linear, estimated: Sequence[Disturbance]) -> MpcShape:

@@ -152,7 +152,10 @@ def test_lqr_predicts_across_the_dead_time(dt):
     point = sl.equilibrium(unstable)
     design = sl.lqr(point, 1, 1, dt=dt)
     assert design.checks[-1].name == "slowest pole with the exact dead time"
-    assert "Padé of order" in design.checks[-2].name
+    if dt:
+        assert design.gains["K"].columns == ("y", "u_lag1", "u_lag2", "u_lag3", "u_lag4")
+    else:
+        assert "Padé of order" in design.checks[-2].name
     # A predictor leaves the pole that the loop would have without dead time.
     assert design.checks[-1].value == pytest.approx(-np.sqrt(1.25), rel=0.1 if dt else 1e-3)
     both = sl.output_feedback(design, sl.kalman(point, {u: 1}, 0.01, dt=dt))

@@ -73,7 +73,7 @@ def take_in(
     if is_doubtful:
         counts[DOUBTS] += 1
     multiplier = 0.0
-    along, trade = np.empty(len(basis)), np.empty(len(basis))
+    along, trade = np.zeros(len(basis)), np.zeros(len(basis))
     for _ in range(most_iterations):
         active = counts[ACTIVE]
         if status == SOLVED or counts[ITERATIONS] >= most_iterations:

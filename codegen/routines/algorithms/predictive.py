@@ -178,7 +178,7 @@ def mpc(
     out[:m] = 0
     status = SOLVED
 
-    if len(steering) > 0:
+    if len(to_target) > 0:
         # The states, inputs and limited variables at rest, and the nearest that keep the limits.
         target = to_target @ steering
         low[: m + p] = lowest[: m + p] - target[n:]

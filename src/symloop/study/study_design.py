@@ -193,7 +193,9 @@ class Designer:
 def design_point(returned: DesignOutput, plant: Model) -> OperatingPoint | None:
     """Return the point of the first design that was made on the plant, or on a reduction of it."""
     for part in _as_list(returned):
-        point = (part.internal.system.reduced_from or part.point) if isinstance(part, Design) else None
+        point = (
+            (part.internal.system.reduced_from or part.point) if isinstance(part, Design) else None
+        )
         if point and point.model.internal.equations is plant.internal.equations:
             return point
     return None

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import imported, run_c
+from helpers import STRICT, imported, run_c
 
 import symloop as sl
 from symloop.codegen import compiler
@@ -265,6 +265,8 @@ def test_the_exported_code(tmp_path):
         ({"setpoints": [x, y]}, "cannot hold x, y"),
         ({"feedforward": x}, "input or parameter"),
         ({"max_iterations": 0}, "max_iterations"),
+        ({"max_iterations": 10**12}, "at most"),
+        ({"feedforward": u}, "none to move"),
     ],
 )
 def test_refusals(arguments, message):
@@ -298,3 +300,63 @@ def test_it_is_designed_on_a_reduced_model_that_keeps_a_measured_parameter(nitro
     controller = sl.output_feedback(feedback, observer).controller
     run = sl.simulate(nitrogen.model, controller, t=200, signals={"S_NH_in": 35})
     assert run["S_O_nit"][-1] == pytest.approx(nitrogen["S_O_nit"], abs=1e-5)
+
+
+@pytest.mark.parametrize("dead_time", [0.6, 0.73, 0.78])
+@pytest.mark.parametrize("options", [{}, {"disturbances": {u: 0.1}, "current": True}])
+def test_an_observer_of_an_exact_model_changes_nothing(dead_time, options):
+    plant = sl.Model(
+        {x: sl.delay(u + d, dead_time) - x}, {u: 0}, {d: 0}, {y: 2 * x}, bounds={u: (-3, 3)}
+    )
+    point = sl.equilibrium(plant)
+    design = sl.mpc(point, {y: 1}, 0.1, dt=0.2, setpoints=y, limits={y: (None, 1)}, feedforward=d)
+    observed = sl.output_feedback(design, sl.kalman(point, 0.01, 0.01, dt=0.2, **options))
+    signals = {"y_setpoint": 1, d: sl.Signal([0, 5], [0.1, 0.3], "hold")}
+    t = np.arange(60) / 5 + 0.1
+    right, found = (
+        sl.simulate(plant, k.controller, t=t, signals=signals, rtol=1e-10)
+        for k in (design, observed)
+    )
+    assert found[u] == pytest.approx(right[u], abs=1e-4) and found[y][-1] == pytest.approx(
+        1, abs=1e-3
+    )
+
+
+def test_a_discrete_plant_with_a_long_dead_time():
+    plant = sl.Model({}, {u: 0}, updates={x: 0.9 * x + sl.delay(u, 30)}, dt=1)
+    design = sl.mpc(
+        sl.equilibrium(plant), 1, 0.1, horizon=40, blocks=5, setpoints=x, limits={x: (None, 2)}
+    )
+    run = sl.simulate(plant, design.controller, t=np.arange(90), signals={"x_setpoint": 3})
+    assert [run[x][30], run[x].max(), run[x][-1]] == pytest.approx([0, 2, 2], abs=1e-3)
+
+
+def test_an_operating_point_beyond_a_soft_limit_moves_the_target():
+    plant = sl.Model({x: u + v - x, v: w - v}, {u: 0, w: 0})
+    design = sl.mpc(sl.equilibrium(plant), {x: 1}, 1, dt=0.1, limits={v: (1, None)})
+    run = sl.simulate(plant, design.controller, t=30)
+    assert [run[x][-1], run[v][-1]] == pytest.approx([0, 1], abs=1e-3)
+
+
+def test_a_reduced_model_s_disturbance_is_estimated_and_not_moved():
+    point = two_heaters()
+    reduced = sl.truncate(point, disturbances=[d, w]).reduced
+    observer = sl.kalman(reduced, 1, 1, dt=0.1, disturbances={d: 1})
+    design = sl.output_feedback(sl.mpc(reduced, {y: 1}, 1, dt=0.1, horizon=3), observer)
+    run = sl.simulate(point.model, design.controller, t=40, signals={d: 0.5})
+    assert [run[k][-1] for k in (y, u, w, "d_hat")] == pytest.approx([0, -0.5, 0, 0.5], abs=1e-6)
+
+
+def test_a_filter_that_ignores_a_measured_disturbance_is_refused():
+    design = cart_mpc(feedforward=d)
+    with pytest.raises(sl.DesignError, match="does not read"):
+        sl.output_feedback(design, sl.extended_kalman(design.point, 1, 1, dt=0.1))
+
+
+@pytest.mark.parametrize("smallest", [{"horizon": 1}, {"max_iterations": 1}, {"blocks": 1}])
+@pytest.mark.parametrize("level", ["-O2", "-Os"])
+def test_the_smallest_problems_compile_without_warnings(smallest, level, tmp_path):
+    design = sl.mpc(sl.equilibrium(cart()), {x: 10}, 0.1, dt=0.1, **smallest)
+    sl.export(design.controller, tmp_path, prefix="ctl")
+    body = "in.x = 9; N(step)(&s, &p, &in, &out); SHOW(out.f);"
+    assert run_c(tmp_path, "ctl", body, f"{STRICT} {level}") == [-2]
