@@ -315,8 +315,6 @@ class _Function:
         if function in _ENTRYWISE:
             return self._entrywise(_ENTRYWISE[function], *arguments)
         values = list(map(self._value, arguments))
-        if function is bool:
-            return values[0]
         if function is len:
             return Tensor.of(values[0].shape[0])
         if function in (np.zeros, np.empty):

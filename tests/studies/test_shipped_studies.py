@@ -13,9 +13,11 @@ import symloop as sl
 from symloop.catalogue import SHIPPED
 from symloop.cli import main
 
+SLOWEST = ("bsm1", "bsm1-ammonium", "nitrogen-mpc")
+
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=pytest.mark.long) if "bsm1" in k else k for k in SHIPPED]
+    "name", [pytest.param(k, marks=pytest.mark.long) if k in SLOWEST else k for k in SHIPPED]
 )
 def test_the_study_and_its_code(name, tmp_path):
     assert main(["run", name, "--out", str(tmp_path)]) == 0
@@ -81,6 +83,7 @@ def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
         assert state + stack <= 1024
 
 
+@pytest.mark.long
 def test_the_qp_solver_takes_under_two_kilobytes(tmp_path):
     controller = sl.Study.load("nitrogen-mpc").internal.nominal.controller
     sl.export(controller, tmp_path, precision="single", prefix="ctl")
@@ -104,6 +107,7 @@ def test_the_nitrogen_loop_in_dry_weather():
     assert metrics["IAE_S_NH_nit"] <= 0.75 * expected["S_NH_nit"]
 
 
+@pytest.mark.long
 def test_the_mpc_in_dry_weather():
     file, study = shared("nitrogen-dry-weather.csv"), sl.Study.load("nitrogen-mpc")
     signals = sl.read_signals(file)

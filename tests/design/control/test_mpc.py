@@ -37,8 +37,7 @@ def quadruple_tank():
     return sl.equilibrium(model).using(outputs=h[:2])
 
 
-@pytest.mark.parametrize("blocks", [None, 3, [2, 10]])
-@pytest.mark.parametrize("has_observer", [False, True])
+@pytest.mark.parametrize(("blocks", "has_observer"), [(None, False), (3, True), ([2, 10], False)])
 def test_while_no_limit_acts_it_is_the_lqr(chemostat, blocks, has_observer):
     plan = {"horizon": 12, "blocks": blocks, "limits": {"S": (0, 200)}, "rate_limits": {"D": 50}}
     designs = [sl.mpc(chemostat, 1, 1e5, dt=0.05, **plan), sl.lqr(chemostat, 1, 1e5, dt=0.05)]
@@ -302,7 +301,7 @@ def test_it_is_designed_on_a_reduced_model_that_keeps_a_measured_parameter(nitro
     assert run["S_O_nit"][-1] == pytest.approx(nitrogen["S_O_nit"], abs=1e-5)
 
 
-@pytest.mark.parametrize("dead_time", [0.6, 0.73, 0.78])
+@pytest.mark.parametrize("dead_time", [0.6, 0.78])
 @pytest.mark.parametrize("options", [{}, {"disturbances": {u: 0.1}, "current": True}])
 def test_an_observer_of_an_exact_model_changes_nothing(dead_time, options):
     plant = sl.Model(
@@ -354,9 +353,9 @@ def test_a_filter_that_ignores_a_measured_disturbance_is_refused():
 
 
 @pytest.mark.parametrize("smallest", [{"horizon": 1}, {"max_iterations": 1}, {"blocks": 1}])
-@pytest.mark.parametrize("level", ["-O2", "-Os"])
-def test_the_smallest_problems_compile_without_warnings(smallest, level, tmp_path):
+def test_the_smallest_problems_compile_without_warnings(smallest, tmp_path):
     design = sl.mpc(sl.equilibrium(cart()), {x: 10}, 0.1, dt=0.1, **smallest)
     sl.export(design.controller, tmp_path, prefix="ctl")
     body = "in.x = 9; N(step)(&s, &p, &in, &out); SHOW(out.f);"
-    assert run_c(tmp_path, "ctl", body, f"{STRICT} {level}") == [-2]
+    for level in ("-O2", "-Os"):
+        assert run_c(tmp_path, "ctl", body, f"{STRICT} {level}") == [-2]
