@@ -91,8 +91,10 @@ class MpcShape:
             "target_moves": (rest, m),
             "target_limits": ((m + p) * self.has_target, m + p),
         }
+        # Without soft limits, nothing is left to check after the last move.
+        watched = self.blocks if p else (*self.blocks[:-1], 1)
         sizes = {
-            "block_at": tuple(k for k, length in enumerate(self.blocks) for _ in range(length)),
+            "block_at": tuple(k for k, length in enumerate(watched) for _ in range(length)),
             "width": self.width,
             "most_active": max(self.most_active, 2),  # gcc warns of loops that one would leave idle
             "most_iterations": self.most_iterations,
@@ -105,7 +107,7 @@ class MpcShape:
             smooth_arguments=n + m + steering,
             smooth_results=m,
             status=m + 1,
-            operations=2 * (n + m) * (sum(self.blocks) * (n + p) + len(self.blocks) * m),
+            operations=2 * (n + m) * (sum(watched) * (n + p) + len(self.blocks) * m),
         )
 
 

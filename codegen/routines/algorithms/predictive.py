@@ -51,6 +51,8 @@ def run_ahead(
         if step == 0 or block != block_at[max(step - 1, 0)]:
             signals[step, :m] = law[:, n:] @ v[m * block :][:m] - law[:, :n] @ state[:n]
         signals[step, m + p :] = signals[step, :m] - state[n:]
+        if p == 0 and step == len(signals) - 1:
+            break
         state[n:] = signals[step, :m]
         following = model @ state
         state[:n] = following[:n]
@@ -90,6 +92,8 @@ def normal_of(
             slopes[n:] = 0
             if step == last and signal >= m + p:
                 slopes[n + signal - m - p] = -1
+        if step == 0:
+            break
         earlier = slopes[:n] @ model[:n]
         slopes[:n] = earlier[:n]
         slopes[n:] += earlier[n:]
