@@ -100,9 +100,8 @@ def on_cortex_m4f(folder, flags=""):
     state = int(re.search(r"(\w+) B state", run("arm-none-eabi-nm -S a.out"))[1], 16)
     frames = dict(re.findall(r":ctl_(\w+)\S*\t(\d+)\tstatic", (folder / "ctl.su").read_text()))
     # Every function that a step can call, as if each called the next.
-    stack = sum(
-        int(size) for k, size in frames.items() if k not in ("init", "update_hold", "slope")
-    )
+    apart = ("init", "update_hold", "hold_series", "slope")
+    stack = sum(int(size) for k, size in frames.items() if k not in apart)
     return flash, state, stack
 
 

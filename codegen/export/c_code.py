@@ -2,25 +2,24 @@
 
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ...symbolic.names import Array
 from ...symbolic.routine import Routine
-from ...symbolic.support.errors import ExportError
-from ..graph import hold
 from ..graph.operations import HELPERS, OVERHANG
 from ..graph.time_ties import ROUNDING_UNITS
 from ..printers.c import CPrinter, c_number
+from ..printers.c_procedures import CProcedures
+from ..printers.procedures import Procedure
 from ..routines.source import exported_c, procedure_of
 from .description import OWNERS, Description
 from .hybrid import limits
+from .precision import digits, require_fit
+from .procedures import hold_procedure, newton_procedure
 from .rendering import WIDTH, render, whole_vector, wrapped
 from .vectors import Vectors
-
-_LARGEST_SINGLE = float(np.finfo(np.float32).max)
-_SMALLEST_SINGLE = float(np.finfo(np.float32).tiny)  # with all its digits
 
 
 class _Printer(CPrinter):
@@ -35,15 +34,7 @@ class _Printer(CPrinter):
     def literal(self, value: float) -> str:
         if not np.isfinite(value):
             return f"({self.real}){c_number(value)}"
-        if not self.single:
-            return c_number(value)
-        if abs(value) > _LARGEST_SINGLE:
-            raise ExportError(
-                f"{value:g} is too large for single precision. Rescale, or use double."
-            )
-        if abs(value) < _SMALLEST_SINGLE:
-            return "0.0f"
-        return f"{np.float32(value)!s}f"
+        return digits(value, self.single) + ("f" if self.single else "")
 
     def function(self, op: str) -> str:
         if op in HELPERS:
@@ -155,9 +146,7 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
     """Return each file's text by its name."""
     printer = _Printer(d, single)
     bodies = _bodies(d, printer)
-    for f in d.parameters:
-        if single and np.ndim(f.value) == 0 and 0 < abs(f.value) < _SMALLEST_SINGLE:
-            raise ExportError(f"{f.name} = {f.value:g} is too small for single precision.")
+    require_fit(d, single)
     context = {
         "d": d,
         "N": d.prefix,
@@ -165,7 +154,7 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
         "real": printer.real,
         "bodies": bodies,
         "routines": exported_c(printer.routines, printer, d.prefix),
-        "hold": hold,
+        "procedures": _procedures(d, printer),
         "limits": limits(float(np.finfo(printer.dtype).eps)),
         "overhang": OVERHANG,
         "vectors": vectors,
@@ -179,6 +168,22 @@ def c_files(d: Description, single: bool, vectors: Vectors) -> dict[str, str]:
         "CMakeLists.txt": "cmake.j2",
     }
     return {name: render(template, **context) for name, template in templates.items()}
+
+
+def _procedures(d: Description, printer: _Printer) -> dict[str, str]:
+    """Return the text of the search for the unknowns, and of the series for the hold matrix."""
+
+    def printed(make: Callable[[Description, float], Procedure], *context: str) -> str:
+        c = CProcedures(d.prefix, printer.real, printer.literal, context)
+        return "".join(map(c.function, make(d, c.epsilon).with_callees()))
+
+    p, texts = f"const {d.prefix}_parameters *p", {}
+    if d.unknowns:
+        x, inputs = f"{d.prefix}_variables *x", f"const {d.prefix}_inputs *in"
+        texts["newton"] = printed(newton_procedure, p, x, inputs)
+    if d.scheme == "exact":
+        texts["hold"] = printed(hold_procedure, p)
+    return texts
 
 
 def _bodies(d: Description, printer: _Printer) -> dict[str, str]:

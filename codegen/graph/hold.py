@@ -2,10 +2,11 @@
 
 All of symloop gets it from ``hold_integral``, and so does the matrix that exported code starts
 with. But when a parameter changes on the target, the exported ``update_hold`` must work it out
-again there, where SciPy is not to be had. So each template sums Taylor's series over short steps:
+again there, where SciPy is not to be had. So it sums Taylor's series over short steps:
 
-- ``c.j2`` takes a number of steps that is fixed at export, one column at a time. It needs no
-  matrix beside the result and takes a bounded time, and it refuses dynamics that are too fast.
+- C and Structured Text print ``hold_series``, which takes a number of steps that is fixed at
+  export, one column at a time. It needs no matrix beside the result and takes a bounded time, and
+  it refuses dynamics that are too fast.
 - ``py.j2`` sums one step and doubles it as often as needed, since it can multiply matrices.
 
 Both take their figures from here, and ``test_the_three_holds_agree`` compares them with this one.

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -20,9 +20,11 @@ from .procedures import (
     Variable,
     apply,
     number,
+    walk,
 )
 
 _WIDTH = 100
+_LARGEST_INT = 2**15 - 1  # on the smallest processors
 _NO_BREAK = "\N{NO-BREAK SPACE}"
 _CHOICE, _LOGIC, _COMPARISON, _SUM, _PRODUCT, _ATOM = range(6)  # how tightly each holds together
 _COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
@@ -38,17 +40,25 @@ _INFIX = {
 
 
 class CProcedures:
-    """Prints static functions in one precision. Arrays are flat, and lie row by row."""
+    """Prints static functions in one precision. Arrays are flat, and lie row by row.
+
+    ``context`` declares pointers that come first for an external procedure, and for its caller.
+    """
 
     def __init__(
-        self, prefix: str, real: str = "double", literal: Callable[[float], str] = c_number
+        self,
+        prefix: str,
+        real: str = "double",
+        literal: Callable[[float], str] = c_number,
+        context: Sequence[str] = (),
     ) -> None:
-        self.prefix, self.real, self.literal = prefix, real, literal
+        self.prefix, self.real, self.literal, self.context = prefix, real, literal, context
         self.epsilon = float(np.finfo(np.float32 if real == "float" else float).eps)
 
     def function(self, procedure: Procedure) -> str:
         """Return its definition, after an empty line and its summary."""
-        parameters = []
+        called = (each.procedure for each in walk(procedure.body) if isinstance(each, Invoke))
+        parameters = [*self.context] if any(callee.is_external for callee in called) else []
         for each in procedure.parameters:
             const = "const " if each.shape and each not in procedure.written else ""
             parameters.append(f"{const}{self._type(each)} {'*' * bool(each.shape)}{each.name}")
@@ -100,8 +110,9 @@ class CProcedures:
             case Loop(Variable(name), start, stop, step, body):
                 test, move = ("<", "++") if step > 0 else (">", "--")
                 first, end = self._text(start), self._text(stop, _SUM)
+                kind = "long" if stop.op == "number" and stop.data > _LARGEST_INT else "int"
                 return self._block(
-                    f"for (int {name} = {first}; {name} {test} {end}; {name}{move})", body
+                    f"for ({kind} {name} = {first}; {name} {test} {end}; {name}{move})", body
                 )
             case Branch(condition, then, otherwise):
                 lines = self._block(f"if ({self._text(condition)})", then)
@@ -110,7 +121,9 @@ class CProcedures:
                     return [*lines[:-1], f"}} else {first}", *rest]
                 return [*lines[:-1], *self._block("} else", otherwise)] if otherwise else lines
             case Invoke(callee, arguments, target):
-                texts = (a.name if isinstance(a, Variable) else self._text(a) for a in arguments)
+                texts = [a.name if isinstance(a, Variable) else self._text(a) for a in arguments]
+                if callee.is_external:
+                    texts[:0] = [each.rpartition("*")[2] for each in self.context]
                 call = f"{self.prefix}_{callee.name}({', '.join(texts)});"
                 return [f"{self._text(target)} = {call}" if target else call]
             case Comment(text):

@@ -81,7 +81,12 @@ class Procedure:
     body: list[Statement] = field(default_factory=list)
     result: Scalar | None = None
     written: set[Variable] = field(default_factory=set)
-    is_external: bool = False  # it is printed from a graph, and has no body here
+    is_external: bool = False
+
+    @classmethod
+    def external(cls, name: str, *parameters: Variable) -> "Procedure":
+        """Return one that writes its last parameter, and whose body comes from a graph."""
+        return cls(name, parameters=[*parameters], written={parameters[-1]}, is_external=True)
 
     def with_callees(self) -> list["Procedure"]:
         """Return it after all that it calls, each once."""

@@ -82,9 +82,7 @@ def procedure_of(routine: Routine, epsilon: float) -> Procedure:
     if function := routine.function:
         v = Variable("v", float, (len(function.variables),))
         out = Variable("out", float, (len(_lowered(function)[1]),))
-        constants["model"] = Procedure(
-            "model", parameters=[v, out], written={out}, is_external=True
-        )
+        constants["model"] = Procedure.external("model", v, out)
     return Translator(epsilon).procedure(_ALGORITHMS[routine.algorithm].entry, arguments, constants)
 
 
