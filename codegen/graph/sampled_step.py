@@ -1,6 +1,6 @@
 """What one sample of a controller does. Simulation, export, margins and poles all read it here."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -78,7 +78,7 @@ class SampledStep:
         varying: tuple[str, ...] = (),
         matrices: Mapping[str, tuple[int, int]] | None = None,
     ) -> None:
-        self.equations, self.discrete = eq, discrete
+        self.equations, self.discrete, self._matrices = eq, discrete, matrices
         self.graph = g = Graph()
         self.variables = {name: g.variable(("x", name), Level.STATE) for name in eq.states}
         self.variables |= {name: g.variable(("in", name), Level.HELD) for name in eq.inputs}
@@ -113,6 +113,15 @@ class SampledStep:
         unknowns = [self.variables[name] for name in eq.algebraic]
         self.residuals = Residuals.of(g, [now.rate(name) for name in eq.algebraic], unknowns)
         self.scheme = self._scheme()
+
+    def overridden(self, commands: Collection[str]) -> tuple[list[int], list[int]]:
+        """Return the outputs and the delays' sources, with these outputs at their held values."""
+        eq = self.equations
+        given = self.variables | {name: self.held[name] for name in commands if name in self.held}
+        now = Lowering(self.graph, eq, given, self._matrices, delayed=self._delayed)
+        sources = [now.lower(delay.source, str(delay)) for delay in self.delays]
+        outputs = [now.named[name] for name in eq.outputs]
+        return self._at_sample_time(outputs), self._at_sample_time(sources)
 
     def _delayed(self, delay: Delay, source: int, length: int) -> int:
         g = self.graph

@@ -36,6 +36,7 @@ _INFIX = {
     "sub": ("-", _SUM),
     "mul": ("*", _PRODUCT),
     "div": ("/", _PRODUCT),
+    "floordiv": ("/", _PRODUCT),
 }
 
 

@@ -13,7 +13,7 @@ class Variable:
     name: str
     kind: type  # float, int or bool
     shape: tuple[int, ...] = ()
-    table: tuple[int, ...] | None = None  # its entries, if it is a constant
+    table: tuple[float, ...] | None = None  # its entries, if it is a constant
 
 
 class Scalar(NamedTuple):
@@ -22,6 +22,9 @@ class Scalar(NamedTuple):
     Its ``op`` is "number", with the value as ``data``; "read", of the variable ``data`` at the
     indices ``args``; "choose", as ``a ? b : c``; "real", of a whole number; or one of ``_FOLDS``,
     "sqrt" and "isfinite". All arguments are safe to evaluate, since a PLC skips none.
+
+    For Structured Text it may also be "isnan", "index", or a function of a graph. A comparison
+    whose ``data`` is ``ORDERED`` is known to meet no NaN.
     """
 
     op: str
@@ -130,9 +133,11 @@ def read(variable: Variable, *indices: Scalar) -> Scalar:
 
 ZERO, ONE = number(0), number(1)
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+ORDERED = "ordered"
 _FOLDS: dict[str, Callable[..., Any]] = {
     **{op: getattr(operator, op) for op in ("add", "sub", "mul", "neg", "abs", *COMPARISONS)},
     "div": operator.truediv,
+    "floordiv": operator.floordiv,  # of whole numbers that are not negative
     "pow": operator.pow,  # of known numbers only
     "not": operator.not_,
     "and": operator.and_,

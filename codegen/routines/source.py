@@ -40,7 +40,7 @@ _ALGORITHMS = {
 
 
 @lru_cache(maxsize=CACHE_SIZE)
-def _lowered(function: Function) -> tuple[Graph, list[int]]:
+def lowered(function: Function) -> tuple[Graph, list[int]]:
     """Return the nodes of the rows and of their Jacobian. The variables are ``v[0]`` and on."""
     g = Graph()
     variables = [g.variable(f"v[{i}]", Level.STATE) for i in range(len(function.variables))]
@@ -56,13 +56,13 @@ def operations_of(routine: Routine) -> int:
     """Return roughly how many arithmetic operations a call takes."""
     if not routine.function:
         return routine.operations
-    g, nodes = _lowered(routine.function)
+    g, nodes = lowered(routine.function)
     return routine.operations + routine.evaluations * sum(bool(g[n].args) for n in g.needed(nodes))
 
 
 def function_body(function: Function, printer: Printer) -> list[str]:
     """Return the statements that give ``out`` from ``v``."""
-    g, nodes = _lowered(function)
+    g, nodes = lowered(function)
     places = {i: node.data for i, node in enumerate(g.nodes) if node.op == "variable"}
     return printer.statements(g, [(f"out[{i}]", node) for i, node in enumerate(nodes)], places)
 
@@ -81,14 +81,14 @@ def procedure_of(routine: Routine, epsilon: float) -> Procedure:
     constants = _settings(routine)
     if function := routine.function:
         v = Variable("v", float, (len(function.variables),))
-        out = Variable("out", float, (len(_lowered(function)[1]),))
+        out = Variable("out", float, (len(lowered(function)[1]),))
         constants["model"] = Procedure.external("model", v, out)
     return Translator(epsilon).procedure(_ALGORITHMS[routine.algorithm].entry, arguments, constants)
 
 
 def _filled(template: str, routine: Routine, printer: Printer, **context: Any) -> str:
     if function := routine.function:
-        context |= {"body": function_body(function, printer), "values": len(_lowered(function)[1])}
+        context |= {"body": function_body(function, printer), "values": len(lowered(function)[1])}
     return (
         templates_of(__package__)
         .get_template(template)

@@ -20,6 +20,19 @@ class Tensor(NamedTuple):
         shape = tuple(map(number, source.shape))
         return cls(shape, lambda *indices: read(source, *indices), source)
 
+    @classmethod
+    def flat(cls, array: Variable) -> "Tensor":
+        """Return a vector or a matrix as a vector, row by row."""
+        if len(array.shape) == 1:
+            return cls.of(array)
+        rows, columns = array.shape
+
+        def at(i: Scalar) -> Scalar:
+            row = apply("floordiv", i, number(columns)) if rows > 1 else ZERO
+            return read(array, row, apply("sub", i, apply("mul", number(columns), row)))
+
+        return cls((number(rows * columns),), at)
+
     def entry(self, indices: Sequence[Scalar]) -> Scalar:
         """Return an entry, with NumPy's broadcasting over the leading axes."""
         return self.at(*indices[len(indices) - len(self.shape) :])

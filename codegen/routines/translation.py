@@ -46,7 +46,7 @@ from .tensors import Tensor, common_length, each_entry
 _OPERATORS: dict[type, str] = {
     ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow",
     ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne",
-    ast.USub: "neg", ast.Not: "not", ast.And: "and", ast.Or: "or",
+    ast.FloorDiv: "floordiv", ast.USub: "neg", ast.Not: "not", ast.And: "and", ast.Or: "or",
 }  # fmt: skip
 _ENTRYWISE: dict[Any, Callable[..., Scalar]] = {
     abs: partial(apply, "abs"),
