@@ -28,6 +28,7 @@ FILTERED = "filtered"  # an estimate that has taken in this sample's readings
 DEVIATION = "std"  # the standard deviation of an estimate
 ACCEPTED = "accepted"  # a reading or, while it is lost, its prediction
 INNOVATION = "innovation"  # a reading less its prediction
+MANUAL_VALUE = "manual_value"  # what a command is in manual control
 SOFT_LIMITS = ("low", "high")  # of a variable that an MPC keeps within them
 SOLVER_STATUS = "mpc_status"  # zero while an MPC finds its best plan
 SOLVER_ITERATIONS = "mpc_iterations"  # may differ with rounding, so no check compares it

@@ -74,6 +74,32 @@ int main(void)
     return np.array(subprocess.check_output(folder / "driver").split(), dtype=float)
 
 
+def noisy(nominal, share=0.05, samples=100):
+    nominal = np.array(nominal)
+    noise = np.random.default_rng(0).normal(0, share, (samples, len(nominal)))
+    return nominal + np.where(nominal != 0, nominal, 1) * noise
+
+
+def stepped_in_c(header, rows):
+    """Step an export in double precision through rows of inputs. Return outputs and statuses."""
+    prefix, text = header.stem, header.read_text()
+    build = ["gcc", "-std=c99", "-shared", "-fPIC", f"{prefix}.c", "-o", f"{prefix}.so", "-lm"]
+    subprocess.run(build, cwd=header.parent, check=True)
+    library = ctypes.CDLL(header.with_suffix(".so"))
+    parameters = ctypes.byref(ctypes.c_double.in_dll(library, f"{prefix}_default_parameters"))
+    # Each struct holds only numbers, so a large enough array stands in for it.
+    count = re.search(rf"{{([^{{]*)}} {prefix}_outputs;", text)[1].count("    double ")
+    state, out = (ctypes.c_double * 10000)(), (ctypes.c_double * count)()
+    library[f"{prefix}_init"](state, parameters)
+    found = []
+    for row in rows:
+        status = library[f"{prefix}_step"](
+            state, parameters, (ctypes.c_double * len(row))(*row), out
+        )
+        found.append([*out, status])
+    return np.array(found)
+
+
 def contents(folder):
     return {path: path.read_bytes() for path in sorted(folder.rglob("*")) if path.is_file()}
 

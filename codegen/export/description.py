@@ -179,13 +179,11 @@ class Description:
         macros = rf"{self.prefix.upper()}_(H|SAMPLE_TIME|STATES|OK|BAD_INPUT|BAD_RESULT)|{avoid}"
         names = identifiers(values, re.compile(macros))
         return [
-            Field(
-                name=name, identifier=names[name], value=value, note=self._note(name, names[name])
-            )
+            Field(name=name, identifier=names[name], value=value, note=self.note(name, names[name]))
             for name, value in values.items()
         ]
 
-    def _note(self, name: str, identifier: str) -> str:
+    def note(self, name: str, identifier: str) -> str:
         """Return a comment such as "dilution rate [1/d], 0 to 1.5"."""
         model = self.model
         key = element(name, 0, 0) if name in self.shapes else name
@@ -289,19 +287,23 @@ class Description:
         names = self._local_names([node for _, node in results])
         return printer.statements(self.graph, results, given, names)
 
+    @cached_property
+    def definitions(self) -> dict[int, str]:
+        """The name of each node that is one of the model's definitions, and is worked out."""
+        return {
+            lowering.named[name]: name
+            for lowering in (self.step.at_sample, self.step.between)
+            for name in self.model.internal.equations.definitions
+            if self.graph[lowering.named[name]].args
+        }
+
     def _local_names(self, roots: list[int]) -> dict[int, str]:
         """Return an identifier for each of the model's definitions that the roots need."""
-        g, definitions = self.graph, self.model.internal.equations.definitions
+        g = self.graph
         barred = re.compile(f"{LOCALS.pattern}|{self.prefix}_.*|{self.prefix.upper()}_.*")
-        identifier = identifiers(definitions, barred)
+        identifier = identifiers(self.model.internal.equations.definitions, barred)
         used = {arg for node in g.needed(roots) for arg in g[node].args}
-        names = {}
-        for lowering in (self.step.at_sample, self.step.between):
-            for name in definitions:
-                node = lowering.named[name]
-                if node in used and g[node].args:  # a mere constant or variable needs no name
-                    names[node] = identifier[name]
-        return names
+        return {node: identifier[name] for node, name in self.definitions.items() if node in used}
 
     @property
     def operations(self) -> int:

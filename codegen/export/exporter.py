@@ -53,27 +53,54 @@ class Exporter:
             warn(f"the exported code sees {' and '.join(seen)} only at its samples.")
         if d.switches_in_time:
             warn("the exported code sees a switch in time only at its fixed steps, not exactly.")
+        self.commands = [] if is_plant else _commands(model, plant)
         self.vectors = make_vectors(d)
         self.sources = sources(model, plant, self.dt)
 
-    def files(self, language: str, precision: str) -> dict[str, str]:
+    def files(
+        self, language: str, precision: str = "double", dialect: str = "iec"
+    ) -> dict[str, str]:
         """Return each file's text by its name. The manifest is the last."""
-        d = self.description
-        if language not in ("c", "numpy"):
-            raise ExportError(f"the language is 'c' or 'numpy', not {language!r}.")
-        if precision not in ("double", "single"):
-            raise ExportError(f"the precision is 'double' or 'single', not {precision!r}.")
+        require_options(language, precision, dialect)
+        d, single, kind = self.description, precision == "single", language
+        head = {"prefix": d.prefix, "language": language, "precision": precision}
         if language == "c":
-            files = c_files(d, precision == "single", self.vectors)
-        elif precision == "single":
-            raise ExportError("the NumPy code is in double precision. Single is for C.")
+            files = c_files(d, single, self.vectors)
+        elif language == "st":
+            from .plc.files import plc_files
+
+            files = plc_files(d, single, self.vectors, self.commands, dialect == "siemens")
+            head["dialect"] = dialect
+            kind = "scl" if dialect == "siemens" else kind
         else:
             files = {
                 f"{d.prefix}.py": numpy_module(d),
                 f"{d.prefix}_vectors.csv": self.vectors.csv(d),
             }
-        head = {"prefix": d.prefix, "language": language, "precision": precision, **self.sources}
-        return files | {f"{d.prefix}.{language}.manifest.json": manifest_text(head, files)}
+        return files | {
+            f"{d.prefix}.{kind}.manifest.json": manifest_text(head | self.sources, files)
+        }
+
+
+def require_options(language: str, precision: str, dialect: str) -> None:
+    """Refuse options that do not exist, or do not go together."""
+    if language not in ("c", "numpy", "st", "fmu"):
+        raise ExportError(f"the language is 'c', 'numpy', 'st' or 'fmu', not {language!r}.")
+    if precision not in ("double", "single"):
+        raise ExportError(f"the precision is 'double' or 'single', not {precision!r}.")
+    if dialect not in ("iec", "siemens"):
+        raise ExportError(f"the dialect is 'iec' or 'siemens', not {dialect!r}.")
+    if language == "numpy" and precision == "single":
+        raise ExportError("the NumPy code is in double precision. Single is for C.")
+    if language != "st" and dialect != "iec":
+        raise ExportError("a dialect is for Structured Text: pass language='st'.")
+
+
+def _commands(controller: Model, plant: Model | None) -> list[str]:
+    """Return the outputs that drive the plant. If that is unknown, those that have no role."""
+    if plant is None:
+        return [name for name in controller.outputs if name not in controller.internal.roles]
+    return [name for name in controller.outputs if name in plant.inputs or name in plant.parameters]
 
 
 def _default_dt(fastest_rate: float) -> float:

@@ -61,14 +61,18 @@ def identifiers(names: Iterable[str], avoid: re.Pattern | None = None) -> dict[s
     return {name: result[name] for name in wanted}
 
 
-def _identifier(name: str, avoid: re.Pattern | None) -> str:
-    """Return the nearest identifier to a name, which another name may want too."""
+def in_ascii(name: str) -> str:
+    """Return a name as letters and digits, with single underscores between its words."""
     text = "".join(map(_spelt, unicodedata.normalize("NFKD", name)))
     text = text.replace("amda", "ambda")  # Unicode spells λ "lamda"
     words = re.findall(r"[A-Za-z0-9]+", text)
     text = "_".join(words)[:_LONGEST].rstrip("_") or "v"
-    if text[0].isdigit():
-        text = f"v_{text}"
+    return f"v_{text}" if text[0].isdigit() else text
+
+
+def _identifier(name: str, avoid: re.Pattern | None) -> str:
+    """Return the nearest identifier to a name, which another name may want too."""
+    text = in_ascii(name)
     if not _is_barred(text, avoid):
         return text
     # A suffix frees "int", but not "FP_x", whose whole family is barred.

@@ -20,7 +20,7 @@ _LARGE_SWING = 0.5  # in the second half, to reach the limits
 _FREQUENCY = 0.7  # radians a sample, so that no value repeats
 _PHASE_STEP = 2.1  # radians from one input to the next, so that they do not move together
 _DECIMALS = 3  # of the sine, so that every machine's libm gives the same files
-_LOST_SAMPLE = _SAMPLES // 4  # the first input is NaN
+LOST_SAMPLE = _SAMPLES // 4  # the first input is NaN
 _AT_UPPER_BOUND = slice(-8, -6)
 _AT_LOWER_BOUND = slice(-4, -2)
 _TIME_OFFSET = 0.137  # samples; on the grid, a switch in time would hang on rounding
@@ -43,6 +43,8 @@ class Vectors:
     outputs: Array
     status: Array
     states: Array
+    first_outputs: tuple[float, ...]  # those that ``init`` leaves to be held
+    pasts: tuple[float, ...]  # and what it fills each delay's ring with
 
     def tolerances(self, d: Description, single: bool) -> Array:
         """Return how far each output may be off in the self-test."""
@@ -109,7 +111,7 @@ def _inputs(d: Description) -> Array:
     with np.errstate(over="ignore"):
         rounded = inputs.astype(np.float32).astype(float)
     inputs = np.where(np.isfinite(rounded), rounded, inputs)
-    inputs[_LOST_SAMPLE, :1] = np.nan
+    inputs[LOST_SAMPLE, :1] = np.nan
     return inputs
 
 
@@ -137,6 +139,8 @@ def _replay(d: Description, module: SimpleNamespace, inputs: Array, substeps: in
             f"{d.model.name!r} has no finite outputs at its initial state and nominal inputs, so "
             "there is nothing to hold if the first measurement is lost. Give other values."
         )
+    first_outputs = tuple(map(float, astuple(state.last)))
+    pasts = tuple(float(ring[0]) for ring in state.rings) if d.delayed else ()
     outputs, statuses, states = [], [], []
     for row in inputs:
         out, status = module.step(state, parameters, module.Inputs(*row))
@@ -148,4 +152,6 @@ def _replay(d: Description, module: SimpleNamespace, inputs: Array, substeps: in
         outputs=np.array(outputs, dtype=float),
         status=np.array(statuses, dtype=float),
         states=np.array(states, dtype=float),
+        first_outputs=first_outputs,
+        pasts=pasts,
     )

@@ -11,6 +11,7 @@ from ...symbolic.roles import (
     DEMAND,
     FILTER_STEP,
     INTEGRAL,
+    MANUAL_VALUE,
     OPERATING_VALUE,
     SAMPLE_TIME,
     SETPOINT,
@@ -62,7 +63,7 @@ def pid_controller(system: Linear, origin: Origin, gains: Parallel, settings: Se
         # With k_i = 0, anti-windup would charge an integral that nothing empties.
         "tracking_time": Variable(tracking if gains.k_i else NEVER, "anti-windup time", time),
         "manual": Variable(0.0, "1 for manual control, 0 for automatic", None),
-        "manual_value": Variable(system.nominal([u])[0], f"{u} in manual control", u_unit),
+        MANUAL_VALUE: Variable(system.nominal([u])[0], f"{u} in manual control", u_unit),
         "manual_lag": Variable(_MANUAL_SHARE * tracking, "tracking time in manual control", time),
         SAMPLE_TIME: sample_time_variable(system),
         FILTER_STEP: filter_step_variable(system),
@@ -98,7 +99,7 @@ def _template(u: str, y: str, limits: Limits, derivative: bool) -> Model:
         demand += build.own("k_d", u) * slope
 
     is_manual = build.own("manual", u) > sp.Rational(1, 2)
-    wanted = sp.Piecewise((build.own("manual_value", u), is_manual), (build.own(DEMAND, u), True))
+    wanted = sp.Piecewise((build.own(MANUAL_VALUE, u), is_manual), (build.own(DEMAND, u), True))
 
     def tracking(time: str) -> sp.Expr:
         """Return the rate that draws the demand to the command, and not past it in a sample."""

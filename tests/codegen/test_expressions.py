@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import imported, run_c
+from helpers import imported, run_c, stepped_in_c
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from plc import Plc
 
 import symloop as sl
 
@@ -154,3 +155,31 @@ def test_both_back_ends_agree_with_high_precision_sympy(expression, seed):
         functions = sl.numeric(sl.Model({a: expression, b: 0}), backend)
         assert functions.rhs(point)[0] == pytest.approx(float(value), rel=1e-9, abs=1e-12)
         assert functions.jacobians(point)[0][0] == pytest.approx(slopes, rel=1e-9, abs=1e-11)
+
+
+def test_structured_text_gives_each_case(tmp_path):
+    outputs, values = {}, {}
+    for i, (expression, at, parameters, _, _) in enumerate(CASES.values()):
+        given = {"S": at} | {str(key): value for key, value in parameters.items()}
+        values |= {f"{key} {i}": value for key, value in given.items()}
+        own = {key: sp.Symbol(f"{key} {i}", real=True) for key in expression.free_symbols}
+        outputs[f"y{i}"] = expression.xreplace(own)
+    plc = Plc(sl.export(sl.Model({}, {}, values, outputs, name="f"), tmp_path, "st"))
+    block = plc.block()()
+    assert block["status"] == 0
+    assert [block[y] for y in outputs] == pytest.approx([c[3] for c in CASES.values()], rel=1e-15)
+    assert "compared NaN" not in plc.faults
+
+
+@settings(max_examples=4)
+@given(st.lists(expressions, min_size=25, max_size=25))
+def test_structured_text_agrees_with_c(tmp_path_factory, drawn):
+    folder = tmp_path_factory.mktemp("plc")
+    model = sl.Model({}, {a: 0.3, b: 0.4}, outputs={f"y{i}": e for i, e in enumerate(drawn)})
+    rows = np.random.default_rng(1).uniform(-2, 2, (50, 2))
+    expected = stepped_in_c(sl.export(model, folder)[0], rows)
+    plc = Plc(sl.export(model, folder, "st"))
+    block = plc.block()
+    found = [[block(a=p, b=q)[y] for y in block.names("output")] for p, q in rows]
+    assert np.array(found) == pytest.approx(expected, rel=1e-10, abs=1e-13)
+    assert not plc.faults

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import sympy as sp
 from helpers import STRICT, imported
+from plc import Plc
 
 import symloop as sl
 
@@ -247,10 +248,18 @@ def export(case, folder):
                 subprocess.run([where / "a.out"], check=True, stdout=subprocess.DEVNULL)
 
 
+def structured_text(case, folder):
+    for part, plant in ((case.law, case.plant), (case.plant, None)):
+        for precision, dialect in (("double", "iec"), ("single", "siemens")):
+            options = {"plant": plant, "dialect": dialect, "overwrite": True}
+            plc = Plc(sl.export(part, folder, "st", 0.1, precision, **options))
+            assert (plc.selftest(), plc.faults) == (0, {})
+
+
 USES = (
     *(display, join_and_rename, numeric, jacobians, linearize, decompose_exactly, sensitivities),
     *(margins, lqr_and_kalman, pi, gmc, reduced_observer),
-    *(both_paths, sweep_in_lanes, study, export),
+    *(both_paths, sweep_in_lanes, study, export, structured_text),
 )
 
 

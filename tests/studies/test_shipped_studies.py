@@ -1,13 +1,12 @@
 """Every shipped study runs, and its code holds up on the host and on a microcontroller."""
 
-import ctypes
 import json
 import re
 import subprocess
 
 import numpy as np
 import pytest
-from helpers import STRICT, imported, on_cortex_m4f, shared
+from helpers import STRICT, imported, noisy, on_cortex_m4f, shared, stepped_in_c
 
 import symloop as sl
 from symloop.catalogue import SHIPPED
@@ -37,33 +36,14 @@ def test_the_study_and_its_code(name, tmp_path):
 def largest_difference_of_c_and_numpy(folder):
     """Step both exports through the same noisy inputs, and compare each output to its size."""
     (path,) = (folder / "numpy").glob("*.py")
-    prefix = path.stem
     module = imported(path)
     parameters = module.Parameters()
     state = module.init(parameters)
-
-    build = ["gcc", "-std=c99", "-O2", "-shared", "-fPIC", f"{prefix}.c", "-o", "f.so", "-lm"]
-    subprocess.run(build, cwd=folder / "c", check=True)
-    library = ctypes.CDLL(str(folder / "c" / "f.so"))
-    c_init = getattr(library, f"{prefix}_init")
-    c_step = getattr(library, f"{prefix}_step")
-    c_parameters = ctypes.byref(ctypes.c_double.in_dll(library, f"{prefix}_default_parameters"))
-    # Each struct holds only doubles, so a large enough array stands in for it.
-    c_state = (ctypes.c_double * 200)()
-    c_outputs = (ctypes.c_double * 100)()
-    c_init(c_state, c_parameters)
-
-    nominal = np.array(list(vars(module.Inputs()).values()))
-    scale = np.where(nominal != 0, nominal, 1)
-    from_c, from_numpy = [], []
-    for noise in np.random.default_rng(0).normal(0, 0.05, (100, len(nominal))):
-        inputs = nominal + scale * noise
-        outputs = module.step(state, parameters, module.Inputs(*inputs))[0]
-        values = list(vars(outputs).values())
-        from_numpy.append(values)
-        c_step(c_state, c_parameters, (ctypes.c_double * len(inputs))(*inputs), c_outputs)
-        from_c.append(c_outputs[: len(values)])
-    difference = np.abs(np.subtract(from_c, from_numpy))
+    rows = noisy(list(vars(module.Inputs()).values()))
+    steps = (module.step(state, parameters, module.Inputs(*row))[0] for row in rows)
+    from_numpy = [list(vars(outputs).values()) for outputs in steps]
+    from_c = stepped_in_c(folder / "c" / f"{path.stem}.h", rows)[:, :-1]
+    difference = np.abs(from_c - from_numpy)
     sizes = np.abs(from_numpy).max(axis=0)
     return (difference / np.where(sizes > 0, sizes, 1.0)).max()
 

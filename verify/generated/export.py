@@ -30,6 +30,7 @@ def export(
     prefix: str | None = None,
     overwrite: bool = False,
     rule: str = "hold",
+    dialect: str = "iec",
 ) -> list[Path]:
     """Write a controller or a plant as C or NumPy code that stands alone, and return the files.
 
@@ -88,7 +89,7 @@ def export(
     >>> print(*(file.name for file in files))
     feed.h feed.c feed_selftest.c feed_main.c CMakeLists.txt feed.c.manifest.json
     """
-    files = checked_exporter(model, dt, plant, prefix, rule).files(language, precision)
+    files = checked_exporter(model, dt, plant, prefix, rule).files(language, precision, dialect)
     with locked(Path(folder)):
         return write_files(Path(folder), files, owned(Path(folder)), overwrite)
 

@@ -237,7 +237,9 @@ def test_any_text_stays_text(tmp_path):
     [
         ({}, "needs a sample time"),
         ({"dt": -1}, "positive"),
-        ({"dt": MINUTE, "language": "rust"}, "'c' or 'numpy'"),
+        ({"dt": MINUTE, "language": "rust"}, "'c', 'numpy', 'st' or 'fmu'"),
+        ({"dt": MINUTE, "language": "st", "dialect": "codesys"}, "'iec' or 'siemens'"),
+        ({"dt": MINUTE, "dialect": "siemens"}, "for Structured Text"),
         ({"dt": MINUTE, "precision": "half"}, "'double' or 'single'"),
     ],
 )

@@ -1,0 +1,1 @@
+"""Code for a PLC: a function block in Structured Text, with its self-test."""
