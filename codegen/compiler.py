@@ -27,6 +27,7 @@ NATIVE = (
     _NO_SLP_VECTORS,
     "-w",
 )
+_PORTABLE = ("-O2", "-fno-math-errno", "-ffp-contract=off", _NO_SLP_VECTORS, "-w")
 _NOT_PORTABLE = (FOR_THIS_PROCESSOR, _NO_SLP_VECTORS)  # dropped if the compiler refuses them
 # What to try, in turn, when a build gives wrong results.
 _SAFER = (("-O1", "-ffp-contract=off", "-w"), ("-O0", "-ffp-contract=off", "-w"))
@@ -85,6 +86,21 @@ def load(source: str, flags: Sequence[str], check: Check) -> ctypes.CDLL:
         If there is no compiler, or (as MiscompiledError) if no build passes the check.
     """
     return _with_any_compiler(partial(_load, source, flags, check))
+
+
+def portable_binary(source: str, check: Check) -> bytes:
+    """Return the bytes of a library for any processor of this kind. Otherwise as ``load``."""
+    checked: list[bytes] = []
+
+    def bytes_of(library: ctypes.CDLL) -> bytes:
+        return Path(library._name).read_bytes()  # noqa: SLF001
+
+    def keep_and_check(library: ctypes.CDLL) -> str | None:
+        checked.append(bytes_of(library))  # a fresh build's file is gone once it is loaded
+        return check(library)
+
+    library = load(source, _PORTABLE, keep_and_check)
+    return checked[-1] if checked else bytes_of(library)
 
 
 def load_files(files: Sequence[Path], more: Mapping[str, str], flags: Sequence[str]) -> ctypes.CDLL:

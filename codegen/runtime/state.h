@@ -207,6 +207,17 @@ static inline void set_time(State *s, real t)
     s->p[TIME] = r_min(r_max(t, R(s->earliest)), R(s->latest));
 }
 
+/* What Python calls. An FMU keeps these to itself, so that several can be linked together. */
+#ifndef ENTRY
+#define ENTRY
+#endif
+ENTRY State *begin(Job *job);
+ENTRY int advance(State *s, int64_t budget);
+ENTRY void release(State *s);
+ENTRY int64_t copy_log(State *s, int l, double *out);
+ENTRY int64_t copy_truths(State *s, int l, double *out);
+ENTRY int64_t copy_history(State *s, int l, double *out);
+
 static void read_history(State *s, real t);
 static void solve_unknowns(State *s, const real *x, const real *guess);
 static void differentiate_unknowns(State *s, const real *x);

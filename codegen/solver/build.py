@@ -10,9 +10,10 @@ from typing import Any
 from .. import compiler
 from ..kernel_check import first_wrong_kernel, in_lanes, places_of
 from ..kernels import Kernel, routines_source, runtime_source
+from .job import all_kernels
 from .layout import header
 from .program import Program
-from .program_kernels import kernels_of, start_slots
+from .program_kernels import start_slots
 from .runner import Runner
 from .runtime_check import hybrid_problem_fault, known_problem_fault
 from .task import Start
@@ -52,9 +53,13 @@ def compiled(program: Program, lanes: int, typical: Start) -> Runner:
 def _runtime(lanes: int, hybrid: bool, _compiler: object) -> ctypes.CDLL:
     """The compiler is part of the cache's key, so that a change of ``CC`` takes effect."""
     check = partial(hybrid_problem_fault if hybrid else known_problem_fault, lanes=lanes)
+    return compiler.load(runtime_text(lanes, hybrid), ("-O2", *compiler.NATIVE), check)
+
+
+def runtime_text(lanes: int, hybrid: bool) -> str:
+    """Return the whole runtime as one text."""
     source = runtime_source("real.h", lanes=lanes) + header() + f"#define HYBRID {int(hybrid)}\n"
-    source += runtime_source(*_RUNTIME, lanes=lanes)
-    return compiler.load(source, ("-O2", *compiler.NATIVE), check)
+    return source + runtime_source(*_RUNTIME, lanes=lanes)
 
 
 class _Build:
@@ -80,9 +85,7 @@ class _Build:
         program = self.program
         with ThreadPoolExecutor(3) as pool:
             runtime = pool.submit(_runtime, self.lanes, program.is_hybrid, self.builder)
-            kernels = dict(kernels_of(program))
-            if program.plan.unrolled:
-                kernels |= {"factor": program.plan.factor(), "solve": program.plan.solve()}
+            kernels = all_kernels(program)
             p = start_slots(program, typical.x0, typical.values, typical.walls)
             values = places_of(typical.x0[: len(program.x)], p[: program.slots.held])
             stiff = {name: kernels.pop(name) for name in _STIFF_KERNELS if name in kernels}

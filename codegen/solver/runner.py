@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from ...symbolic.names import Array
 from ..cancellation import raise_if_cancelled
 from ..turns import current_turn
-from .guards import may_have_bumps
+from .job import numbers_of, tables_of, work_of_steps
 from .layout import FIELDS, Job, Method, Status, padded
 from .program import Program
-from .program_kernels import kernels_of
 from .settings import NODES, PIECE_HEAD
 from .task import Failure, Outcome, Start, Statistics, Task, explained
 
@@ -43,36 +42,13 @@ class Runner:
             copy.argtypes = [ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p]
             copy.restype = ctypes.c_int64
 
-        explicit_work, stiff_work = _work_of_steps(program)
-        most_work = stiff_work
+        _, most_work = work_of_steps(program)
         if program.is_hybrid:
-            most_work = _HYBRID_WORK * (stiff_work + len(program.algebraic) ** 3)
+            most_work = _HYBRID_WORK * (most_work + len(program.algebraic) ** 3)
         self.budget = _LEAST_STEPS_BETWEEN_PAUSES + int(_WORK_BETWEEN_PAUSES / most_work)
-        self.job = Job(
-            **{
-                name: ctypes.cast(function, ctypes.c_void_p) for name, function in functions.items()
-            },
-            **{f"{group}_at": first for group, first in program.slots._asdict().items()},
-            n=len(program.x),
-            slots=program.size,
-            entries=len(program.plan.place),
-            observed=len(program.observed),
-            guards=len(program.guards),
-            arguments=len(program.arguments),
-            divisors=len(program.divisors),
-            carried=len(program.carried),
-            held=len(program.controller.held),
-            reads=len(program.controller.reads),
-            late=len(program.controller.read),
-            assigned=len(program.following),
-            drives=len(kernels_of(program)["drive"].results),
-            may_have_bumps=may_have_bumps(program.graph, program.rates),
-            stiff_cost=stiff_work / explicit_work,
-        )
-        tables = program.plan.tables()
-        if program.is_hybrid:
-            tables |= _describe_hybrid(self.job, program)
-        self._alive = functions, _attach(self.job, tables)  # the job points to them
+        addresses = {name: ctypes.cast(each, ctypes.c_void_p) for name, each in functions.items()}
+        self.job = Job(**addresses, **numbers_of(program))
+        self._alive = functions, _attach(self.job, tables_of(program))  # the job points to them
 
     def run(self, task: Task, starts: Sequence[Start], stops: Array) -> list[Outcome]:
         outcomes = []
@@ -171,24 +147,6 @@ def _address(array: Array) -> int:
     return array.ctypes.data
 
 
-def _describe_hybrid(job: Job, program: Program) -> dict[str, list[int]]:
-    """Fill in what the job needs for delays, unknowns and events. Returns the tables for it."""
-    lines, unknowns = program.delays.lines, program.unknowns
-    job.delays = len(lines)
-    job.unknowns = len(program.algebraic)
-    job.poles = len(unknowns.residuals.poles)
-    job.coupled = len(unknowns.directions)
-    job.unknown_slopes_at = unknowns.slopes_at
-    job.triggers = len(program.triggers)
-    job.events = len(program.events)
-    job.plant_events = len(program.plant_events.conditions)
-    job.firing_at = program.p.slot_of(program.firing)
-    observed = set(program.graph.needed(program.outputs))
-    job.observes_point = bool(program.algebraic) or any(line.value in observed for line in lines)
-    delay_slots = [program.p.slot_of(line.value) for line in lines]
-    return {"delay_slot": delay_slots, "sign_slot": program.sign_slots}
-
-
 def _hybrid_arrays(task: Task, starts: list[Start]) -> dict[str, ArrayLike]:
     lowest, highest = task.bounds_of(task.program.algebraic)
     pasts = [_NO_PAST if start.past is None else start.past for start in starts]
@@ -200,17 +158,6 @@ def _hybrid_arrays(task: Task, starts: list[Start]) -> dict[str, ArrayLike]:
         "past": [past.ctypes.data for past in pasts],
         "past_length": [len(past) for past in pasts],
     }
-
-
-def _work_of_steps(program: Program) -> tuple[float, float]:
-    """Estimate the operations in an explicit step, of six stages, and in a stiff one, of eight."""
-    plan, kernels = program.plan, kernels_of(program)
-    sums, control = 15 * len(program.x), 200  # what the loop itself does
-    explicit = 6 * kernels["rates"].cost + sums + control
-    algebra = 2 * plan.cost + 8 * 2 * len(plan.place)  # one factorisation, and a solve a stage
-    if not plan.unrolled:
-        algebra *= 2  # for the look-ups in the pattern
-    return explicit, explicit * 8 / 6 + kernels["jacobian"].cost + algebra
 
 
 def _attach(job: Job, data: Mapping[str, ArrayLike]) -> dict[str, Array]:

@@ -86,8 +86,7 @@ class Task:
     @property
     def was_true(self) -> list[float]:
         """What each event's condition counts as before the start."""
-        by_choice = {None: NOT_YET_SEEN, True: 0.0, False: 1.0}
-        return [*self.truths] or [by_choice[event.at_start] for event in self.program.events]
+        return [*self.truths] or truths_before_start(self.program)
 
     def factors(self, values: Array) -> list[float]:
         """Return what each signal is multiplied by in one run."""
@@ -115,6 +114,12 @@ class Task:
         if not self.program.time_switches.switches:
             return 0.0
         return max(abs(self.start), abs(self.times[-1]))
+
+
+def truths_before_start(program: Program) -> list[float]:
+    """Return what each event's condition counts as before a run that follows no other."""
+    by_choice = {None: NOT_YET_SEEN, True: 0.0, False: 1.0}
+    return [by_choice[event.at_start] for event in program.events]
 
 
 @dataclass(frozen=True)

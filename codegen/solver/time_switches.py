@@ -38,6 +38,7 @@ class TimeSwitches:
         self.signals = signals
         leaves = {time, *signals}
         timed, terms = _timed_nodes(g, roots, leaves)
+        self.terms = terms
         self.switches = [switch for switch in g.switches_of(roots) if switch.guard in timed]
         self.peaks = [
             Switch(guard, False, "", None) for guard in self._slopes(terms) + self._edges(terms)

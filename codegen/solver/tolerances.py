@@ -13,14 +13,14 @@ from .layout import SEGMENT_START, TIME
 from .program_kernels import start_slots
 from .task import Outcome, Start, Task
 
-_SHARE_OF_RTOL = 1e-3  # a state is followed down to a thousandth of its size
+SHARE_OF_RTOL = 1e-3  # a state is followed down to a thousandth of its size
 _POPULATION_SHARE = 1e-30  # of that again, where it can only die out or only grow
-_ROUNDING = 1e-15  # of the terms of a rate
+ROUNDING = 1e-15  # of the terms of a rate
 _ROWS_LOOKED_AT = 12  # of a run, for the usual size of those terms
 _NEAR_ROUNDING = 1e-3  # of the usual atol; above this, rounding is far away
 _TOO_COARSE = 10  # times rtol of a state's peak: an atol above this would hide the state
 _WORTH_A_RUN = 100  # the factor by which an atol must fall
-_SMALLEST = 1e-290  # below this, doubles begin to lose digits
+SMALLEST = 1e-290  # below this, doubles begin to lose digits
 _AFTER_A_FAILURE = 1e-9  # how much smaller a state may be than was assumed
 
 
@@ -38,22 +38,22 @@ def default_tolerances(
     that starts at zero, its ``peaks`` in an earlier run, whose ``table`` shows the rounding along
     the way. A population has next to none, since it may come back from almost nothing.
     """
-    code, usual = task.program, _SHARE_OF_RTOL * task.rtol
+    code, usual = task.program, SHARE_OF_RTOL * task.rtol
     starts = x0.tolist()
     sizes = starts if peaks is None else [peaks.get(i, x) for i, x in enumerate(starts)]
     atol = [usual * abs(size) if 0 < abs(size) < 1 else usual for size in sizes]
     if min(atol, default=usual) < _NEAR_ROUNDING * usual:
         rounding = _rounding(task, x0, values, table)
-        atol = [min(max(each, least, _SMALLEST), usual) for each, least in zip(atol, rounding)]
+        atol = [min(max(each, least, SMALLEST), usual) for each, least in zip(atol, rounding)]
     for i, may_recover in code.populations.items():
         if starts[i]:
-            atol[i] = _SMALLEST if may_recover else _POPULATION_SHARE * atol[i] + _SMALLEST
+            atol[i] = SMALLEST if may_recover else _POPULATION_SHARE * atol[i] + SMALLEST
     return np.array(atol) if task.atol is None else np.where(np.isnan(task.atol), atol, task.atol)
 
 
 def is_below_rounding(task: Task, x0: Array, values: Array) -> bool:
     """Whether the user asks for an atol that rounding, added up over the run, could exceed."""
-    if task.atol is None or not (task.atol < _NEAR_ROUNDING * _SHARE_OF_RTOL * task.rtol).any():
+    if task.atol is None or not (task.atol < _NEAR_ROUNDING * SHARE_OF_RTOL * task.rtol).any():
         return False
     return bool((task.atol < _rounding(task, x0, values, None)).any())
 
@@ -76,7 +76,7 @@ def _rounding(task: Task, x0: Array, values: Array, table: Array | None) -> list
         by_state = zip(typical, *(by_row[row] for row in rows))
         typical = [max(terms[0], sorted(terms)[len(terms) // 2]) for terms in by_state]
     span = float(task.times[-1]) - task.start
-    return [_ROUNDING * size * span for size in typical]
+    return [ROUNDING * size * span for size in typical]
 
 
 def finer_tolerances(task: Task, start: Start, outcome: Outcome) -> Array | None:
@@ -86,7 +86,7 @@ def finer_tolerances(task: Task, start: Start, outcome: Outcome) -> Array | None
         return None
     atol = start.atol.tolist()
     if outcome.failure:  # a state that is lost in its tolerance may take the wrong sign
-        peaks = {i: _AFTER_A_FAILURE * atol[i] / (_SHARE_OF_RTOL * task.rtol) for i in zero}
+        peaks = {i: _AFTER_A_FAILURE * atol[i] / (SHARE_OF_RTOL * task.rtol) for i in zero}
     else:
         # A state is not hidden if its last value is not, which is quick to see.
         visible = [each / (_TOO_COARSE * task.rtol) for each in atol]

@@ -74,6 +74,7 @@ class Zig(Compiler):
                 return errors
             imports.append(library)
         options = ["-dll", "-noentry", "-nodefaultlib", "-lldmingw", "-export-all-symbols"]
+        options.append("-Brepro")  # no time stamp, so that an FMU has the same bytes each time
         # Code that uses floating point refers to this mark, whose value nothing reads.
         options.append("-alternatename:_fltused=__ImageBase")
         call = [self.program, "lld-link", *options, *objects, *imports, f"-out:{target}"]
