@@ -15,7 +15,7 @@ test-long: .venv-test/ready
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
-	.venv-test/bin/clang-format --dry-run --Werror codegen/runtime/*
+	.venv-test/bin/clang-format --dry-run --Werror codegen/runtime/* codegen/export/fmu/c/*
 	.venv-test/bin/python .ci/check_types.py
 
 bench: .venv-bench/ready

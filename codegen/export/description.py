@@ -25,10 +25,11 @@ from ..printers.printer import Printer
 from ..routines.source import operations_of
 from ..solver.at_rest import values_at_rest
 from .hybrid import Ring, ring_for, sides
-from .identifiers import LOCALS, comment, identifiers
+from .identifiers import LOCALS, as_prefix, comment, identifiers
 
 # The structs in which the step's variables lie: states, inputs, held outputs and parameters.
 OWNERS = ("x", "in", "held", "p")
+STATUS_NOTE = "0: good; 1: an input is bad; 2: a result is not finite. Unless 0, the outputs hold"
 _COMPENSATED_SUM_OPERATIONS = 4  # for each state, to add its change and keep what rounding loses
 
 
@@ -51,7 +52,7 @@ class Description:
 
     def __init__(self, model: Model, dt: float | None, prefix: str, is_plant: bool) -> None:
         self.model, self.dt, self.is_plant = model, dt, is_plant
-        self.prefix = identifiers([prefix])[prefix].rstrip("_")
+        self.prefix = as_prefix(prefix)
         self.substeps = 1  # Runge-Kutta steps in a sample; make_vectors finds how many
         eq = model.internal.equations
         self.shapes = {k: s for k, s in matrices_among(eq.parameters).items() if k not in eq.names}

@@ -1,6 +1,7 @@
 """From a model to the text of every exported file."""
 
 import sys
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,13 +11,73 @@ from ...symbolic.support.errors import ExportError, warn
 from ..solver.at_rest import values_at_rest
 from .c_code import c_files
 from .description import Description
+from .identifiers import as_prefix
 from .manifest import manifest_text, sources
 from .numpy_code import numpy_module
+from .staging import Files
 from .vectors import make_vectors
 
 _SAME_DT = 1e-9  # relative: 0.3 and 3 * 0.1 are one sample time
 # A plant that is exported without dt gets this share of its shortest time constant.
 _DEFAULT_DT_SHARE = 0.1
+
+
+class Target(NamedTuple):
+    """What to write, by the options of ``export``."""
+
+    language: str
+    precision: str = "double"
+    dialect: str = "iec"
+    fmi: int = 3
+
+    def require_valid(self) -> None:
+        """Refuse options that do not exist, or do not go together."""
+        language, precision, dialect, fmi = self
+        if language not in ("c", "numpy", "st", "fmu"):
+            raise ExportError(f"the language is 'c', 'numpy', 'st' or 'fmu', not {language!r}.")
+        if precision not in ("double", "single"):
+            raise ExportError(f"the precision is 'double' or 'single', not {precision!r}.")
+        if dialect not in ("iec", "siemens"):
+            raise ExportError(f"the dialect is 'iec' or 'siemens', not {dialect!r}.")
+        if fmi not in (2, 3):
+            raise ExportError(f"fmi is the standard's version, 2 or 3, not {fmi!r}.")
+        if language == "numpy" and precision == "single":
+            raise ExportError("the NumPy code is in double precision. Single is for C.")
+        if language != "st" and dialect != "iec":
+            raise ExportError("a dialect is for Structured Text: pass language='st'.")
+        if language != "fmu" and fmi != 3:
+            raise ExportError("fmi is for an FMU: pass language='fmu'.")
+
+    def with_manifest(self, files: Files, prefix: str, record: dict[str, Any]) -> Files:
+        """Return the files, and last their manifest. ``record`` is what they were made from."""
+        head = {"prefix": prefix, "language": self.language, "precision": self.precision}
+        options: dict[str, dict] = {"st": {"dialect": self.dialect}, "fmu": {"fmi": int(self.fmi)}}
+        text = manifest_text(head | options.get(self.language, {}) | record, files)
+        kind = "scl" if self.dialect == "siemens" else self.language
+        return {**files, f"{prefix}.{kind}.manifest.json": text}
+
+
+def is_continuous_plant(model: Model, plant: object) -> bool:
+    """Whether a model is taken for one: no design made it, and it is given no plant to control."""
+    return plant is None and model.internal.origin is None and model.dt is None
+
+
+def plant_fmu(model: Model, target: Target, dt: float | None, prefix: str | None) -> Files:
+    """Return the files of a continuous plant's FMU, which needs no sampled step."""
+    from .fmu.archive import archive
+    from .fmu.plant import PlantFmu
+
+    if target.precision == "single":
+        raise ExportError("a plant's FMU is in double precision. Single is for a controller.")
+    fmu, prefix = PlantFmu(model), as_prefix(prefix or model.name)
+    if not fmu.has_model_exchange:
+        warn(
+            f"Model Exchange cannot hold the dead time in {fmu.code.delays.lines[0].delay}, so "
+            f"{prefix}.fmu is for Co-Simulation alone."
+        )
+    contents = fmu.contents(prefix, None if dt is None else positive(dt, "dt"))
+    files = {f"{prefix}.fmu": archive(contents, int(target.fmi))}
+    return target.with_manifest(files, prefix, {"role": "plant", **sources(model, None, None)})
 
 
 class Exporter:
@@ -31,7 +92,7 @@ class Exporter:
         self.dt = model.dt if dt is None else positive(dt, "dt")
         if model.dt and not np.isclose(self.dt or 0, model.dt, rtol=_SAME_DT, atol=0):
             raise ExportError(f"the controller was designed for dt = {model.dt:g}, not for {dt:g}.")
-        is_plant = plant is None and model.internal.origin is None and model.dt is None
+        is_plant = is_continuous_plant(model, plant)
         prefix = prefix or model.name
         # A module named "signal" or "numpy" would hide the real one.
         if prefix in sys.stdlib_module_names or prefix == "numpy":
@@ -53,47 +114,33 @@ class Exporter:
             warn(f"the exported code sees {' and '.join(seen)} only at its samples.")
         if d.switches_in_time:
             warn("the exported code sees a switch in time only at its fixed steps, not exactly.")
+        self.may_be_a_plant = plant is None and model.internal.origin is None
         self.commands = [] if is_plant else _commands(model, plant)
         self.vectors = make_vectors(d)
         self.sources = sources(model, plant, self.dt)
 
-    def files(
-        self, language: str, precision: str = "double", dialect: str = "iec"
-    ) -> dict[str, str]:
-        """Return each file's text by its name. The manifest is the last."""
-        require_options(language, precision, dialect)
-        d, single, kind = self.description, precision == "single", language
-        head = {"prefix": d.prefix, "language": language, "precision": precision}
-        if language == "c":
+    def files(self, target: Target) -> Files:
+        """Return each file by its name. The manifest is the last."""
+        d, single = self.description, target.precision == "single"
+        files: Files
+        if target.language == "c":
             files = c_files(d, single, self.vectors)
-        elif language == "st":
+        elif target.language == "st":
             from .plc.files import plc_files
 
-            files = plc_files(d, single, self.vectors, self.commands, dialect == "siemens")
-            head["dialect"] = dialect
-            kind = "scl" if dialect == "siemens" else kind
+            files = plc_files(d, single, self.vectors, self.commands, target.dialect == "siemens")
+        elif target.language == "fmu":
+            from .fmu.archive import archive
+            from .fmu.sampled import sampled_contents
+
+            contents = sampled_contents(d, single, self.vectors, self.may_be_a_plant)
+            files = {f"{d.prefix}.fmu": archive(contents, int(target.fmi))}
         else:
             files = {
                 f"{d.prefix}.py": numpy_module(d),
                 f"{d.prefix}_vectors.csv": self.vectors.csv(d),
             }
-        return files | {
-            f"{d.prefix}.{kind}.manifest.json": manifest_text(head | self.sources, files)
-        }
-
-
-def require_options(language: str, precision: str, dialect: str) -> None:
-    """Refuse options that do not exist, or do not go together."""
-    if language not in ("c", "numpy", "st", "fmu"):
-        raise ExportError(f"the language is 'c', 'numpy', 'st' or 'fmu', not {language!r}.")
-    if precision not in ("double", "single"):
-        raise ExportError(f"the precision is 'double' or 'single', not {precision!r}.")
-    if dialect not in ("iec", "siemens"):
-        raise ExportError(f"the dialect is 'iec' or 'siemens', not {dialect!r}.")
-    if language == "numpy" and precision == "single":
-        raise ExportError("the NumPy code is in double precision. Single is for C.")
-    if language != "st" and dialect != "iec":
-        raise ExportError("a dialect is for Structured Text: pass language='st'.")
+        return target.with_manifest(files, d.prefix, self.sources)
 
 
 def _commands(controller: Model, plant: Model | None) -> list[str]:

@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from ...symbolic.names import listing
 from ...symbolic.support.errors import ExportError
 from .lock import BusyError, holds, lock
-from .staging import STAGE, checksum, roll_back, swap, unfinished
+from .staging import STAGE, Files, checksum, roll_back, swap, unfinished
 
 _LOCK = ".symloop-lock"
 _WAIT_SECONDS = 60.0  # for another save, which holds the lock only while it writes
@@ -62,7 +62,7 @@ def _recover_parent(folder: Path) -> None:
 
 def write_files(
     folder: Path,
-    files: Mapping[str, str],
+    files: Files,
     ours: Collection[tuple[str, str]],
     overwrite: bool,
     outdated: Collection[str] = (),

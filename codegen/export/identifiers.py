@@ -61,6 +61,11 @@ def identifiers(names: Iterable[str], avoid: re.Pattern | None = None) -> dict[s
     return {name: result[name] for name in wanted}
 
 
+def as_prefix(name: str) -> str:
+    """Return the start of every file's name, and of every name in the C."""
+    return identifiers([name])[name].rstrip("_")
+
+
 def in_ascii(name: str) -> str:
     """Return a name as letters and digits, with single underscores between its words."""
     text = "".join(map(_spelt, unicodedata.normalize("NFKD", name)))

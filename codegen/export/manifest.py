@@ -14,6 +14,7 @@ from ...symbolic.support import storage
 from ...symbolic.support.display import figure
 from ...symbolic.support.errors import DataError
 from .folder import checksum, recover
+from .staging import Files
 
 KIND, VERSION = "symloop manifest", 1
 PATTERN = "*.manifest.json"
@@ -50,7 +51,7 @@ def sources(model: Model, plant: Model | None, dt: float | None) -> dict[str, An
     return storage.plain_data(parts)
 
 
-def manifest_text(head: Mapping[str, Any], files: Mapping[str, str]) -> str:
+def manifest_text(head: Mapping[str, Any], files: Files) -> str:
     """Return the JSON of a manifest: ``head``, and a checksum of each file."""
     sums = {name: checksum(text) for name, text in files.items()}
     return storage.dump(KIND, VERSION, {"symloop": __version__, **head, "files": sums})
@@ -88,11 +89,17 @@ def edits(path: Path) -> Iterator[str]:
             yield f"{file} was edited"
 
 
+def is_of_a_plant(record: Mapping[str, Any]) -> bool:
+    """Whether it says so. One that does not is compared with a study's controller."""
+    return record.get("role") == "plant"
+
+
 def changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> Iterator[str]:
     """Yield a line for each difference between a manifest and the ``sources`` of today."""
     yield from _differences("the sample time", {"dt": old.get("dt")}, {"dt": new["dt"]})
     yield from _differences("the design setting", old["design"], new["design"])
-    for key, who in (("plant", "the plant's"), ("model", "the controller's")):
+    own = "the plant's" if is_of_a_plant(old) else "the controller's"
+    for key, who in (("plant", "the plant's"), ("model", own)):
         before, after = old.get(key), new[key]
         if not isinstance(before, dict) or not after:
             continue

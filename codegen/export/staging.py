@@ -21,6 +21,8 @@ from ...symbolic.support.errors import DataError, ExportError, warn
 STAGE = ".symloop-stage"
 _JOURNAL, _KIND, _VERSION = "journal.json", "symloop journal", 1
 
+Files = Mapping[str, str | bytes]  # by their paths
+
 
 class Entry(NamedTuple):
     """One file of a swap."""
@@ -33,13 +35,14 @@ class Entry(NamedTuple):
 
 def checksum(data: str | bytes) -> str:
     """Return a hash that a checkout's change of line ends does not alter."""
-    raw = data.encode() if isinstance(data, str) else data
-    return hashlib.sha256(raw.replace(b"\r\n", b"\n")).hexdigest()
+    return hashlib.sha256(_as_bytes(data).replace(b"\r\n", b"\n")).hexdigest()
 
 
-def swap(
-    folder: Path, files: Mapping[str, str], removed: list[str], foreign: Collection[str]
-) -> None:
+def _as_bytes(data: str | bytes) -> bytes:
+    return data.encode() if isinstance(data, str) else data
+
+
+def swap(folder: Path, files: Files, removed: list[str], foreign: Collection[str]) -> None:
     """Put ``files`` in place and take ``removed`` away. On any failure or Ctrl-C, undo it."""
     stage = folder / STAGE
     entries = [
@@ -54,7 +57,7 @@ def swap(
     try:
         stage.mkdir()
         for i, text in enumerate(files.values()):
-            (stage / f"new{i}").write_bytes(text.encode())
+            (stage / f"new{i}").write_bytes(_as_bytes(text))
         journal = storage.dump(_KIND, _VERSION, {"files": [each._asdict() for each in entries]})
         (stage / "draft").write_bytes(journal.encode())
         (stage / "draft").replace(stage / _JOURNAL)

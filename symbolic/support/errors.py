@@ -100,7 +100,7 @@ class ExportError(SymloopError):
     ...     sl.export(sl.plants.chemostat(), "generated", "fortran")
     ... except sl.ExportError as error:
     ...     print(error)
-    the language is 'c' or 'numpy', not 'fortran'.
+    the language is 'c', 'numpy', 'st' or 'fmu', not 'fortran'.
     """
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ...codegen.export.exporter import Exporter
+from ...codegen.export.exporter import Exporter, Target, is_continuous_plant, plant_fmu
 from ...codegen.export.folder import locked, write_files
 from ...codegen.export.manifest import owned
 from ...design.analysis.sampled_gain import warn_of_changed_gain
@@ -31,12 +31,14 @@ def export(
     overwrite: bool = False,
     rule: str = "hold",
     dialect: str = "iec",
+    fmi: int = 3,
 ) -> list[Path]:
-    """Write a controller or a plant as C or NumPy code that stands alone, and return the files.
+    """Write a controller or a plant as code that stands alone, and return the files.
 
-    The C is C99 with no heap, and needs only libm. It comes with a self-test, an example program
-    and a manifest, by which ``symloop check`` tells when the code is out of date. If the plant is
-    known, the sampled loop is first linearised and checked for stability.
+    The C is C99 with no heap, and needs only libm. Structured Text is one function block for a PLC,
+    with a manual mode. Both come with a self-test. An FMU is for other simulators. Each export has
+    a manifest, by which ``symloop check`` tells when it is out of date. If the plant is known, the
+    sampled loop is first linearised and checked for stability.
 
     Within a sample, the inputs are held. Rates that are then linear in the states are stepped by
     the exact zero-order hold, and others by the classical Runge-Kutta method.
@@ -49,12 +51,13 @@ def export(
     folder
         Where to write. It is made if it does not exist.
     language
-        ``"c"`` or ``"numpy"``.
+        ``"c"``, ``"numpy"``, ``"st"`` for IEC 61131-3 Structured Text, or ``"fmu"``.
     dt
         The sample time, which a continuous controller with states needs. A discrete one has its
-        own. For a plant, the default is about a tenth of its shortest time constant.
+        own. For a plant, the default is about a tenth of its shortest time constant. A continuous
+        plant's FMU is not sampled, and only suggests this step to an importer.
     precision
-        ``"double"``, or ``"single"`` for C that computes in ``float`` alone.
+        ``"double"``, or ``"single"`` for code that computes in ``float`` or ``REAL`` alone.
     plant
         The plant, or its operating point, for a controller of your own. A designed controller
         knows its plant.
@@ -64,6 +67,10 @@ def export(
         Allows replacing a file that was edited, or that symloop did not write.
     rule
         ``"hold"``, or ``"tustin"`` to export ``tustin(model, dt)``.
+    dialect
+        Of Structured Text: ``"iec"``, or ``"siemens"`` for SCL.
+    fmi
+        The version of an FMU's standard, 3 or 2.
 
     Returns
     -------
@@ -89,7 +96,13 @@ def export(
     >>> print(*(file.name for file in files))
     feed.h feed.c feed_selftest.c feed_main.c CMakeLists.txt feed.c.manifest.json
     """
-    files = checked_exporter(model, dt, plant, prefix, rule).files(language, precision, dialect)
+    target = Target(language, precision, dialect, fmi)
+    target.require_valid()
+    whole = converted(model) if language == "fmu" and plant is None and rule == "hold" else None
+    if isinstance(whole, Model) and is_continuous_plant(whole, plant):
+        files = plant_fmu(whole, target, dt, prefix)
+    else:
+        files = checked_exporter(model, dt, plant, prefix, rule).files(target)
     with locked(Path(folder)):
         return write_files(Path(folder), files, owned(Path(folder)), overwrite)
 

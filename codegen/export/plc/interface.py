@@ -2,7 +2,7 @@
 
 from ....symbolic.roles import MANUAL_VALUE
 from ...printers.procedures import Variable
-from ..description import Field
+from ..description import STATUS_NOTE, Field
 from ..vectors import Vectors
 from .manual import Manual
 from .unit import INPUTS, LOCALS, OUTPUTS
@@ -46,8 +46,7 @@ class Interface:
 
         for f in d.outputs:
             self._declare(OUTPUTS, "out", f, first[f.name])
-        note = "0: good; 1: an input is bad; 2: a result is not finite. Unless 0, the outputs hold"
-        declare(OUTPUTS, "status", int, 0, note)
+        declare(OUTPUTS, "status", int, 0, STATUS_NOTE)
         for f in d.variables:
             self._declare(LOCALS, "x", f, f.value)
 

@@ -28,6 +28,13 @@ def _parser() -> ArgumentParser:
     _add_signal_options(run)
     _add_output_options(run, default="out")
     run.add_argument("--against", metavar="OLD_DIR", help="compare with an earlier run")
+    run.add_argument(
+        "--export",
+        action="append",
+        default=[],
+        metavar="KINDS",
+        help="also write these, with commas between: st, st-single, scl, scl-single, fmu, fmu2",
+    )
 
     sweep = command("sweep", "run a study over many parameter sets or initial states")
     _add_study_options(sweep)

@@ -38,6 +38,7 @@ def run_command(arguments: Namespace) -> int:
         data=read_signal_files(arguments, study),
         duration=arguments.duration,
         against=arguments.against,
+        export=arguments.export,
     )
     # These notices include those from loading the study and reading the files.
     results = replace(results, notices=tuple(arguments.notices))
@@ -149,6 +150,11 @@ def check_command(arguments: Namespace) -> int:
     dt = designed.sample_time(study.dt)
     differences: list[str] = []
     for record in records:
+        if manifest.is_of_a_plant(record):  # as the study gives it, or at its operating point
+            today = (manifest.sources(k, None, k.dt) for k in (designed.point.model, plant))
+            fewest = min(([*manifest.changes(record, each)] for each in today), key=len)
+            differences += fewest
+            continue
         controller = as_exported(designed.controller, record)
         differences += manifest.changes(
             record, manifest.sources(controller, designed.point.model, dt)

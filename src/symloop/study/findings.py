@@ -26,7 +26,7 @@ class Workings(NamedTuple):
     designed: StudyDesign
     metrics: Mapping[str, Mapping[str, Metrics]]  # by scenario, then by label
     steps: Mapping[str, Mapping[str, Metrics]]  # likewise, the overshoots and settling times
-    code: Mapping[str, str]  # the text of each exported file, by its path
+    code: Mapping[str, str | bytes]  # each exported file, by its path
     data_files: Sequence[tuple[str, str]] = ()  # each file that was read, and what it gave
 
 

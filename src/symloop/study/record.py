@@ -14,7 +14,7 @@ from ..symbolic.support import storage
 from .findings import Findings
 
 
-def record_of(findings: Findings, files: Mapping[str, str]) -> dict[str, Any]:
+def record_of(findings: Findings, files: Mapping[str, str | bytes]) -> dict[str, Any]:
     """Return the findings as plain data, with a checksum of each of the ``files`` saved too."""
     gains = findings.internal.designed.gains
     plant = findings.internal.designed.plant

@@ -82,7 +82,7 @@ class Results(Findings):
         """
         from .report import report  # only saving needs the templates
 
-        files = {"report.html": report(self), **self.internal.code}
+        files: dict[str, str | bytes] = {"report.html": report(self), **self.internal.code}
         files |= self._trajectory_files()
         files[stored.NAME] = storage.dump(stored.KIND, stored.VERSION, record_of(self, files))
         folder = Path(folder)

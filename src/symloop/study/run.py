@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
@@ -30,6 +30,7 @@ from .evaluation import (
     stages_for,
     unfinished,
 )
+from .exports import exported, targets_of
 from .findings import Workings
 from .record import record_of
 from .results import Results
@@ -38,9 +39,6 @@ from .steps import step_metrics
 from .stored import read_results
 from .study_design import StudyDesign
 
-# The language and precision of the code in each subfolder of the results.
-_EXPORTS = {"c": ("c", "double"), "c-single": ("c", "single"), "numpy": ("numpy", "double")}
-
 
 def run_study(
     study: Declaration,
@@ -48,12 +46,14 @@ def run_study(
     data: Sequence[Values | str | os.PathLike],
     duration: float | None,
     against: Results | str | os.PathLike | None,
+    export: str | Iterable[str],
 ) -> Results:
     """Do the work of ``Study.run``."""
     with _collecting_notices() as notices:
         # Check and read the arguments first, since the design may take long.
         if duration is not None:
             duration = positive(duration, "the duration")
+        targets = targets_of(export)
         plant = study.plant.with_parameters(parameters or {})
         earlier = None if against is None else _earlier_run(against)
         signal_sets = read_data(study, data)
@@ -65,10 +65,7 @@ def run_study(
         exporter = checked_exporter(
             designed.controller, designed.sample_time(study.dt), designed.point
         )
-        code = {
-            folder: exporter.files(language, precision)
-            for folder, (language, precision) in _EXPORTS.items()
-        }
+        code = exported(exporter, designed.point.model, targets)
 
         controllers = candidates(study, designed, study.baselines)
         if earlier and (

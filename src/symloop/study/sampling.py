@@ -35,7 +35,7 @@ from .evaluation import (
 )
 from .study_design import StudyDesign
 
-Code: TypeAlias = Mapping[str, Mapping[str, str]]  # text by folder, then by file name
+Code: TypeAlias = Mapping[str, Mapping[str, str | bytes]]  # by folder, then by file name
 
 _MOST_SAMPLES = 2e6  # bounds the time that a long scenario takes at a short sample time
 _C_FOLDERS = {"double": "c", "single": "c-single"}  # by precision

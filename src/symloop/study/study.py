@@ -2,7 +2,7 @@
 
 import os
 import runpy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -137,6 +137,7 @@ class Study(Declaration):
         data: Sequence[Values | str | os.PathLike] = (),
         duration: float | None = None,
         against: Results | str | os.PathLike | None = None,
+        export: str | Iterable[str] = (),
     ) -> Results:
         """Design, simulate, export, run the exported C in the loop, and judge the requirements.
 
@@ -151,6 +152,9 @@ class Study(Declaration):
         against
             An earlier run, or its folder. Its gains are compared with the new ones, and its
             controller is tried on this plant.
+        export
+            What to write beside C and NumPy code, each into a subfolder of that name: ``"st"``,
+            ``"st-single"``, ``"scl"``, ``"scl-single"``, ``"fmu"`` or ``"fmu2"``.
 
         Returns
         -------
@@ -175,4 +179,4 @@ class Study(Declaration):
         SymloopWarning
             Once for each of the result's ``notices``, such as a baseline whose run fails.
         """
-        return run_study(self, parameters, data, duration, against)
+        return run_study(self, parameters, data, duration, against, export)
