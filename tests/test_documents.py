@@ -9,6 +9,7 @@ import nbformat
 import pytest
 from helpers import ROOT, STRICT
 from nbclient import NotebookClient
+from plc import Translation
 
 import symloop as sl
 
@@ -35,6 +36,8 @@ def test_the_examples(page, tmp_path, monkeypatch, capsys, cli, quiet):
             assert len(sl.read_parameters("example.toml", sl.plants.nitrogen())) > len(
                 tomllib.loads(code)
             )
+        elif language == "iecst":
+            assert Translation((tmp_path / "plc" / "feed.st").read_text() + code).units
         elif language == "c":
             command = ["gcc", *STRICT.split(), "-Ifirmware", "-fsyntax-only", "-xc", "-"]
             subprocess.run(command, input=code, text=True, check=True)
