@@ -8,8 +8,10 @@ import re
 import shutil
 from pathlib import Path
 
+import fmpy
 import pytest
 from helpers import MADE_BY_USERS
+from plc import Translation
 
 import symloop as sl
 from symloop.cli.arguments import _parser
@@ -68,7 +70,7 @@ def test_the_public_surface_is_the_pinned_one():
     assert not new, f"add these to public.txt, once they are worth keeping:\n{new}"
 
 
-@pytest.mark.parametrize("folder", sorted(STORED.iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", sorted(STORED.glob("[0-9]*")), ids=lambda path: path.name)
 def test_what_a_release_stored_still_opens(folder, tmp_path, monkeypatch, cli):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
@@ -90,3 +92,33 @@ def test_a_file_from_a_later_release_is_refused_as_such(tmp_path):
     (tmp_path / "results.json").write_text(json.dumps(data))
     with pytest.raises(sl.DataError, match="format version 99"):
         sl.read_results(tmp_path)
+
+
+def interfaces(folder):
+    """Yield what a PLC's program or an importer's diagram is wired to."""
+    study = sl.Study.load(STORED / "1" / "study.py")
+    design = study.regenerate()
+    *texts, _, _ = sl.export(design.controller, folder, "st", study.dt)
+    *_, block, test = Translation("".join(file.read_text() for file in texts)).units.items()
+    for unit, (_, variables) in (block, test):
+        for name, (section, kind, _) in variables.items():
+            if section in ("var_input", "var_output"):
+                yield f"{unit} {section} {name} {kind.name} {kind.shape}"
+    for model in (design.controller, design.point.model):
+        for fmi in (3, 2):
+            file, _ = sl.export(model, folder / f"fmi{fmi}", "fmu", study.dt, fmi=fmi)
+            for v in fmpy.read_model_description(file).modelVariables:
+                yield f"{file.name} {v.type} {v.name} {v.causality} {v.variability} {v.unit}"
+
+
+def test_blocks_and_fmus_keep_their_interfaces(tmp_path, monkeypatch, quiet):
+    monkeypatch.setenv("CC", "none")
+    pinned = (STORED / "exports" / "interfaces.txt").read_text().splitlines()
+    assert set(pinned) - set(interfaces(tmp_path)) == set()
+
+
+def test_the_manifests_of_blocks_and_fmus_still_check(cli):
+    arguments = ("check", STORED / "1" / "study.py", STORED / "exports")
+    _, *changes = cli(*arguments)[1].splitlines()
+    assert changes and all(line.endswith(" is missing") for line in changes)
+    assert "the plant's parameter Y changed" in cli(*arguments, "--set", "Y=0.4")[1]

@@ -29,6 +29,7 @@ _DECLARATIONS = {
         "memcpy": "void *memcpy(void *, const void *, size_t)",
         "memmove": "void *memmove(void *, const void *, size_t)",
         "memset": "void *memset(void *, int, size_t)",
+        "strlen": "size_t strlen(const char *)",  # which clang calls in place of such a loop
         "memcmp": "int memcmp(const void *, const void *, size_t)",
     },
 }

@@ -58,6 +58,8 @@ class Zig(Compiler):
         options = ["-dynamic", "-OReleaseFast", "-fno-compiler-rt", "-lc"]
         # With no target, zig would look for the system's compiler and headers.
         options += ["-target", f"{self.target.architecture}-{_linked_system(self.target.system)}"]
+        if self.target.system == "macos":  # which would otherwise note the temporary folder
+            options += ["-install_name", target.name, "-fstrip"]
         caches = ["--cache-dir", folder, "--global-cache-dir", folder]
         call = [self.program, "build-lib", *options, *caches, *objects, f"-femit-bin={target}"]
         return errors_of(call, target)

@@ -54,8 +54,8 @@ def mixed(request, tmp_path_factory):
 @pytest.mark.parametrize("kind", KINDS)
 def test_events_walls_unknowns_and_narrow_pulses(mixed, kind):
     names = ["y", "v", "h", "x", "z", "on"]
-    result = run(mixed, kind, 2, output=names, input=steps(u=(2, 0.55, 3)), start_values={"k": 3})
-    signals = {u: step(2, 0.55, 3)}
+    result = run(mixed, kind, 2, output=names, input=steps(u=(2, 0.5, 3)), start_values={"k": 3})
+    signals = {u: step(2, 0.5, 3)}
     plant = MIXED.with_parameters({k: 3})
     reference = sl.simulate(plant, t=result["time"], signals=signals, rtol=1e-10)
     assert largest_deviation(result, reference, names) < (1e-6 if kind == KINDS[0] else 1e-5)
@@ -153,7 +153,10 @@ def test_every_shipped_plant(name, fmi, tmp_path, quiet):
     changes = {key: (value, 0.25, 0.9 * value or 0.01) for key, value in point.model.inputs.items()}
     signals = {key: step(*change) for key, change in changes.items()}
     for kind in KINDS[: 1 if name == "column" else 2]:  # which has dead times
-        result = run(path, kind, 1, points=1000, output=states, input=steps(**changes))
+        # The settler's kinks leave CVODE with a thousand times the error that it is asked for.
+        tolerance = 1e-10 if (name, kind) == ("bsm1", "ModelExchange") else None
+        options = {"output": states, "input": steps(**changes), "relative_tolerance": tolerance}
+        result = run(path, kind, 1, points=1000, **options)
         reference = sl.simulate(point.model, t=result["time"], signals=signals, rtol=1e-10)
         assert largest_deviation(result, reference, states) < 1e-5
 

@@ -6,6 +6,7 @@ The sources and the job are those of a run here. A small C program stands in for
 import os
 import shutil
 import subprocess
+import zipfile
 from dataclasses import dataclass
 
 import numpy as np
@@ -166,3 +167,16 @@ def test_it_links_for_the_systems_that_cannot_be_run_here(
 ):
     cross_build(zig_for(architecture, system), recording.builds, tmp_path, native=False)
     assert all((tmp_path / name).read_bytes().startswith(magic) for name in recording.builds)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("system", ["linux", "macos", "windows"])
+def test_an_fmus_sources_link_to_the_same_bytes_each_time(system, tmp_path):
+    with zipfile.ZipFile(sl.export(plant(), tmp_path, "fmu", prefix="f")[0]) as file:
+        builds = {"f.so": (file.read("sources/f_fmu.c").decode(), ["-O1", "-w"])}
+    for folder in (tmp_path / "one", tmp_path / "other"):
+        folder.mkdir()
+        cross_build(zig_for("x86_64", system), builds, folder, native=False)
+    one, other = ((tmp_path / name / "f.so").read_bytes() for name in ("one", "other"))
+    assert b"fmi3DoStep" in one
+    assert one == other

@@ -346,9 +346,8 @@ static Outcome handle_events(Instance *m, bool *have_changed)
         }
         restart(s, 1, program.events);
     }
-    for (int i = 0; i < CONTINUOUS; i++) {
-        *have_changed |= s->x[i] != m->value[FIRST_STATE + i];
-    }
+    /* Some importers restart their solver only if told so, and it may have passed over a pulse. */
+    *have_changed = true;
     show_states(m);
     accept_point(m);
     m->is_stale = true;
