@@ -19,8 +19,8 @@ from ...symbolic.model import (
     with_values_by_kind,
 )
 from ...symbolic.names import Array, listing
-from ...symbolic.roles import RATE_LIMITS, Role
-from ...symbolic.support.errors import DesignError
+from ...symbolic.roles import DEMAND, RATE_LIMITS, Role
+from ...symbolic.support.errors import DesignError, warn
 from ..linalg.delta_system import DeltaSystem, continuous_poles
 from ..linalg.eigenvalues import EPS
 from ..linalg.system_poles import periodic_poles
@@ -46,6 +46,7 @@ from ..steady_state.solution import Solution
 from ..steady_state.unread import unread_states, with_states_held
 from .settled_filter import covariance_states, idle_filter_states, settled_filters
 from .settling import near_rest
+from .touching_limits import without_touching_limits
 
 _ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
 _NEAR_ENOUGH = 1e-6  # a relative residual at which slopes are those at rest
@@ -276,17 +277,34 @@ def slowest_pole_at_rest(loop: Loop) -> tuple[float, bool]:
     rest = loop_at_rest(loop)
     dt = loop.sample_time(None)
     at_zero = rest.internal.conserved
-    if dt:
+    is_plain = not dt and not rest.kinks
+    if not is_plain:
         poles = linearize_loop(loop, rest.model).poles(dt)
         at_zero += len(loop.model.initial) - len(rest.model.initial)  # the states that were held
     else:
         poles = rest.poles
     poles = poles[np.argsort(np.abs(poles))][at_zero:]
     slowest = float(poles.real.max(initial=-np.inf))
-    if not dt:
+    if is_plain:
         return slowest, rest.stable
     rounding = _ON_THE_AXIS * np.abs(poles).max(initial=0.0)
     return slowest, bool(slowest < -rounding)
+
+
+def linearize_at_rest(loop: Loop, start: Mapping[str | Role, float] | None = None) -> LinearLoop:
+    """Return the loop where it comes to rest, with a warning if it has no single slope there."""
+    rest = loop_at_rest(loop, start)
+    assert loop.controller
+    own = loop.controller.internal.equations.uses.keys() - loop.controller.internal.roles.keys()
+    designed = {role.of for role in loop.controller.internal.roles.values() if role.kind == DEMAND}
+    owners = tuple(f" in {name}" for name in own - designed)
+    is_users = owners and not loop.controller.internal.origin
+    if is_users and (kinks := [kink for kink in rest.kinks if kink.endswith(owners)]):
+        warn(
+            f"the loop rests on a kink of its controller: {listing(kinks, 2)}. It is judged by the "
+            "mean of the two slopes, so on one side it may be less stable."
+        )
+    return linearize_loop(loop, rest.model)
 
 
 def linearize_loop(loop: Loop, at: Model) -> LinearLoop:
@@ -294,7 +312,7 @@ def linearize_loop(loop: Loop, at: Model) -> LinearLoop:
     assert loop.controller
     plant = loop.plant.internal.equations
     controller = loop.controller.internal.equations
-    known = values_of(at)
+    known = values_of(without_touching_limits(at))
     values = {
         name: known[name]
         if name in known

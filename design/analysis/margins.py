@@ -16,7 +16,7 @@ from ...symbolic.support.errors import DesignError, warn
 from ..linalg.delta_system import DeltaSystem
 from ..steady_state.operating_point import OperatingPoint
 from . import frequency_plots
-from .linear_loop import LinearLoop, linearize_loop, loop_at_rest
+from .linear_loop import LinearLoop, linearize_at_rest
 from .loop_margin import Margin, margins_by_input
 from .loop_response import LoopResponse
 from .sampled_gain import warn_of_changed_gain
@@ -140,7 +140,8 @@ def margins(
 
     The loop is linearised at its own equilibrium. It is broken at one input at a time, while the
     other loops stay closed. If an input is saturated there, its loop is open, and a warning says
-    that its margins mean nothing. Dead times are exact, and events are left out.
+    that its margins mean nothing. A designed command that only touches its limit counts as free.
+    Dead times are exact, and events are left out.
 
     Parameters
     ----------
@@ -208,7 +209,7 @@ def margins_and_saturation(
         )
     if dt:
         warn_of_changed_gain(controller, dt)
-    linear = linearize_loop(loop, loop_at_rest(loop).model)
+    linear = linearize_at_rest(loop)
     (closed,) = linear.closed(dt)
     saturated = _saturated_inputs(loop, closed)
     for name in saturated:

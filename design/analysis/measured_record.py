@@ -45,6 +45,10 @@ def fit_first_order(times: ArrayLike, inputs: ArrayLike, outputs: ArrayLike) -> 
     ModelError
         If the three differ in length, or hold anything but finite numbers.
 
+    See Also
+    --------
+    fit_process_model : Takes a log's signals, and gives a plant with their names and levels.
+
     Examples
     --------
     >>> import numpy as np
@@ -56,6 +60,8 @@ def fit_first_order(times: ArrayLike, inputs: ArrayLike, outputs: ArrayLike) -> 
     >>> round(model.gain, 2), round(model.time_constant, 2), round(model.dead_time, 2)
     (2.0, 8.0, 2.5)
     """
+    if any(hasattr(each, "times") for each in (times, inputs, outputs)):
+        raise ModelError("fit_first_order takes plain arrays. For signals, use fit_process_model.")
     t = matrix(times, "the times").ravel()
     u = matrix(inputs, "the inputs").ravel()
     y = matrix(outputs, "the outputs").ravel()

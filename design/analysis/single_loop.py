@@ -18,6 +18,7 @@ from .decompose import decompose
 from .linear import Linear
 from .linear_loop import linearize_loop
 from .linearize import as_linear
+from .touching_limits import without_touching_limits
 
 # Sizes of a pole, as shares of the largest.
 _ON_THE_AXIS = 4 * EPS  # a real part this small is rounding
@@ -37,7 +38,7 @@ def closed_loop_matrices(
     n = len(loop.model.initial)
     matrices = []
     for point in points:
-        model = loop.model_at(point)
+        model = without_touching_limits(loop.model_at(point))
         x = np.array(list(model.initial.values()))
         matrices.append(evaluator(model).jacobian(x, pack(model, tie=KINK_TOLERANCE))[:n, :n])
     return matrices

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ...symbolic.model import Model
 from ...symbolic.names import Array
-from ...symbolic.roles import ESTIMATE, FILTERED
+from ...symbolic.roles import ESTIMATE, FILTERED, Role
 from ...symbolic.support.checks import Check
 from ...symbolic.support.display import Block, figures
 from ..analysis.disturbances import Disturbance, with_constants
@@ -98,7 +98,13 @@ class Observer(Design):
             feedthrough=bool(system.D.any()),
             is_current=record.M is not None,
         )
-        return with_gains(template, system, self.internal.origin, values, descriptions)
+        known = system.point.model.units if system.point else {}
+        units: dict[Key, str | None] = {
+            Role(kind, each.name): known.get(each.of)
+            for each in record.disturbances
+            for kind in (ESTIMATE, FILTERED)
+        }
+        return with_gains(template, system, self.internal.origin, values, descriptions, units)
 
     def __summary__(self) -> list[Block]:
         method = self.internal.origin.method

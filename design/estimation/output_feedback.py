@@ -196,7 +196,8 @@ def require_same_plant(feedback: Feedback, observer: Observer | ExtendedKalman) 
     controlled, observed = feedback.internal.system, observer.internal.system
     if controlled.dt != observed.dt:
         raise DesignError(
-            f"the feedback has dt = {controlled.dt} and the observer dt = {observed.dt}."
+            f"the feedback has dt = {controlled.dt} and the observer dt = {observed.dt}. Design "
+            "both with the same."
         )
     if not _same_point(controlled, observed):
         raise DesignError("the feedback and the observer must be designed at the same point.")

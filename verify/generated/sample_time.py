@@ -5,11 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ...design.analysis.linear_loop import (
-    LinearLoop,
-    linearize_loop,
-    loop_at_rest,
-)
+from ...design.analysis.linear_loop import LinearLoop, linearize_at_rest
 from ...design.linalg.delta_system import TooLargeError
 from ...design.linalg.system_poles import periodic_poles
 from ...design.steady_state.linearization import phases
@@ -37,7 +33,7 @@ def require_stable(plant: Model, controller: Model, dt: float) -> None:
     systems: list[Dynamics] = []
     for point in origin.points if origin else ({},):
         try:
-            systems += _dynamics(linearize_loop(loop, loop_at_rest(loop, point).model), dt)
+            systems += _dynamics(linearize_at_rest(loop, point), dt)
         except DesignError as error:
             warn(f"the sample time could not be checked, since {error}")
     if _all_stable(systems, dt):
