@@ -74,6 +74,7 @@ _PUBLIC = {
     "verify.files.series": ("read_signals",),
     "verify.fitting.comparison": ("Validation",),
     "verify.fitting.fit": ("fit",),
+    "verify.fitting.process_model": ("fit_process_model",),
     "verify.fitting.result": ("Fit",),
     "verify.generated.export": ("export",),
     "verify.generated.software_in_the_loop": ("Verification", "verify_export"),
@@ -183,6 +184,7 @@ if _TYPE_CHECKING:
     from .verify.files.series import read_signals as read_signals
     from .verify.fitting.comparison import Validation as Validation
     from .verify.fitting.fit import fit as fit
+    from .verify.fitting.process_model import fit_process_model as fit_process_model
     from .verify.fitting.result import Fit as Fit
     from .verify.generated.export import export as export
     from .verify.generated.software_in_the_loop import Verification as Verification
