@@ -26,10 +26,10 @@ class Guard(NamedTuple):
 def may_have_bumps(graph: Graph, roots: Iterable[int]) -> bool:
     """Whether a term may be flat all around a narrow bump, which a long step would never notice."""
     nodes = (graph[node] for node in graph.needed(roots))
-    return any(node.level >= Level.TIME and is_flat_far_out(graph, node) for node in nodes)
+    return any(node.level >= Level.TIME and _is_flat_far_out(graph, node) for node in nodes)
 
 
-def is_flat_far_out(graph: Graph, node: Node) -> bool:
+def _is_flat_far_out(graph: Graph, node: Node) -> bool:
     if node.op != "pow":
         return node.op in _FLAT_FAR_OUT
     exponent = graph[node.args[1]]

@@ -53,7 +53,7 @@ def _source(contents: Contents, fmi: int, token: str) -> str:
         names=[c_string(v.name) for v in variables],
         starts=[v.start or 0.0 for v in variables],
         limits=[v.bounds if v.causality == "parameter" else UNBOUNDED for v in variables],
-        shared=map(c_text, ("instance.h", contents.core, "instance.c", f"fmi{fmi}.c")),
+        shared=map(c_text, ("instance.h", *contents.core, "instance.c", f"fmi{fmi}.c")),
     )
 
 

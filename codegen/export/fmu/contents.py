@@ -13,12 +13,12 @@ from .variables import Variables
 
 @dataclass(frozen=True)
 class Contents:
-    """``model`` is C that comes before all that FMUs share, and ``core`` the file that runs it."""
+    """``model`` is C that comes before all that FMUs share, and ``core`` the files that run it."""
 
     prefix: str
     variables: Variables
     model: str
-    core: str
+    core: tuple[str, ...]
     check: Check  # of the binary
     checked: str  # the C that the check calls, which is no part of the sources
     files: dict[str, str] = field(default_factory=dict)  # that the C includes

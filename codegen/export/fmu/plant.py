@@ -12,21 +12,25 @@ from ....symbolic.model import Model, bounds_of, values_of
 from ....symbolic.units import composed
 from ...graph.autodiff import derive, unit_seeds
 from ...graph.lowering import Lowering
+from ...graph.operations import OVERHANG
 from ...kernel_check import first_wrong_kernel, in_lanes, places_of
 from ...kernels import Kernel, columns_of, routines_source
 from ...solver.at_rest import values_at_rest
 from ...solver.build import runtime_text
 from ...solver.job import all_kernels, numbers_of, tables_of
+from ...solver.program import Program
 from ...solver.program_kernels import start_slots
 from ...solver.runtime_check import hybrid_problem_fault, known_problem_fault
 from ...solver.task import truths_before_start
 from ...solver.tolerances import ROUNDING, SHARE_OF_RTOL, SMALLEST
-from .contents import Contents, c_string, render
-from .program import Standalone, walls_of
+from .contents import Contents, c_string, c_text, render
+from .switches import enclosure, indicated, indicated_in_time, switches_in_time, walls_of
 from .variables import Variables
 
 # A hundredth of simulate's, since an importer cannot run twice to see how small a state stays.
 _TOLERANCE = 1e-8
+_FIGURES = {"SHARE_OF_RTOL": SHARE_OF_RTOL, "ROUNDING": ROUNDING, "SMALLEST": SMALLEST}
+_FIGURES |= {"OVERHANG": OVERHANG}
 _ENTRIES = ("begin", "advance", "release", "copy_log", "copy_truths", "copy_history")
 
 
@@ -40,13 +44,15 @@ class PlantFmu:
         solved = values_at_rest(eq, unknowns, values_of(model), {}, model.bounds)
         self.model, self.start = model, values_of(model) | dict(zip(eq.algebraic, solved))
         self.walls = walls_of(model, self.start)
-        code = self.code = Standalone(model, tuple(self.walls))
+        code = self.code = Program(eq, (), None, tuple(self.walls), ())
         self.has_model_exchange = not code.delays.lines  # an importer's solver keeps no history
 
         self.named = dict(zip(code.names, code.value_nodes)) | code.state_nodes
         shown = self.named | dict(zip(code.observed, code.outputs))
         self.outputs = {name: shown[name] for name in eq.outputs if name not in code.states}
-        self.indicated = code.indicated if self.has_model_exchange else []
+        self.in_time = switches_in_time(code)
+        self.indicated = indicated(code) if self.has_model_exchange else []
+        self.moving_jumps = indicated_in_time(code) if self.has_model_exchange else []
         # Of each of the graph's variables that the FMU has too.
         self.reference = {node: i for i, node in enumerate([code.time, *self.named.values()])}
 
@@ -65,14 +71,16 @@ class PlantFmu:
             bounds=[bounds_of(self.model, name) for name in code.algebraic],
             was_true=truths_before_start(code),
             events=[c_string(event.label) for event in code.events],
-            figures={"SHARE_OF_RTOL": SHARE_OF_RTOL, "ROUNDING": ROUNDING, "SMALLEST": SMALLEST},
+            figures=_FIGURES,
+            intervals=c_text("intervals.c"),
+            enclosures=[enclosure(code.graph, each.guard, code.time) for each in self.in_time],
         )
         functions = [*(f"kernel_{name}" for name in kernels), *_ENTRIES]
         return Contents(
             prefix,
             self.variables(),
             model,
-            core="plant.c",
+            core=("plant.c", "co_simulation.c", "model_exchange.c"),
             check=self._fault,
             checked=f"EXPORT void *const symloop_checked[] = {{{', '.join(functions)}}};\n",
             has_model_exchange=self.has_model_exchange,
@@ -111,8 +119,8 @@ class PlantFmu:
                 derivative_of=i,
                 depends_on=self._behind(rate),
             )
-        for k, i in enumerate(self.indicated, start=1):
-            behind = self._behind(code.guards[i].value)
+        watched = [*(code.guards[i].value for i in self.indicated), *self.moving_jumps]
+        for k, behind in enumerate(map(self._behind, watched), start=1):
             found.add_own(
                 f"indicator_{k}", "local", "continuous", is_indicator=True, depends_on=behind
             )
@@ -155,6 +163,7 @@ class PlantFmu:
         own = {
             "outputs": list(self.outputs.values()),
             "slopes": [node for _, _, node in self.slopes],
+            "moving_jumps": self.moving_jumps,
             "sizes": [*map(g.size, code.rates)],
             "lengths": [line.length for line in lines],
             "past": [at_rest.lower(line.delay.source, str(line.delay)) for line in lines],

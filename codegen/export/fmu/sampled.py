@@ -26,7 +26,7 @@ def sampled_contents(d: Description, single: bool, vectors: Vectors, is_plant: b
         d.prefix,
         _variables(d),
         render("sampled.c.j2", **context),
-        core="sampled.c",
+        core=("sampled.c",),
         check=fault,
         checked=f"{test}\nEXPORT int symloop_checked(void) {{ return EXPORTED(selftest)(); }}\n",
         files={name: code[name] for name in (f"{d.prefix}.c", f"{d.prefix}.h")},

@@ -73,6 +73,9 @@ class Variables(list[Variable]):
             "description": model.descriptions.get(name, ""),
             "bounds": bounds_of(model, name),
         }
+        low, high = bounds_of(model, name)
+        if isinstance(start := others.get("start"), float) and not low <= start <= high:
+            del known["bounds"]  # which the standard would not allow
         return self._append(name, {name}, causality, variability, **known | others)
 
     def add_own(self, name: str, causality: str, variability: str, **others: object) -> int:

@@ -1,5 +1,6 @@
 """A plant's FMU in fmpy and CasADi, beside ``simulate`` and closed forms."""
 
+import ctypes
 import os
 import subprocess
 import sys
@@ -14,6 +15,12 @@ from fmpy.fmi1 import FMICallException
 from fmu_importer import KINDS, Instance, contents_of, exported, largest_deviation, run, steps
 
 import symloop as sl
+from symloop.codegen import compiler
+from symloop.codegen.export.fmu.contents import c_text
+from symloop.codegen.export.fmu.switches import enclosure
+from symloop.codegen.graph.intervals import enclose
+from symloop.codegen.graph.operations import FUNCTIONS, OVERHANG, Graph, Level
+from symloop.codegen.kernels import runtime_source
 
 x, y, v, h, z, u, k, t, on, lag, w = sp.symbols("x y v h z u k t on lag w")
 long = pytest.mark.long  # each FMU takes seconds to compile
@@ -118,6 +125,7 @@ def test_a_parameter_can_be_tuned_and_a_reset_starts_again(mixed):
     ("misuse", "message"),
     [
         (lambda fmu: fmu.set(k=11), "'k' is outside its bounds"),
+        (lambda fmu: fmu.set(k=np.nan), "'k' is not a number"),
         (lambda fmu: fmu.set(flow=1), "'flow' is calculated"),
         (lambda fmu: fmu.set(x=1), "only before the start"),
         (lambda fmu: fmu.set(u=np.nan).step(1), "'u' is not a finite number"),
@@ -200,6 +208,74 @@ def test_a_thermostat_and_a_square_wave(kind, tmp_path):
     plant = sl.Model(rates, events=events, time=t)
     result = run(exported(plant, tmp_path), kind, 5, points=7)
     assert largest_deviation(result, sl.simulate(plant, t=result["time"], rtol=1e-10), "xy") < 1e-5
+
+
+PULSES = {  # each with its integral from 0 to 20
+    sp.Piecewise((1, (t > 2.3) & (t < 2.5)), (0, True)): 0.2,
+    sp.Piecewise((1, sp.Mod(t, 1) < 0.1), (0, True)): 2,
+    sp.Piecewise((1, sp.sin(2 * sp.pi * t) > 0.99), (0, True)): 20 * np.arccos(0.99) / np.pi,
+    sp.Piecewise((1, (t - 5) ** 2 < 1e-6), (0, True)): 0.002,
+    sp.Heaviside(t - u): 17.7,
+    sp.exp(-(((t - 7.3) / 0.01) ** 2)): 0.01 * np.pi**0.5,
+    sp.exp(-(((sp.Mod(t, 1) - 0.5) / 0.01) ** 2)): 0.2 * np.pi**0.5,
+    sp.tanh(1e3 * (t - 11.2)) - sp.tanh(1e3 * (t - 11.21)): 0.02,
+    sp.Max(0, 1 - 500 * sp.Abs(t - 13.7)): 0.002,
+    sl.lookup(t, [0, 15.2, 15.21, 15.22, 30], [0, 0, 1, 0, 0]): 0.01,
+    sp.sin(t) ** 2 + sp.cos(t) ** 2: 20,
+}
+
+
+@long
+@pytest.mark.parametrize("which", [*range(len(PULSES))])
+def test_no_switch_or_pulse_in_time_is_missed(which, tmp_path):
+    rate, area = [*PULSES.items()][which]
+    path = exported(sl.Model({x: rate}, {u: 2.3}, time=t), tmp_path, fmi=2 + which % 2)
+    assert Instance(path).step(20)["x"] == pytest.approx(area, rel=1e-6)
+    assert run(path, "ModelExchange", 20, points=4)["x"][-1] == pytest.approx(area, rel=1e-5)
+    if rate.has(sp.Piecewise, sp.Heaviside):  # which error control would not see on a large state
+        assert Instance(path, x=1e5).step(7).step(13)["x"] - 1e5 == pytest.approx(area, abs=1e-8)
+
+
+def test_bounds_in_c_are_those_in_numpy(tmp_path):
+    g = Graph()
+    time = g.variable("time", Level.TIME)
+    half, other = g.mul(g.constant(0.5), time), g.apply("cos", time)
+    table = [*map(g.constant, (-1.0, 0.2, 0.5, 3.0))]
+    roots = [g.apply(op, half) for op in (*FUNCTIONS, "neg", "fixed") if op not in ("pow", "atan2")]
+    binary = ("add", "sub", "mul", "div", "gate", "min", "max", "pow", "atan2", "mod")
+    roots += [g.apply(op, time, other) for op in binary]
+    roots += [
+        g.mul(time, time),
+        g.apply("pow", time, g.constant(2)),
+        g.pick(other, half, time, g.one),
+    ]
+    roots += [g.apply(op, time, *table) for op in ("entry", "position")]
+    cases = "".join(f"case {k}: {{{''.join(enclosure(g, k, time))}}}" for k in roots)
+    source = runtime_source("real.h") + f"#include <float.h>\n#define OVERHANG {OVERHANG}\n"
+    source += "#define sign_of(a) (((a) > 0) - ((a) < 0))\n" + c_text("intervals.c")
+    source += f"static Interval of(int k, Interval time) {{ switch (k) {{ {cases} }} }}"
+    source += "void bounds(int k, Interval *x) { *x = of(k, *x); }"
+    library = compiler.load_files([], {"a.c": source}, ["-w"])
+    starts = np.random.default_rng(0).uniform(-4, 4, 200)
+    ends = starts + np.geomspace(1e-3, 7, len(starts))
+    expected = enclose(g, g.needed(roots), {time: (starts, ends)})
+    for root in roots:
+        found = np.c_[starts, ends]
+        for row in found:
+            library.bounds(root, ctypes.c_void_p(row.ctypes.data))
+        assert found.T == pytest.approx(np.array(expected[root]), rel=1e-12, nan_ok=True), g[
+            root
+        ].op
+
+
+@long
+def test_a_tank_that_empties_and_refills_has_no_storm_of_events(tmp_path):
+    plant = sl.Model(
+        {h: 0.3 * sp.sin(t) - sp.sqrt(h)}, bounds={h: (0, None)}, time=t, initial={h: 1}
+    )
+    result = fmpy.simulate_fmu(exported(plant, tmp_path), stop_time=20, fmi_type="ModelExchange")
+    assert len(result) < 1100
+    assert result["h"][-1] == pytest.approx(sl.simulate(plant, t=20)["h"][-1], rel=1e-5)
 
 
 @long

@@ -60,6 +60,13 @@ def test_it_keeps_its_own_clock(lag, step):
     assert fmu["x"] == pytest.approx(1 - 0.5 * np.exp(-1), rel=1e-14)
 
 
+def test_no_sample_slips_at_a_late_start(lag):
+    fmu = Instance(lag, start=1.7e9)
+    for i in range(300):
+        fmu.fmu.doStep(1.7e9 + i * 0.1, 0.1)
+        assert fmu["x"] == pytest.approx(-np.expm1(-0.1 * (i + 1)), rel=1e-13)
+
+
 def test_a_new_parameter_renews_the_hold_matrix(lag):
     fmu = Instance(lag, k=2).step(0.5).set(k=4).step(0.5)
     assert fmu["x"] == pytest.approx(1 - np.exp(-3), rel=1e-14)

@@ -115,8 +115,13 @@ EXPORT void FMI(FreeInstance)(void *instance)
 static Outcome finish_events(Instance *m, fmi2EventInfo *info)
 {
     bool has_new_states = false;
-    const Outcome outcome = update_states(m, &has_new_states);
-    *info = (fmi2EventInfo){.valuesOfContinuousStatesChanged = has_new_states};
+    double next = INFINITY;
+    const Outcome outcome = update_states(m, &has_new_states, &next);
+    *info = (fmi2EventInfo){
+        .valuesOfContinuousStatesChanged = has_new_states,
+        .nextEventTimeDefined = next < INFINITY,
+        .nextEventTime = next < INFINITY ? next : 0,
+    };
     return outcome;
 }
 

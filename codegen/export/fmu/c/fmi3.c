@@ -115,10 +115,16 @@ static Outcome initialise(Instance *m, bool has_tolerance, double tolerance, dou
 }
 
 static Outcome finish_events(Instance *m, bool *is_unfinished, bool *must_end,
-                             bool *has_new_nominals, bool *has_new_states, bool *has_next_time)
+                             bool *has_new_nominals, bool *has_new_states, bool *has_next_time,
+                             double *next_time)
 {
-    *is_unfinished = *must_end = *has_new_nominals = *has_new_states = *has_next_time = false;
-    return m->is_model_exchange ? update_states(m, has_new_states) : SUCCEEDED;
+    double next = INFINITY;
+    *is_unfinished = *must_end = *has_new_nominals = *has_new_states = false;
+    const Outcome outcome =
+        m->is_model_exchange ? update_states(m, has_new_states, &next) : SUCCEEDED;
+    *has_next_time = next < INFINITY;
+    *next_time = *has_next_time ? next : 0;
+    return outcome;
 }
 
 static Outcome finish_step(Instance *m, Outcome outcome, double *reached)
@@ -172,7 +178,7 @@ FUNCTION(GetNumberOfContinuousStates, (*count = CONTINUOUS, SUCCEEDED), size_t *
 FUNCTION(GetNumberOfEventIndicators, (*count = INDICATORS, SUCCEEDED), size_t *count)
 FUNCTION(CompletedIntegratorStep, (*has_event = *must_end = false, complete_step(m)),
          bool is_final, bool *has_event, bool *must_end)
-FUNCTION(UpdateDiscreteStates, finish_events(m, again, must_end, nominals, states, has_time),
+FUNCTION(UpdateDiscreteStates, finish_events(m, again, must_end, nominals, states, has_time, time),
          bool *again, bool *must_end, bool *nominals, bool *states, bool *has_time, double *time)
 FUNCTION(GetDirectionalDerivative,
          seeds == width && length == count

@@ -86,6 +86,9 @@ static Outcome set_value(Instance *m, uint32_t reference, double value)
         && !(access == SET_AS_STATE && m->is_model_exchange)) {
         return say(m, FAILED, "'", name, "' can be set only before the start.");
     }
+    if (isnan(value) && reference > INPUTS && access != SET_AS_STATE) {
+        return say(m, FAILED, "The value for '", name, "' is not a number.");
+    }
     if (value < variable_lowest[reference] || value > variable_highest[reference]) {
         return say(m, FAILED, "The value for '", name, "' is outside its bounds.");
     }
@@ -200,9 +203,9 @@ static Outcome complete_step(Instance *m)
     return outcome > WARNED ? FAILED : accept_point(m);
 }
 
-static Outcome update_states(Instance *m, bool *have_changed)
+static Outcome update_states(Instance *m, bool *have_changed, double *next_time)
 {
-    return complete_step(m) == FAILED ? FAILED : handle_events(m, have_changed);
+    return complete_step(m) == FAILED ? FAILED : handle_events(m, have_changed, next_time);
 }
 
 static Outcome get_slopes(Instance *m, const uint32_t *rows, size_t row_count,

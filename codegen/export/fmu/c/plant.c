@@ -1,7 +1,5 @@
-/* The core of a continuous plant. Its inputs and parameters are the runtime's values, which stand
-   still within a step. In Co-Simulation each step is a further segment of one run. In Model
-   Exchange the importer moves the states, and the runtime solves for the unknowns and fires the
-   events. */
+/* The core of a continuous plant: its start, and its values at a point. Its inputs and parameters
+   are the runtime's values. co_simulation.c and model_exchange.c move it on. */
 
 enum {
     FIRST_VALUE = 1,
@@ -13,15 +11,13 @@ enum {
 };
 
 enum {
-    STEPS_BETWEEN_TOLERANCES = 8,
     MOST_PAST_ROUNDS = 10000, /* enough for a loop through a dead time with a gain of 0.99 */
 };
 
 /* A state that starts at zero is taken to be at least this large. If the steps then fail, as they
    do where its rate jumps, that is raised. */
 static const double LEAST_SIZE = 1e-15, LARGER_SIZE = 1e3;
-static const double SHORTEST_DEAD_TIME = 4; /* instants, so that a step can end on its breaks */
-static const double NOT_ZERO = 1e-150;      /* for an indicator; importers multiply two of them */
+static const double NOT_ZERO = 1e-150; /* for an indicator; importers multiply two of them */
 
 struct Core {
     Job job;
@@ -32,6 +28,7 @@ struct Core {
     double least_size;
     double last_x[CONTINUOUS + UNKNOWNS + 1];
     double accepted[UNKNOWNS + 1]; /* the unknowns at the importer's last good point */
+    double event_time;             /* of the importer's last event */
     int branch;                    /* and their branch */
     double dead_times[DELAYS + 1];
     double piece[PIECE_HEAD + DELAYS * (NODES + 1)]; /* the past */
@@ -207,6 +204,7 @@ static Outcome start_core(Instance *m)
         core->size[i] = fabs(m->value[FIRST_STATE + i]);
     }
     core->least_size = LEAST_SIZE;
+    core->event_time = NAN;
     core->piece[0] = m->value[0] - 1;
     core->piece[1] = 1;
     core->pieces = core->piece;
@@ -236,18 +234,22 @@ static Outcome start_core(Instance *m)
     return explain(m, FAILED);
 }
 
+static double never_zero(double value)
+{
+    return value > 0 ? fmax(value, NOT_ZERO) : fmin(value, -NOT_ZERO);
+}
+
 /* A trigger's indicator is positive until it leaves the sign that the runtime has kept for it. So
    an importer also sees a trigger that arrives at zero, or leaves it. */
 static double indicator(const State *s, int guard)
 {
     const double value = s->guard[guard].value;
-    const double size = fmax(fabs(value), NOT_ZERO);
     if (guard >= program.triggers) {
-        return value > 0 ? size : -size;
+        return value;
     }
     const bool has_left =
         has_crossed(s, 0, guard, s->guard) && !is_on_its_way_back(s, 0, guard, s->guard);
-    return has_left ? -size : size;
+    return (has_left ? -1 : 1) * fmax(fabs(value), NOT_ZERO);
 }
 
 static Outcome evaluate_core(Instance *m)
@@ -261,6 +263,9 @@ static Outcome evaluate_core(Instance *m)
         memcpy(s->solution, core->accepted, UNKNOWNS * sizeof(double));
         s->lane[0].branch = core->branch;
         s->t = s->earliest = s->latest = m->value[0];
+        if (s->t == core->event_time) { /* a switch in time is then seen from its far side */
+            s->earliest = s->latest = s->t + instant(s->job, s->t);
+        }
     }
     take_values(s, m->value);
     refresh(s, 1);
@@ -270,122 +275,26 @@ static Outcome evaluate_core(Instance *m)
     memcpy(m->value + FIRST_UNKNOWN, s->p + program.unknowns_at, UNKNOWNS * sizeof(double));
     kernel_outputs(s->x, s->p, m->value + FIRST_OUTPUT);
     memcpy(m->value + FIRST_DERIVATIVE, s->f, CONTINUOUS * sizeof(double));
+    double *const indicators = m->value + FIRST_INDICATOR;
+    kernel_moving_jumps(s->x, s->p, indicators + GUARDS_INDICATED);
     for (int k = 0; k < INDICATORS; k++) {
-        m->value[FIRST_INDICATOR + k] = indicator(s, indicated_guard[k]);
+        indicators[k] =
+            never_zero(k < GUARDS_INDICATED ? indicator(s, indicated_guard[k]) : indicators[k]);
     }
     if (core->job.status[0] != FINE) {
         return explain(m, if_bad);
     }
-    return require_finite(m, if_bad, FIRST_DERIVATIVE, FIRST_INDICATOR);
+    const Outcome of_rates = require_finite(m, if_bad, FIRST_DERIVATIVE, FIRST_INDICATOR);
+    return of_rates ? of_rates : require_finite(m, WARNED, FIRST_OUTPUT, FIRST_DERIVATIVE);
 }
 
-static void lengthen_dead_times(State *s)
+/* Return the time of the next switch or peak in time, or else `until`. */
+static double next_stop(const State *s, double until)
 {
-    const double shortest = SHORTEST_DEAD_TIME * instant(s->job, s->job->finish);
-    for (int i = 0; i < DELAYS; i++) {
-        if (s->lines[i].length > 0) {
-            s->lines[i].length = fmax(s->lines[i].length, shortest);
-        }
+    const double just_after = s->t + instant(s->job, s->t);
+    double stop = until;
+    for (int k = 0; k < TIME_GUARDS && just_after < stop; k++) {
+        stop = next_switch(time_guards[k], s->p, just_after, stop, s->job->time_scale);
     }
-    s->history[0].shortest = fmax(s->history[0].shortest, shortest);
+    return until - stop > instant(s->job, stop) ? stop : until;
 }
-
-/* After steps that have failed, go on with coarser tolerances if there are any. */
-static bool try_again(Instance *m)
-{
-    Core *const core = m->core;
-    State *const s = core->s;
-    const int64_t status = core->job.status[0];
-    if ((status != STEP_TOO_SMALL && status != TOO_MANY_STEPS) || core->least_size >= 1) {
-        return false;
-    }
-    core->least_size *= LARGER_SIZE;
-    core->job.status[0] = FINE;
-    s->lane[0].active = 1;
-    s->lane[0].rejections = s->lane[0].both_tried = s->lane[0].cuts = 0;
-    s->h_next = FRESH_START * (s->segment_end - s->t) + ROOM_TO_SHRINK * instant(s->job, s->t);
-    return true;
-}
-
-static Outcome advance_core(Instance *m, double until)
-{
-    Core *const core = m->core;
-    State *const s = core->s;
-    if (require_finite(m, FAILED, FIRST_VALUE, FIRST_VALUE + INPUTS) == FAILED) {
-        return FAILED;
-    }
-    core->job.finish = until;
-    core->job.time_scale = USES_TIME ? fmax(fabs(core->job.start), fabs(until)) : 0;
-    lengthen_dead_times(s);
-    take_values(s, m->value);
-    set_tolerances(m);
-    enter_segment(s);
-    if (!HYBRID) { /* which takes the rates to be continuous, but an input may have jumped */
-        refresh(s, 1);
-    }
-    while (!advance(s, STEPS_BETWEEN_TOLERANCES) || try_again(m)) {
-        set_tolerances(m);
-    }
-    m->value[0] = s->t;
-    show_states(m);
-    accept_point(m);
-    return explain(m, FAILED);
-}
-
-#if MODEL_EXCHANGE
-
-static Outcome handle_events(Instance *m, bool *have_changed)
-{
-    State *const s = m->core->s;
-    for (int i = 0; i < CONTINUOUS; i++) {
-        s->x[i] = within_walls(i, s->x[i]);
-    }
-    if (HYBRID) {
-        if (any_has_crossed(s, 0, s->guard)) {
-            watch_for_pile_up(s, 0, 1);
-        }
-        restart(s, 1, program.events);
-    }
-    /* Some importers restart their solver only if told so, and it may have passed over a pulse. */
-    *have_changed = true;
-    show_states(m);
-    accept_point(m);
-    m->is_stale = true;
-    return explain(m, FAILED);
-}
-
-/* Add the Jacobian's entries in the rows from `first` up to `end`, times the tangent, to `sums`. A
-   tangent of zero is skipped, since the slope beside it may be infinite. */
-static void add_slopes(Core *core, int first, int end, double *sums)
-{
-    for (int e = 0; e < SLOPES; e++) {
-        const double tangent = core->tangent[slope_column[e]];
-        if (slope_row[e] >= first && slope_row[e] < end && tangent != 0) {
-            sums[slope_row[e] - first] += core->slopes[e] * tangent;
-        }
-    }
-}
-
-/* Carry the tangent of the knowns on to all else. That of the unknowns keeps the residuals zero. */
-static void differentiate(Core *core)
-{
-    State *const s = core->s;
-    if (!core->has_slopes) {
-        kernel_slopes(s->x, s->p, core->slopes);
-        core->has_slopes = true;
-    }
-    if (UNKNOWNS > 0) {
-        double moves[UNKNOWNS + 1] = {0};
-        const Newton newton = newton_of(s, 0);
-        add_slopes(core, FIRST_UNKNOWN, FIRST_OUTPUT, moves);
-        program.residuals(s->x, s->p, s->residuals);
-        factor_residuals(s, 0, &newton);
-        substitute(newton.lu, UNKNOWNS, newton.swaps, moves, 1);
-        for (int i = 0; i < UNKNOWNS; i++) {
-            core->tangent[FIRST_UNKNOWN + i] = -moves[i];
-        }
-    }
-    add_slopes(core, FIRST_OUTPUT, FIRST_INDICATOR, core->tangent + FIRST_OUTPUT);
-}
-
-#endif

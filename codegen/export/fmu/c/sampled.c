@@ -13,7 +13,11 @@ enum {
     STATUS_AT = FIRST_DISCRETE + DISCRETE,
 };
 
-static const double AT_A_SAMPLE = 1e-6; /* of the sample time; importers add up their steps */
+/* How far an importer's time may be from a sample's: it adds up its steps, and may start late. */
+static double slack(double time)
+{
+    return 1e-6 * PERIOD + 4 * DBL_EPSILON * fabs(time);
+}
 
 /* Each exported struct holds only numbers, so it is filled as an array. */
 struct Core {
@@ -112,7 +116,7 @@ static Outcome evaluate_core(Instance *m)
     Core *const core = m->core;
     const Memory *shown = &core->memory;
     m->value[STATUS_AT] = core->status;
-    if ((m->was_set || LOOKS_AHEAD) && next_sample(m) <= m->value[0] + AT_A_SAMPLE * PERIOD) {
+    if ((m->was_set || LOOKS_AHEAD) && next_sample(m) <= m->value[0] + slack(m->value[0])) {
         if (take_parameters(m) == FAILED) {
             return FAILED;
         }
@@ -129,13 +133,16 @@ static Outcome advance_core(Instance *m, double until)
 {
     Core *const core = m->core;
     Outcome outcome = take_parameters(m);
-    while (outcome != FAILED && next_sample(m) < until - AT_A_SAMPLE * PERIOD) {
+    while (outcome != FAILED && next_sample(m) < until - slack(until)) {
         const int before = core->status;
         core->status = take_sample(m, &core->memory);
         core->samples++;
         if (core->status && !before) {
             const char *const what = core->status == 1 ? "An input" : "A result";
             outcome = say(m, WARNED, what, "", " is not finite, so the outputs hold.");
+            if (HAS_PAST && core->status != 1) {
+                add_text(m->message, " A dead time may be negative, or longer than was exported.");
+            }
         }
         if (PERIOD == 0) { /* a law without memory takes one sample in each step */
             break;
