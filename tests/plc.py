@@ -304,7 +304,7 @@ class Plc:
 
     def __init__(self, files):
         files = [file for file in files if file.suffix in (".st", ".scl")]
-        text = "".join(file.read_text(encoding="utf-8") for file in files)
+        text = "".join(file.read_text(encoding="utf-8-sig") for file in files)
         self.translation = Translation(text, siemens=files[0].suffix == ".scl")
         library = files[0].with_name(f"plc{len(list(files[0].parent.iterdir()))}.so")
         build = ["gcc", "-ffp-contract=off", "-shared", "-fPIC", "-xc", "-", "-lm", "-o", library]

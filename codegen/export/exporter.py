@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...symbolic.model import Model, at_sample_time, values_of
+from ...symbolic.bounds import UNBOUNDED, Bounds
+from ...symbolic.model import Model, at_sample_time, bounds_of, values_of
 from ...symbolic.names import positive
 from ...symbolic.support.errors import ExportError, warn
 from ..solver.at_rest import values_at_rest
@@ -29,10 +30,11 @@ class Target(NamedTuple):
     precision: str = "double"
     dialect: str = "iec"
     fmi: int = 3
+    integrators: tuple[str, ...] | None = None
 
     def require_valid(self) -> None:
         """Refuse options that do not exist, or do not go together."""
-        language, precision, dialect, fmi = self
+        language, precision, dialect, fmi, integrators = self
         if language not in ("c", "numpy", "st", "fmu"):
             raise ExportError(f"the language is 'c', 'numpy', 'st' or 'fmu', not {language!r}.")
         if precision not in ("double", "single"):
@@ -45,6 +47,8 @@ class Target(NamedTuple):
             raise ExportError("the NumPy code is in double precision. Single is for C.")
         if language != "st" and dialect != "iec":
             raise ExportError("a dialect is for Structured Text: pass language='st'.")
+        if language != "st" and integrators is not None:
+            raise ExportError("integrators is for Structured Text: pass language='st'.")
         if language != "fmu" and fmi != 3:
             raise ExportError("fmi is for an FMU: pass language='fmu'.")
 
@@ -115,7 +119,7 @@ class Exporter:
         if d.switches_in_time:
             warn("the exported code sees a switch in time only at its fixed steps, not exactly.")
         self.may_be_a_plant = plant is None and model.internal.origin is None
-        self.commands = [] if is_plant else _commands(model, plant)
+        self.commands = {} if is_plant else _commands(model, plant)
         self.vectors = make_vectors(d)
         self.sources = sources(model, plant, self.dt)
 
@@ -127,8 +131,13 @@ class Exporter:
             files = c_files(d, single, self.vectors)
         elif target.language == "st":
             from .plc.files import plc_files
+            from .plc.integrators import chosen_integrators
+            from .plc.manual import Manual
 
-            files = plc_files(d, single, self.vectors, self.commands, target.dialect == "siemens")
+            manual = Manual(
+                d, self.commands, chosen_integrators(d, self.commands, target.integrators)
+            )
+            files = plc_files(manual, single, self.vectors, target.dialect == "siemens")
         elif target.language == "fmu":
             from .fmu.archive import archive
             from .fmu.sampled import sampled_contents
@@ -143,11 +152,12 @@ class Exporter:
         return target.with_manifest(files, d.prefix, self.sources)
 
 
-def _commands(controller: Model, plant: Model | None) -> list[str]:
-    """Return the outputs that drive the plant. If that is unknown, those that have no role."""
+def _commands(controller: Model, plant: Model | None) -> dict[str, Bounds]:
+    """Return the outputs that drive the plant, with its bounds. Without one, all with no role."""
     if plant is None:
-        return [name for name in controller.outputs if name not in controller.internal.roles]
-    return [name for name in controller.outputs if name in plant.inputs or name in plant.parameters]
+        return {k: UNBOUNDED for k in controller.outputs if k not in controller.internal.roles}
+    driven = (k for k in controller.outputs if k in plant.inputs or k in plant.parameters)
+    return {name: bounds_of(plant, name) for name in driven}
 
 
 def _default_dt(fastest_rate: float) -> float:

@@ -1,7 +1,7 @@
 """Export, once the sample time has been checked against the plant."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from ...design.analysis.sampled_gain import warn_of_changed_gain
 from ...design.steady_state.operating_point import OperatingPoint
 from ...symbolic.linear_systems import ModelLike, converted, converted_part
 from ...symbolic.model import Model
+from ...symbolic.names import Name, names_of
 from ...symbolic.support.errors import ExportError, warn
 from ...symbolic.tustin import tustin
 from .sample_time import require_stable
@@ -32,6 +33,7 @@ def export(
     rule: str = "hold",
     dialect: str = "iec",
     fmi: int = 3,
+    integrators: Name | Iterable[Name] | None = None,
 ) -> list[Path]:
     """Write a controller or a plant as code that stands alone, and return the files.
 
@@ -71,6 +73,8 @@ def export(
         Of Structured Text: ``"iec"``, or ``"siemens"`` for SCL.
     fmi
         The version of an FMU's standard, 3 or 2.
+    integrators
+        The states of Structured Text that follow the manual values, in place of those it finds.
 
     Returns
     -------
@@ -96,7 +100,8 @@ def export(
     >>> print(*(file.name for file in files))
     feed.h feed.c feed_selftest.c feed_main.c CMakeLists.txt feed.c.manifest.json
     """
-    target = Target(language, precision, dialect, fmi)
+    named = None if integrators is None else tuple(names_of(integrators))
+    target = Target(language, precision, dialect, fmi, named)
     target.require_valid()
     whole = converted(model) if language == "fmu" and plant is None and rule == "hold" else None
     if isinstance(whole, Model) and is_continuous_plant(whole, plant):

@@ -80,7 +80,7 @@ class Block:
             "moves": local(
                 "moves",
                 float,
-                len(self.manual.integrators),
+                len(self.manual.following),
                 note="of the integrators, in manual control",
             ),
             "weights": local("weights", float, 3 * delays),
@@ -121,8 +121,8 @@ class Block:
         return {name: self.index[state] for name, state in found.items() if state}
 
     @property
-    def following(self) -> list[int]:
-        """The indices of the states that follow the manual values, and have no change then."""
+    def without_change(self) -> list[int]:
+        """The indices of the states that follow the manual values or stand still then."""
         return sorted(
             [*self.positions.values(), *map(self.index.__getitem__, self.manual.integrators)]
         )
@@ -139,6 +139,14 @@ class Block:
             (now, self.variables.local(f"{now.name}_in_hold", float, *now.shape, value=f.value))
             for now, f in found
         ]
+
+    @property
+    def routine_parameters(self) -> list[str]:
+        """The single numbers that go into a routine, whose comparisons could swallow a NaN."""
+        g = self.d.graph
+        calls = [node for node in g.needed(self.d.step.outputs) if g[node].op == "call"]
+        used = {g[node].data for node in g.needed(calls) if g[node].op == "variable"}
+        return [v.name for key, v in self.fields.items() if key[0] == "p" and key in used]
 
     @cached_property
     def _places(self) -> dict[tuple, Scalar]:

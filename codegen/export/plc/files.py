@@ -1,9 +1,6 @@
 """The files for a PLC: the block and its self-test as text, and both as PLCopen XML."""
 
-from collections.abc import Sequence
-
 from .... import __version__
-from ..description import Description
 from ..precision import require_fit
 from ..vectors import Vectors
 from .block import Block
@@ -16,27 +13,31 @@ from .unit import WIDTH, Dialect, broken, remark, render
 from .variables import Variables
 
 
-def plc_files(
-    d: Description, single: bool, vectors: Vectors, commands: Sequence[str], is_siemens: bool
-) -> dict[str, str]:
-    """Return each file's text by its name. ``commands`` are the outputs that have a manual mode."""
+def plc_files(manual: Manual, single: bool, vectors: Vectors, is_siemens: bool) -> dict[str, str]:
+    """Return each file's text by its name."""
+    d = manual.d
     require_fit(d, single)
     st = Dialect(_block_name(d.prefix), single, is_siemens)
     test_name = f"{st.prefix}_selftest"
     # No variable may have the name of a function or a block.
     taken = [st.prefix, test_name, *(function.name for function in all_functions(st))]
-    block = Block(Manual(d, commands), Variables(st, taken), vectors)
+    block = Block(manual, Variables(st, taken), vectors)
     unit, test = block.unit(), selftest(block, test_name, Variables(st, taken))
     units = [*functions_for(st, [unit, test]), unit]
 
     head = [*d.facts, f"Precision: {st.real}"]
-    if renamed := block.interface.renamed:
+    still = [name for name in manual.integrators if name not in manual.following]
+    for verb, names in (("follow", manual.following), ("stand still", still)):
+        head += [f"Integrators that {verb} in manual control: {', '.join(names)}"] * bool(names)
+    if renamed := [(d.prefix, st.prefix)] * (d.prefix != st.prefix) + block.interface.renamed:
         head += ["", "These names had to change:", *(f"{old} is {new}" for old, new in renamed)]
     head = [remark(line) for line in head]
     test_head = [f"The self-test of {st.prefix}, with vectors from the NumPy code.", head[1]]
 
     def text(**context: object) -> str:
-        return broken(render("units.st.j2", st=st, width=WIDTH, **context).splitlines())
+        whole = broken(render("units.st.j2", st=st, width=WIDTH, **context).splitlines())
+        # Without the mark, Siemens reads a unit such as °C in the system's own encoding.
+        return "\N{BYTE ORDER MARK}" * (is_siemens and not whole.isascii()) + whole
 
     suffix = "scl" if is_siemens else "st"
     files = {

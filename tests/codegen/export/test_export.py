@@ -239,6 +239,8 @@ def test_any_text_stays_text(tmp_path):
         ({"dt": -1}, "positive"),
         ({"dt": MINUTE, "language": "rust"}, "'c', 'numpy', 'st' or 'fmu'"),
         ({"dt": MINUTE, "language": "st", "dialect": "codesys"}, "'iec' or 'siemens'"),
+        ({"dt": MINUTE, "language": "st", "integrators": "nothing"}, "'nothing'"),
+        ({"dt": MINUTE, "integrators": []}, "for Structured Text"),
         ({"dt": MINUTE, "dialect": "siemens"}, "for Structured Text"),
         ({"dt": MINUTE, "precision": "half"}, "'double' or 'single'"),
     ],

@@ -26,13 +26,21 @@ def lqg(point):
     return sl.output_feedback(feedback, sl.kalman(point, Q={u: 1}, R={y: 1})).controller
 
 
+FREE = 1 + (r - y) / 2 + z
 INTEGRATING = {
     "pi": lambda point: sl.pi(point, gains=(0.5, 0.5)).controller,
     "pid": lambda point: sl.pid(point, gains=(0.5, 0.5, 0.05)).controller,
     "lqg": lqg,
     "tustin": lambda point: sl.tustin(sl.pi(point, gains=(0.5, 0.5)).controller, DT),
     "own": lambda _: own(clip(1 + (r - y) / 2 + 3 * z), {z: (r - y) / 6}),
-    "own, nonlinear": lambda _: own(clip(sp.exp(z)), {z: (r - y) / 4}),
+    "back-calculation": lambda _: own(clip(FREE), {z: (r - y) / 2 + clip(FREE) - FREE}),
+    "conditional": lambda _: own(
+        clip(FREE), {z: sp.Piecewise(((r - y) / 2, abs(FREE - 2) < 2), (0, True))}
+    ),
+    "reset feedback": lambda _: own(clip(FREE), {z: u - 1 - z}),
+    "clamped": lambda _: own(
+        clip(z), None, updates={z: clip(z + (r - y) / 50)}, dt=DT, initial={z: 1}
+    ),
     "own, discrete": lambda _: own(clip(1 + z), None, updates={z: z + (r - y) / 50}, dt=DT),
     "velocity form": lambda _: sl.Model(
         {u: (r - y) / 3}, {y: 2, r: 2}, outputs=[u], initial={u: 1}
@@ -135,7 +143,76 @@ def test_coupled_integrators(integrals, tmp_path):
     assert [block(manual=False)["u"], block["v"]] == pytest.approx(wanted, abs=1e-15)
 
 
-def test_the_outer_loop_of_a_cascade_stands_still(tmp_path):
+def test_a_limit_holds_during_the_fade(tmp_path):
+    run, _ = loop(INTEGRATING["pi"](sl.equilibrium(LAG)), tmp_path)
+    run(1, manual=True, u_manual_value=4)
+    assert run(10, manual=False, u_max=0.5).max() == 0.5
+
+
+def test_a_limit_that_is_nan_never_reaches_the_command(tmp_path):
+    block = Plc(sl.export(INTEGRATING["pi"](sl.equilibrium(LAG)), tmp_path, "st", DT)).block()
+    assert (block(u_max=np.nan)["u"], block["status"]) == (1, 2)
+    design = sl.mpc(sl.equilibrium(LAG), 1, 1, dt=DT, horizon=3, limits={y: (None, 3)})
+    assert Plc(sl.export(design.controller, tmp_path, "st")).block()(y_high=np.nan)["status"] == 1
+
+
+def test_a_law_that_levels_off_does_not_run_away(tmp_path):
+    run, block = loop(own(1 + 4 * sp.tanh(z), {z: (r - y) / 10}), tmp_path)
+    assert (run(50, manual=True, u_manual_value=4.9) == 4).all()  # the plant's bound
+    run(50, u_manual_value=0)
+    assert block["z"] == 0
+    assert "stand still in manual control: z" in (tmp_path / "model.st").read_text()
+    assert run(1000, manual=False)[-1] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("command", [1, sp.Piecewise((1, z < 100), (0, True)), clip(2 - z / 100)])
+def test_a_total_goes_on_counting(command, tmp_path, quiet):
+    law, options = own(command, {z: y}), {"plant": LAG, "overwrite": True}
+    if sp.sympify(command).has(sp.Min):
+        with pytest.warns(sl.SymloopWarning, match="z will be moved as an integrator"):
+            sl.export(law, tmp_path, "st", DT, **options)
+        options["integrators"] = []
+    block = Plc(sl.export(law, tmp_path, "st", DT, **options)).block()
+    for _ in range(21):
+        block(manual=True, u_manual_value=0, y=3)
+    assert block["z"] == pytest.approx(3)
+
+
+def test_split_range(tmp_path, quiet):
+    plant = sl.Model({y: u - v - y}, {u: 0, v: 0}, outputs=[y])
+    law = sl.Model({z: r - y}, {y: 0, r: 0}, outputs={u: clip(r - y + z), v: clip(y - r - z)})
+    block = Plc(sl.export(law, tmp_path, "st", DT, plant=plant)).block()
+    for heat, cool in ((1, 0), (0, 3), (4, 0)):
+        for _ in range(30):
+            block(manual=True, u_manual_value=heat, v_manual_value=cool)
+        block(manual=False, transfer_samples=0)
+        assert [block["u"], block["v"]] == pytest.approx([heat, cool], abs=1e-3)
+
+
+def test_a_smith_predictor_by_tustins_rule(tmp_path, quiet):
+    plant = sl.as_model(control.tf(2, [1, 1]), "u", "y", delay=1).with_bounds({u: (-2, 2)})
+    controller = sl.smith_predictor(sl.equilibrium(plant), closed_loop_time=1).controller
+    block = Plc(sl.export(controller, tmp_path, "st", DT, rule="tustin")).block()
+    for _ in range(600):
+        block(manual=True, u_manual_value=0.2, y=1, y_setpoint=1)
+    assert block(manual=False, transfer_samples=0)["u"] == pytest.approx(0.2, abs=1e-6)
+
+
+def test_the_outer_loop_of_a_designed_cascade_follows_the_inner_measurement(tmp_path):
+    plant = sl.Model(
+        {w: 2 * (u - w), y: (2 * w - y) / 8}, {u: 0}, outputs=[w, y], bounds={u: (-2, 2)}
+    )
+    inner = sl.pi(sl.equilibrium(plant), u, w, gains=(2, 4)).controller
+    outer = sl.pi(sl.equilibrium(sl.join(plant, inner)), "w_setpoint", y, gains=(2, 0.25))
+    block = Plc(
+        sl.export(sl.join(inner, outer.controller), tmp_path, "st", DT, plant=plant)
+    ).block()
+    for _ in range(2):
+        block(manual=True, u_manual_value=1.5, w=1.5, y=3, y_setpoint=3)
+    assert [block(manual=False)["u"] for _ in range(30)] == pytest.approx([1.5] * 30, abs=1e-12)
+
+
+def test_the_outer_loop_of_ones_own_cascade_stands_still(tmp_path):
     inner = z + (w + (r - y) / 5 - y)
     law = own(clip(1 + inner), {w: (r - y) / 9, z: w + (r - y) / 5 - y}, initial={w: 2})
     run, block = loop(law, tmp_path)

@@ -204,6 +204,7 @@ def test_any_name_works_and_the_header_maps_it(role, tmp_path):
 def test_any_prefix_works(prefix, tmp_path):
     model = sl.Model({}, {x: 1}, outputs={y: sp.Min(sp.floor(x), 2)})
     assert Plc(sl.export(model, tmp_path, "st", prefix=prefix)).selftest() == 0
+    assert prefix == "x" or f"    {prefix} is " in (tmp_path / f"{prefix}.st").read_text()
 
 
 def text_from_xml(path):
