@@ -172,6 +172,7 @@ def test_deep_nesting_is_refused_by_name(use, name):
         use(nested(400))
 
 
+@pytest.mark.long
 def test_nesting_at_the_limit_works(tmp_path):
     model, value = sl.Model({x: nested(350)}, initial={x: 1}), 1.0
     for _ in range(350):

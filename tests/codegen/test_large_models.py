@@ -62,6 +62,7 @@ def test_a_pipe_in_loops_beside_scipy(name):
     assert A @ rest + INFLOW + numeric(rest) == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.long
 def test_a_linear_pipe_in_every_use(monkeypatch):
     model, A = pipe(lambda c: -k * c), transport()
     rest = np.linalg.solve(A - 0.3 * np.eye(N), -INFLOW)

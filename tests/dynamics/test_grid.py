@@ -1,6 +1,5 @@
 """Each kind of equation with each use: the pair works, or is refused by the feature's name."""
 
-import itertools
 import subprocess
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
+from fmu_importer import Instance, exported
 from helpers import STRICT, imported
 from plc import Plc
 
@@ -256,14 +256,29 @@ def structured_text(case, folder):
             assert (plc.selftest(), plc.faults) == (0, {})
 
 
+def coupled_fmus(case, folder):
+    plant = Instance(exported(case.plant, folder / "plant", dt=0.1))
+    law = Instance(exported(case.law, folder / "law", dt=0.1, plant=case.plant))
+    found = []
+    for _ in range(100):
+        found.append(plant["y"])
+        plant.set(u=law.set(y=found[-1], r=1)["u"]).step(0.1)
+        law.step(0.1)
+    times = 0.1 * np.arange(100)
+    run = sl.simulate(case.plant, case.law, t=times, dt=0.1, signals={r: 1}, rtol=1e-10)
+    assert found == pytest.approx(run[y], abs=1e-6)
+
+
 USES = (
     *(display, join_and_rename, numeric, jacobians, linearize, decompose_exactly, sensitivities),
     *(margins, lqr_and_kalman, pi, gmc, reduced_observer),
     *(both_paths, sweep_in_lanes, study, export, structured_text),
+    pytest.param(coupled_fmus, marks=pytest.mark.long),
 )
 
 
-@pytest.mark.parametrize("feature, use", [*itertools.product(CASES, USES)])
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("feature", CASES)
 def test_the_pair_works_or_is_refused_by_name(feature, use, tmp_path, quiet):
     case = CASES[feature]
     if use.__name__ in case.refused:

@@ -125,6 +125,7 @@ def test_a_dead_time_on_a_whole_input_leaves_the_zeros():
     assert sl.zeros(sampled) == pytest.approx([-1])
 
 
+@pytest.mark.long
 def test_zeros_at_infinity_do_not_come_back_as_fast_ones(quiet):
     point = sl.Study.load("bsm1").regenerate()[0].point
     loops = point.using(["KLa_5_command", "Q_a_command"], ["SO_5_measured", "SNO_2_measured"])

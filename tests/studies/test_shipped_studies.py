@@ -13,11 +13,10 @@ from symloop.catalogue import SHIPPED
 from symloop.cli import main
 
 SLOWEST = ("bsm1", "bsm1-ammonium", "nitrogen-mpc")
+STUDIES = [pytest.param(k, marks=pytest.mark.long) if k in SLOWEST else k for k in SHIPPED]
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=pytest.mark.long) if k in SLOWEST else k for k in SHIPPED]
-)
+@pytest.mark.parametrize("name", STUDIES)
 def test_the_study_and_its_code(name, tmp_path):
     assert main(["run", name, "--out", str(tmp_path)]) == 0
     checks = {c["name"]: c for c in json.loads((tmp_path / "results.json").read_text())["checks"]}
@@ -48,7 +47,7 @@ def largest_difference_of_c_and_numpy(folder):
     return (difference / np.where(sizes > 0, sizes, 1.0)).max()
 
 
-@pytest.mark.parametrize("name", SHIPPED)
+@pytest.mark.parametrize("name", STUDIES)
 def test_the_self_test_on_a_cortex_m4f(name, tmp_path, quiet):
     study = sl.Study.load(name)
     controller = study.internal.nominal.controller

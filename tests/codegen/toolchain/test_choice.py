@@ -102,6 +102,7 @@ def test_ziglang_links_every_function_that_exported_code_can_call(only, precisio
     assert rate == pytest.approx(special.erf(0.3) + 2**0.3, 1e-14)
 
 
+@pytest.mark.long
 def test_the_main_job_with_ziglang_alone(tmp_path):
     pytest.importorskip("ziglang")
     call = [sys.executable, "-m", "symloop", "run", "nitrogen-lqr", "--out", tmp_path / "out"]

@@ -18,6 +18,7 @@ def rescaled(A, B, C, random):
     return system(rate * A * d / d[:, None], rate * B / d[:, None], C * d)
 
 
+@pytest.mark.long
 def test_every_ctdsx_system_gets_its_exact_orders_in_any_units():
     examples = json.loads(shared("slicot/ctdsx.json").read_text())["examples"]
     examples = [e for e in examples if "E" not in e]  # no descriptor systems

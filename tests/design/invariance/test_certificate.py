@@ -127,6 +127,7 @@ def test_the_largest_error_box_has_its_closed_form():
     assert not found.contains({"x[1]": 1.6})
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(st.integers(0, 10_000))
 def test_a_certified_loop_started_on_a_corner_stays_inside(seed):
