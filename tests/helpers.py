@@ -138,7 +138,7 @@ def routine_in_c(folder, function, arguments, real="double", **constants):
     from symloop.codegen.routines.translation import Translator
 
     suffix, dtype = ("f", np.float32) if real == "float" else ("", np.float64)
-    printer = CProcedures("r", real, lambda value: f"{dtype(value)!s}{suffix}")
+    printer = CProcedures("r", real, lambda v: "NAN" if np.isnan(v) else f"{dtype(v)!s}{suffix}")
     given = [Variable("", int if a.dtype.kind == "i" else float, a.shape) for a in arguments]
     entry = Translator(printer.epsilon).procedure(function, given, constants)
     *callees, last = map(printer.function, entry.with_callees())

@@ -26,6 +26,7 @@ from .active_set import (
 )
 
 _ON_THE_BOUND = 2  # tolerances
+_NOT_A_NUMBER = np.nan
 
 
 def run_ahead(
@@ -213,6 +214,10 @@ def mpc(
             out[i] += 2 * margin
         elif first[i] < low[i] + margin:
             out[i] -= 2 * margin
+    # No plan keeps limits that cross, and one that is NaN has been passed over.
+    for i in range(len(lowest)):
+        if not lowest[i] <= highest[i]:
+            out[:m] = _NOT_A_NUMBER
     out[m] = 1 if counts[ITERATIONS] > 0 else 0
     out[m + 1] = max(status, outcome)
     out[m + 2] = counts[ITERATIONS]

@@ -246,6 +246,21 @@ def test_the_exported_code(tmp_path):
     assert out.f == pytest.approx([0.01 * design.N[0, 0], 0.5])
 
 
+def test_a_limit_may_be_infinite_but_not_nan_or_crossed(tmp_path):
+    controller = cart_mpc(setpoints=x).controller
+    for language in ("c", "numpy"):
+        sl.export(controller, tmp_path, language, prefix="ctl")
+    body = "in.x_setpoint = 3; in.v = 1;" + "".join(
+        f"p.v_high = {high}; SHOW(N(step)(&s, &p, &in, &out)); SHOW(out.f);"
+        for high in ("NAN", -2, "INFINITY")
+    )
+    assert run_c(tmp_path, "ctl", body).tolist() == [2, 0, 2, 0, 0, 2]
+    module = imported(tmp_path / "ctl.py")
+    p = module.Parameters(v_high=np.array([np.nan, -2, np.inf]))
+    out, _ = module.step(module.init(p), p, module.Inputs(x_setpoint=3, v=1))
+    assert out.f == pytest.approx([np.nan, np.nan, 2], nan_ok=True)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
