@@ -12,7 +12,7 @@ from .calculus import differentiate, substitute, symbol_names
 from .delay import Delay, delays_in, present_names, without_delays
 from .events import Rule
 from .names import listing, nearest
-from .nesting import Extent, extent, refusing_recursion
+from .nesting import Extent, extent, make_room_for, refusing_recursion
 from .structure import require_index_one
 from .support.errors import ModelError
 
@@ -272,6 +272,7 @@ class Equations:
         expanded: dict[str, sp.Expr] = {}
         for name in self.order:
             if not self._extents[name].excess:
+                make_room_for(self._extents[name])
                 expanded[name] = substitute(self.definitions[name], expanded)
         return expanded
 

@@ -69,6 +69,11 @@ def require_within_limits(expression: sp.Basic, what: str) -> None:
         raise ModelError(
             f"{what} {measured.excess}. Name its inner parts, as a model's definitions."
         )
+    make_room_for(measured)
+
+
+def make_room_for(measured: Extent) -> None:
+    """Raise Python's limit on recursion as far as sympy needs for an expression so deep."""
     needed = _FRAMES_PER_LEVEL * measured.levels + _CALLERS_FRAMES
     if needed > sys.getrecursionlimit():  # with Python's default, beyond 150 levels
         sys.setrecursionlimit(needed)
