@@ -33,7 +33,7 @@ class FiniteModel(NamedTuple):
 
 def exact_system(point: OperatingPoint, more_inputs: tuple[str, ...] = ()) -> DeltaSystem:
     """Return the linearisation at a point, with its dead times."""
-    eq, values = point.model.internal.equations, values_of(point.model)
+    eq, values = point.model.internal.equations, values_of(point.internal.closed_side)
     matrices_of(point)  # names any slope that is not finite
     found = slopes(eq, values, (*point.inputs, *more_inputs), point.outputs)
     return system_of(eq, values, found, point.model.dt)

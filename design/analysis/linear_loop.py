@@ -43,10 +43,10 @@ from ..steady_state.operating_point import OperatingPoint
 from ..steady_state.points import point_at
 from ..steady_state.roots import distance
 from ..steady_state.solution import Solution
+from ..steady_state.touching_limits import without_touching_limits
 from ..steady_state.unread import unread_states, with_states_held
 from .settled_filter import covariance_states, idle_filter_states, settled_filters
 from .settling import near_rest
-from .touching_limits import without_touching_limits
 
 _ON_THE_AXIS = 100 * EPS  # of the largest pole; a real part this small may be rounding alone
 _NEAR_ENOUGH = 1e-6  # a relative residual at which slopes are those at rest

@@ -14,11 +14,11 @@ from ...symbolic.support.errors import DesignError, ModelError
 from ..linalg.eigenvalues import EPS
 from ..steady_state.equilibrium import as_point
 from ..steady_state.operating_point import OperatingPoint, refuse_running
+from ..steady_state.touching_limits import without_touching_limits
 from .decompose import decompose
 from .linear import Linear
 from .linear_loop import linearize_loop
 from .linearize import as_linear
-from .touching_limits import without_touching_limits
 
 # Sizes of a pole, as shares of the largest.
 _ON_THE_AXIS = 4 * EPS  # a real part this small is rounding

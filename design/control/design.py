@@ -24,7 +24,10 @@ from ...symbolic.support.checks import Check, check_table
 from ...symbolic.support.display import Block, Result, Table
 from ...symbolic.support.errors import DesignError
 from ..analysis.linear import Linear
+from ..steady_state.caveats import warn_if_one_sided
 from ..steady_state.operating_point import OperatingPoint
+
+_OBSERVERS = ("kalman", "observer", "reduced_observer")  # which move no input
 
 # A pole this near the edge of stability is on it, since rounding alone moves it as far.
 _CONTINUOUS_ROUNDING = 1e-15  # of the largest pole
@@ -160,7 +163,12 @@ def degree_of_stability(given: float) -> float:
 
 
 def origin_of(method: str, system: Linear, /, **settings: object) -> Origin:
-    """Return the record of a design, by which an export is traced and checked against its plant."""
+    """Return the record of a design, by which an export is traced and checked against its plant.
+
+    Every design comes through here, so this also warns of a point that none could hold.
+    """
+    if system.point and method not in _OBSERVERS:
+        warn_if_one_sided(system.point, system.inputs)
     # A discrete StateSpace does not say what happens between samples, so it gives no plant.
     has_plant = system.point is not None or system.dt is None
     return Origin(method=method, settings=settings, system=system if has_plant else None)

@@ -1,13 +1,18 @@
-"""Warnings of what an equilibrium leaves out: events that would fire, and material in transit."""
+"""Warnings of what an equilibrium leaves out: events, material in transit, and one-sided inputs."""
+
+from collections.abc import Sequence
 
 import sympy as sp
 
 from ...symbolic.calculus import symbol_names
 from ...symbolic.delay import delays_in
+from ...symbolic.model import bounds_of
 from ...symbolic.names import listing
 from ...symbolic.support.errors import warn
 from .balance import Balance
 from .operating_point import OperatingPoint
+
+_GROWING = 1e-7  # of the largest pole; rounding moves a double pole at zero by less
 
 
 def pending_events(point: OperatingPoint) -> list[str]:
@@ -53,3 +58,14 @@ def with_caveats(balance: Balance, point: OperatingPoint) -> OperatingPoint:
                 )
                 break
     return point
+
+
+def warn_if_one_sided(point: OperatingPoint, moved: Sequence[str]) -> None:
+    """Warn if an unstable plant rests with all these inputs on a bound."""
+    model = point.model
+    on_bounds = (k in model.inputs and model.inputs[k] in bounds_of(model, k) for k in moved)
+    if moved and all(on_bounds) and point.internal.unstable_poles(_GROWING):
+        warn(
+            f"the plant is unstable here, and {listing(moved)} can move to one side only, since it "
+            "rests on a bound. The checks hold on that side; on the other, the plant may run away."
+        )

@@ -211,7 +211,8 @@ class OperatingPoint(Result):
         if not self.internal.is_ordinary:
             moved = (moved_to(self, dict(zip(self.model.initial, x))) for x in beside)
             return all(self._decays(point.internal.eigenvalues) for point in moved)
-        jacobians = evaluator(self.model).jacobian(beside, np.tile(pack(self.model), (2, 1)))
+        p = np.tile(pack(self.internal.closed_side), (2, 1))
+        jacobians = evaluator(self.model).jacobian(beside, p)
         finite = (J[cells] for J in jacobians if np.isfinite(J[cells]).all())
         return all(self._decays(sorted_poles(A)) for A in finite)
 
@@ -222,7 +223,7 @@ class OperatingPoint(Result):
     @cached_property
     def kinks(self) -> tuple[str, ...]:
         """The kinks and jumps that the point lies on. There, a slope is the mean of both sides."""
-        return evaluator(self.model).kinks(self.x, pack(self.model))
+        return evaluator(self.model).kinks(self.x, pack(self.internal.closed_side))
 
     @cached_property
     def closed_form(self) -> Named[sp.Expr] | None:
@@ -275,7 +276,7 @@ def is_surely_stable(point: OperatingPoint) -> bool:
     functions, resting = evaluator(model), solution.resting
     if len(resting) < _LEAST_PROVED or not solution.is_ordinary or model.dt or solution.conserved:
         return False
-    p = pack(model, tie=KINK_TOLERANCE)
+    p = pack(solution.closed_side, tie=KINK_TOLERANCE)
     jacobians = (functions.sparse_jacobian(point.x * (1 + s), p) for s in (0, _BESIDE, -_BESIDE))
     return all(surely_decays(J[resting][:, resting], ON_THE_EDGE) for J in jacobians)
 

@@ -14,6 +14,7 @@ from ...symbolic.support.errors import DesignError
 from ..linalg.eigenvalues import sorted_poles
 from ..linalg.system_poles import periodic_poles
 from .linearization import phases, slopes, system_of
+from .touching_limits import without_touching_limits
 from .unread import unread_states
 
 ON_THE_EDGE = 1e-14  # of the largest pole: a growth rate that rounding alone can make
@@ -31,10 +32,15 @@ class Solution:
     conserved_unread: int = 0  # how many of those need an unread state
 
     @cached_property
+    def closed_side(self) -> Model:
+        """The model to take slopes from: without a designed law's limits that it rests on."""
+        return without_touching_limits(self.model)
+
+    @cached_property
     def jacobian(self) -> Array:
         """Of the rates and then the outputs, in the states and then the inputs."""
         x = np.array([*self.model.initial.values()])
-        return evaluator(self.model).jacobian(x, pack(self.model, tie=KINK_TOLERANCE))
+        return evaluator(self.model).jacobian(x, pack(self.closed_side, tie=KINK_TOLERANCE))
 
     @cached_property
     def resting(self) -> Array:
@@ -65,7 +71,7 @@ class Solution:
         left_out = (*left_out, *(eq.states[j] for j in steep))
         systems = []
         for counts in phases(eq):
-            values = values_of(self.model) | counts
+            values = values_of(self.closed_side) | counts
             found = slopes(eq, values, (), ())
             found.J[~np.isfinite(found.J)] = 0.0
             try:

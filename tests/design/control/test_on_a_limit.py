@@ -55,3 +55,34 @@ def test_a_law_of_ones_own_gets_a_warning():
     law = sl.Model({}, {y: 0}, outputs={u: sp.Max(-9 * y, 0)})
     with pytest.warns(sl.SymloopWarning, match="rests on a kink of its controller: Max"):
         sl.margins(LAGS, law)
+
+
+@pytest.mark.parametrize("gain", [1, 6, 12])
+def test_a_joined_loop_has_the_poles_of_its_closed_side(gain):
+    plant = LAGS.with_bounds({u: (0, 5)})
+    law = sl.pi(sl.equilibrium(plant), gains=(1, 0.4)).controller
+    point = sl.equilibrium(
+        sl.join(plant, law.with_parameters({"u_k_p": gain, "u_k_i": 0.4 * gain}))
+    )
+    poles = np.sort_complex(np.roots([1, 3, 3, 1 + gain, 0.4 * gain]))
+    assert np.sort_complex(point.poles) == pytest.approx(poles)
+    assert np.sort_complex(sl.linearize(point).poles()) == pytest.approx(poles)
+    assert point.stable == (poles.real.max() < 0)
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        lambda point: sl.lqr(point, 1, 1),
+        lambda point: sl.place(point, [-1]),
+        lambda point: sl.pi(point, gains=(3, 1)),
+        lambda point: sl.mpc(point, 1, 1, dt=0.1),
+    ],
+)
+def test_an_unstable_plant_on_its_bound_gets_a_warning(design):
+    plant = sl.Model({y: y + u}, {u: 0}, outputs=[y])
+    design(sl.equilibrium(plant.with_bounds({u: (-1, 5)})))
+    point = sl.equilibrium(plant.with_bounds({u: (0, 5)}))
+    sl.kalman(point, 1, 1)
+    with pytest.warns(sl.SymloopWarning, match="one side only"):
+        design(point)

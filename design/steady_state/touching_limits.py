@@ -7,7 +7,7 @@ import sympy as sp
 from ...codegen.routines.algorithms.active_set import NO_LIMIT
 from ...symbolic.model import Model, values_of, with_values
 from ...symbolic.roles import DEMAND, LOWER_LIMIT, OPERATING_VALUE, UPPER_LIMIT, Role
-from ..steady_state.linearization import value_at_rest
+from .linearization import value_at_rest
 
 _TOUCHING = 1e-6  # of the command's size; far more than the rounding of an equilibrium
 
