@@ -9,12 +9,12 @@ import numpy as np
 from ...codegen.evaluator import KINK_TOLERANCE, evaluator, pack
 from ...codegen.graph.hold import hold_integral
 from ...symbolic.names import Array
-from ...symbolic.support.errors import DesignError
+from ...symbolic.support.errors import DesignError, warn
 from ..steady_state.linearization import moving_states
 from ..steady_state.operating_point import OperatingPoint
 from .finite_model import exact_system, finite_model
 from .linear import Linear
-from .shift_registers import with_shift_registers
+from .shift_registers import MOST_PAST_SAMPLES, with_shift_registers
 
 
 class Disturbance(NamedTuple):
@@ -56,7 +56,14 @@ def sampled_exactly(
     approximate = driven_by(system.sampled(dt), (*varying, *constant))
     if not (approximate.dt and system.delay_states) or system.pade_order:
         return approximate
-    return with_shift_registers(system, approximate.dt, varying, constant) or approximate
+    exact = with_shift_registers(system, approximate.dt, varying, constant)
+    if not exact:
+        warn(
+            f"the dead times take more than {MOST_PAST_SAMPLES} past samples, so a Padé model "
+            "stands in, which can cost a fast design its margins. With a longer sample time they "
+            "are exact. Or choose the order, by designing on linearize(point, pade=...)."
+        )
+    return exact or approximate
 
 
 def with_constants(system: Linear, disturbances: Sequence[Disturbance]) -> Linear:
@@ -89,7 +96,7 @@ def _slopes_in(system: Linear, point: OperatingPoint, names: list[str]) -> tuple
         wider = with_shift_registers(system, system.dt, system.inputs, names)
         assert wider and wider.states == system.states
         return wider.B[:, -len(names) :], wider.D[:, -len(names) :]
-    model = point.model
+    model = point.internal.closed_side
     eq, parameters = model.internal.equations, [k for k in names if k in model.parameters]
     if eq.features:
         whole = point.using(inputs=model.inputs, outputs=system.outputs)

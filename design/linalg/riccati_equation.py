@@ -49,11 +49,14 @@ class _Evaluation(NamedTuple):
 
 
 class _ClosedLoop:
-    """``A - B K``, balanced as ``D⁻¹ (A - B K) D`` and factored for Newton's step."""
+    """``D⁻¹ (A - B K) D``, factored for Newton's step. Unless it is given, D balances it."""
 
-    def __init__(self, matrix: Array, discrete: bool) -> None:
+    def __init__(self, matrix: Array, discrete: bool, d: Array | None = None) -> None:
         self.discrete = discrete
-        self.matrix, _, _, self.d, _ = lapack.dgebal(matrix, scale=1, permute=0)
+        if d is None:
+            self.matrix, _, _, self.d, _ = lapack.dgebal(matrix, scale=1, permute=0)
+        else:
+            self.matrix, self.d = matrix * d / d[:, None], d
         self.T, _, real, imaginary, self.U, _, _ = lapack.dgees(_unsorted, self.matrix)
         self.outer = np.outer(self.d, self.d)
         self.poles = np.sort_complex(real + 1j * imaginary)
@@ -94,6 +97,11 @@ class RiccatiEquation:
                     continue
                 try:
                     solution = self._refine(estimate)
+                    # A loop that is nearly deadbeat, as with a shift register, has no good
+                    # balance. There, take the scaling in which P has a diagonal of ones.
+                    if solution is None and self.discrete and (estimate.diagonal() > 0).all():
+                        scaling = _powers_of_two(estimate.diagonal() ** -0.5)
+                        solution = self._refine(estimate, scaling)
                 except (np.linalg.LinAlgError, ValueError):  # a step was singular, or overflowed
                     continue
                 if solution is not None:
@@ -191,7 +199,7 @@ class RiccatiEquation:
     def _closed(self, K: Array) -> Array:
         return self.A - self.B @ K
 
-    def _refine(self, estimate: Array) -> Solution | None:
+    def _refine(self, estimate: Array, scaling: Array | None = None) -> Solution | None:
         """Return the solution that Newton's method reaches, if it passes every check."""
         P = Extended.of((estimate + estimate.T) / 2)
         K, residual, _ = self._evaluate(P)
@@ -200,7 +208,7 @@ class RiccatiEquation:
             closed = self._closed(K)
             if not np.isfinite(closed).all():
                 return None
-            loop = _ClosedLoop(closed, self.discrete)
+            loop = _ClosedLoop(closed, self.discrete, scaling)
             if not loop.margin > EIGENVALUE_ROUNDING * loop.norm:
                 return None
             correction = loop.correction(residual)

@@ -283,6 +283,7 @@ def test_a_limit_may_be_infinite_but_not_nan_or_crossed(tmp_path):
         ({"feedforward": u}, "none to move"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the dead times take more than")
 def test_refusals(arguments, message):
     with pytest.raises(sl.SymloopError, match=message):
         sl.mpc(sl.equilibrium(heater()), 1, 1, **{"dt": 1, **arguments})
@@ -374,3 +375,22 @@ def test_the_smallest_problems_compile_without_warnings(smallest, tmp_path):
     body = "in.x = 9; N(step)(&s, &p, &in, &out); SHOW(out.f);"
     for level in ("-O2", "-Os"):
         assert run_c(tmp_path, "ctl", body, f"{STRICT} {level}") == [-2]
+
+
+@pytest.mark.parametrize("lag", [0.047, 0.1, 0.15, 0.2, 0.3])
+def test_a_plant_that_is_nearly_a_pure_dead_time(lag):
+    plant = sl.Model({x: (2 * sl.delay(u, 19.9999) - x) / lag}, {u: 0}, outputs=[x])
+    design = sl.mpc(sl.equilibrium(plant), {x: 1}, 1, dt=2, setpoints=x)
+    system = design.internal.system
+    Q = np.diag(np.eye(len(system.A))[0])
+    P = Q
+    for _ in range(100):
+        gain = system.B.T @ P @ system.A / (1 + system.B.T @ P @ system.B)
+        P = Q + system.A.T @ P @ (system.A - system.B @ gain)
+    assert design.K == pytest.approx(gain, abs=1e-12)
+
+
+def test_a_dead_time_of_too_many_samples_gets_a_warning():
+    point = sl.equilibrium(heater(dead_time=9))
+    with pytest.warns(sl.SymloopWarning, match="more than 64 past samples.*longer sample time"):
+        sl.mpc(point, 1, 1, dt=0.1)
