@@ -10,8 +10,8 @@ from ...design.analysis.first_order import FirstOrder
 from ...design.analysis.measured_record import fit_first_order
 from ...symbolic.delay import delay
 from ...symbolic.model import Model
-from ...symbolic.names import Name, Values, name_of, pairs, resolve, unused_name
-from ...symbolic.support.errors import DataError, ModelError, SymloopWarning
+from ...symbolic.names import Array, Name, Values, name_of, pairs, resolve, unused_name
+from ...symbolic.support.errors import DataError, DesignError, ModelError, SymloopWarning, warn
 from ...symbolic.units import composed, convert, is_unit, is_unit_of_time
 from ..signals import Formula, Signal
 from .fit import fit
@@ -19,6 +19,10 @@ from .result import Fit
 
 _SHORT_LAG_SHARE = 0.3  # of the first-order model's dead time, which a second lag starts with
 _LEAST_SHARE = 0.01  # of its time constant: a guess of zero would have no size to search by
+_FEWEST_AT_REST = 10  # samples, to tell noise from moves
+_MOVES = (0.5, 0.25, 0.1, 0.03)  # shares of the input's range that may be its first move
+_UNDERSTATED = 1.2  # a standard error that is too small by more is worth a warning
+_RESPONSE = 25  # noise variances that a fit must explain; the best fit to pure noise explains 15
 
 
 def fit_process_model(
@@ -30,9 +34,9 @@ def fit_process_model(
 
         output = output_at_rest + gain exp(-dead_time s) / (time_constant s + 1) (input - first)
 
-    Here ``first`` is the input's first value, which becomes its nominal one. The plant must be at
-    rest when the log starts. The input may then move in any way, and keeps each value until its
-    next.
+    Here ``first`` is the input's first value, which becomes its nominal one. If the input is noisy,
+    it is the median before the first move. The plant must be at rest when the log starts. The input
+    may then move in any way, and keeps each value until its next.
 
     Parameters
     ----------
@@ -90,12 +94,38 @@ def fit_process_model(
     if signals[u].time_unit or signals[y].time_unit:
         time_unit = time_unit or "s"
     moved, measured = _in_one_time(signals[u], signals[y], time_unit)
+    at_rest = _at_rest(moved.values)
+    moved = replace(moved, values=np.r_[np.median(at_rest), moved.values[1:]])
 
     with warnings.catch_warnings():  # of a mere guess; the fit has its own
         warnings.simplefilter("ignore", SymloopWarning)
         guess = fit_first_order(measured.times, moved(measured.times), measured.values)
     model, unknowns, start = _model({u: moved, y: measured}, guess, lags, time_unit)
-    return fit(model, {u: moved, y: measured}, unknowns, initial=start)
+    found = fit(model, {u: moved, y: measured}, unknowns, initial=start)
+
+    variance = found.sum_of_squares / (len(measured.values) - len(unknowns))
+    if measured.values.var() * len(measured.values) - found.sum_of_squares <= _RESPONSE * variance:
+        raise DesignError(f"{y!r} does not respond to {u!r} by more than its noise.")
+    # Slow parts of the input's noise pass through the plant, and add to those of the output's.
+    spacing = np.median(np.diff(moved.times)) / np.median(np.diff(np.unique(measured.times)))
+    passed = found.parameters[str(unknowns[0])] ** 2 * at_rest.var() * spacing
+    if passed > (_UNDERSTATED**2 - 1) * variance:
+        message = (
+            f"{u!r} is noisy. If that is its sensor's noise, the standard errors may be "
+            f"{np.sqrt(1 + passed / variance):.2g} times too small. Prefer a log of the command."
+        )
+        warn(message)
+        return replace(found, warnings=(*found.warnings, message))
+    return found
+
+
+def _at_rest(values: Array) -> Array:
+    """Return the input's values before its first move if they are mere noise, or else its first."""
+    for share in _MOVES:
+        before = values[: np.argmax(np.abs(values - values[0]) > share * np.ptp(values))]
+        if len(before) >= _FEWEST_AT_REST and np.diff(before).std() > before.std():  # so white
+            return before
+    return values[:1]
 
 
 def _in_one_time(moved: Signal, measured: Signal, unit: str | None) -> tuple[Signal, Signal]:

@@ -83,3 +83,20 @@ def test_refusals(arguments, options, message):
 def test_the_plain_fit_points_here():
     with pytest.raises(sl.ModelError, match="fit_process_model"):
         sl.fit_first_order(T, sl.Signal(T, T), sl.Signal(T, T))
+
+
+def test_the_first_sample_of_a_noisy_input_does_not_set_the_gain():
+    logged = np.where(T < 120, 40, 55) + np.random.default_rng(1).normal(0, 0.1, len(T))
+    logged[0] = 40.4
+    log = {"u": sl.Signal(T[:200], logged[:200])}
+    log["y"] = sl.Signal(T[:200], (response(T, 2, 60, 31, 5) + 3 * NOISE)[:200])
+    with pytest.warns(sl.SymloopWarning, match="'u' is noisy.* 1\\.\\d times too small"):
+        found = sl.fit_process_model(log, "u", "y")
+    assert found.parameters["gain"] == pytest.approx(2, abs=0.008)  # the first sample gives 2.04
+    assert found.model.inputs["u"] == pytest.approx(40, abs=0.05)
+
+
+def test_an_output_of_mere_noise_is_refused(quiet):
+    log = {"u": sl.Signal([0, 120], [40, 55]), "y": sl.Signal(T, 70 + NOISE)}
+    with pytest.raises(sl.DesignError, match="does not respond"):
+        sl.fit_process_model(log, "u", "y")
