@@ -87,7 +87,7 @@ def signals_of(content: Content, kind: str) -> tuple[dict[str, Signal], Losses]:
                 written_time_unit=times.written_unit,
             )
             if kind == "linear":
-                losses.note_gap(name, shared)
+                losses.note_gap(name, signals[name])
     if not signals:
         bad_note = ", but for values of bad quality" if losses.bad_values else ""
         raise DataError(f"{path} has no column of numbers beside its time{bad_note}.")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...symbolic.names import Array, listing
+from ...symbolic.names import listing
 from ...symbolic.support.display import Block, Result, Table, count
 from ...symbolic.support.errors import warn
 from ..signals import Signal, times_as_written
@@ -28,14 +28,15 @@ class Losses:
     empty_columns: list[str] = field(default_factory=list)
     unused_columns: list[str] = field(default_factory=list)  # beside a long form's values
     possible_tags: list[str] = field(default_factory=list)  # columns
-    gaps: dict[str, tuple[float, float]] = field(default_factory=dict)  # length and start
+    gaps: dict[str, tuple[float, float, str]] = field(default_factory=dict)  # length, start, unit
     other_tables: list[int] = field(default_factory=list)  # the first line of each
 
-    def note_gap(self, name: str, t: Array) -> None:
+    def note_gap(self, name: str, signal: Signal) -> None:
         """Record a signal's longest step, if it is far longer than most."""
-        steps = np.diff(t)
+        steps = np.diff(signal.times)
         if len(steps) >= _FEWEST_STEPS and steps.max() > _LONG_GAP * np.median(steps[steps > 0]):
-            self.gaps[name] = steps.max(), t[steps.argmax()]
+            start, end = times_as_written(signal)[steps.argmax() :][:2]
+            self.gaps[name] = end - start, start, signal.written_time_unit or ""
 
     def messages(self) -> list[str]:
         found = []
@@ -63,8 +64,9 @@ class Losses:
         for name in self.possible_tags:
             found.append(f"if {name!r} says what each row is of, name it with --tag (tag=).")
         if self.gaps:
-            length, start = max(self.gaps.values())
-            where = f"{length:.4g} from t = {start:.6g}"
+            length, start, unit = max(self.gaps.values())
+            unit = unit and f" {unit}"
+            where = f"{length:.4g}{unit} from t = {start:.6g}{unit}"
             found.append(f"a long gap in {listing(self.gaps)} is bridged by a line: {where}.")
         return found
 

@@ -208,6 +208,12 @@ def test_what_is_dropped_bridged_or_ignored_is_reported(tmp_path):
     assert signals["Q_in"].values.tolist() == [1, 4, 5, 6, 7, 8]
 
 
+def test_a_gap_is_reported_in_the_unit_of_the_file(tmp_path):
+    rows = "".join(f"{t},1\n" for t in (*range(10), 40))
+    with pytest.warns(sl.SymloopWarning, match="31 s from t = 9 s"):
+        sl.read_signals(written(tmp_path, f"time [s],y\n{rows}"))
+
+
 def test_what_only_later_rows_show_still_counts(tmp_path, monkeypatch):
     monkeypatch.setattr("symloop.verify.files.table._CHUNK", 1000)
     times = pd.date_range("2024-01-01", periods=3000, freq="10min").strftime("%m/%d/%Y %H:%M")
