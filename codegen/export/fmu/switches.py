@@ -15,21 +15,31 @@ from ...solver.walls import find_walls
 _INSIDE = 1e-3  # of a state's size, by which one that starts on a bound is moved to look for walls
 # An importer's solver may step over a stop, and only then go back to it. So it is also stopped at
 # the foot of each pulse and smooth step: where such a function's argument has these values.
-_FEET = {"exp": (-25.0, -4.0), "tanh": (-12.0, 12.0), "cosh": (-25.0, -4.0, 4.0, 25.0)}
-_FEET |= {"erf": (-5.0, 5.0), "erfc": (-5.0, 5.0)}
+_LOG_HEIGHTS = (-25.0, -12.0, -4.0)  # near enough that the solver sees each from the one before
+_FEET = {"exp": _LOG_HEIGHTS, "cosh": (*_LOG_HEIGHTS, *(-h for h in _LOG_HEIGHTS))}
+_FEET |= {"tanh": (-12.0, 12.0), "erf": (-5.0, 5.0), "erfc": (-5.0, 5.0)}
+_MILD_POWER = 8  # a higher one makes pulses of a sine
 
 
 def switches_in_time(code: Program) -> list[Switch]:
     """Return the switches and peaks that a simulation would foresee, and the feet of pulses."""
     g, search = code.graph, code.time_switches
-    feet = [
-        Switch(g.sub(args[0], g.constant(value)), False, "", None)
-        for op, args, _, level in map(g.nodes.__getitem__, g.needed(search.terms))
-        for value in (_FEET.get(op, ()) if level == Level.TIME else ())
-    ]
+    timed = (node for node in g.needed(search.terms) if g[node].level == Level.TIME)
+    feet = [Switch(guard, False, "", None) for node in timed for guard in _feet(g, node)]
     return list(
         {(s.guard, s.periodic): s for s in (*search.switches, *search.peaks, *feet)}.values()
     )
+
+
+def _feet(g: Graph, node: int) -> list[int]:
+    """Return what is zero at each foot of this function of time."""
+    op, args, _, _ = g[node]
+    if op != "pow":
+        return [g.sub(args[0], g.constant(value)) for value in _FEET.get(op, ())]
+    power = g[args[1]]
+    if power.op == "constant" and abs(power.data) <= _MILD_POWER:
+        return []
+    return [g.sub(g.mul(node, node), g.constant(np.exp(2 * value))) for value in _LOG_HEIGHTS]
 
 
 def enclosure(g: Graph, root: int, time: int) -> Iterator[str]:

@@ -347,3 +347,28 @@ def test_without_a_compiler_the_sources_build_elsewhere(tmp_path, monkeypatch):
 def test_bad_options(options, message, tmp_path):
     with pytest.raises(sl.SymloopError, match=message):
         sl.export(MIXED, tmp_path, "fmu", **options)
+
+
+@long
+@pytest.mark.parametrize(
+    "pulse",
+    [sp.sin(t) ** 200, sp.sin(t) ** 20, sp.Max(0, sp.sin(t)) ** k, sp.exp(-400 * sp.sin(t) ** 2)],
+)
+def test_an_importers_solver_sees_smooth_pulses(pulse, tmp_path):
+    path = exported(sl.Model({x: pulse}, parameters={k: 100}, time=t), tmp_path)
+    period = np.linspace(0, 2 * np.pi, 10_000, endpoint=False)
+    exact = 40 * np.pi * sp.lambdify(t, pulse.subs(k, 100))(period).mean()
+    for tolerance, error in ((1e-8, 1e-5), (None, 1e-4)):
+        result = run(path, "ModelExchange", 40 * np.pi, points=4, relative_tolerance=tolerance)
+        assert result["x"][-1] == pytest.approx(exact, rel=error)
+
+
+@long
+@pytest.mark.parametrize("at_start", [None, True])
+def test_an_event_at_the_very_start_is_as_in_simulate(at_start, tmp_path):
+    event = sl.Event(t > k, {x: x + 1}, name="go", at_start=at_start)
+    path = exported(sl.Model({x: 0}, parameters={k: 1}, time=t, events=[event]), tmp_path)
+    for start in (0.0, 0.5, 100.0):
+        fmu = Instance(path, start=start, k=start).step(1)
+        assert fmu["x"] == bool(at_start)
+        assert any("'go' does not fire" in each for each in fmu.messages) != bool(at_start)

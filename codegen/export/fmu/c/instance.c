@@ -49,6 +49,7 @@ static void set_experiment(Instance *m, bool has_tolerance, double tolerance, do
 
 static Outcome bring_up_to_date(Instance *m)
 {
+    Outcome started = SUCCEEDED;
     if (!m->is_stale) {
         return SUCCEEDED;
     }
@@ -56,13 +57,14 @@ static Outcome bring_up_to_date(Instance *m)
         for (size_t i = 0; i < VARIABLES; i++) {
             m->value[i] = m->start[i];
         }
-        if (start_core(m) == FAILED) {
+        started = start_core(m);
+        if (started == FAILED) {
             return FAILED;
         }
     }
     const Outcome outcome = evaluate_core(m);
     m->is_stale = outcome > WARNED;
-    return outcome;
+    return outcome == SUCCEEDED ? started : outcome;
 }
 
 static Outcome start_running(Instance *m)

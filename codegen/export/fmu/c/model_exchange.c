@@ -8,7 +8,6 @@ static Outcome handle_events(Instance *m, bool *have_changed, double *next_time)
 {
     State *const s = m->core->s;
     m->core->event_time = s->t;
-    s->job->time_scale = TIME_GUARDS > 0 ? 1 : 0; /* the length of the run is not known */
     s->earliest = s->latest = s->t + instant(s->job, s->t);
     const double stop = next_stop(s, END_OF_TIME);
     *next_time = stop < END_OF_TIME ? stop : INFINITY;

@@ -180,6 +180,20 @@ static void show_states(Instance *m)
     }
 }
 
+/* The runtime logs an event that holds from the start as -1 - its index. */
+static Outcome warn_of_missed_event(Instance *m)
+{
+    const Lane *const lane = m->core->s->lane;
+    for (int64_t i = 0; i < lane->logged; i++) {
+        const int64_t entry = (int64_t)lane->log[2 * i + 1];
+        if (entry < 0) {
+            return say(m, WARNED, "The event '", event_name[-1 - entry],
+                       "' does not fire at the start, since its condition holds already.");
+        }
+    }
+    return SUCCEEDED;
+}
+
 static Outcome start_core(Instance *m)
 {
     free_core(m);
@@ -213,6 +227,7 @@ static Outcome start_core(Instance *m)
     Job *const job = &core->job;
     *job = program;
     job->start = job->finish = m->value[0];
+    job->time_scale = TIME_GUARDS > 0 ? 1 : 0; /* the length of the run is not known */
     job->rtol = m->tolerance;
     job->x0 = m->value + FIRST_STATE;
     job->p0 = core->p0;
@@ -229,9 +244,10 @@ static Outcome start_core(Instance *m)
         fill_past(m);
     }
     enter_segment(core->s);
+    const Outcome of_events = warn_of_missed_event(m);
     show_states(m);
     accept_point(m);
-    return explain(m, FAILED);
+    return job->status[0] == FINE ? of_events : explain(m, FAILED);
 }
 
 static double never_zero(double value)
