@@ -137,6 +137,8 @@ class Exporter:
             manual = Manual(
                 d, self.commands, chosen_integrators(d, self.commands, target.integrators)
             )
+            if target.integrators:
+                manual.warn_of_standing()
             files = plc_files(manual, single, self.vectors, target.dialect == "siemens")
         elif target.language == "fmu":
             from .fmu.archive import archive

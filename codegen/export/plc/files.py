@@ -26,8 +26,7 @@ def plc_files(manual: Manual, single: bool, vectors: Vectors, is_siemens: bool) 
     units = [*functions_for(st, [unit, test]), unit]
 
     head = [*d.facts, f"Precision: {st.real}"]
-    still = [name for name in manual.integrators if name not in manual.following]
-    for verb, names in (("follow", manual.following), ("stand still", still)):
+    for verb, names in (("follow", manual.following), ("stand still", manual.standing)):
         head += [f"Integrators that {verb} in manual control: {', '.join(names)}"] * bool(names)
     if renamed := [(d.prefix, st.prefix)] * (d.prefix != st.prefix) + block.interface.renamed:
         head += ["", "These names had to change:", *(f"{old} is {new}" for old, new in renamed)]

@@ -42,8 +42,9 @@ def chosen_integrators(
     ]
     if doubtful:
         warn(
-            f"in manual control, {listing(doubtful)} will be moved as an integrator is. If it is a "
-            "total that must go on counting, name the true ones by integrators=, or give []."
+            f"in manual control, {listing(doubtful)} will be moved or stopped, as an integrator "
+            "is. If it is a total that must go on counting, name the true ones by integrators=, "
+            "or give []."
         )
     return found
 

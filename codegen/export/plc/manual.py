@@ -8,6 +8,7 @@ import numpy as np
 
 from ....symbolic.bounds import Bounds
 from ....symbolic.model import bounds_of
+from ....symbolic.names import listing
 from ....symbolic.roles import (
     DEMAND,
     INTEGRAL,
@@ -18,6 +19,7 @@ from ....symbolic.roles import (
     UPPER_LIMIT,
     Role,
 )
+from ....symbolic.support.errors import warn
 from ...graph.autodiff import Tangents, derive, unit_seeds
 from ...graph.operations import Level
 from ..description import Description
@@ -174,6 +176,20 @@ class Manual:
         if self.is_coupled:
             return able
         return list({min(self._slopes[name]): name for name in reversed(able)}.values())
+
+    @property
+    def standing(self) -> list[str]:
+        """The integrators that stand still."""
+        return [name for name in self.integrators if name not in self.following]
+
+    def warn_of_standing(self) -> None:
+        """Say which integrators cannot follow, to a user who has asked that they do."""
+        if self.standing:
+            warn(
+                f"in manual control, {listing(self.standing)} will stand still: an integrator "
+                "follows only if a command is linear in it, with no filter or selector between, "
+                "and one for each command. The return is faded, but may move the plant."
+            )
 
     def moves(self) -> list[int]:
         """Return the move of each that follows, if they are not coupled."""

@@ -169,7 +169,7 @@ def test_a_law_that_levels_off_does_not_run_away(tmp_path):
 def test_a_total_goes_on_counting(command, tmp_path, quiet):
     law, options = own(command, {z: y}), {"plant": LAG, "overwrite": True}
     if sp.sympify(command).has(sp.Min):
-        with pytest.warns(sl.SymloopWarning, match="z will be moved as an integrator"):
+        with pytest.warns(sl.SymloopWarning, match="z will be moved or stopped"):
             sl.export(law, tmp_path, "st", DT, **options)
         options["integrators"] = []
     block = Plc(sl.export(law, tmp_path, "st", DT, **options)).block()
@@ -219,6 +219,12 @@ def test_the_outer_loop_of_ones_own_cascade_stands_still(tmp_path):
     run(400, manual=True, u_manual_value=3)
     assert block["w"] == 2
     assert run(1, manual=False, transfer_samples=0)[0] == pytest.approx(3, abs=1e-6)
+
+
+def test_a_named_integrator_that_cannot_follow_gets_a_warning(tmp_path):
+    filtered = own(w, {z: r - y, w: FREE - w})
+    with pytest.warns(sl.SymloopWarning, match="z will stand still"):
+        sl.export(filtered, tmp_path, "st", DT, plant=LAG, integrators=["z"])
 
 
 def test_a_plant_has_no_manual_mode(tmp_path):
