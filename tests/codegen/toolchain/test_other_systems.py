@@ -127,6 +127,14 @@ def zig_for(architecture, system):
     return installed_zig(Target(architecture, system)) or pytest.skip("ziglang is not installed")
 
 
+def at_fixed_addresses(command):
+    """Wine dies at its start if its heap, placed at random, lies on a page that Windows needs."""
+    fixed = ["setarch", "-R"]
+    if shutil.which(fixed[0]) and subprocess.call([*fixed, "true"]) == 0:  # a container may refuse
+        return [*fixed, *command]
+    return command
+
+
 @pytest.fixture(scope="module")
 def emulation(tmp_path_factory):
     prefix = tmp_path_factory.mktemp("wine")
@@ -143,12 +151,13 @@ def test_known_values(system, builder, recording, emulation, tmp_path):
     target = ("x86_64", "windows") if system == "windows" else ("aarch64", "linux")
     cross = zig_for(*target) if builder == "ziglang" else SystemCompiler([gcc], gcc)
     cross_build(cross, recording.builds, tmp_path, native=system == "windows")
+    command = at_fixed_addresses([*emulator, "./driver.exe"])
     for driver in recording.drivers:
         (tmp_path / "driver.c").write_text(driver)
         subprocess.run([gcc, "-w", "driver.c", "-o", "driver.exe"], cwd=tmp_path, check=True)
         with open(tmp_path / "table", "w") as file:  # Wine's server would hold a pipe open
             options = {"stdout": file, "stderr": subprocess.DEVNULL, "env": emulation}
-            subprocess.run([*emulator, "./driver.exe"], cwd=tmp_path, check=True, **options)
+            subprocess.run(command, cwd=tmp_path, check=True, **options)
         tables = np.loadtxt(tmp_path / "table").reshape(-1, len(T), 3)
         for table, r in zip(tables, RATES):
             assert table == pytest.approx(known(r), abs=1e-7)
