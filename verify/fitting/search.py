@@ -66,6 +66,9 @@ def _one_round(problem: Problem, start: Solution) -> Solution:
     from scipy.optimize import least_squares
 
     low, high, sizes = problem.low, problem.high, start.sizes
+    # SciPy's test of the gradient is absolute, so tiny data would end the search at its start.
+    weighted = problem.measured / start.sigma
+    unit = min(np.ptp(weighted) or np.abs(weighted).max() or 1.0, 1.0)
 
     # The scaled unknowns start at one, even where a value is zero: SciPy's first step is that long.
     def values_at(scaled: Array) -> Array:
@@ -73,12 +76,12 @@ def _one_round(problem: Problem, start: Solution) -> Solution:
 
     def residuals(scaled: Array) -> Array:
         try:
-            return replace(start, values=values_at(scaled)).residuals(problem)
+            return replace(start, values=values_at(scaled)).residuals(problem) / unit
         except SymloopError:  # the method then tries a shorter step
             return np.full(len(problem.measured), np.inf)
 
     def jacobian(scaled: Array) -> Array:
-        return problem.jacobian(values_at(scaled), sizes) / start.sigma[:, None]
+        return problem.jacobian(values_at(scaled), sizes) / (unit * start.sigma[:, None])
 
     start.residuals(problem)  # so that a start that cannot be simulated raises its own error
     with np.errstate(all="ignore"):
@@ -88,7 +91,7 @@ def _one_round(problem: Problem, start: Solution) -> Solution:
             jacobian,
             bounds=(1 + (low - start.values) / sizes, 1 + (high - start.values) / sizes),
             loss=start.loss.name,
-            f_scale=start.loss.corner,
+            f_scale=start.loss.corner / unit,
             ftol=_COST_TOLERANCE,
             xtol=_STEP_TOLERANCE,
             gtol=np.finfo(float).eps,
@@ -101,7 +104,7 @@ def _one_round(problem: Problem, start: Solution) -> Solution:
         cost = np.sum(residuals(1 + (on_bound - start.values) / sizes) ** 2)
         if cost <= np.sum(result.fun**2) * (1 + _ON_BOUND):  # the model may be singular there
             values = on_bound
-    return replace(start, values=values, cost=result.cost)
+    return replace(start, values=values, cost=result.cost * unit**2)
 
 
 def reweighted(problem: Problem, found: Solution, each_signal: bool) -> Solution:

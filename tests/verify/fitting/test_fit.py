@@ -35,6 +35,18 @@ def test_it_agrees_with_curve_fit_on_the_closed_form(sigma, method):
     assert found.residuals[0][x].values == pytest.approx(data.values - rise(T, *values), abs=1e-6)
 
 
+@pytest.mark.parametrize("loss", ["linear", "huber"])
+@pytest.mark.parametrize("size", [1e-15, 1e-9, 1e9])
+def test_the_unit_of_the_data_does_not_matter(size, loss):
+    data = noisy(rise(T), 0.05)
+    plain = sl.fit(LAG, {x: data}, [a, b], loss=loss)
+    found = sl.fit(LAG, {x: sl.Signal(T, size * data.values)}, {a: 1, b: size}, loss=loss)
+    for name, factor in (("a", 1), ("b", size)):
+        assert found.parameters[name] / factor == pytest.approx(plain.parameters[name], rel=1e-5)
+        error = found.standard_errors[name] / factor
+        assert error == pytest.approx(plain.standard_errors[name], rel=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore::symloop.SymloopWarning")
 @pytest.mark.parametrize(
     "options",
