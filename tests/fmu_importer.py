@@ -1,6 +1,8 @@
 """FMUs in fmpy, by the names of their variables."""
 
+import tempfile
 import zipfile
+from pathlib import Path
 
 import fmpy
 import numpy as np
@@ -61,7 +63,8 @@ class Instance:
         self.description = d = fmpy.read_model_description(path)
         self.references = {v.name: v.valueReference for v in d.modelVariables}
         self.is_3, self.time, self.messages = d.fmiVersion == "3.0", start, []
-        folder = fmpy.extract(path, f"{path}.unzipped{id(self)}")
+        # A new folder each time: writing over a library that is loaded crashes the process.
+        folder = fmpy.extract(path, tempfile.mkdtemp(dir=Path(path).parent))
         self.fmu = instantiate_fmu(folder, d, kind, logger=self._log)
         self.set(**values)
         if self.is_3:
